@@ -1,0 +1,1 @@
+"""OpenDSS and nothing else: open a feeder, step it, read it, linearise it, export it."""

@@ -1,0 +1,34 @@
+"""A circuit as one list of OpenDSS commands, with the files that those commands read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+SCRIPT_NAME = "circuit.dss"
+
+
+@dataclass(frozen=True)
+class Command:
+    text: str
+    origin: str  # file and line, for messages
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """It needs no other file, so it can be stored with results and sent to another process."""
+
+    source: str
+    commands: tuple[Command, ...]
+    attachments: Mapping[str, bytes]
+
+    def files(self) -> dict[str, bytes]:
+        """The circuit as the contents of one folder, which `SCRIPT_NAME` compiles."""
+        return {SCRIPT_NAME: script(command.text for command in self.commands), **self.attachments}
+
+    def write_attachments(self, folder: Path) -> None:
+        for name, content in self.attachments.items():
+            (folder / name).write_bytes(content)
+
+
+def script(commands: Iterable[str]) -> bytes:
+    return "".join(f"{command}\n" for command in commands).encode()

@@ -1,0 +1,72 @@
+"""The limits that a feeder must keep, step by step."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dss_models.network import FloatArray, Network
+from dss_models.readings import Readings
+
+# These excesses count as equally severe: 1 % of a rating, and 1 % of the usual voltage band.
+_VOLTAGE_SCALE_PU = 0.001
+_LOADING_SCALE_PERCENT = 1.0
+_SOURCE_SCALE_SHARE = 0.01  # of the loads' nameplate kW
+_NOISE = 1e-4  # in those units: a gauge that the power flow puts on its limit keeps it
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """Where each kind of reading lies in `Readings.gauges`, and what makes them comparable."""
+
+    voltage: slice
+    loading: slice
+    source: slice  # kW, then kvar
+    scale: FloatArray
+
+    @classmethod
+    def of(cls, network: Network) -> Self:
+        volts, amps = len(network.voltmeters.name), len(network.ammeters.branch)
+        source_scale = _SOURCE_SCALE_SHARE * max(network.nameplate_kw.sum(), 1.0)
+        return cls(
+            voltage=slice(0, volts),
+            loading=slice(volts, volts + amps),
+            source=slice(volts + amps, volts + amps + 2),
+            scale=np.repeat(
+                [_VOLTAGE_SCALE_PU, _LOADING_SCALE_PERCENT, source_scale], [volts, amps, 2]
+            ),
+        )
+
+    def spread(self, voltage: float, loading: float, kw: float, kvar: float) -> FloatArray:
+        """One value for every gauge, from one for each kind."""
+        values = np.empty_like(self.scale)
+        values[self.voltage], values[self.loading], values[self.source] = (
+            voltage,
+            loading,
+            (kw, kvar),
+        )
+        return values
+
+
+@dataclass(frozen=True)
+class Limits:
+    gauges: Gauges
+    low: FloatArray  # [step, gauge]
+    high: FloatArray
+
+    def during(self, steps: slice) -> "Limits":
+        return Limits(self.gauges, self.low[steps], self.high[steps])
+
+    def severity(self, readings: Readings) -> FloatArray:
+        """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""
+        values = readings.gauges
+        return np.maximum(values - self.high, self.low - values) / self.gauges.scale - _NOISE
+
+    def no_worse_than(self, base: Readings, tolerance: FloatArray) -> "Limits":
+        """Move each limit that the base case breaks to the base value, plus a tolerance."""
+        values, broken = base.gauges, self.severity(base) > 0
+        return Limits(
+            self.gauges,
+            low=np.where(broken & (values < self.low), values - tolerance, self.low),
+            high=np.where(broken & (values > self.high), values + tolerance, self.high),
+        )

@@ -1,0 +1,124 @@
+"""What a feeder is made of, as plain arrays that need no engine.
+
+Nodes are numbered as OpenDSS numbers them: 0 is ground.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray: TypeAlias = NDArray[np.float64]
+ComplexArray: TypeAlias = NDArray[np.complex128]
+IntArray: TypeAlias = NDArray[np.int64]
+BoolArray: TypeAlias = NDArray[np.bool_]
+Names: TypeAlias = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Buses:
+    name: Names
+    base_kv: FloatArray  # line to neutral
+    x: FloatArray  # NaN where the circuit gives no position
+    y: FloatArray
+    distance: FloatArray  # series impedance from the source, per unit of 1 MVA a phase
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Lines, switches, transformers and series reactors."""
+
+    name: Names  # with the class, as in `line.149_1`
+    from_bus: IntArray
+    to_bus: IntArray
+    rating_a: FloatArray  # at the first terminal; 0 means unrated
+
+
+@dataclass(frozen=True)
+class Loads:
+    name: Names
+    kw: FloatArray  # nameplate
+    kvar: FloatArray
+    fixed: BoolArray  # the circuit says that no profile applies
+    p_exponent: FloatArray  # power varies as voltage to this power...
+    q_exponent: FloatArray
+    v_min_pu: FloatArray  # ...between these voltages, and as an impedance outside them
+    v_max_pu: FloatArray
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where a device can connect: beside each load, in the loads' order, then at each other bus."""
+
+    name: Names
+    bus: IntArray
+    terminal: Names  # bus and nodes, as in `65.1.2`
+    phases: IntArray
+    delta: BoolArray
+    kv: FloatArray  # as OpenDSS rates an element with these phases
+    live: BoolArray
+
+
+@dataclass(frozen=True)
+class Ports:
+    """The pairs of nodes between which a site's power flows, in equal shares."""
+
+    site: IntArray
+    plus: IntArray
+    minus: IntArray
+    share: FloatArray
+    rated_v: FloatArray
+
+
+@dataclass(frozen=True)
+class Voltmeters:
+    """The voltages that count: each live phase to neutral, or to the next phase if ungrounded."""
+
+    name: Names  # `83.2`, or `610.1.2` between phases
+    bus: IntArray
+    plus: IntArray
+    minus: IntArray
+    base_v: FloatArray
+
+
+@dataclass(frozen=True)
+class Ammeters:
+    """The currents that count: each phase of each branch, at whichever end is loaded most."""
+
+    branch: IntArray
+    phase: IntArray
+    conductor: IntArray  # [ammeter, end], into OpenDSS's list of all conductors
+    rating_a: FloatArray  # [ammeter, end]; infinite if unrated
+
+
+@dataclass(frozen=True)
+class Admittance:
+    """Entries of each element's own admittance matrix: conductor current from node voltage."""
+
+    conductor: IntArray  # -1 for the source's own impedance
+    row: IntArray  # the node that the conductor touches
+    column: IntArray
+    siemens: ComplexArray
+
+
+@dataclass(frozen=True)
+class Network:
+    name: str
+    nodes: Names  # without ground
+    dead_nodes: Names
+    buses: Buses
+    branches: Branches
+    loads: Loads
+    sites: Sites
+    ports: Ports
+    voltmeters: Voltmeters
+    ammeters: Ammeters
+    source_bus: int
+
+    @property
+    def nameplate_kw(self) -> FloatArray:
+        """The load at each site that devices are counted against."""
+        kw = np.zeros(len(self.sites.name))
+        kw[: len(self.loads.name)] = np.maximum(self.loads.kw, 0)
+        return kw * self.sites.live

@@ -1,0 +1,244 @@
+"""Describe a solved OpenDSS circuit as a `Network`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from dss_models.elements import Element, delivery_elements, node_voltages, source_element
+from dss_models.errors import FeederError
+from dss_models.network import (
+    Ammeters,
+    BoolArray,
+    Branches,
+    Buses,
+    FloatArray,
+    IntArray,
+    Loads,
+    Network,
+    Ports,
+    Sites,
+    Voltmeters,
+)
+
+ROOT3 = float(np.sqrt(3))
+DEAD_BELOW_PU = 0.1
+# Exponents of voltage in real and reactive power, by OpenDSS's load model number.
+_LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+
+
+@dataclass(frozen=True)
+class _Node:
+    index: int
+    number: int  # 1 to 3 are phases
+
+
+@dataclass(frozen=True)
+class _Site:
+    name: str
+    bus: int
+    terminal: str
+    delta: bool
+    kv: float
+    ports: list[tuple[int, int]]
+
+
+def survey(circuit: Any) -> Network:
+    nodes = tuple(name.lower() for name in circuit.YNodeOrder)
+    bus_index = {name.lower(): index for index, name in enumerate(circuit.AllBusNames)}
+    at_bus: list[list[_Node]] = [[] for _ in bus_index]
+    for index, name in enumerate(nodes, 1):
+        bus, number = name.rsplit(".", 1)
+        at_bus[bus_index[bus]].append(_Node(index, int(number)))
+
+    source = source_element(circuit)
+    branches = [element for element in delivery_elements(circuit) if len(set(element.buses)) > 1]
+    buses = _buses(circuit, bus_index, branches, source)
+    volts = np.abs(node_voltages(circuit))
+    phases = [
+        sorted(
+            (n for n in here if 1 <= n.number <= 3 and volts[n.index] > DEAD_BELOW_PU * 1e3 * kv),
+            key=lambda node: node.number,
+        )
+        for here, kv in zip(at_bus, buses.base_kv, strict=True)
+    ]
+    live = {0} | {node.index for here in phases for node in here}
+    neutral = [next((n for n in here if n.number == 4), _Node(0, 0)) for here in at_bus]
+    grounded = _grounded(circuit, bus_index, branches, source)
+    loads, sites = _loads(circuit, bus_index)
+    loaded = {site.bus for site in sites}
+    gauged = [
+        _bus_site(bus, buses, here, neutral[bus], bool(grounded[bus]))
+        for bus, here in enumerate(phases)
+        if here
+    ]
+    sites += [site for site in gauged if site.bus not in loaded]
+    return Network(
+        name=circuit.Name,
+        nodes=nodes,
+        dead_nodes=tuple(
+            nodes[n.index - 1] for h in at_bus for n in h if n.number <= 3 and n.index not in live
+        ),
+        buses=buses,
+        branches=Branches(
+            name=tuple(branch.name for branch in branches),
+            from_bus=_ints([bus_index[branch.buses[0]] for branch in branches]),
+            to_bus=_ints([bus_index[branch.buses[1]] for branch in branches]),
+            rating_a=np.array([branch.ratings_a[0] for branch in branches]),
+        ),
+        loads=loads,
+        sites=_sites(sites, live),
+        ports=_ports(sites),
+        voltmeters=_voltmeters(gauged, nodes, buses),
+        ammeters=_ammeters(branches, nodes),
+        source_bus=bus_index[source.buses[0]],
+    )
+
+
+def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source: Element) -> Buses:
+    rows = []
+    for position in range(len(index)):
+        circuit.SetActiveBusi(position)
+        bus = circuit.ActiveBus
+        rows.append((bus.kVBase, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan))))
+    base_kv, x, y = np.array(rows).T
+    if not (base_kv > 0).any():
+        raise FeederError(
+            f"Circuit {circuit.Name} has no voltage bases. End its master file with "
+            "'Set VoltageBases=[...]' and 'CalcVoltageBases'."
+        )
+    impedance: dict[tuple[int, int], float] = {}
+    for branch in branches:
+        a, b = index[branch.buses[0]], index[branch.buses[1]]
+        width = branch.nodes.shape[1]
+        mva = np.abs(branch.siemens[:width, width : 2 * width]).max() * base_kv[a] * base_kv[b]
+        if mva > 0:
+            impedance[a, b] = min(1 / mva, impedance.get((a, b), np.inf))
+    graph = _graph(len(index), impedance)
+    distance = dijkstra(graph, directed=False, indices=index[source.buses[0]])
+    return Buses(tuple(index), base_kv, x, y, distance)
+
+
+def _grounded(
+    circuit: Any, index: dict[str, int], branches: list[Element], source: Element
+) -> BoolArray:
+    """Whether metal joins each bus to the source or to a winding with a neutral."""
+    wires = {
+        (index[branch.buses[0]], index[branch.buses[1]]): 1.0
+        for branch in branches
+        if not branch.is_transformer
+    }
+    _, island = connected_components(_graph(len(index), wires), directed=False)
+    numbers = _ints([0, *(int(name.rsplit(".", 1)[1]) for name in circuit.YNodeOrder)])
+    anchors = [source.buses[0]]
+    for branch in branches:
+        for bus, nodes, delta in zip(branch.buses, branch.nodes, branch.deltas, strict=False):
+            used = numbers[nodes[: branch.phases + 1]]
+            if not delta and ((used == 0) | (used > 3)).any():
+                anchors.append(bus)
+    return np.isin(island, island[[index[bus] for bus in anchors]])
+
+
+def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]:
+    rows, sites = [], []
+    element = circuit.ActiveCktElement
+    for load in circuit.Loads:
+        if load.Model == 4:
+            exponents = (load.CVRwatts, load.CVRvars)
+        elif load.Model == 8:
+            exponents = (2 * load.ZIPV[0] + load.ZIPV[1], 2 * load.ZIPV[3] + load.ZIPV[4])
+        else:
+            exponents = _LOAD_EXPONENTS[load.Model]
+        rows.append((load.kW, load.kvar, load.Status == 1, *exponents, load.Vminpu, load.Vmaxpu))
+        nodes, terminal = element.NodeRef.tolist(), element.BusNames[0].lower()
+        ports = [
+            (nodes[phase], nodes[(phase + 1) % len(nodes)] if load.IsDelta else nodes[-1])
+            for phase in range(element.NumPhases)
+        ]
+        bus = bus_index[terminal.split(".")[0]]
+        sites.append(_Site(load.Name.lower(), bus, terminal, load.IsDelta, load.kV, ports))
+    kw, kvar, fixed, *response = np.array(rows, dtype=float).reshape(-1, 7).T
+    return Loads(tuple(site.name for site in sites), kw, kvar, fixed > 0, *response), sites
+
+
+def _bus_site(bus: int, buses: Buses, phases: list[_Node], neutral: _Node, grounded: bool) -> _Site:
+    """A connection to all the live phases of a bus."""
+    delta = not grounded and len(phases) > 1
+    if delta:
+        ring = list(zip(phases, phases[1:] + phases[:1], strict=True))
+        pairs, conductors = ring[: 3 if len(phases) == 3 else 1], phases
+    else:
+        pairs, conductors = [(phase, neutral) for phase in phases], [*phases, neutral]
+    name = buses.name[bus]
+    return _Site(
+        name=f"bus_{name}",
+        bus=bus,
+        terminal=".".join([name, *(str(node.number) for node in conductors)]),
+        delta=delta,
+        kv=buses.base_kv[bus] * (ROOT3 if len(phases) > 1 else 1),
+        ports=[(plus.index, minus.index) for plus, minus in pairs],
+    )
+
+
+def _sites(sites: list[_Site], live: set[int]) -> Sites:
+    return Sites(
+        name=tuple(site.name for site in sites),
+        bus=_ints([site.bus for site in sites]),
+        terminal=tuple(site.terminal for site in sites),
+        phases=_ints([len(site.ports) for site in sites]),
+        delta=np.array([site.delta for site in sites], dtype=bool),
+        kv=np.array([site.kv for site in sites]),
+        live=np.array([all(plus in live for plus, _ in site.ports) for site in sites], dtype=bool),
+    )
+
+
+def _ports(sites: list[_Site]) -> Ports:
+    rows = [
+        (index, *port, len(site.ports)) for index, site in enumerate(sites) for port in site.ports
+    ]
+    site, plus, minus, count = _ints(rows).reshape(-1, 4).T
+    kv = np.array([s.kv / (1 if s.delta or len(s.ports) == 1 else ROOT3) for s in sites])
+    return Ports(site, plus, minus, share=1 / count, rated_v=1e3 * kv[site])
+
+
+def _voltmeters(gauged: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
+    rows = [
+        (site.bus, *port, site.delta)
+        for site in gauged
+        if buses.base_kv[site.bus] > 0
+        for port in site.ports
+    ]
+    bus, plus, minus, delta = _ints(rows).reshape(-1, 4).T
+    names = tuple(
+        nodes[a - 1] + ("." + nodes[b - 1].rsplit(".", 1)[1] if between_phases else "")
+        for a, b, between_phases in zip(plus, minus, delta, strict=True)
+    )
+    base_v: FloatArray = 1e3 * buses.base_kv[bus] * np.where(delta, ROOT3, 1)
+    return Voltmeters(names, bus, plus, minus, base_v)
+
+
+def _ammeters(branches: list[Element], nodes: tuple[str, ...]) -> Ammeters:
+    most_ends = max((len(branch.buses) for branch in branches), default=2)
+    rows, conductors, ratings = [], [], []
+    for index, branch in enumerate(branches):
+        ends = np.arange(most_ends) % len(branch.buses)
+        for position in range(branch.phases):
+            node = next(filter(None, branch.nodes[:, position]), 0)
+            rows.append((index, int(nodes[node - 1].rsplit(".", 1)[1]) if node else 0))
+            conductors.append(branch.first_conductor + ends * branch.nodes.shape[1] + position)
+            ratings.append(branch.ratings_a[ends])
+    branch_of, phase = _ints(rows).reshape(-1, 2).T
+    rating_a = np.array(ratings, dtype=float).reshape(-1, most_ends)
+    conductor = _ints(conductors).reshape(-1, most_ends)
+    return Ammeters(branch_of, phase, conductor, np.where(rating_a > 0, rating_a, np.inf))
+
+
+def _graph(size: int, weights: dict[tuple[int, int], float]) -> Any:
+    ends = np.array(list(weights), dtype=np.int32).reshape(-1, 2).T
+    return coo_array((list(weights.values()), tuple(ends)), shape=(size, size)).tocsr()
+
+
+def _ints(values: Any) -> IntArray:
+    return np.array(values, dtype=np.int64)
