@@ -1,0 +1,114 @@
+"""What every kind of device has in common.
+
+A device has one *drive*, a signed kW that says what it is doing, and one *level* that remembers
+what it has done: stored energy, indoor temperature or curtailed energy.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from scenarios.arrays import FloatArray, IntArray, Names
+from scenarios.chance import uniform
+from scenarios.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class State:
+    """Between two steps: each device's level, and its drive in the step before."""
+
+    level: FloatArray
+    drive_kw: FloatArray
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The lowest and highest level allowed at the end of each step."""
+
+    low: FloatArray
+    high: FloatArray
+
+    def shortfall(self, level: FloatArray) -> FloatArray:
+        """How far each level lies outside; at most 0 where it is inside."""
+        return np.maximum(self.low - level, level - self.high)
+
+
+@dataclass(frozen=True)
+class Siting:
+    """The devices of one kind: where they are, and how many units each stands for."""
+
+    kind: str
+    name: Names
+    site: IntArray
+    units: FloatArray
+    lot: IntArray  # the same at every level of penetration, so it keys each device's draws
+    seed: int
+
+    def draw(self, parameter: str, span: tuple[float, float]) -> FloatArray:
+        share = uniform(self.seed, f"{self.kind}.{parameter}", self.lot)
+        return span[0] + share * (span[1] - span[0])
+
+
+@dataclass(frozen=True)
+class Devices(ABC):
+    """All the devices of one kind in one scenario, one array entry each."""
+
+    kind: ClassVar[str]
+    label: ClassVar[str]  # in a sentence, as in "capacity for heat pumps"
+    # True: penetration is a share of homes, in whole units. False: a share of nameplate kW.
+    counted_in_homes: ClassVar[bool]
+    # Whether proportional placement may give every site a fraction of a unit.
+    divisible: ClassVar[bool] = False
+    level_name: ClassVar[str]  # its column in the dispatch table
+    level_unit: ClassVar[str] = "kWh"
+    level_tolerance: ClassVar[float] = 0.01  # service that is missed by less is delivered
+
+    name: Names
+    site: IntArray
+    rating_kw: FloatArray
+    step_h: float
+
+    @classmethod
+    @abstractmethod
+    def build(cls, siting: Siting, settings: Any, scenario: Scenario) -> Self: ...
+
+    @abstractmethod
+    def start(self, surplus_kw: FloatArray) -> State:
+        """The state before the first step. `surplus_kw` is what the site exports without it."""
+
+    @abstractmethod
+    def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
+        """The drive that the device's own local rule chooses."""
+
+    @abstractmethod
+    def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
+        """The level at the end of the step."""
+
+    @abstractmethod
+    def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        """What the owner is promised, given the levels that the local rule leads to."""
+
+    @abstractmethod
+    def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        """Where a plan that ends with each step must leave the level, so that service can go on."""
+
+    @abstractmethod
+    def parameters(self) -> dict[str, FloatArray]:
+        """What each device drew, as columns of the devices table."""
+
+    def injection(self, drive_kw: FloatArray) -> FloatArray:
+        return drive_kw
+
+    def drive(self, injection_kw: FloatArray, asked_kw: FloatArray) -> FloatArray:
+        """The drive behind an injection that was measured after asking for `asked_kw`."""
+        return injection_kw
+
+    @property
+    def storage_kwh(self) -> FloatArray:
+        return np.full(len(self.name), np.nan)
+
+
+def kvar_per_kw(power_factor: FloatArray) -> FloatArray:
+    return np.tan(np.arccos(power_factor))

@@ -1,0 +1,77 @@
+"""Solar arrays. The drive is the output; the level is the energy curtailed so far."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+
+from scenarios.arrays import FloatArray
+from scenarios.devices.base import Devices, Envelope, Siting, State, kvar_per_kw
+from scenarios.scenario import Scenario
+from scenarios.settings import NonNegative, Percent, Positive, Section, ShareRange
+
+
+class SolarSettings(Section):
+    """Solar arrays. Ratings are the inverter's AC kW."""
+
+    unit_kw: Positive = Field(7.0, description="One roof, for random, near and far placement.")
+    min_power_factor: ShareRange = Field(
+        (0.90, 0.95), description="Limits reactive power; IEEE 1547-2018 asks for about 0.9."
+    )
+    curtailment_percent: Percent = Field(
+        0.0, description="Share of each array's energy over the period that may be curtailed."
+    )
+    curtailment_cost: NonNegative = Field(
+        0.5, description="$ a kWh curtailed at full rating; it grows with the square."
+    )
+
+
+@dataclass(frozen=True)
+class SolarArrays(Devices):
+    kind = "pv"
+    label = "PV"
+    counted_in_homes = False
+    divisible = True
+    level_name = "curtailed_kwh"
+
+    solar_pu: FloatArray
+    kvar_per_kw: FloatArray
+    settings: SolarSettings
+
+    @classmethod
+    def build(cls, siting: Siting, settings: SolarSettings, scenario: Scenario) -> Self:
+        return cls(
+            name=siting.name,
+            site=siting.site,
+            rating_kw=siting.units * settings.unit_kw,
+            step_h=scenario.timeline.step_h,
+            solar_pu=scenario.solar_pu,
+            kvar_per_kw=kvar_per_kw(siting.draw("power_factor", settings.min_power_factor)),
+            settings=settings,
+        )
+
+    def available_kw(self, steps: int | slice) -> FloatArray:
+        return np.multiply.outer(self.solar_pu[steps], self.rating_kw)
+
+    def parameters(self) -> dict[str, FloatArray]:
+        return {"kvar_per_kw": self.kvar_per_kw}
+
+    def start(self, surplus_kw: FloatArray) -> State:
+        return State(np.zeros_like(self.rating_kw), self.available_kw(0))
+
+    def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
+        return self.available_kw(step)
+
+    def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
+        return level + self.step_h * (self.available_kw(step) - drive_kw)
+
+    def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        earned = self.handover(start, baseline)
+        return Envelope(earned.low, np.broadcast_to(earned.high[-1], baseline.shape))
+
+    def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        """A plan spends no more of the budget than the sun has earned by its end."""
+        available_kwh = self.step_h * self.available_kw(slice(None)).cumsum(axis=0)
+        budget_kwh = self.settings.curtailment_percent / 100 * available_kwh
+        return Envelope(np.full_like(baseline, -np.inf), budget_kwh)

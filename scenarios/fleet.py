@@ -1,0 +1,137 @@
+"""All of a study's devices side by side, with what they would do uncoordinated."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scenarios.arrays import FloatArray, IntArray, Names
+from scenarios.devices.base import Devices, Envelope, State
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Setpoints, as [step, device]."""
+
+    drive_kw: FloatArray
+    p_kw: FloatArray  # injection positive
+    q_kvar: FloatArray
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The period under the devices' local rules. It sets the service that every case must match."""
+
+    start: State
+    drive_kw: FloatArray
+    level: FloatArray
+    service: Envelope
+    handover: Envelope
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Arrays over devices run through the groups in order."""
+
+    groups: tuple[Devices, ...]
+
+    def parts(self) -> Iterator[tuple[Devices, slice]]:
+        first = 0
+        for group in self.groups:
+            yield group, slice(first, first + len(group.name))
+            first += len(group.name)
+
+    @cached_property
+    def name(self) -> Names:
+        return tuple(name for group in self.groups for name in group.name)
+
+    @cached_property
+    def kind(self) -> Names:
+        return tuple(group.kind for group in self.groups for _ in group.name)
+
+    @cached_property
+    def site(self) -> IntArray:
+        return join([group.site for group in self.groups]).astype(np.int64)
+
+    @cached_property
+    def rating_kw(self) -> FloatArray:
+        return join([group.rating_kw for group in self.groups])
+
+    @cached_property
+    def level_tolerance(self) -> FloatArray:
+        return join([np.full(len(group.name), group.level_tolerance) for group in self.groups])
+
+    def schedule(self, drive_kw: FloatArray, q_kvar: FloatArray) -> Schedule:
+        p_kw = [group.injection(drive_kw[:, part]) for group, part in self.parts()]
+        return Schedule(drive_kw, join(p_kw, len(drive_kw)), q_kvar)
+
+    def after(self, step: int, state: State, asked_kw: FloatArray, p_kw: FloatArray) -> State:
+        """The state after a step in which the devices, asked for a drive, injected `p_kw`."""
+        drive = join([group.drive(p_kw[part], asked_kw[part]) for group, part in self.parts()])
+        level = [
+            group.advance(step, state.level[part], drive[part]) for group, part in self.parts()
+        ]
+        return State(join(level), drive)
+
+    def levels(self, steps: range, state: State, schedule: Schedule) -> FloatArray:
+        """The level after each step, if the schedule is delivered in full."""
+        levels = np.empty_like(schedule.drive_kw)
+        for row, step in enumerate(steps):
+            state = self.after(step, state, schedule.drive_kw[row], schedule.p_kw[row])
+            levels[row] = state.level
+        return levels
+
+    def uncoordinated(self, steps: range, state: State, site_load_kw: FloatArray) -> Schedule:
+        """Each device follows its local rule, with no reactive power. Load is [step, site]."""
+        surplus_kw = -site_load_kw[steps.start : steps.stop]
+        drives = [
+            _follow_rule(group, steps, State(state.level[part], state.drive_kw[part]), surplus_kw)[
+                0
+            ]
+            for group, part in self.parts()
+        ]
+        drive_kw = join(drives, len(steps))
+        return self.schedule(drive_kw, np.zeros_like(drive_kw))
+
+    def baseline(self, site_load_kw: FloatArray) -> Baseline:
+        steps, surplus_kw = len(site_load_kw), -site_load_kw
+        starts, drives, levels, services, handovers = [], [], [], [], []
+        for group in self.groups:
+            start = group.start(surplus_kw[:, group.site])
+            drive_kw, level = _follow_rule(group, range(steps), start, surplus_kw)
+            starts.append(start)
+            drives.append(drive_kw)
+            levels.append(level)
+            services.append(group.service(start.level, level))
+            handovers.append(group.handover(start.level, level))
+
+        def joined(envelopes: list[Envelope]) -> Envelope:
+            low, high = [e.low for e in envelopes], [e.high for e in envelopes]
+            return Envelope(join(low, steps), join(high, steps))
+
+        return Baseline(
+            start=State(join([s.level for s in starts]), join([s.drive_kw for s in starts])),
+            drive_kw=join(drives, steps),
+            level=join(levels, steps),
+            service=joined(services),
+            handover=joined(handovers),
+        )
+
+
+def join(parts: Sequence[FloatArray | IntArray], steps: int | None = None) -> FloatArray:
+    """The groups' arrays as one over all devices, even when there is no group."""
+    return np.concatenate([np.zeros(0 if steps is None else (steps, 0)), *parts], axis=-1)
+
+
+def _follow_rule(
+    group: Devices, steps: range, state: State, surplus_kw: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return drives and levels, and add the injections to `surplus_kw` for the groups to come."""
+    drives, levels = np.empty((2, len(steps), len(group.name)))
+    for row, step in enumerate(steps):
+        drives[row] = group.uncoordinated(step, state, surplus_kw[row, group.site])
+        levels[row] = group.advance(step, state.level, drives[row])
+        state = State(levels[row], drives[row])
+    np.add.at(surplus_kw.T, group.site, group.injection(drives).T)
+    return drives, levels

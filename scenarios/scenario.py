@@ -1,0 +1,25 @@
+"""One course of events: everything that devices and loads respond to."""
+
+from dataclasses import dataclass
+
+from scenarios.arrays import FloatArray
+from scenarios.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class EvHabits:
+    """Overnight stays at a home charger, from which each group of cars draws one."""
+
+    arrival_hour: FloatArray  # by the wall clock
+    departure_hour: FloatArray
+    energy_kwh: FloatArray  # at the plug, to make up for the day's driving
+
+
+@dataclass(frozen=True)
+class Scenario:
+    timeline: Timeline
+    solar_pu: FloatArray  # AC output per kW of inverter rating
+    outdoor_c: FloatArray
+    price_per_mwh: FloatArray
+    load_pu: FloatArray  # [step, load], per unit of each load's nameplate
+    ev_habits: EvHabits

@@ -1,0 +1,40 @@
+"""The building blocks of a study file's sections."""
+
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _as_pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _in_order(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError("a range is written [lowest, highest]")
+    return pair
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it should be a number")
+    return value
+
+
+Number: TypeAlias = Annotated[float, BeforeValidator(_not_a_flag)]
+Whole: TypeAlias = Annotated[int, BeforeValidator(_not_a_flag)]
+Positive: TypeAlias = Annotated[Number, Field(gt=0)]
+NonNegative: TypeAlias = Annotated[Number, Field(ge=0)]
+Percent: TypeAlias = Annotated[Number, Field(ge=0, le=100)]
+Share: TypeAlias = Annotated[Number, Field(gt=0, le=1)]
+
+# A parameter that varies between sites: one number, or a range from which each device draws.
+_RANGE = (BeforeValidator(_as_pair), AfterValidator(_in_order))
+Range: TypeAlias = Annotated[tuple[Number, Number], *_RANGE]
+PositiveRange: TypeAlias = Annotated[tuple[Positive, Positive], *_RANGE]
+PercentRange: TypeAlias = Annotated[tuple[Percent, Percent], *_RANGE]
+ShareRange: TypeAlias = Annotated[tuple[Share, Share], *_RANGE]

@@ -1,0 +1,66 @@
+"""The steps of a study, and how other series are brought onto them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+
+from scenarios.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Equal steps of elapsed time, so a day on which the clocks change has 23 or 25 hours."""
+
+    start: pd.Timestamp  # with its zone
+    step_minutes: int
+    steps: int
+
+    @property
+    def step_h(self) -> float:
+        return self.step_minutes / 60
+
+    @cached_property
+    def edges(self) -> pd.DatetimeIndex:
+        return pd.date_range(self.start, periods=self.steps + 1, freq=f"{self.step_minutes}min")
+
+    @property
+    def times(self) -> pd.DatetimeIndex:
+        """The start of each step."""
+        return self.edges[:-1]
+
+    @property
+    def clock_hour(self) -> FloatArray:
+        """The hour that a wall clock shows in the middle of each step."""
+        middle = self.times + pd.Timedelta(minutes=self.step_minutes / 2)
+        return np.asarray(middle.hour + middle.minute / 60 + middle.second / 3600)
+
+    def steps_in(self, hours: float) -> int:
+        return max(1, round(hours / self.step_h))
+
+    def padded(self, before: int, after: int) -> "Timeline":
+        start = self.start - before * pd.Timedelta(minutes=self.step_minutes)
+        return Timeline(start, self.step_minutes, before + self.steps + after)
+
+    def resample(self, edges: pd.DatetimeIndex, means: FloatArray, smooth: bool) -> FloatArray:
+        """Step means of a series of interval means, with its integral conserved.
+
+        A series that is not smooth, such as a price, is flat within its intervals. A smooth one
+        slopes within them and keeps its sign.
+        """
+        known_h, wanted_h = (
+            np.asarray((times - self.start) / pd.Timedelta(hours=1))
+            for times in (edges, self.edges)
+        )
+        columns = means.reshape(len(means), -1)
+        integral = np.zeros((len(edges), columns.shape[1]))
+        np.cumsum(columns * np.diff(known_h)[:, None], axis=0, out=integral[1:])
+        if smooth:
+            at_edges = PchipInterpolator(known_h, integral)(wanted_h)
+        else:
+            at_edges = np.column_stack([np.interp(wanted_h, known_h, c) for c in integral.T])
+        # Differences of a running sum carry its rounding, which would turn 0 into 1e-16.
+        stepped = np.round(np.diff(at_edges, axis=0) / self.step_h, 9) + 0.0
+        return stepped.reshape(self.steps, *means.shape[1:])

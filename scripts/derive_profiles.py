@@ -1,0 +1,131 @@
+"""Derive the tables in scenarios/tables from the public files that NOTICE.md credits.
+
+    python scripts/derive_profiles.py FOLDER
+
+FOLDER holds the four files named below, at any depth. Hours in the design days are Pacific
+Standard Time and mark the start of the hour; hours in the EV table are clock time.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pvlib
+
+WEATHER = "USA_CA_San.Francisco.Intl.AP.724940_TMY3.epw"
+PRICES = "caiso_lmp_da_hr_zones_2021.csv"
+HOMES = "citylearn_alameda_100_homes_non_shiftable_load.csv.gz"
+SESSIONS = "norway_ev_charging_reports.csv"
+
+TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "tables"
+WINTER_MONTHS = (11, 12, 1, 2)
+EV_HABITS = 400
+
+# A new, clean, south-facing roof array. Output is per kW of the inverter's AC rating.
+TILT_DEG = 20
+DC_PER_AC = 1.2
+DC_LOSS = 0.10
+POWER_PER_DEG_C = -0.0037
+INVERTER_EFFICIENCY = 0.96
+
+
+def solar_output(weather: pd.DataFrame, site: dict) -> np.ndarray:
+    """PVWatts on Perez irradiance, with the sun where it stands in the middle of each hour."""
+    weather = weather.set_axis(weather.index + pd.Timedelta(minutes=30))
+    sun = pvlib.solarposition.get_solarposition(weather.index, site["latitude"], site["longitude"])
+    plane = pvlib.irradiance.get_total_irradiance(
+        TILT_DEG,
+        180,
+        sun["apparent_zenith"],
+        sun["azimuth"],
+        weather["dni"],
+        weather["ghi"],
+        weather["dhi"],
+        dni_extra=pvlib.irradiance.get_extra_radiation(weather.index),
+        model="perez",
+    )["poa_global"].fillna(0)
+    cell_c = pvlib.temperature.faiman(plane, weather["temp_air"], weather["wind_speed"])
+    dc = pvlib.pvsystem.pvwatts_dc(plane, cell_c, DC_PER_AC, POWER_PER_DEG_C) * (1 - DC_LOSS)
+    ac = pvlib.inverter.pvwatts(dc, 1 / INVERTER_EFFICIENCY, INVERTER_EFFICIENCY)
+    return ac.to_numpy()
+
+
+def design_weather(path: Path) -> pd.DataFrame:
+    """One real day a month: the coldest in winter, otherwise the one with most solar energy."""
+    weather, site = pvlib.iotools.read_epw(path, coerce_year=2021)
+    hours = pd.DataFrame(
+        {
+            "month": weather["month"].to_numpy(),
+            "day": weather["day"].to_numpy(),
+            "hour": weather["hour"].to_numpy() - 1,
+            "solar_pu": solar_output(weather, site).round(4),
+            # The file gives the temperature at the end of each hour; this is the hour's mean.
+            "outdoor_c": weather["temp_air"].rolling(2, min_periods=1).mean().round(2).to_numpy(),
+        }
+    )
+    days = []
+    for month, rows in hours.groupby("month"):
+        daily = rows.groupby("day").mean()
+        day = daily["outdoor_c"].idxmin() if month in WINTER_MONTHS else daily["solar_pu"].idxmax()
+        days.append(rows[rows["day"] == day])
+    return pd.concat(days).set_index(["month", "hour"])
+
+
+def design_prices(path: Path) -> pd.Series:
+    """The month's median NP-15 price at each hour, which February's price spike leaves alone."""
+    prices = pd.read_csv(path, skiprows=3)
+    start = pd.to_datetime(prices["UTC Timestamp (Interval Ending)"]) - pd.Timedelta(hours=1 + 8)
+    hours = [start.dt.month.rename("month"), start.dt.hour.rename("hour")]
+    return prices["NP-15 LMP"].groupby(hours).median().round(2).rename("price_per_mwh")
+
+
+def design_homes(path: Path) -> pd.DataFrame:
+    """Each home's watts on the month's most ordinary day: the one nearest the mean day."""
+    homes = pd.read_csv(path)
+    days = []
+    for month, rows in homes.groupby("month"):
+        kw = rows.filter(like="home_").to_numpy().reshape(len(rows) // 24, 24, -1)
+        total = kw.sum(axis=2)
+        ordinary = np.linalg.norm(total - total.mean(axis=0), axis=1).argmin()
+        index = pd.MultiIndex.from_product([[month], range(24)], names=["month", "hour"])
+        days.append(pd.DataFrame((1000 * kw[ordinary]).round().astype(int), index=index))
+    return pd.concat(days).add_prefix("w")
+
+
+def ev_habits(path: Path) -> pd.DataFrame:
+    """Overnight stays of 6 to 22 hours at private chargers, evenly sampled by arrival time."""
+    log = pd.read_csv(path, sep=";", decimal=",").dropna(subset="End_plugout")
+    arrive, leave = (
+        pd.to_datetime(log[column], format="%d.%m.%Y %H:%M")
+        for column in ("Start_plugin", "End_plugout")
+    )
+    hour, night = pd.Timedelta(hours=1), pd.Timedelta(hours=3)
+    overnight = (arrive - night).dt.date != (leave - night).dt.date
+    kept = overnight & ((leave - arrive) / hour).between(6, 22) & (log["User_type"] == "Private")
+    stays = pd.DataFrame(
+        {
+            "arrival_hour": (arrive - arrive.dt.normalize()) / hour,
+            "departure_hour": (leave - leave.dt.normalize()) / hour,
+            "energy_kwh": log["El_kWh"],
+        }
+    )[kept].sort_values(["arrival_hour", "departure_hour", "energy_kwh"])
+    return stays.iloc[np.linspace(0, len(stays) - 1, EV_HABITS).round().astype(int)].round(2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+
+    def find(name: str) -> Path:
+        return next(folder.rglob(name), None) or parser.error(f"{folder} holds no {name}")
+
+    days = design_weather(find(WEATHER)).join(design_prices(find(PRICES)))
+    days.to_csv(TABLES / "design_days.csv", lineterminator="\n")
+    design_homes(find(HOMES)).to_csv(TABLES / "homes.csv", lineterminator="\n")
+    ev_habits(find(SESSIONS)).to_csv(TABLES / "ev_habits.csv", index=False, lineterminator="\n")
+
+
+if __name__ == "__main__":
+    main()
