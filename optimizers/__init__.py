@@ -1,0 +1,1 @@
+"""The mathematics of coordination: arrays in, arrays out, and never the engine."""
