@@ -1,0 +1,139 @@
+"""The command line. Each command is a thin call to the function of the same name in `cosim`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import cosim
+
+app = typer.Typer(
+    help="Hosting capacity of a distribution feeder, with and without coordination, by OpenDSS.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Study = Annotated[
+    str | None,
+    typer.Argument(help="A study file, or a bundled example: pv, heat-pump, ev or tiny."),
+]
+Feeder = Annotated[
+    str | None, typer.Option(metavar="NAME|PATH", help="ieee123, tiny, or an OpenDSS master file.")
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The results folder. [default: results/COMMAND]")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting. Repeatable."),
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. [default: all]")]
+Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress and no closing table.")]
+Folder = Annotated[Path, typer.Argument(help="A results folder.")]
+
+
+@app.command()
+def init(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("study.toml"),
+    example: Annotated[str | None, typer.Option(help="Start from a bundled example.")] = None,
+    feeder: Feeder = None,
+    set_: Set = None,
+    quiet: Quiet = False,
+) -> None:
+    """Write a study file with every setting explained."""
+    written = cosim.init(path, example=example, feeder=feeder, settings=_settings(set_))
+    _say(f"Wrote {written}. Edit it, then run: cosim hca {written}", quiet)
+
+
+def _add_study_command(name: str, purpose: str) -> None:
+    @app.command(name, help=purpose)
+    def command(
+        study: Study = None,
+        feeder: Feeder = None,
+        out: Out = None,
+        set_: Set = None,
+        workers: Workers = None,
+        as_json: Json = False,
+        quiet: Quiet = False,
+    ) -> None:
+        results = getattr(cosim, name)(
+            study,
+            feeder=feeder,
+            settings=_settings(set_),
+            out=out or Path("results", name),
+            workers=workers,
+            quiet=quiet,
+        )
+        _show(results, as_json, quiet)
+
+
+_add_study_command("check", "Audit the feeder with no new DER.")
+_add_study_command("simulate", "Run the time series, static and dynamic.")
+_add_study_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
+
+
+@app.command()
+def export(
+    results: Folder,
+    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
+    case: Annotated[str | None, typer.Option(help="static or dynamic.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Write a run as a circuit that plain OpenDSS replays."""
+    master = cosim.export(results, to=to, case=case)
+    _say(f"Wrote {master}. Compile it in OpenDSS; each Solve then advances one step.", quiet)
+
+
+@app.command()
+def report(results: Folder, quiet: Quiet = False) -> None:
+    """Redraw the figures and report.html of stored results."""
+    _say(f"Wrote {cosim.report(results)}.", quiet)
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 on bad input and 1 on any other failure."""
+    for stream in (sys.stdout, sys.stderr):  # a Windows pipe cannot encode every name
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        app(prog_name="cosim")
+    except cosim.InputError as error:
+        _fail(str(error), 2)
+    except (cosim.SolverError, OSError, MemoryError) as error:
+        _fail(str(error) or "The study ran out of memory. Shorten its period.", 1)
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            _fail("Interrupted. Earlier results are untouched.", 1)
+        raise
+
+
+_INTERRUPTED = 130  # what Typer makes of Ctrl-C
+
+
+def _settings(options: list[str] | None) -> dict[str, Any]:
+    from cosim.study.load import parse_setting
+
+    return dict(parse_setting(option) for option in options or [])
+
+
+def _show(results: "cosim.Results", as_json: bool, quiet: bool) -> None:
+    from cosim.display.terminal import print_summary
+
+    if as_json:
+        print(json.dumps(results.summary, indent=2))
+    elif not quiet:
+        print_summary(results.summary, results.folder)
+
+
+def _say(line: str, quiet: bool) -> None:
+    if not quiet:
+        print(line)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    raise SystemExit(status)

@@ -1,0 +1,58 @@
+"""`cosim check`: the feeder with no new DER."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.commands.conduct import conduct
+from cosim.loop.run import Run
+from cosim.loop.testbed import Testbed
+from cosim.loop.violations import broken_limits
+from cosim.progress import Progress
+from cosim.results.store import Results
+from cosim.results.summary import extremes, gather, worst
+from cosim.results.tables import network_tables
+from cosim.study.load import Location
+from dss_models.readings import Readings
+from scenarios.fleet import Fleet
+
+
+def check(
+    study: Location | None = None,
+    *,
+    feeder: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Location | None = None,
+    workers: int | None = None,
+    quiet: bool = True,
+) -> Results:
+    """Audit the base case: one snapshot at the circuit's own loads, then the study's period.
+
+    The arguments are those of `simulate`.
+    """
+    return conduct(_check, study, feeder, settings, out, workers, quiet)
+
+
+def _check(testbed: Testbed, progress: Progress) -> Results:
+    network, limits, times = testbed.network, testbed.stated_limits, testbed.scenario.timeline.times
+    base = Run(
+        fleet=Fleet(()),
+        start_level=np.zeros(0),
+        readings=testbed.base,
+        level=np.zeros((len(times), 0)),
+        violations=broken_limits(network, limits, testbed.base, times),
+    )
+    snapshot = Readings.stack([testbed.snapshot])
+    broken = broken_limits(network, limits.during(slice(0, 1)), snapshot, times)
+    tables = {**network_tables(network, snapshot, times[:1]), "violations": broken}
+    figures = {
+        "source_kw": testbed.snapshot.source_kw,
+        "source_kvar": testbed.snapshot.source_kvar,
+        "losses_kw": testbed.snapshot.losses_kw,
+        **extremes(snapshot),
+        "violations": len(broken),
+        "worst_violation": worst(broken.assign(time=None)),
+    }
+    untimed = {f"snapshot_{name}": table.drop(columns="time") for name, table in tables.items()}
+    return gather("check", testbed, {"base": base}, {"feeder": figures}, untimed)

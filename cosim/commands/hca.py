@@ -1,0 +1,58 @@
+"""`cosim hca`: the deterministic hosting capacity of each case."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from cosim.capacity import Capacity, find_capacity
+from cosim.commands.conduct import conduct
+from cosim.loop.testbed import Testbed
+from cosim.progress import Progress
+from cosim.results.store import Results
+from cosim.results.summary import gather
+from cosim.results.tables import with_case
+from cosim.study.load import Location
+
+
+def hca(
+    study: Location | None = None,
+    *,
+    feeder: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Location | None = None,
+    workers: int | None = None,
+    quiet: bool = True,
+) -> Results:
+    """Find how much of `hca.der` the feeder hosts in each case, and what stops it.
+
+    The arguments are those of `simulate`.
+    """
+    return conduct(_hca, study, feeder, settings, out, workers, quiet)
+
+
+def _hca(testbed: Testbed, progress: Progress) -> Results:
+    found: dict[str, Capacity] = {}
+    for case in testbed.study.dispatch.cases:
+        guess = max((capacity.percent for capacity in found.values()), default=0.0)
+        found[case] = find_capacity(testbed, case, guess, progress)
+    cases = {
+        case: {
+            "capacity_percent": capacity.percent,
+            "capacity_kw": capacity.kw,
+            "at_least": capacity.limit["kind"] == "ceiling",
+            "limit": capacity.limit,
+            "every_level_run": capacity.every_level_run,
+        }
+        for case, capacity in found.items()
+    }
+    warnings = [
+        f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
+        "either. Lower the rest of the fleet, or look at the limit that it breaks."
+        for case, capacity in found.items()
+        if not capacity.run.passed
+    ]
+    levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
+    runs = {case: capacity.run for case, capacity in found.items()}
+    additions = {"der": testbed.study.hca.der, "cases": cases}
+    return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)

@@ -1,0 +1,38 @@
+"""`cosim simulate`: the study's fleet through the closed loop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.commands.conduct import conduct
+from cosim.loop.run import run_case
+from cosim.loop.testbed import Testbed
+from cosim.progress import Progress
+from cosim.results.store import Results
+from cosim.results.summary import gather
+from cosim.study.load import Location
+
+
+def simulate(
+    study: Location | None = None,
+    *,
+    feeder: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: Location | None = None,
+    workers: int | None = None,
+    quiet: bool = True,
+) -> Results:
+    """Run the time series in OpenDSS, once for each case.
+
+    `study` is a study file or the name of a bundled example. `settings` overrides its keys, as in
+    `{"fleet.pv_percent": 80}`, and `feeder` its circuit. The results are written only if `out`
+    names a folder.
+    """
+    return conduct(_simulate, study, feeder, settings, out, workers, quiet)
+
+
+def _simulate(testbed: Testbed, progress: Progress) -> Results:
+    fleet, runs = testbed.fleet(), {}
+    for case in testbed.study.dispatch.cases:
+        runs[case] = run_case(testbed, fleet, case, progress, f"{case} case")
+        progress.say(f"{case}: {len(runs[case].violations):,} violations")
+    return gather("simulate", testbed, runs)

@@ -1,0 +1,111 @@
+"""Charts against penetration and against time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cosim.display import style, wording
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+def penetration(summary: wording.Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+    figure, voltage, loading = _voltage_and_loading(limits)
+    for name, levels in tables["levels"].groupby("case", sort=False):
+        colour, x = style.CASE_COLOURS[str(name)], levels["percent"]
+        line = {"color": colour, "marker": "o", "markersize": 3.5 if len(levels) < 30 else 0}
+        voltage.plot(x, levels["v_max_pu"], label=wording.CASE_LABELS[str(name)], **line)
+        voltage.plot(x, levels["v_min_pu"], **line)
+        loading.plot(x, levels["loading_max_percent"], **line)
+        voltage.plot(x, levels["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
+        loading.plot(x, levels["loading_mean_percent"], color=colour, linestyle="--", linewidth=1)
+        for axes in (voltage, loading):
+            axes.axvline(summary["cases"][name]["capacity_percent"], color=colour, lw=5, alpha=0.25)
+            axes.set_xlabel(
+                f"Level of {wording.KIND_LABELS[summary['der']]} ({wording.basis(summary)})"
+            )
+    voltage.plot([], [], color="grey", linestyle="--", linewidth=1, label="Mean")
+    voltage.plot([], [], color="grey", lw=5, alpha=0.25, label="Capacity")
+    loading.set_ylim(bottom=0)
+    style.one_legend(figure)
+    return figure
+
+
+def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+    figure, voltage, loading = _voltage_and_loading(limits)
+    edges = _edges(summary, tables)
+    for name in summary["cases"]:
+        line = {"color": style.CASE_COLOURS[name], "baseline": None, "linewidth": 1.6}
+        v_pu = _of_case(tables["voltages"], name).groupby("time")["v_pu"]
+        voltage.stairs(v_pu.max(), edges, label=wording.CASE_LABELS[name], **line)
+        voltage.stairs(v_pu.min(), edges, **line)
+        peak = _of_case(tables["loadings"], name).groupby("time")["loading_percent"].max()
+        loading.stairs(peak.reindex(edges[:-1]), edges, **line)
+    for axes in (voltage, loading):
+        style.time_axis(axes, edges.tz)
+    loading.set_ylim(bottom=0)
+    style.one_legend(figure)
+    return figure
+
+
+def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
+    """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
+    figure, edges = Figure(figsize=(style.WIDTH_IN, 8.0)), _edges(summary, tables)
+    grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
+    load_kw = tables["loads"].groupby("time")["kw"].sum().reindex(edges[:-1], fill_value=0)
+    for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
+        kind = _of_case(tables["devices"], name).set_index("device")["kind"]
+        rows = _of_case(tables["dispatch"], name)
+        totals = rows.groupby([rows["device"].map(kind), "time"])[["p_kw", "q_kvar"]].sum()
+        p_kw, q_kvar = ({k: totals.loc[k][c] for k in kind.unique()} for c in ("p_kw", "q_kvar"))
+        _stack(whole, edges, {"load": -load_kw, **p_kw})
+        export_kw = -_of_case(tables["source"], name)["source_kw"]
+        whole.stairs(export_kw, edges, color="black", baseline=None, lw=1.5, label="Net export")
+        _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
+        _stack(reactive, edges, q_kvar)
+        whole.set_title(wording.CASE_LABELS[name])
+        style.time_axis(reactive, edges.tz)
+    labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    style.one_legend(figure)
+    return figure
+
+
+def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
+    figure = Figure(figsize=(style.WIDTH_IN, 4.2))
+    voltage, loading = figure.subplots(1, 2)
+    voltage.axhline(limits["v_min_pu"], label="Limit", **style.LIMIT_LINE)
+    voltage.axhline(limits["v_max_pu"], **style.LIMIT_LINE)
+    loading.axhline(limits["loading_percent"], **style.LIMIT_LINE)
+    voltage.set(title="Lowest and highest voltage", ylabel="Voltage (pu)")
+    loading.set(title="Highest loading", ylabel="Loading (% of rating)")
+    return figure, voltage, loading
+
+
+def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) -> None:
+    """Injections pile up from zero, and withdrawals down."""
+    for clip in (np.maximum, np.minimum):
+        base = np.zeros(len(edges) - 1)
+        for kind, values in series.items():
+            top = base + clip(values.to_numpy(), 0)
+            label = wording.KIND_LABELS.get(kind, kind)
+            colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
+            axes.stairs(
+                top, edges, baseline=base, fill=True, fc=colour, label=label[0].upper() + label[1:]
+            )
+            base = top
+    axes.use_sticky_edges = False
+    axes.margins(x=0)
+
+
+def _of_case(table: pd.DataFrame, case: str) -> pd.DataFrame:
+    return table[table["case"] == case]
+
+
+def _edges(summary: wording.Summary, tables: Tables) -> pd.DatetimeIndex:
+    times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
+    return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)

@@ -1,0 +1,88 @@
+"""report.html, one file that opens offline, and the figures in it."""
+
+import tomllib
+from base64 import b64encode
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from cosim.display import wording
+
+
+def report_files(
+    summary: wording.Summary, tables: Mapping[str, pd.DataFrame], study_toml: str
+) -> dict[str, bytes]:
+    """The page and its figures, by their paths in a results folder."""
+    settings = tomllib.loads(study_toml)
+    figures = list(_figures(summary, tables, settings))
+    templates = Environment(
+        loader=PackageLoader("cosim.display", "."), autoescape=True, undefined=StrictUndefined
+    )
+    page = templates.get_template("report.html.j2").render(
+        summary=summary,
+        wording=wording,
+        assumptions=_assumptions(summary, settings),
+        figures=[(caption, b64encode(image).decode()) for _, caption, image in figures],
+        study_toml=study_toml,
+    )
+    return {"report.html": page.encode(), **{f"figures/{n}.png": image for n, _, image in figures}}
+
+
+def _figures(
+    summary: wording.Summary, tables: Mapping[str, pd.DataFrame], settings: Mapping[str, Any]
+) -> Iterator[tuple[str, str, bytes]]:
+    import matplotlib  # a second to import, and most calls from Python draw nothing
+
+    from cosim.display import charts, style
+    from cosim.display.feeder_map import feeder_map
+
+    limits = settings["limits"]
+    at = ", each case at its own capacity" if "levels" in tables else ""
+    with matplotlib.rc_context(style.RC):
+        yield "feeder", f"The feeder{at}", style.png(feeder_map(summary, tables))
+        if "levels" in tables:
+            figure = charts.penetration(summary, tables, limits)
+            yield "penetration", "Voltage and loading at each level that was run", style.png(figure)
+        if len(tables["devices"]):
+            yield "dispatch", f"The dispatch{at}", style.png(charts.dispatch(summary, tables))
+        figure = charts.through_time(summary, tables, limits)
+        yield "time_series", f"Voltage and loading through the period{at}", style.png(figure)
+
+
+def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    limits, feeder = settings["limits"], summary["feeder"]
+    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
+    substation = "".join(
+        f"; {key.split('_')[0]} up to {limits[key]:,g} {unit}"
+        for key, unit in (
+            ("import_kw", "kW"),
+            ("export_kw", "kW"),
+            ("import_kvar", "kvar"),
+            ("export_kvar", "kvar"),
+        )
+        if key in limits
+    )
+    rows = [
+        ("Regulators", f"{feeder['regulators']}; first taps {taps}" if taps else "none"),
+        (
+            "Limits",
+            f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu; {limits['loading_percent']:g} % "
+            f"of normal ratings{substation}",
+        ),
+        ("Inputs", "; ".join(f"{key} {value}" for key, value in settings["inputs"].items())),
+        ("Placement", f"{settings['fleet']['placement']}, seed {settings['seed']}"),
+    ]
+    for name, case in summary["cases"].items():
+        fleet = [f"{wording.KIND_LABELS[k]} {kw:,.0f} kW" for k, kw in case["fleet_kw"].items()]
+        rows.append((f"Fleet, {name}", "; ".join(fleet) or "no new devices"))
+    if skipped := [n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)]:
+        rows.append(
+            (
+                "Search",
+                f"For the {' and '.join(skipped)} case, levels between those that were run are "
+                'taken to pass. hca.search = "stepwise" runs them all.',
+            )
+        )
+    return [*rows, ("Not assessed", "protection, flicker, harmonics and forecast error")]

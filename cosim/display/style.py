@@ -1,0 +1,50 @@
+"""One look for every figure. The colours follow Okabe and Ito, for colour-blind readers."""
+
+from io import BytesIO
+from typing import Any
+
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+CASE_COLOURS = {"static": "#E69F00", "dynamic": "#0072B2", "base": "#555555"}
+KIND_COLOURS = {"pv": "#F0C93A", "battery": "#009E73", "ev": "#56B4E9", "heat_pump": "#CC79A7"}
+ALARM = "#D55E00"
+LIMIT_LINE: dict[str, Any] = {"color": "#333333", "linestyle": ":", "linewidth": 1.2}
+
+RC: Any = {
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a $ in a bus name is text
+}
+WIDTH_IN = 11.0
+
+
+def time_axis(axes: Any, zone: Any) -> None:
+    locator = AutoDateLocator(tz=zone, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    axes.set_xlabel(f"Time ({zone})")
+    axes.margins(x=0)
+
+
+def one_legend(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6))
+
+
+def png(figure: Figure) -> bytes:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()

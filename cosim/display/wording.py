@@ -1,0 +1,135 @@
+"""A summary in plain words, shared by the terminal, the report and the notebook."""
+
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any, TypeAlias
+
+from scenarios.devices import KINDS
+
+Summary: TypeAlias = Mapping[str, Any]
+
+KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
+CASE_LABELS = {
+    "static": "Static (uncoordinated)",
+    "dynamic": "Dynamic (coordinated)",
+    "base": "No new DER",
+}
+_VIOLATIONS = {
+    "overvoltage": "overvoltage at node {element}",
+    "undervoltage": "undervoltage at node {element}",
+    "line_loading": "overload of {element}, phase {phase}",
+    "transformer_loading": "overload of {element}, phase {phase}",
+    "import": "import at the substation",
+    "export": "export at the substation",
+    "unmet_service": "unmet service of {element}",
+    "no_convergence": "a power flow that does not converge",
+}
+
+
+def title(summary: Summary) -> str:
+    feeder = summary["feeder"]["name"]
+    if summary["command"] == "hca":
+        return f"Hosting capacity for {KIND_LABELS[summary['der']]} on {feeder}"
+    return f"{'Base case of' if summary['command'] == 'check' else 'Time series on'} {feeder}"
+
+
+def conditions(summary: Summary) -> str:
+    period = summary["period"]
+    return (
+        f"{period['hours']:g} hours from {moment(period['start'])} in steps of "
+        f"{period['step_minutes']} minutes; regulators {summary['feeder']['regulators']}."
+    )
+
+
+def headline(summary: Summary) -> list[str]:
+    """The answer, in a few lines."""
+    return [title(summary), conditions(summary), *findings(summary)]
+
+
+def findings(summary: Summary) -> list[str]:
+    lines = []
+    if "source_kw" in (feeder := summary["feeder"]):
+        lines.append(
+            f"{feeder['buses']:,} buses and {feeder['loads']:,} loads. At the circuit's own "
+            f"loads it draws {_figure(feeder['source_kw'], ',.1f')} kW, loses "
+            f"{_figure(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
+        )
+    for name, case in summary["cases"].items():
+        if "capacity_percent" not in case:
+            lines.append(f"{CASE_LABELS[name]}: {_verdict(case)}.")
+        elif case["at_least"]:
+            lines.append(f"{CASE_LABELS[name]}: {capacity(case)}, where the search ends.")
+        else:
+            stop = f"At {case['limit']['level_percent']:g} %: {violation(case['limit'])}"
+            lines.append(f"{CASE_LABELS[name]}: {capacity(case)}. {stop}.")
+    return lines
+
+
+def basis(summary: Summary) -> str:
+    """What a level of the searched DER is a share of."""
+    feeder = summary["feeder"]
+    if next(kind for kind in KINDS if kind.kind == summary["der"]).counted_in_homes:
+        return f"% of {feeder['homes']:,} homes"
+    return f"% of {feeder['nameplate_kw']:,.0f} kW nameplate load"
+
+
+def capacity(case: Summary) -> str:
+    bound = "at least " if case["at_least"] else ""
+    return f"{bound}{case['capacity_percent']:g} % ({case['capacity_kw']:,.0f} kW)"
+
+
+def violation(found: Summary | None) -> str:
+    if found is None:
+        return "none"
+    if found["kind"] == "ceiling":
+        return "nothing, up to the search's ceiling"
+    words = _VIOLATIONS[found["kind"]].format(**found)
+    if found["value"] is not None:
+        digits = 4 if found["unit"] == "pu" else 1
+        # Enough digits to tell a value from the limit that it breaks.
+        while digits < 7 and round(found["value"], digits) == round(found["limit"], digits):
+            digits += 1
+        words += f", {found['value']:,.{digits}f} {found['unit']} against {found['limit']:,.5g}"
+    return words + (f", on {moment(found['time'])}" if found["time"] else "")
+
+
+def moment(stamp: str) -> str:
+    time = datetime.fromisoformat(stamp)
+    return f"{time.day} {time:%b %Y %H:%M}"
+
+
+def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
+    """Rows of a table with a column for each case."""
+    rows: list[tuple[str, str, Callable[[Any], str]]] = [
+        ("Capacity", "capacity_percent", capacity),
+        ("Limited by", "limit", lambda c: violation(c["limit"])),
+        (
+            "Voltage",
+            "v_min_pu",
+            lambda c: f"{_figure(c['v_min_pu'])} to {_figure(c['v_max_pu'])} pu",
+        ),
+        ("Highest loading", "v_min_pu", lambda c: f"{c['loading_max_percent']:.1f} %"),
+        ("Losses", "losses_kwh", lambda c: f"{c['losses_kwh']:,.0f} kWh"),
+        ("Curtailed", "curtailed_kwh", lambda c: f"{c['curtailed_kwh']:,.0f} kWh"),
+        ("Violations", "violations", _verdict),
+        ("Dispatch cost", "objective", lambda c: f"{_figure(c['objective'], ',.2f')} $"),
+        ("Solver", "solver", lambda c: c["solver"]),
+    ]
+    cases = summary["cases"].values()
+    return [
+        (label, [words(case) if key in case else "" for case in cases])
+        for label, key, words in rows
+        if any(key in case for case in cases)
+    ]
+
+
+def _verdict(figures: Summary) -> str:
+    count = figures["violations"]
+    if not count:
+        return "no violation"
+    worst = violation(figures["worst_violation"])
+    return f"1 violation: {worst}" if count == 1 else f"{count:,} violations; the worst is {worst}"
+
+
+def _figure(value: float | None, spec: str = ".4f") -> str:
+    return "unknown" if value is None else format(value, spec)

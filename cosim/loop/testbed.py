@@ -1,0 +1,168 @@
+"""What all the runs of a study share: the open feeder, the scenario and the limits."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast, get_args
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.study.schema import LimitSettings, Study
+from dss_models.feeder import Feeder, Operation
+from dss_models.limits import Gauges, Limits
+from dss_models.network import FloatArray, Network
+from dss_models.readings import Readings
+from dss_models.script import read_circuit
+from scenarios import design_days, placement
+from scenarios.devices import KINDS
+from scenarios.devices.base import Devices
+from scenarios.fleet import Fleet
+from scenarios.placement import Premises, Rule
+from scenarios.readers.placement import read_placement
+from scenarios.scenario import Scenario
+from scenarios.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Testbed:
+    study: Study
+    feeder: Feeder
+    scenario: Scenario
+    premises: Premises
+    table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
+    site_load_kw: FloatArray  # [step, site]
+    snapshot: Readings  # at the circuit's own loads, with no new DER
+    base: Readings  # over the period, with no new DER
+    stated_limits: Limits
+    limits: Limits  # eased where the base case breaks them
+    workers: int
+
+    @property
+    def network(self) -> Network:
+        return self.feeder.network
+
+    def fleet(self, **percent: float) -> Fleet:
+        """The study's devices, with any kind named here at another level."""
+        groups = []
+        for kind in KINDS:
+            units = self._units(kind, percent.get(kind.kind))
+            siting = placement.siting(units, kind, self.premises, self.study.seed)
+            if siting.name:
+                groups.append(kind.build(siting, getattr(self.study, kind.kind), self.scenario))
+        return Fleet(tuple(groups))
+
+    def _units(self, kind: type[Devices], percent: float | None) -> FloatArray:
+        settings, unit_kw = self.study.fleet, getattr(self.study, kind.kind).unit_kw
+        listed = self.table_kw.get(kind.kind)
+        if percent is None:
+            if listed is not None and not settings.scale_table:
+                return listed / unit_kw
+            percent = getattr(settings, f"{kind.kind}_percent")
+        total = placement.units_at(percent, kind, unit_kw, self.premises)
+        if listed is not None:
+            return placement.by_weight(listed, total, kind)
+        rule = cast(Rule, "proportional" if self.table_kw else settings.placement)
+        return placement.by_rule(rule, total, kind, self.premises, self.study.seed)
+
+
+@contextmanager
+def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
+    operation = Operation(study.feeder.regulators, study.feeder.taps, study.feeder.source_pu)
+    with Feeder(read_circuit(study.feeder.source), operation) as feeder:
+        network, none = feeder.network, np.zeros(0)
+        premises = _premises(study, network)
+        scenario = _scenario(study, network, premises)
+        table_kw = _placement_table(study, premises)
+        snapshot = feeder.step(np.ones(len(network.loads.name)), none, none)
+        feeder.settle(scenario.load_pu.mean(axis=0))
+        base = Readings.stack([feeder.step(load_pu, none, none) for load_pu in scenario.load_pu])
+        if not base.converged.all():
+            raise InputError(
+                f"With no new DER, the power flow does not converge at "
+                f"{scenario.timeline.times[base.converged.argmin()]:%Y-%m-%d %H:%M}. Check the "
+                'load, or try feeder.regulators = "locked".'
+            )
+        stated, eased = _limits(study.limits, network, base)
+        site_load_kw = np.zeros((scenario.timeline.steps, len(premises.name)))
+        site_load_kw[:, : len(network.loads.name)] = scenario.load_pu * network.loads.kw
+        yield Testbed(
+            study=study,
+            feeder=feeder,
+            scenario=scenario,
+            premises=premises,
+            table_kw=table_kw,
+            site_load_kw=site_load_kw,
+            snapshot=snapshot,
+            base=base,
+            stated_limits=stated,
+            limits=eased,
+            workers=workers or os.cpu_count() or 1,
+        )
+
+
+def _premises(study: Study, network: Network) -> Premises:
+    sites = network.sites
+    return Premises(
+        name=sites.name,
+        bus=tuple(network.buses.name[bus] for bus in sites.bus),
+        nameplate_kw=network.nameplate_kw,
+        homes=placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home),
+        distance=network.buses.distance[sites.bus],
+        homes_per_device=study.fleet.homes_per_device,
+    )
+
+
+def _scenario(study: Study, network: Network, premises: Premises) -> Scenario:
+    timeline = Timeline(pd.Timestamp(study.time.start), study.time.step_minutes, study.time.steps)
+    homes = premises.homes[: len(network.loads.name)]
+    load_pu = study.inputs.load_scale * design_days.load_pu(timeline, homes, study.seed)
+    return Scenario(
+        timeline=timeline,
+        solar_pu=design_days.solar_pu(timeline),
+        outdoor_c=design_days.outdoor_c(timeline),
+        price_per_mwh=design_days.price_per_mwh(timeline),
+        load_pu=np.where(network.loads.fixed, 1.0, load_pu),
+        ev_habits=design_days.ev_habits(),
+    )
+
+
+def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
+    if study.fleet.placement in get_args(Rule):
+        return {}
+    path = Path(study.fleet.placement)
+    if not path.is_file():
+        raise InputError(
+            f"fleet.placement should be {', '.join(get_args(Rule))} or a table, and there is no "
+            f"file {path}."
+        )
+    return read_placement(path, premises)
+
+
+def _limits(settings: LimitSettings, network: Network, base: Readings) -> tuple[Limits, Limits]:
+    """The limits as stated, and as they apply."""
+    gauges = Gauges.of(network)
+    import_kw, import_kvar, export_kw, export_kvar = (
+        np.inf if limit is None else limit
+        for limit in (
+            settings.import_kw,
+            settings.import_kvar,
+            settings.export_kw,
+            settings.export_kvar,
+        )
+    )
+    low = gauges.spread(settings.v_min_pu, -np.inf, -export_kw, -export_kvar)
+    high = gauges.spread(settings.v_max_pu, settings.loading_percent, import_kw, import_kvar)
+    shape = (len(base.converged), len(low))
+    stated = Limits(gauges, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
+    if settings.strict:
+        return stated, stated
+    percent = settings.base_tolerance_percent
+    source = percent / 100 * network.nameplate_kw.sum()
+    tolerance = gauges.spread(settings.base_tolerance_pu, percent, source, source)
+    return stated, stated.no_worse_than(base, tolerance)

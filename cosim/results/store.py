@@ -1,0 +1,88 @@
+"""A study's results, in memory and on disk."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cosim.display.page import report_files
+from cosim.display.wording import headline
+from cosim.errors import InputError
+from cosim.results.folder import replacing, write_files
+
+FORMAT = 1
+KIND = "results"
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """`summary` is the content of summary.json, and `tables` holds pandas frames by name."""
+
+    summary: dict[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    study_toml: str  # every setting, resolved
+    circuit: Mapping[str, bytes] = field(default_factory=dict)  # the feeder as it was studied
+    folder: Path | None = None
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        return tomllib.loads(self.study_toml)
+
+    def __repr__(self) -> str:
+        return "\n".join(headline(self.summary))
+
+    def save(self, folder: str | PathLike[str]) -> "Results":
+        """Write the results folder, with figures and report, in place of earlier results."""
+        with replacing(Path(folder), KIND) as new:
+            summary = json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
+            write_files(
+                new, {"summary.json": summary.encode(), "study.toml": self.study_toml.encode()}
+            )
+            write_files(new / "circuit", self.circuit)
+            (new / "tables").mkdir()
+            for name, table in self.tables.items():
+                table.to_parquet(new / "tables" / f"{name}.parquet", index=False)
+            write_files(new, report_files(self.summary, self.tables, self.study_toml))
+        return replace(self, folder=Path(folder))
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> "Results":
+        folder = Path(folder)
+        if not (folder / "summary.json").is_file():
+            raise InputError(
+                f"{folder} is no results folder: it holds no summary.json. Give the folder that a "
+                "study wrote."
+            )
+        try:
+            summary = json.loads((folder / "summary.json").read_bytes())
+            if summary["format"] > FORMAT:
+                raise InputError(
+                    f"{folder} has results format {summary['format']}, and this version reads up "
+                    f"to {FORMAT}. Upgrade dss-cosim."
+                )
+            return cls(
+                summary=summary,
+                tables={
+                    name: pd.read_parquet(folder / "tables" / f"{name}.parquet")
+                    for name in summary["tables"]
+                },
+                study_toml=(folder / "study.toml").read_text("utf-8-sig"),
+                circuit={path.name: path.read_bytes() for path in folder.glob("circuit/*")},
+                folder=folder,
+            )
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{folder} is damaged ({type(error).__name__}: {error}). Run its study again."
+            ) from None
+
+    @classmethod
+    def of(cls, results: "Results | str | PathLike[str]") -> "Results":
+        return results if isinstance(results, Results) else cls.load(results)

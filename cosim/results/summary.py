@@ -1,0 +1,127 @@
+"""The figures of summary.json."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.loop.audit import audit
+from cosim.loop.run import Run
+from cosim.loop.testbed import Testbed
+from cosim.results.store import FORMAT, Results
+from cosim.results.tables import study_tables
+from cosim.study.write import study_text
+from dss_models import engine
+from dss_models.readings import Readings
+
+_PACKAGES = ("dss-cosim", "dss-python", "cvxpy", "clarabel", "gurobipy", "pyscipopt", "numpy")
+
+
+def gather(
+    command: str,
+    testbed: Testbed,
+    runs: Mapping[str, Run],
+    additions: Mapping[str, Any] | None = None,
+    tables: Mapping[str, pd.DataFrame] | None = None,
+    warnings: Sequence[str] = (),
+) -> Results:
+    """Results of some runs. `additions` are merged into the summary, key by key."""
+    study, network = testbed.study, testbed.network
+    tables = {**study_tables(testbed, runs), **(tables or {})}
+    summary = {
+        "format": FORMAT,
+        "command": command,
+        "status": "complete",
+        "versions": versions(),
+        "warnings": [*warnings, *_fallback_warnings(runs), *audit(testbed)],
+        "feeder": {
+            "name": network.name,
+            "buses": len(network.buses.name),
+            "nodes": len(network.nodes),
+            "loads": len(network.loads.name),
+            "nameplate_kw": network.nameplate_kw.sum(),
+            "homes": testbed.premises.homes.sum(),
+            "regulators": study.feeder.regulators,
+            "start_taps": {tap.transformer: tap.position for tap in testbed.feeder.start.taps},
+        },
+        "period": {
+            "start": study.time.start,
+            "hours": study.time.hours,
+            "step_minutes": study.time.step_minutes,
+        },
+        "cases": {case: _case(testbed, run) for case, run in runs.items()},
+        "tables": sorted(tables),
+    }
+    summary = plain(_merged(summary, additions or {}))
+    return Results(summary, tables, study_text(study), testbed.feeder.files())
+
+
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in _PACKAGES}
+    return {**packages, "opendss": engine.version(), "python": platform.python_version()}
+
+
+def extremes(readings: Readings) -> dict[str, float]:
+    """Over the steps that converged."""
+    return {
+        "v_min_pu": np.fmin.reduce(readings.voltage_pu, axis=None),
+        "v_max_pu": np.fmax.reduce(readings.voltage_pu, axis=None),
+        "loading_max_percent": np.fmax.reduce(readings.loading_percent, axis=None, initial=0),
+    }
+
+
+def worst(violations: pd.DataFrame) -> dict[str, Any] | None:
+    return None if violations.empty else dict(violations.iloc[0].drop("severity"))
+
+
+def plain(value: Any) -> Any:
+    """The same in the types that JSON has; what is not a number is null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return plain(value.item())
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+def _case(testbed: Testbed, run: Run) -> dict[str, Any]:
+    step_h, fleet = testbed.scenario.timeline.step_h, run.fleet
+    curtailed = [
+        run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
+    ]
+    figures = {
+        **extremes(run.readings),
+        "losses_kwh": step_h * np.nansum(run.readings.losses_kw),
+        "curtailed_kwh": np.sum(curtailed),
+        "violations": len(run.violations),
+        "worst_violation": worst(run.violations),
+        "fleet_kw": {group.kind: group.rating_kw.sum() for group in fleet.groups},
+    }
+    if run.objective is not None:
+        figures["objective"] = run.objective
+        figures["relaxation_gap"] = run.relaxation_gap
+        figures["solver"] = "+".join(run.solvers) or "none"
+    return figures
+
+
+def _fallback_warnings(runs: Mapping[str, Run]) -> list[str]:
+    return [
+        f"In {run.fallbacks} of the {case} case's plans no optimised schedule did as well in "
+        "OpenDSS as the devices' own rules, so those were applied."
+        for case, run in runs.items()
+        if run.fallbacks
+    ]
+
+
+def _merged(tree: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(tree)
+    for key, value in additions.items():
+        both = isinstance(value, Mapping) and isinstance(tree.get(key), Mapping)
+        merged[key] = _merged(tree[key], value) if both else value
+    return merged

@@ -1,0 +1,248 @@
+"""Every setting of a study, with its unit, its default and its reason."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self, TypeAlias
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from scenarios.devices.battery import BatterySettings
+from scenarios.devices.ev import EvSettings
+from scenarios.devices.heat_pump import HeatPumpSettings
+from scenarios.devices.pv import SolarSettings
+from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
+
+Case: TypeAlias = Literal["static", "dynamic"]
+BUNDLED = "bundled"
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return [item.strip(" \"'") for item in value.strip("[]").split(",")]
+    return value
+
+
+def _as_moment(value: Any) -> Any:
+    if isinstance(value, datetime) or value is None:
+        return value
+    try:
+        return datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
+    except (TypeError, ValueError):
+        raise ValueError("write it as 2021-05-15 or 2021-05-15T12:00") from None
+
+
+class FeederSettings(Section):
+    """The circuit, and how the utility runs it."""
+
+    source: str = Field("ieee123", description="ieee123, tiny, or an OpenDSS master file.")
+    regulators: Literal["auto", "locked", "neutral"] = Field(
+        "auto",
+        description="auto follows the voltage; locked holds `taps`, or else the taps of the "
+        "period's mean load; neutral holds tap 0.",
+    )
+    taps: dict[str, Whole] = Field(
+        {}, description="Tap position by transformer: held if locked, the start if auto."
+    )
+    source_pu: Annotated[Number, Field(ge=0.8, le=1.2)] | None = Field(
+        None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
+    )
+
+    @model_validator(mode="after")
+    def _neutral_has_no_taps(self) -> Self:
+        if self.taps and self.regulators == "neutral":
+            raise ValueError('neutral regulators take no taps; set regulators = "locked"')
+        return self
+
+
+class TimeSettings(Section):
+    """The study period."""
+
+    start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
+        None,
+        description="Local time. Unset: 15 May for PV; 15 January for heat pumps and, from noon "
+        "so that the night is whole, for EVs.",
+        examples=["2021-05-15T00:00"],
+    )
+    hours: Positive = Field(24.0, description="Length of the period.")
+    step_minutes: Whole = Field(60, ge=5, le=60, description="From 5 to 60; it must divide hours.")
+    zone: str = Field("America/Los_Angeles", description="The feeder's IANA time zone.")
+
+    @field_validator("zone")
+    @classmethod
+    def _known_zone(cls, zone: str) -> str:
+        if zone not in available_timezones():
+            raise ValueError('it should be an IANA time zone, such as "America/Chicago" or "UTC"')
+        return zone
+
+    @model_validator(mode="after")
+    def _whole_steps(self) -> Self:
+        if abs(self.steps * self.step_minutes - self.hours * 60) > 1e-6 or not self.steps:
+            raise ValueError(
+                f"step_minutes = {self.step_minutes} does not divide hours = {self.hours:g}. "
+                "Change one, so that the period is a whole number of steps"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _start_exists_once(self) -> Self:
+        if self.start is None:
+            return self
+        if not 1900 <= self.start.year <= 2200:
+            raise ValueError("start should lie between the years 1900 and 2200")
+        early, late = (self.start.replace(tzinfo=ZoneInfo(self.zone), fold=f) for f in (0, 1))
+        if self.start.tzinfo is None and early.utcoffset() != late.utcoffset():
+            raise ValueError(
+                f"the clocks change at start = {self.start:%Y-%m-%d %H:%M}, so that time happens "
+                f"twice or never. Add its offset, as in {early.isoformat(timespec='minutes')}"
+            )
+        return self
+
+    @property
+    def steps(self) -> int:
+        return round(self.hours * 60 / self.step_minutes)
+
+
+class InputSettings(Section):
+    """Weather, prices, load and driving."""
+
+    weather: Literal["bundled"] = Field("bundled", description="San Francisco design days.")
+    prices: Literal["bundled"] = Field("bundled", description="California day-ahead, 2021.")
+    price_node: Literal["NP-15"] | None = Field(
+        None, description="The price node.", examples=["NP-15"]
+    )
+    load: Literal["bundled"] = Field("bundled", description="Homes without heating and cooling.")
+    ev_sessions: Literal["bundled"] = Field("bundled", description="Measured home charging.")
+    load_scale: NonNegative = Field(1.0, description="Multiplies every load's profile.")
+
+
+class FleetSettings(Section):
+    """The new devices. `cosim hca` varies the level of hca.der, and holds the others."""
+
+    pv_percent: NonNegative = Field(20.0, description="Of the loads' nameplate kW.")
+    battery_percent: NonNegative = Field(5.0, description="Of the loads' nameplate kW.")
+    heat_pump_percent: Percent = Field(5.0, description="Of homes.")
+    ev_percent: Percent = Field(5.0, description="Of homes.")
+    placement: str = Field(
+        "proportional", description="proportional, random, near, far, or a table of kind, bus, kw."
+    )
+    scale_table: bool = Field(
+        False, description="Read the table's kW as shares of the levels above, not as sizes."
+    )
+    kw_per_home: Positive = Field(3.5, description="Nameplate kW that counts as one home.")
+    homes_per_device: Whole = Field(
+        12, ge=1, description="Up to this many heat pumps, or EVs, at a site act as one device."
+    )
+
+
+class LimitSettings(Section):
+    """What the feeder must keep at every step."""
+
+    v_min_pu: Positive = Field(0.95, description="ANSI C84.1 range A.")
+    v_max_pu: Positive = Field(1.05, description="ANSI C84.1 range A.")
+    loading_percent: Positive = Field(100.0, description="Of each branch's normal rating.")
+    import_kw: NonNegative | None = Field(
+        None, description="At the substation. Unset: no limit.", examples=[4000.0]
+    )
+    export_kw: NonNegative | None = Field(None, description="0 forbids backfeed.", examples=[0.0])
+    import_kvar: NonNegative | None = Field(None, description="As import_kw.", examples=[2000.0])
+    export_kvar: NonNegative | None = Field(None, description="As export_kw.", examples=[2000.0])
+    strict: bool = Field(
+        False,
+        description="false: where the feeder breaks a limit with no DER, it may get no worse than "
+        "that by the tolerances below. true: every limit holds as stated.",
+    )
+    base_tolerance_pu: NonNegative = Field(0.002, description="For a voltage.")
+    base_tolerance_percent: NonNegative = Field(
+        1.0, description="For a loading; at the substation, of the loads' nameplate kW."
+    )
+
+    @model_validator(mode="after")
+    def _band_is_open(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError("v_min_pu must be lower than v_max_pu")
+        if self.v_max_pu > 2:
+            raise ValueError("voltages are per unit: write 105 % as 1.05")
+        return self
+
+
+class DispatchSettings(Section):
+    """How the devices are run."""
+
+    cases: Annotated[tuple[Case, ...], BeforeValidator(_as_list)] = Field(
+        ("static", "dynamic"), description="static: local rules. dynamic: coordinated."
+    )
+    network: Literal["three-phase"] = Field("three-phase", description="The plan's network model.")
+    solver: Literal["auto", "gurobi", "clarabel", "scip"] = Field(
+        "auto", description="auto takes Gurobi if its licence admits the model."
+    )
+    exact: bool = Field(False, description="Branch and bound on the modes, in Gurobi or SCIP.")
+    gap_percent: NonNegative = Field(0.01, description="At which branch and bound stops.")
+    time_limit_seconds: Positive = Field(300.0, description="For one solve in Gurobi or SCIP.")
+    coordination: Literal["central"] = Field("central", description="Who solves the plan.")
+    horizon_hours: Positive = Field(24.0, description="How far each plan looks ahead.")
+    replan_hours: Positive | None = Field(
+        None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
+    )
+    loss_cost_per_mwh: NonNegative = Field(
+        50.0, description="$ for losses, on top of their energy's price; about the mean price."
+    )
+
+    @field_validator("cases")
+    @classmethod
+    def _each_case_once(cls, cases: tuple[Case, ...]) -> tuple[Case, ...]:
+        if not cases:
+            raise ValueError("it should name at least one case")
+        return tuple(case for case in ("static", "dynamic") if case in cases)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.replan_hours or 0) > self.horizon_hours:
+            raise ValueError("replan_hours cannot exceed horizon_hours")
+        if self.exact and self.solver == "clarabel":
+            raise ValueError('Clarabel has no branch and bound; with exact, set solver = "auto"')
+        return self
+
+
+class HcaSettings(Section):
+    """The search for the hosting capacity."""
+
+    der: Literal["pv", "heat_pump", "ev"] = Field("pv", description="Whose capacity is sought.")
+    step_percent: Positive = Field(1.0, description="Between levels.")
+    max_percent: Positive = Field(
+        500.0, description="The search's ceiling; never above 100 for a share of homes."
+    )
+    search: Literal["fast", "stepwise"] = Field(
+        "fast", description="stepwise runs every level; fast brackets the answer."
+    )
+
+
+class UncertaintySettings(Section):
+    """Scenarios. This version studies one."""
+
+    scenarios: Literal[1] = Field(1, description="How many scenarios are drawn.")
+    reduce_to: Literal[1] | None = Field(None, description="How many are kept.", examples=[1])
+
+
+class PlanSettings(Section):
+    """Siting and sizing. No command of this version reads it."""
+
+    method: Literal["accelerated", "equivalent", "decomposed"] = Field(
+        "accelerated", description="How the two-stage program is solved."
+    )
+
+
+class Study(Section):
+    seed: Whole = Field(1, ge=0, description="Decides placement and every device's parameters.")
+    feeder: FeederSettings = FeederSettings()
+    time: TimeSettings = TimeSettings()
+    inputs: InputSettings = InputSettings()
+    fleet: FleetSettings = FleetSettings()
+    limits: LimitSettings = LimitSettings()
+    dispatch: DispatchSettings = DispatchSettings()
+    hca: HcaSettings = HcaSettings()
+    uncertainty: UncertaintySettings = UncertaintySettings()
+    plan: PlanSettings = PlanSettings()
+    pv: SolarSettings = SolarSettings()
+    battery: BatterySettings = BatterySettings()
+    ev: EvSettings = EvSettings()
+    heat_pump: HeatPumpSettings = HeatPumpSettings()
