@@ -18,7 +18,8 @@ from scenarios.devices import KINDS
 # A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
 # through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
 _CHEAP_RUN = 30_000
-_STATISTICS = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
+_LEVELS_BEYOND = 5  # run above a static voltage limit, to see whether a tap relieves it
+_STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Capacity:
     run: Run  # at the capacity
     levels: list[dict[str, Any]]  # a row for each level that was run
     every_level_run: bool  # so no level below the capacity can fail unseen
+    passes_again_percent: float | None  # a level above the limit that was seen to pass
 
 
 def find_capacity(
@@ -40,22 +42,30 @@ def find_capacity(
     top = math.ceil(ceiling / settings.step_percent - 1e-9)
     if settings.der not in testbed.fleet(**{settings.der: ceiling}).kind:
         raise InputError(
-            f"There is nowhere to place {kind.label}: the feeder has no live load, or the placement "
-            "table gives that kind no kW. Add some, or choose another hca.der."
+            f"There is nowhere to place {kind.label}: the feeder has no live load, or the "
+            "placement table gives that kind no kW. Add some, or choose another hca.der."
         )
     rows: dict[int, dict[str, Any]] = {}
     limits: dict[int, dict[str, Any] | None] = {}
     kept: list[Run] = []  # passing levels come in rising order, so the last is the answer
 
+    def percent(level: int) -> float:
+        return min(round(level * settings.step_percent, 9), ceiling)
+
+    def label(level: int) -> str:
+        return f"{case}: {kind.label} at {percent(level):g} %"
+
+    def run_at(level: int) -> Run:
+        fleet = testbed.fleet(**{settings.der: percent(level)})
+        return run_case(testbed, fleet, case, progress, label(level))
+
     def trial(level: int) -> float | None:
-        percent = min(round(level * settings.step_percent, 9), ceiling)
-        label = f"{case}: {kind.label} at {percent:g} %"
-        run = run_case(testbed, testbed.fleet(**{settings.der: percent}), case, progress, label)
-        rows[level], limits[level] = _row(run, settings.der, percent), worst(run.violations)
+        run = run_at(level)
+        rows[level], limits[level] = _row(run, settings.der, percent(level)), worst(run.violations)
         if run.passed or not kept:
             kept[:] = [run]
         if CONTROLLERS[case].optimises or not run.passed:
-            progress.say(f"{label} {'passes' if run.passed else 'fails'}")
+            progress.say(f"{label(level)} {'passes' if run.passed else 'fails'}")
         advance()
         return None if run.passed else float(run.violations["severity"].iloc[0])
 
@@ -70,9 +80,19 @@ def find_capacity(
 
     best = top if failed is None else max(failed - 1, 0)
     if failed is None:
-        limit = {"kind": "ceiling", "element": None, "time": None, "value": ceiling, "unit": "%"}
+        limit: dict[str, Any] = {
+            "kind": "ceiling",
+            "element": None,
+            "time": None,
+            "value": ceiling,
+            "unit": "%",
+        }
     else:
         limit = {**(limits[failed] or {}), "level_percent": rows[failed]["percent"]}
+    beyond = range(best + 2, min(best + 1 + _LEVELS_BEYOND, top) + 1)
+    taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
+    if not (taps_move and limit["unit"] == "pu") or CONTROLLERS[case].optimises:
+        beyond = range(0)
     return Capacity(
         percent=rows[best]["percent"],
         kw=rows[best]["kw"],
@@ -80,6 +100,7 @@ def find_capacity(
         run=kept[0],
         levels=[rows[level] for level in sorted(rows)],
         every_level_run=all(level in rows for level in range(best)),
+        passes_again_percent=next((percent(n) for n in beyond if run_at(n).passed), None),
     )
 
 

@@ -64,7 +64,11 @@ def _attempts(problem: cp.Problem, options: SolverOptions) -> list[tuple[str, di
     if options.name != "scip" and not problem.is_mixed_integer():
         clarabel = {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-6, "tol_gap_abs": 1e-6}
         attempts = [
-            ("clarabel", {**clarabel, "iterative_refinement_enable": False}),
+            # Equilibration scales the costs by the limits' penalty, and doubles the iterations.
+            (
+                "clarabel",
+                {**clarabel, "equilibrate_enable": False, "iterative_refinement_enable": False},
+            ),
             ("clarabel", {**clarabel, "static_regularization_constant": 1e-7}),
             ("scs", {"eps": 1e-7}),
         ]

@@ -27,7 +27,7 @@ _SOURCE_BACK_OFF = 0.02
 
 _MOST_CANDIDATES = 300  # a step and a round
 _ALIKE = 0.98  # cosine of two limits' slopes, above which the worse one speaks for both
-_PENALTY_PER_KWH = 1.0  # of the loads' nameplate, for a unit of excess: far above any real cost
+_PENALTY_PER_KWH = 0.3  # of the loads' nameplate, for a unit of excess: far above any real cost
 _LEAST_LOSS_PRICE_PER_KWH = 0.01  # keeps the program convex when prices are negative
 
 
@@ -174,9 +174,8 @@ class ThreePhase:
         bound = factor * limit - self._back_off[step, side, gauge]
         # A real row is kept relative to its bound, or 1.05 pu would be 1,050 against a change of 1.
         offset = np.where(is_current, 0, bound)
-        return _Rows(
-            factor * value - offset, factor[:, None, None] * slope, bound - offset, is_current
-        )
+        slope *= factor[:, None, None]
+        return _Rows(factor * value - offset, slope, bound - offset, is_current)
 
 
 def _loss_bound(sensitivity: Sensitivity, reach: FloatArray) -> FloatArray:

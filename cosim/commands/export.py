@@ -19,7 +19,7 @@ def export(results: Results | Location, *, to: Location, case: str | None = None
     cases = list(results.summary["cases"])
     if case is None and len(cases) == 1:
         case = cases[0]
-    if case not in cases:
+    if case is None or case not in cases:
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     if not {SCRIPT_NAME, START_NAME} <= set(results.circuit):
         raise InputError("These results have lost their circuit folder. Run their study again.")

@@ -52,6 +52,13 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
         for case, capacity in found.items()
         if not capacity.run.passed
     ]
+    warnings += [
+        f"The {case} case fails at {capacity.limit['level_percent']:g} % but passes again at "
+        f"{capacity.passes_again_percent:g} %, where a regulator takes another tap. Its capacity "
+        "therefore depends on the regulators' dead bands, and on hca.step_percent."
+        for case, capacity in found.items()
+        if capacity.passes_again_percent is not None
+    ]
     levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
     runs = {case: capacity.run for case, capacity in found.items()}
     additions = {"der": testbed.study.hca.der, "cases": cases}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosim.commands.conduct import conduct
-from cosim.loop.run import run_case
+from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results
@@ -31,7 +31,8 @@ def simulate(
 
 
 def _simulate(testbed: Testbed, progress: Progress) -> Results:
-    fleet, runs = testbed.fleet(), {}
+    fleet = testbed.fleet()
+    runs: dict[str, Run] = {}
     for case in testbed.study.dispatch.cases:
         runs[case] = run_case(testbed, fleet, case, progress, f"{case} case")
         progress.say(f"{case}: {len(runs[case].violations):,} violations")

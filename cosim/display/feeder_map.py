@@ -25,13 +25,15 @@ def feeder_map(summary: wording.Summary, tables: Mapping[str, pd.DataFrame]) -> 
     for axes, (name, case) in zip(panels, summary["cases"].items(), strict=True):
         loadings = tables["loadings"][tables["loadings"]["case"] == name]
         peak = loadings.groupby("element")["loading_percent"].max().reindex(branches["element"])
-        lines = LineCollection(list(segments), cmap="viridis_r", linewidths=0.7 + 1.6 * crowding)
+        lines = LineCollection(
+            list(segments), cmap=style.LOADING_COLOURS, linewidths=0.7 + 1.6 * crowding
+        )
         lines.set_array(peak.fillna(0).to_numpy())
         lines.set_clim(0, 100)
         axes.add_collection(lines)
         label, kw = dots[name]
         area = 220 * crowding**2 * kw / largest_kw
-        axes.scatter(*place.loc[kw.index].to_numpy().T, s=area, c="#77777755", lw=0, label=label)
+        axes.scatter(*place.loc[kw.index].to_numpy().T, s=area, c="#E69F0070", lw=0, label=label)
         source = place.loc[buses.loc[buses["is_source"], "bus"]].to_numpy()
         axes.scatter(*source.T, marker="s", s=55, c="black", zorder=3, label="Source")
         _mark(axes, case.get("limit") or case["worst_violation"], place, branches)

@@ -3,11 +3,13 @@
 from io import BytesIO
 from typing import Any
 
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 CASE_COLOURS = {"static": "#E69F00", "dynamic": "#0072B2", "base": "#555555"}
 KIND_COLOURS = {"pv": "#F0C93A", "battery": "#009E73", "ev": "#56B4E9", "heat_pump": "#CC79A7"}
+LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", ["#B5C9D6", "#0072B2", "#3B0A57"])
 ALARM = "#D55E00"
 LIMIT_LINE: dict[str, Any] = {"color": "#333333", "linestyle": ":", "linewidth": 1.2}
 
@@ -25,12 +27,15 @@ RC: Any = {
     "text.parse_math": False,  # a $ in a bus name is text
 }
 WIDTH_IN = 11.0
+_ZERO_FORMATS = ["", "%Y", "%b", "%d\n%b", "%H:%M", "%H:%M"]
 
 
 def time_axis(axes: Any, zone: Any) -> None:
     locator = AutoDateLocator(tz=zone, maxticks=9)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    axes.xaxis.set_major_formatter(
+        ConciseDateFormatter(locator, zone, zero_formats=_ZERO_FORMATS, show_offset=False)
+    )
     axes.set_xlabel(f"Time ({zone})")
     axes.margins(x=0)
 

@@ -83,10 +83,10 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
         feeder.settle(scenario.load_pu.mean(axis=0))
         base = Readings.stack([feeder.step(load_pu, none, none) for load_pu in scenario.load_pu])
         if not base.converged.all():
+            when = scenario.timeline.times[int(base.converged.argmin())]
             raise InputError(
-                f"With no new DER, the power flow does not converge at "
-                f"{scenario.timeline.times[base.converged.argmin()]:%Y-%m-%d %H:%M}. Check the "
-                'load, or try feeder.regulators = "locked".'
+                f"With no new DER, the power flow does not converge at {when:%Y-%m-%d %H:%M}. "
+                'Check the load, or try feeder.regulators = "locked".'
             )
         stated, eased = _limits(study.limits, network, base)
         site_load_kw = np.zeros((scenario.timeline.steps, len(premises.name)))
@@ -119,7 +119,11 @@ def _premises(study: Study, network: Network) -> Premises:
 
 
 def _scenario(study: Study, network: Network, premises: Premises) -> Scenario:
-    timeline = Timeline(pd.Timestamp(study.time.start), study.time.step_minutes, study.time.steps)
+    timeline = Timeline(
+        cast(pd.Timestamp, pd.Timestamp(study.time.start)),
+        study.time.step_minutes,
+        study.time.steps,
+    )
     homes = premises.homes[: len(network.loads.name)]
     load_pu = study.inputs.load_scale * design_days.load_pu(timeline, homes, study.seed)
     return Scenario(

@@ -22,7 +22,7 @@ def find_violations(
     times = testbed.scenario.timeline.times
     rows: list[tuple[Any, ...]] = [
         ("no_convergence", testbed.network.name, 0, "", times[step], np.nan, np.nan, "", np.inf)
-        for step in np.flatnonzero(~readings.converged)
+        for step in np.flatnonzero(~readings.converged).tolist()
     ]
     for step, device in np.argwhere(service.shortfall(level) > fleet.level_tolerance):
         value = level[step, device]
@@ -52,7 +52,7 @@ def broken_limits(
     # An export is told as a positive figure, like its limit.
     sign = np.where((gauge >= limits.gauges.source.start) & ~above, -1, 1)
     columns = (
-        pd.array(np.where(above, over, under), dtype="string"),
+        pd.Series(np.where(above, over, under), dtype="string"),
         pd.array(element, dtype="string"),
         phase.astype(int),
         pd.array(bus, dtype="string"),

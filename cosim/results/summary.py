@@ -95,7 +95,7 @@ def _case(testbed: Testbed, run: Run) -> dict[str, Any]:
     curtailed = [
         run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
     ]
-    figures = {
+    figures: dict[str, Any] = {
         **extremes(run.readings),
         "losses_kwh": step_h * np.nansum(run.readings.losses_kw),
         "curtailed_kwh": np.sum(curtailed),

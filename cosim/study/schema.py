@@ -34,17 +34,17 @@ def _as_moment(value: Any) -> Any:
 class FeederSettings(Section):
     """The circuit, and how the utility runs it."""
 
-    source: str = Field("ieee123", description="ieee123, tiny, or an OpenDSS master file.")
+    source: str = Field(default="ieee123", description="ieee123, tiny, or an OpenDSS master file.")
     regulators: Literal["auto", "locked", "neutral"] = Field(
-        "auto",
+        default="auto",
         description="auto follows the voltage; locked holds `taps`, or else the taps of the "
         "period's mean load; neutral holds tap 0.",
     )
     taps: dict[str, Whole] = Field(
-        {}, description="Tap position by transformer: held if locked, the start if auto."
+        default={}, description="Tap position by transformer: held if locked, the start if auto."
     )
     source_pu: Annotated[Number, Field(ge=0.8, le=1.2)] | None = Field(
-        None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
+        default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
     )
 
     @model_validator(mode="after")
@@ -58,14 +58,16 @@ class TimeSettings(Section):
     """The study period."""
 
     start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
-        None,
+        default=None,
         description="Local time. Unset: 15 May for PV; 15 January for heat pumps and, from noon "
         "so that the night is whole, for EVs.",
         examples=["2021-05-15T00:00"],
     )
-    hours: Positive = Field(24.0, description="Length of the period.")
-    step_minutes: Whole = Field(60, ge=5, le=60, description="From 5 to 60; it must divide hours.")
-    zone: str = Field("America/Los_Angeles", description="The feeder's IANA time zone.")
+    hours: Positive = Field(default=24.0, description="Length of the period.")
+    step_minutes: Whole = Field(
+        default=60, ge=5, le=60, description="From 5 to 60; it must divide hours."
+    )
+    zone: str = Field(default="America/Los_Angeles", description="The feeder's IANA time zone.")
 
     @field_validator("zone")
     @classmethod
@@ -105,55 +107,69 @@ class TimeSettings(Section):
 class InputSettings(Section):
     """Weather, prices, load and driving."""
 
-    weather: Literal["bundled"] = Field("bundled", description="San Francisco design days.")
-    prices: Literal["bundled"] = Field("bundled", description="California day-ahead, 2021.")
+    weather: Literal["bundled"] = Field(default="bundled", description="San Francisco design days.")
+    prices: Literal["bundled"] = Field(default="bundled", description="California day-ahead, 2021.")
     price_node: Literal["NP-15"] | None = Field(
-        None, description="The price node.", examples=["NP-15"]
+        default=None, description="The price node.", examples=["NP-15"]
     )
-    load: Literal["bundled"] = Field("bundled", description="Homes without heating and cooling.")
-    ev_sessions: Literal["bundled"] = Field("bundled", description="Measured home charging.")
-    load_scale: NonNegative = Field(1.0, description="Multiplies every load's profile.")
+    load: Literal["bundled"] = Field(
+        default="bundled", description="Homes without heating and cooling."
+    )
+    ev_sessions: Literal["bundled"] = Field(
+        default="bundled", description="Measured home charging."
+    )
+    load_scale: NonNegative = Field(default=1.0, description="Multiplies every load's profile.")
 
 
 class FleetSettings(Section):
     """The new devices. `cosim hca` varies the level of hca.der, and holds the others."""
 
-    pv_percent: NonNegative = Field(20.0, description="Of the loads' nameplate kW.")
-    battery_percent: NonNegative = Field(5.0, description="Of the loads' nameplate kW.")
-    heat_pump_percent: Percent = Field(5.0, description="Of homes.")
-    ev_percent: Percent = Field(5.0, description="Of homes.")
+    pv_percent: NonNegative = Field(default=20.0, description="Of the loads' nameplate kW.")
+    battery_percent: NonNegative = Field(default=5.0, description="Of the loads' nameplate kW.")
+    heat_pump_percent: Percent = Field(default=5.0, description="Of homes.")
+    ev_percent: Percent = Field(default=5.0, description="Of homes.")
     placement: str = Field(
-        "proportional", description="proportional, random, near, far, or a table of kind, bus, kw."
+        default="proportional",
+        description="proportional, random, near, far, or a table of kind, bus, kw.",
     )
     scale_table: bool = Field(
-        False, description="Read the table's kW as shares of the levels above, not as sizes."
+        default=False,
+        description="Read the table's kW as shares of the levels above, not as sizes.",
     )
-    kw_per_home: Positive = Field(3.5, description="Nameplate kW that counts as one home.")
+    kw_per_home: Positive = Field(default=3.5, description="Nameplate kW that counts as one home.")
     homes_per_device: Whole = Field(
-        12, ge=1, description="Up to this many heat pumps, or EVs, at a site act as one device."
+        default=12,
+        ge=1,
+        description="Up to this many heat pumps, or EVs, at a site act as one device.",
     )
 
 
 class LimitSettings(Section):
     """What the feeder must keep at every step."""
 
-    v_min_pu: Positive = Field(0.95, description="ANSI C84.1 range A.")
-    v_max_pu: Positive = Field(1.05, description="ANSI C84.1 range A.")
-    loading_percent: Positive = Field(100.0, description="Of each branch's normal rating.")
+    v_min_pu: Positive = Field(default=0.95, description="ANSI C84.1 range A.")
+    v_max_pu: Positive = Field(default=1.05, description="ANSI C84.1 range A.")
+    loading_percent: Positive = Field(default=100.0, description="Of each branch's normal rating.")
     import_kw: NonNegative | None = Field(
-        None, description="At the substation. Unset: no limit.", examples=[4000.0]
+        default=None, description="At the substation. Unset: no limit.", examples=[4000.0]
     )
-    export_kw: NonNegative | None = Field(None, description="0 forbids backfeed.", examples=[0.0])
-    import_kvar: NonNegative | None = Field(None, description="As import_kw.", examples=[2000.0])
-    export_kvar: NonNegative | None = Field(None, description="As export_kw.", examples=[2000.0])
+    export_kw: NonNegative | None = Field(
+        default=None, description="0 forbids backfeed.", examples=[0.0]
+    )
+    import_kvar: NonNegative | None = Field(
+        default=None, description="As import_kw.", examples=[2000.0]
+    )
+    export_kvar: NonNegative | None = Field(
+        default=None, description="As export_kw.", examples=[2000.0]
+    )
     strict: bool = Field(
-        False,
+        default=False,
         description="false: where the feeder breaks a limit with no DER, it may get no worse than "
         "that by the tolerances below. true: every limit holds as stated.",
     )
-    base_tolerance_pu: NonNegative = Field(0.002, description="For a voltage.")
+    base_tolerance_pu: NonNegative = Field(default=0.002, description="For a voltage.")
     base_tolerance_percent: NonNegative = Field(
-        1.0, description="For a loading; at the substation, of the loads' nameplate kW."
+        default=1.0, description="For a loading; at the substation, of the loads' nameplate kW."
     )
 
     @model_validator(mode="after")
@@ -169,22 +185,29 @@ class DispatchSettings(Section):
     """How the devices are run."""
 
     cases: Annotated[tuple[Case, ...], BeforeValidator(_as_list)] = Field(
-        ("static", "dynamic"), description="static: local rules. dynamic: coordinated."
+        default=("static", "dynamic"), description="static: local rules. dynamic: coordinated."
     )
-    network: Literal["three-phase"] = Field("three-phase", description="The plan's network model.")
+    network: Literal["three-phase"] = Field(
+        default="three-phase", description="The plan's network model."
+    )
     solver: Literal["auto", "gurobi", "clarabel", "scip"] = Field(
-        "auto", description="auto takes Gurobi if its licence admits the model."
+        default="auto", description="auto takes Gurobi if its licence admits the model."
     )
-    exact: bool = Field(False, description="Branch and bound on the modes, in Gurobi or SCIP.")
-    gap_percent: NonNegative = Field(0.01, description="At which branch and bound stops.")
-    time_limit_seconds: Positive = Field(300.0, description="For one solve in Gurobi or SCIP.")
-    coordination: Literal["central"] = Field("central", description="Who solves the plan.")
-    horizon_hours: Positive = Field(24.0, description="How far each plan looks ahead.")
+    exact: bool = Field(
+        default=False, description="Branch and bound on the modes, in Gurobi or SCIP."
+    )
+    gap_percent: NonNegative = Field(default=0.01, description="At which branch and bound stops.")
+    time_limit_seconds: Positive = Field(
+        default=300.0, description="For one solve in Gurobi or SCIP."
+    )
+    coordination: Literal["central"] = Field(default="central", description="Who solves the plan.")
+    horizon_hours: Positive = Field(default=24.0, description="How far each plan looks ahead.")
     replan_hours: Positive | None = Field(
-        None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
+        default=None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
     )
     loss_cost_per_mwh: NonNegative = Field(
-        50.0, description="$ for losses, on top of their energy's price; about the mean price."
+        default=50.0,
+        description="$ for losses, on top of their energy's price; about the mean price.",
     )
 
     @field_validator("cases")
@@ -206,33 +229,39 @@ class DispatchSettings(Section):
 class HcaSettings(Section):
     """The search for the hosting capacity."""
 
-    der: Literal["pv", "heat_pump", "ev"] = Field("pv", description="Whose capacity is sought.")
-    step_percent: Positive = Field(1.0, description="Between levels.")
+    der: Literal["pv", "heat_pump", "ev"] = Field(
+        default="pv", description="Whose capacity is sought."
+    )
+    step_percent: Positive = Field(default=1.0, description="Between levels.")
     max_percent: Positive = Field(
-        500.0, description="The search's ceiling; never above 100 for a share of homes."
+        default=500.0, description="The search's ceiling; never above 100 for a share of homes."
     )
     search: Literal["fast", "stepwise"] = Field(
-        "fast", description="stepwise runs every level; fast brackets the answer."
+        default="fast", description="stepwise runs every level; fast brackets the answer."
     )
 
 
 class UncertaintySettings(Section):
     """Scenarios. This version studies one."""
 
-    scenarios: Literal[1] = Field(1, description="How many scenarios are drawn.")
-    reduce_to: Literal[1] | None = Field(None, description="How many are kept.", examples=[1])
+    scenarios: Literal[1] = Field(default=1, description="How many scenarios are drawn.")
+    reduce_to: Literal[1] | None = Field(
+        default=None, description="How many are kept.", examples=[1]
+    )
 
 
 class PlanSettings(Section):
     """Siting and sizing. No command of this version reads it."""
 
     method: Literal["accelerated", "equivalent", "decomposed"] = Field(
-        "accelerated", description="How the two-stage program is solved."
+        default="accelerated", description="How the two-stage program is solved."
     )
 
 
 class Study(Section):
-    seed: Whole = Field(1, ge=0, description="Decides placement and every device's parameters.")
+    seed: Whole = Field(
+        default=1, ge=0, description="Decides placement and every device's parameters."
+    )
     feeder: FeederSettings = FeederSettings()
     time: TimeSettings = TimeSettings()
     inputs: InputSettings = InputSettings()

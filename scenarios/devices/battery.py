@@ -19,9 +19,11 @@ _MOST_PASSES = 80
 class BatterySettings(StorageSettings):
     """Stationary batteries."""
 
-    unit_kw: Positive = Field(5.0, description="One home battery's inverter, in kW and kVA.")
-    unit_kwh: Positive = Field(17.5, description="Its energy: 3.5 hours, as in the paper.")
-    reserve_percent: Percent = Field(10.0, description="Lowest state of charge.")
+    unit_kw: Positive = Field(
+        default=5.0, description="One home battery's inverter, in kW and kVA."
+    )
+    unit_kwh: Positive = Field(default=17.5, description="Its energy: 3.5 hours, as in the paper.")
+    reserve_percent: Percent = Field(default=10.0, description="Lowest state of charge.")
 
 
 @dataclass(frozen=True)

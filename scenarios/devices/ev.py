@@ -18,13 +18,18 @@ _WARM_UP_HOURS = 48
 class EvSettings(StorageSettings):
     """Electric cars and their home chargers."""
 
-    unit_kw: Positive = Field(9.6, description="One charger, in kW and kVA (the paper's).")
-    unit_kwh: Positive = Field(70.0, description="One car's battery (the paper's).")
-    reserve_percent: Percent = Field(20.0, description="Lowest state of charge.")
-    target_percent: PercentRange = Field((80.0, 95.0), description="Charge at each departure.")
-    v2g: bool = Field(True, description="Whether coordinated cars may discharge to the grid.")
+    unit_kw: Positive = Field(default=9.6, description="One charger, in kW and kVA (the paper's).")
+    unit_kwh: Positive = Field(default=70.0, description="One car's battery (the paper's).")
+    reserve_percent: Percent = Field(default=20.0, description="Lowest state of charge.")
+    target_percent: PercentRange = Field(
+        default=(80.0, 95.0), description="Charge at each departure."
+    )
+    v2g: bool = Field(
+        default=True, description="Whether coordinated cars may discharge to the grid."
+    )
     target_cost: NonNegative = Field(
-        0.5, description="$ a kWh of capacity, times the squared share by which a car overshoots."
+        default=0.5,
+        description="$ a kWh of capacity, times the squared share by which a car overshoots.",
     )
 
     @model_validator(mode="after")

@@ -15,18 +15,29 @@ from scenarios.settings import NonNegative, Positive, PositiveRange, Range, Sect
 class HeatPumpSettings(Section):
     """Heat pumps and the homes that they heat and cool. Ranges centre on the paper's values."""
 
-    unit_kw: Positive = Field(5.6, description="One heat pump's electric rating.")
-    resistance_c_per_kw: PositiveRange = Field((1.7, 2.3), description="A home's insulation.")
-    capacitance_kwh_per_c: PositiveRange = Field((1.7, 2.3), description="A home's thermal mass.")
-    cop: PositiveRange = Field((2.3, 2.7), description="Coefficient of performance.")
-    setpoint_c: Range = Field((21.5, 23.5), description="The temperature that a home asks for.")
-    comfort_band_c: NonNegative = Field(2.0, description="Allowed on either side of the setpoint.")
-    ramp_share: Share = Field(0.3, description="Share of the rating by which a step may differ.")
+    unit_kw: Positive = Field(default=5.6, description="One heat pump's electric rating.")
+    resistance_c_per_kw: PositiveRange = Field(
+        default=(1.7, 2.3), description="A home's insulation."
+    )
+    capacitance_kwh_per_c: PositiveRange = Field(
+        default=(1.7, 2.3), description="A home's thermal mass."
+    )
+    cop: PositiveRange = Field(default=(2.3, 2.7), description="Coefficient of performance.")
+    setpoint_c: Range = Field(
+        default=(21.5, 23.5), description="The temperature that a home asks for."
+    )
+    comfort_band_c: NonNegative = Field(
+        default=2.0, description="Allowed on either side of the setpoint."
+    )
+    ramp_share: Share = Field(
+        default=0.3, description="Share of the rating by which a step may differ."
+    )
     comfort_cost: NonNegative = Field(
-        0.02, description="$ an hour for a home that is 1 °C off; it grows with the square."
+        default=0.02, description="$ an hour for a home that is 1 °C off; it grows with the square."
     )
     cycling_cost: NonNegative = Field(
-        0.005, description="$ a kW of rating, for a swing by the whole rating within an hour."
+        default=0.005,
+        description="$ a kW of rating, for a swing by the whole rating within an hour.",
     )
 
 

@@ -15,15 +15,19 @@ from scenarios.settings import NonNegative, Percent, Positive, Section, ShareRan
 class SolarSettings(Section):
     """Solar arrays. Ratings are the inverter's AC kW."""
 
-    unit_kw: Positive = Field(7.0, description="One roof, for random, near and far placement.")
+    unit_kw: Positive = Field(
+        default=7.0, description="One roof, for random, near and far placement."
+    )
     min_power_factor: ShareRange = Field(
-        (0.90, 0.95), description="Limits reactive power; IEEE 1547-2018 asks for about 0.9."
+        default=(0.90, 0.95),
+        description="Limits reactive power; IEEE 1547-2018 asks for about 0.9.",
     )
     curtailment_percent: Percent = Field(
-        0.0, description="Share of each array's energy over the period that may be curtailed."
+        default=0.0,
+        description="Share of each array's energy over the period that may be curtailed.",
     )
     curtailment_cost: NonNegative = Field(
-        0.5, description="$ a kWh curtailed at full rating; it grows with the square."
+        default=0.5, description="$ a kWh curtailed at full rating; it grows with the square."
     )
 
 

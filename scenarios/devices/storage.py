@@ -17,16 +17,17 @@ class StorageSettings(Section):
     unit_kw: Positive
     unit_kwh: Positive
     reserve_percent: Percent
-    efficiency: ShareRange = Field((0.93, 0.96), description="One way, inverter included.")
+    efficiency: ShareRange = Field(default=(0.93, 0.96), description="One way, inverter included.")
     self_discharge_percent: PercentRange = Field(
-        (0.05, 0.15), description="Share of the stored energy that is lost in a day."
+        default=(0.05, 0.15), description="Share of the stored energy that is lost in a day."
     )
-    min_power_factor: ShareRange = Field((0.90, 0.95), description="Limits reactive power.")
+    min_power_factor: ShareRange = Field(default=(0.90, 0.95), description="Limits reactive power.")
     cycling_cost: NonNegative = Field(
-        0.005, description="$ a kW of rating, for a swing by the whole rating within an hour."
+        default=0.005,
+        description="$ a kW of rating, for a swing by the whole rating within an hour.",
     )
     solar_credit: NonNegative = Field(
-        0.005, description="$ a kWh that charging earns, and discharging pays, in full sun."
+        default=0.005, description="$ a kWh that charging earns, and discharging pays, in full sun."
     )
 
 

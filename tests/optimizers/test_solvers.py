@@ -1,0 +1,69 @@
+import cvxpy as cp
+import gurobipy
+import pytest
+
+import cosim
+from optimizers import solvers
+from tests.service import assert_same_service
+
+STUDIES = {
+    "overvoltage binds": {"fleet.pv_percent": 125, "feeder.regulators": "locked"},
+    "imports bind": {
+        "time.start": "2021-01-15T17:00",
+        "limits.import_kw": 36,
+        "fleet.ev_percent": 4,
+    },
+}
+
+
+def dynamic(study, **dispatch):
+    settings = {**STUDIES[study], "dispatch": {"cases": "dynamic", **dispatch}}
+    results = cosim.simulate("tiny", settings=settings)
+    assert_same_service(results)
+    return results.summary["cases"]["dynamic"]
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_gurobi_scip_and_the_default_path_agree(study, monkeypatch):
+    binaries = []
+
+    class Watched(gurobipy.Model):
+        def optimize(self, *arguments):
+            super().optimize(*arguments)
+            binaries.append(self.NumIntVars)
+
+    monkeypatch.setattr(gurobipy, "Model", Watched)
+    static = cosim.simulate("tiny", settings={**STUDIES[study], "dispatch.cases": "static"})
+    assert static.summary["cases"]["static"]["violations"] > 0
+    opened = [dynamic(study, solver="clarabel"), dynamic(study, solver="scip", exact=True)]
+    assert not binaries
+    exact = dynamic(study, solver="gurobi", exact=True)
+    assert max(binaries) > 0
+    cases = [exact, dynamic(study), *opened]
+    assert [case["solver"] for case in cases] == ["gurobi", "gurobi", "clarabel", "scip"]
+    for case in cases:
+        assert case["violations"] == 0
+        assert case["objective"] == pytest.approx(exact["objective"], rel=0.005)
+
+
+@pytest.mark.skipif(solvers._gurobi_is_unlimited(), reason="this licence admits any model")
+def test_a_model_too_large_for_the_licence_goes_to_an_open_solver_or_says_why():
+    day = {"time.hours": 24, "dispatch.cases": "dynamic"}
+    assert cosim.simulate("tiny", settings=day).summary["cases"]["dynamic"]["solver"] == "clarabel"
+    with pytest.raises(cosim.InputError, match="licence does not admit"):
+        cosim.simulate("tiny", settings={**day, "dispatch.solver": "gurobi"})
+
+
+def test_the_next_solver_takes_over_and_total_failure_is_no_capacity(monkeypatch):
+    solve, broken = cp.Problem.solve, {"GUROBI", "CLARABEL"}
+
+    def failing(problem, solver, **settings):
+        if solver in broken:
+            raise cp.SolverError("numerical trouble")
+        return solve(problem, solver=solver, **settings)
+
+    monkeypatch.setattr(cp.Problem, "solve", failing)
+    assert cosim.simulate("tiny").summary["cases"]["dynamic"]["solver"] == "scs"
+    broken.add("SCS")
+    with pytest.raises(cosim.SolverError, match="numerical trouble"):
+        cosim.hca("tiny")
