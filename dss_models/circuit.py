@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 SCRIPT_NAME = "circuit.dss"
 
@@ -11,6 +12,8 @@ SCRIPT_NAME = "circuit.dss"
 class Command:
     text: str
     origin: str  # file and line, for messages
+    # What a master says about its own study, a `Set` or a bare `Solve`, is no part of the circuit.
+    role: Literal["circuit", "setting", "solve"] = "circuit"
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,16 @@ class Circuit:
     commands: tuple[Command, ...]
     attachments: Mapping[str, bytes]
 
+    @property
+    def definition(self) -> list[Command]:
+        return [command for command in self.commands if command.role == "circuit"]
+
     def files(self) -> dict[str, bytes]:
         """The circuit as the contents of one folder, which `SCRIPT_NAME` compiles."""
-        return {SCRIPT_NAME: script(command.text for command in self.commands), **self.attachments}
+        return {
+            SCRIPT_NAME: script(command.text for command in self.definition),
+            **self.attachments,
+        }
 
     def write_attachments(self, folder: Path) -> None:
         for name, content in self.attachments.items():

@@ -30,12 +30,15 @@ class Engine:
     def circuit(self) -> Any:
         return self._context.ActiveCircuit
 
-    def compile(self) -> None:
-        """Build the circuit from nothing, so that no earlier run leaves a trace."""
+    def clear(self) -> None:
         self._context.ClearAll()
         self._context.DataPath = self._scratch.name
-        for command in self._circuit.commands:
-            self._send(command.text, command.origin)
+
+    def compile(self) -> None:
+        """Build the circuit from nothing, so that no earlier run leaves a trace."""
+        self.clear()
+        for command in self._circuit.definition:
+            self.send(command.text, command.origin)
         if self._context.NumCircuits == 0:
             raise FeederError(
                 f"{self._circuit.source} defines no circuit. Give the master file, the one that "
@@ -44,7 +47,7 @@ class Engine:
 
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
-            self._send(command, self._circuit.source)
+            self.send(command, self._circuit.source)
 
     def solve(self) -> bool:
         """Run one power flow, and say whether it and its controls converged."""
@@ -70,7 +73,7 @@ class Engine:
             self._owner = self._context = None
             self._scratch.cleanup()
 
-    def _send(self, command: str, origin: str) -> None:
+    def send(self, command: str, origin: str) -> None:
         try:
             self._context.Text.Command = command
         except DSSException as error:

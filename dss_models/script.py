@@ -16,6 +16,10 @@ _VERBS = (
     "latlongcoords", "batchedit", "solve",
 )  # fmt: skip
 _OPTIONS = ("voltagebases", "defaultbasefrequency", "earthmodel", "allocationfactors", "cfactors")
+_SETTINGS = (
+    "mode", "number", "stepsize", "hour", "sec", "time", "year", "loadmult", "controlmode",
+    "tolerance", "maxiterations", "maxcontroliter",
+)  # fmt: skip
 _VALUE = r"""(?:"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|\{[^}]*\}|[^\s,()\[\]]+)"""
 _FILE_PROPERTY = re.compile(rf"(?i)\b((?:csv|sng|dbl|pqcsv)?file\s*=\s*)({_VALUE})")
 
@@ -64,12 +68,15 @@ class _Reader:
         elif verb in ("buscoords", "latlongcoords"):
             self.commands.append(Command("makebuslist", origin))
             self.commands.append(Command(f"{verb} {self._attach(rest, path, origin)}", origin))
-        elif verb == "set":
+        elif verb in ("set", "solve"):
             for name, value in re.findall(rf"(\w+)\s*=\s*({_VALUE})", rest):
                 if any(option.startswith(name.lower()) for option in _OPTIONS):
                     self.commands.append(Command(f"set {name}={value}", origin))
-        elif verb == "solve":
-            self.commands.append(Command("makebuslist", origin))
+                elif any(option.startswith(name.lower()) for option in _SETTINGS):
+                    self.commands.append(Command(f"set {name}={value}", origin, "setting"))
+            if verb == "solve":
+                self.commands.append(Command("makebuslist", origin))
+                self.commands.append(Command("solve", origin, "solve"))
         elif verb or re.match(r"\S+\.\S+\s*=", line):
             text = _FILE_PROPERTY.sub(
                 lambda match: match[1] + self._attach(match[2], path, origin),

@@ -10,6 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cosim.display import wording
 
+_INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
+
 
 def report_files(
     summary: wording.Summary, tables: Mapping[str, pd.DataFrame], study_toml: str
@@ -71,7 +73,7 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
             f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu; {limits['loading_percent']:g} % "
             f"of normal ratings{substation}",
         ),
-        ("Inputs", "; ".join(f"{key} {value}" for key, value in settings["inputs"].items())),
+        *((_INPUT_LABELS[key], facts["description"]) for key, facts in summary["inputs"].items()),
         ("Placement", f"{settings['fleet']['placement']}, seed {settings['seed']}"),
     ]
     for name, case in summary["cases"].items():

@@ -8,30 +8,29 @@ from pathlib import Path
 from typing import cast, get_args
 
 import numpy as np
-import pandas as pd
 
 from cosim.errors import InputError
+from cosim.loop.inputs import Inputs, read_inputs
 from cosim.study.schema import LimitSettings, Study
 from dss_models.feeder import Feeder, Operation
 from dss_models.limits import Gauges, Limits
 from dss_models.network import FloatArray, Network
 from dss_models.readings import Readings
 from dss_models.script import read_circuit
-from scenarios import design_days, placement
+from scenarios import placement
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.fleet import Fleet
 from scenarios.placement import Premises, Rule
 from scenarios.readers.placement import read_placement
 from scenarios.scenario import Scenario
-from scenarios.timeline import Timeline
 
 
 @dataclass(frozen=True)
 class Testbed:
     study: Study
     feeder: Feeder
-    scenario: Scenario
+    inputs: Inputs
     premises: Premises
     table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
     site_load_kw: FloatArray  # [step, site]
@@ -44,6 +43,10 @@ class Testbed:
     @property
     def network(self) -> Network:
         return self.feeder.network
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.inputs.scenario
 
     def fleet(self, **percent: float) -> Fleet:
         """The study's devices, with any kind named here at another level."""
@@ -77,7 +80,8 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
     with Feeder(read_circuit(study.feeder.source), operation) as feeder:
         network, none = feeder.network, np.zeros(0)
         premises = _premises(study, network)
-        scenario = _scenario(study, network, premises)
+        inputs = read_inputs(study, feeder, premises)
+        scenario = inputs.scenario
         table_kw = _placement_table(study, premises)
         snapshot = feeder.step(np.ones(len(network.loads.name)), none, none)
         feeder.settle(scenario.load_pu.mean(axis=0))
@@ -94,7 +98,7 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
         yield Testbed(
             study=study,
             feeder=feeder,
-            scenario=scenario,
+            inputs=inputs,
             premises=premises,
             table_kw=table_kw,
             site_load_kw=site_load_kw,
@@ -115,24 +119,6 @@ def _premises(study: Study, network: Network) -> Premises:
         homes=placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home),
         distance=network.buses.distance[sites.bus],
         homes_per_device=study.fleet.homes_per_device,
-    )
-
-
-def _scenario(study: Study, network: Network, premises: Premises) -> Scenario:
-    timeline = Timeline(
-        cast(pd.Timestamp, pd.Timestamp(study.time.start)),
-        study.time.step_minutes,
-        study.time.steps,
-    )
-    homes = premises.homes[: len(network.loads.name)]
-    load_pu = study.inputs.load_scale * design_days.load_pu(timeline, homes, study.seed)
-    return Scenario(
-        timeline=timeline,
-        solar_pu=design_days.solar_pu(timeline),
-        outdoor_c=design_days.outdoor_c(timeline),
-        price_per_mwh=design_days.price_per_mwh(timeline),
-        load_pu=np.where(network.loads.fixed, 1.0, load_pu),
-        ev_habits=design_days.ev_habits(),
     )
 
 

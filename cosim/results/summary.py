@@ -36,7 +36,13 @@ def gather(
         "command": command,
         "status": "complete",
         "versions": versions(),
-        "warnings": [*warnings, *_fallback_warnings(runs), *audit(testbed)],
+        "warnings": [
+            *warnings,
+            *_fallback_warnings(runs),
+            *testbed.inputs.warnings,
+            *audit(testbed),
+        ],
+        "inputs": testbed.inputs.descriptions,
         "feeder": {
             "name": network.name,
             "buses": len(network.buses.name),
@@ -48,7 +54,7 @@ def gather(
             "start_taps": {tap.transformer: tap.position for tap in testbed.feeder.start.taps},
         },
         "period": {
-            "start": study.time.start,
+            "start": testbed.scenario.timeline.start,
             "hours": study.time.hours,
             "step_minutes": study.time.step_minutes,
         },

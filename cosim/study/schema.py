@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from cosim.study.inputs import InputSettings
 from scenarios.devices.battery import BatterySettings
 from scenarios.devices.ev import EvSettings
 from scenarios.devices.heat_pump import HeatPumpSettings
@@ -13,7 +14,6 @@ from scenarios.devices.pv import SolarSettings
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
 Case: TypeAlias = Literal["static", "dynamic"]
-BUNDLED = "bundled"
 
 
 def _as_list(value: Any) -> Any:
@@ -102,23 +102,6 @@ class TimeSettings(Section):
     @property
     def steps(self) -> int:
         return round(self.hours * 60 / self.step_minutes)
-
-
-class InputSettings(Section):
-    """Weather, prices, load and driving."""
-
-    weather: Literal["bundled"] = Field(default="bundled", description="San Francisco design days.")
-    prices: Literal["bundled"] = Field(default="bundled", description="California day-ahead, 2021.")
-    price_node: Literal["NP-15"] | None = Field(
-        default=None, description="The price node.", examples=["NP-15"]
-    )
-    load: Literal["bundled"] = Field(
-        default="bundled", description="Homes without heating and cooling."
-    )
-    ev_sessions: Literal["bundled"] = Field(
-        default="bundled", description="Measured home charging."
-    )
-    load_scale: NonNegative = Field(default=1.0, description="Multiplies every load's profile.")
 
 
 class FleetSettings(Section):
