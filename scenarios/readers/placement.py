@@ -1,6 +1,8 @@
 """A table that says where devices are: `kind`, `bus` or `site`, and `kw`."""
 
-import csv
+import re
+from collections import defaultdict
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -9,27 +11,112 @@ from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
 from scenarios.errors import ScenarioError
 from scenarios.placement import Premises
-from scenarios.readers.text import read_text
+from scenarios.readers.tabular import Table, read_table, squashed
+
+_KIND = ("kind", "type", "der", "der type", "technology", "device type")
+_SITE = ("site", "load", "load name")
+_BUS = ("bus", "bus name", "bus1", "bus id", "node")
+_SIZES = {
+    f"{word} {unit}".strip(): kw
+    for unit, kw in (("kw", 1.0), ("kw ac", 1.0), ("mw", 1e3))
+    for word in ("", "size", "rating", "rated", "capacity", "power", "p")
+}
+_ALIASES = {
+    "pv": ("solar", "solarpv", "pvsystem", "photovoltaic"),
+    "battery": ("batteries", "storage", "bess", "ess", "bs", "batterystorage"),
+    "heat_pump": ("hp", "ashp"),
+    "ev": ("electricvehicle", "evse", "evcharger", "charger", "car"),
+}
 
 
 def read_placement(path: Path, premises: Premises) -> dict[str, FloatArray]:
-    """The kW at each site, for each kind that the table lists."""
-    lines = read_text(path).lower().splitlines()
-    kinds = [kind.kind for kind in KINDS]
+    """The kW at each site, for each kind that the table lists.
+
+    A row that names a bus is shared among the loads there, by their size.
+    """
+    table = _one_case(read_table(path, needs=[_KIND, _BUS + _SITE, tuple(_SIZES)]))
+    if not len(table):
+        raise ScenarioError(f"{table.source} lists no device. Add rows of kind, bus and kw.")
+    size = table.need(*_SIZES)
+    scale = next(kw for name, kw in _SIZES.items() if squashed(name) == squashed(size))
+    kw = scale * table.numbers(size, unit="kW" if scale == 1 else "MW", blanks=False)
+    table.refuse(kw < 0, size, "cannot be used: a rating cannot be negative. Give 0 or more.")
     placed: dict[str, FloatArray] = {}
-    for number, row in enumerate(csv.DictReader(lines), 2):
-        where = f"{path.name}, line {number}"
-        if not {"kind", "bus", "kw"} <= set(row):
-            raise ScenarioError(f"{path.name} needs the columns kind, bus and kw.")
-        if row["kind"] not in kinds:
-            raise ScenarioError(f"{where}: kind should be one of {', '.join(kinds)}.")
-        kw = float(row["kw"])
-        if kw < 0:
-            raise ScenarioError(f"{where}: a rating cannot be negative. Give kw as 0 or more.")
-        here = np.array(premises.bus) == row["bus"]
-        if not here.any():
-            raise ScenarioError(f"{where}: the feeder has no live bus {row['bus']}.")
-        weights = here * np.maximum(premises.nameplate_kw, 1e-9)
-        sizes = placed.setdefault(row["kind"], np.zeros(len(here)))
-        sizes += kw * weights / weights.sum()
+    for kind, sites, rating in zip(_kinds(table), _sites(table, premises), kw, strict=True):
+        weights = np.maximum(premises.nameplate_kw[sites], 1e-9)
+        sizes = placed.setdefault(kind, np.zeros(len(premises.name)))
+        sizes[sites] += rating * weights / weights.sum()
     return placed
+
+
+def sites_by_name(premises: Premises) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+    """The sites that each load's name stands for, and those that each bus's does."""
+    by_site, by_bus = defaultdict(list), defaultdict(list)
+    for site, (name, bus) in enumerate(zip(premises.name, premises.bus, strict=True)):
+        by_site[name.lower()].append(site)
+        by_bus[bus.lower()].append(site)
+    return dict(by_site), dict(by_bus)
+
+
+def look_up(name: str, known: dict[str, list[int]]) -> list[int]:
+    """`Load.S1a` is s1a, `65.1.2` is bus 65, and 7 is bus 007 once a spreadsheet has had it."""
+    name = name.lower().strip("'\" ")
+    bare = re.sub(r"^(load|bus)[.:_ ]\s*", "", name)
+    for spelling in (name, bare, re.sub(r"(\.\d+)+$", "", bare)):
+        if spelling in known:
+            return known[spelling]
+    padded = [k for k in known if k.lstrip("0") == bare] if bare.isdigit() else []
+    return known[padded[0]] if len(padded) == 1 else []
+
+
+def _one_case(table: Table) -> Table:
+    """A results folder's devices table lists the fleet once for each case."""
+    column = table.find("case")
+    if column is None or not len(table):
+        return table
+    case = table.text(column)
+    parts = [table.rows(np.asarray(case == name, dtype=bool)) for name in case.unique()]
+    compared = [table.need(*names) for names in (_KIND, _BUS + _SITE, _SIZES)]
+    if len({tuple(map(tuple, part.cells[compared].to_numpy())) for part in parts}) > 1:
+        raise ScenarioError(
+            f"{table.source} holds a different fleet for each of the cases "
+            f"{', '.join(case.unique())}. Keep the rows of one."
+        )
+    return parts[0]
+
+
+def _kinds(table: Table) -> list[str]:
+    names = [kind.kind for kind in KINDS]
+    known = {
+        squashed(spelling) + plural: name
+        for name in names
+        for spelling in (name, *_ALIASES.get(name, ()))
+        for plural in ("", "s")
+    }
+    column = table.need(*_KIND)
+    kinds = [known.get(squashed(cell), "") for cell in table.text(column)]
+    table.refuse(np.array(kinds) == "", column, f"should be one of {', '.join(names)}.")
+    return kinds
+
+
+def _sites(table: Table, premises: Premises) -> list[list[int]]:
+    by_site, by_bus = sites_by_name(premises)
+    site_names, bus_names = (
+        list(table.text(column)) if column else [""] * len(table)
+        for column in (table.find(*_SITE), table.find(*_BUS))
+    )
+    found = []
+    for row, (site, bus) in enumerate(zip(site_names, bus_names, strict=True)):
+        named, at_bus = look_up(site, by_site), look_up(bus or site, by_bus)
+        # Beside a bus, a `site` may be the planner's own label and no load of the circuit.
+        sites = [s for s in named if not bus or s in at_bus] or at_bus
+        if not sites:
+            name = bus or site
+            near = get_close_matches(name.lower(), by_bus if bus else by_site, 1)
+            raise ScenarioError(
+                f"{table.where(row)}: the feeder has no live {'bus' if bus else 'load or bus'} "
+                f"{name or 'with an empty name'}. "
+                + (f"Did you mean {near[0]}?" if near else "Check it against the circuit.")
+            )
+        found.append(sites)
+    return found
