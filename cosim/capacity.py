@@ -61,7 +61,7 @@ def find_capacity(
 
     def trial(level: int) -> float | None:
         run = run_at(level)
-        rows[level], limits[level] = _row(run, settings.der, percent(level)), worst(run.violations)
+        rows[level], limits[level] = _row(testbed, run, percent(level)), worst(run.violations)
         if run.passed or not kept:
             kept[:] = [run]
         if CONTROLLERS[case].optimises or not run.passed:
@@ -104,8 +104,9 @@ def find_capacity(
     )
 
 
-def _row(run: Run, der: str, percent: float) -> dict[str, Any]:
+def _row(testbed: Testbed, run: Run, percent: float) -> dict[str, Any]:
     readings, limit = run.readings, worst(run.violations) or {}
+    der, (voltage_pu, loading_percent) = testbed.study.hca.der, testbed.limits.counted(readings)
     row = {
         "percent": percent,
         "kw": float(sum(group.rating_kw.sum() for group in run.fleet.groups if group.kind == der)),
@@ -113,8 +114,8 @@ def _row(run: Run, der: str, percent: float) -> dict[str, Any]:
         "violations": len(run.violations),
     }
     for column, values in (
-        ("v_{}_pu", readings.voltage_pu[readings.converged]),
-        ("loading_{}_percent", readings.loading_percent[readings.converged]),
+        ("v_{}_pu", voltage_pu[readings.converged]),
+        ("loading_{}_percent", loading_percent[readings.converged]),
     ):
         for name, statistic in _STATISTICS.items():
             row[column.format(name)] = float(statistic(values)) if values.size else np.nan

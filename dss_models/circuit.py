@@ -1,7 +1,7 @@
 """A circuit as one list of OpenDSS commands, with the files that those commands read."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -23,10 +23,14 @@ class Circuit:
     source: str
     commands: tuple[Command, ...]
     attachments: Mapping[str, bytes]
+    notes: tuple[str, ...] = ()  # what reading it had to assume
 
     @property
     def definition(self) -> list[Command]:
         return [command for command in self.commands if command.role == "circuit"]
+
+    def extended(self, commands: Iterable[str], origin: str) -> "Circuit":
+        return replace(self, commands=(*self.commands, *(Command(c, origin) for c in commands)))
 
     def files(self) -> dict[str, bytes]:
         """The circuit as the contents of one folder, which `SCRIPT_NAME` compiles."""

@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dss_models.errors import FeederError
+from dss_models.syntax import quote
 
 
 @dataclass(frozen=True)
 class Tap:
-    transformer: str
+    element: str  # a transformer or an autotransformer, with its class
     winding: int
     ratio: float
     step: float  # of the ratio, for one position
     lowest: int
     highest: int
+    controls: tuple[str, ...]  # the RegControls that move it
+
+    @property
+    def transformer(self) -> str:
+        return self.element.partition(".")[2]
 
     @property
     def position(self) -> int:
@@ -47,24 +53,32 @@ class ControlState:
     def commands(self) -> list[str]:
         """What puts a circuit into this state."""
         commands = [
-            f"edit transformer.{tap.transformer} wdg={tap.winding} tap={tap.ratio!r}"
-            for tap in self.taps
+            f"edit {quote(tap.element)} wdg={tap.winding} tap={tap.ratio!r}" for tap in self.taps
         ]
         for name, steps in self.capacitors:
-            commands.append(f"{'close' if any(steps) else 'open'} capacitor.{name} term=1")
-            commands.append(f"edit capacitor.{name} states=[{' '.join(map(str, steps))}]")
+            capacitor = quote(f"capacitor.{name}")
+            commands.append(f"{'close' if any(steps) else 'open'} {capacitor} term=1")
+            commands.append(f"edit {capacitor} states=[{' '.join(map(str, steps))}]")
         return commands
 
 
 def survey_controls(circuit: Any) -> ControlState:
     """Find the regulated windings and the switched capacitors, as they stand."""
-    windings = {control.Transformer.lower(): control.TapWinding for control in circuit.RegControls}
-    transformer, taps = circuit.Transformers, []
+    windings: dict[str, int] = {}
+    controls: dict[str, tuple[str, ...]] = {}
+    for control in circuit.RegControls:
+        name = control.Transformer.lower()
+        windings[name], controls[name] = control.TapWinding, (*controls.get(name, ()), control.Name)
+    transformers, taps = {name.lower() for name in circuit.Transformers.AllNames}, []
     for name, winding in windings.items():
-        transformer.Name, transformer.Wdg = name, winding
-        step = (transformer.MaxTap - transformer.MinTap) / transformer.NumTaps
-        ends = (round((ratio - 1) / step) for ratio in (transformer.MinTap, transformer.MaxTap))
-        taps.append(Tap(name, winding, transformer.Tap, step, *ends))
+        element = f"{'transformer' if name in transformers else 'autotrans'}.{name}"
+        ratio, low, high, count = _winding(
+            circuit, element, winding, "tap", "mintap", "maxtap", "numtaps"
+        )
+        step = (high - low) / max(count, 1)
+        if step > 0:
+            lowest, highest = round((low - 1) / step), round((high - 1) / step)
+            taps.append(Tap(element, winding, ratio, step, lowest, highest, controls[name]))
     switched = dict.fromkeys(control.Capacitor.lower() for control in circuit.CapControls)
     return read_controls(circuit, ControlState(tuple(taps), tuple((n, ()) for n in switched)))
 
@@ -73,11 +87,21 @@ def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
     transformer, capacitor = circuit.Transformers, circuit.Capacitors
     taps, capacitors = [], []
     for tap in earlier.taps:
-        transformer.Name, transformer.Wdg = tap.transformer, tap.winding
-        ratio = round(transformer.Tap, 10)  # steps up and down again leave rounding behind
+        if tap.element.startswith("transformer."):  # far quicker than by its properties
+            transformer.Name, transformer.Wdg = tap.transformer, tap.winding
+            ratio = round(transformer.Tap, 10)  # steps up and down again leave rounding behind
+        else:
+            ratio = round(_winding(circuit, tap.element, tap.winding, "tap")[0], 10)
         taps.append(tap if ratio == tap.ratio else replace(tap, ratio=ratio))
     for name, _ in earlier.capacitors:
         capacitor.Name = name
         closed = not circuit.ActiveCktElement.IsOpen(1, 0)
         capacitors.append((name, tuple(int(closed and step) for step in capacitor.States)))
     return ControlState(tuple(taps), tuple(capacitors))
+
+
+def _winding(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
+    circuit.SetActiveElement(element)
+    properties = circuit.ActiveCktElement.Properties
+    properties("wdg").Val = str(winding)
+    return [float(properties(key).Val) for key in keys]

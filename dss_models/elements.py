@@ -8,6 +8,9 @@ import numpy as np
 
 from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray, Names
 
+# What 100 kvar draws at 12.47 kV: the rating left on a reactor that is given by its impedance.
+_REACTOR_DEFAULTS_A = (100 / 12.47, 100 / 12.47 / np.sqrt(3))
+
 
 @dataclass(frozen=True)
 class Element:
@@ -17,12 +20,9 @@ class Element:
     nodes: IntArray  # [terminal, conductor]
     siemens: ComplexArray  # the element's own admittance matrix
     ratings_a: FloatArray  # one a terminal
-    deltas: tuple[bool, ...]  # one a winding; empty for anything but a transformer
+    rated_kv: tuple[float, ...]  # one a winding, or one for a source; otherwise empty
+    deltas: tuple[bool, ...]  # likewise
     first_conductor: int  # its place in `PDElements.AllCurrents`; -1 for the source
-
-    @property
-    def is_transformer(self) -> bool:
-        return bool(self.deltas)
 
 
 def node_voltages(circuit: Any) -> ComplexArray:
@@ -36,8 +36,9 @@ def own_admittance(circuit: Any, name: str) -> ComplexArray:
     return entries.reshape(round(np.sqrt(entries.size)), -1, order="F")
 
 
-def source_element(circuit: Any) -> Element:
-    return _read(circuit, "vsource.source", -1)
+def source_elements(circuit: Any) -> list[Element]:
+    names = [f"vsource.{source.Name.lower()}" for source in circuit.Vsources]
+    return [_read(circuit, name, -1) for name in names]
 
 
 def delivery_elements(circuit: Any) -> list[Element]:
@@ -72,16 +73,24 @@ def _read(circuit: Any, name: str, first_conductor: int) -> Element:
     buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames)
     phases, nodes = element.NumPhases, element.NodeRef.astype(np.int64).reshape(len(buses), -1)
     ratings_a = np.full(len(buses), 0.0 if first_conductor < 0 else element.NormalAmps)
-    deltas = []
-    if name.startswith("transformer."):
-        transformer = circuit.Transformers
-        transformer.Name = name.split(".", 1)[1]
-        normal_kva = float(element.Properties("normhkva").Val)
-        kva, kv = np.zeros((2, len(buses)))
-        for winding in range(len(buses)):
-            transformer.Wdg = winding + 1
-            kva[winding], kv[winding] = transformer.kVA, transformer.kV
-            deltas.append(bool(transformer.IsDelta))
-        amps_per_kva = 1 / kv if phases == 1 else np.sqrt(3) / (phases * kv)
-        ratings_a = normal_kva * kva / kva[0] * amps_per_kva
-    return Element(name, buses, phases, nodes, siemens, ratings_a, tuple(deltas), first_conductor)
+    kind, kv, connections = name.partition(".")[0], [], []
+    if kind == "vsource":
+        kv, connections = [float(element.Properties("basekv").Val)], ["wye"]
+    elif kind in ("transformer", "autotrans"):
+        kva, kv = ([float(v) for v in _entries(element, key)] for key in ("kvas", "kvs"))
+        connections, normal_kva = (
+            _entries(element, "conns"),
+            float(element.Properties("normhkva").Val),
+        )
+        amps_per_kva = (1 if phases == 1 else np.sqrt(3) / phases) / np.array(kv)
+        ratings_a = normal_kva * np.array(kva) / kva[0] * amps_per_kva
+    elif kind == "reactor" and np.isclose(ratings_a[0], _REACTOR_DEFAULTS_A).any():
+        ratings_a[:] = 0
+    deltas = tuple(connection in ("delta", "ll") for connection in connections)
+    return Element(
+        name, buses, phases, nodes, siemens, ratings_a, tuple(kv), deltas, first_conductor
+    )
+
+
+def _entries(element: Any, key: str) -> list[str]:
+    return element.Properties(key).Val.lower().strip("[] ").replace(",", " ").split()

@@ -1,7 +1,10 @@
 """OpenDSS contexts: checked, unable to start a program, and reused because they keep memory."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +48,11 @@ class Engine:
                 "holds 'New Circuit'."
             )
 
+    def extend(self, commands: Iterable[str], origin: str) -> Circuit:
+        """Make commands that were run part of the circuit, for every later `compile`."""
+        self._circuit = self._circuit.extended(commands, origin)
+        return self._circuit
+
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
             self.send(command, self._circuit.source)
@@ -78,8 +86,37 @@ class Engine:
             self._context.Text.Command = command
         except DSSException as error:
             raise FeederError(
-                f"{origin}: OpenDSS rejects '{command[:120]}': {_reason(error)}"
+                f"{origin}: OpenDSS rejects this command. {_reason(error)[:300]} Correct it there."
             ) from None
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """In lower case and in OpenDSS's order, which decides what an abbreviation means."""
+
+    commands: tuple[str, ...]
+    options: tuple[str, ...]
+    properties: Mapping[str, tuple[str, ...]]  # by class
+
+
+@cache
+def vocabulary() -> Vocabulary:
+    owner = _new_context()
+    context, properties = owner.to_dss_python(), {}
+    context.Text.Command = "new circuit.probe"
+    for kind in context.Classes:
+        with suppress(DSSException):  # a control without its element complains, and still exists
+            context.Text.Command = f"new {kind}.probe"
+        context.SetActiveClass(kind)
+        _ = context.ActiveClass.First
+        names = context.ActiveCircuit.ActiveDSSElement.AllPropertyNames
+        properties[kind.lower()] = tuple(name.lower() for name in names)
+    words = context.Executive
+    commands = tuple(words.Command(n + 1).lower() for n in range(words.NumCommands))
+    options = tuple(words.Option(n + 1).lower() for n in range(words.NumOptions))
+    context.ClearAll()
+    _idle_contexts.append(owner)
+    return Vocabulary(commands, options, properties)
 
 
 def version() -> str:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from dss_models.circuit import SCRIPT_NAME, script
 from dss_models.network import FloatArray, Names, Network
+from dss_models.syntax import quote
 
 START_NAME = "start.dss"
-# Tight enough that a replay from another first guess takes the same tap decisions.
-SOLUTION_SETTINGS = "set maxiterations=200 maxcontroliter=200 tolerance=1e-8 controlmode=static"
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,8 @@ class Wiring:
     def generator(self, name: str) -> str:
         """A Generator does as it is told at any voltage, unlike a Load, PVSystem or Storage."""
         return (
-            f"new generator.{name} phases={self.phases} bus1={self.terminal} "
-            f"conn={self.connection} kv={self.kv:.8g} model=1 kw=1 pf=1 vminpu=0.3 vmaxpu=3"
+            f"new {quote(f'generator.{name}')} phases={self.phases:d} bus1={quote(self.terminal)} "
+            f"conn={quote(self.connection)} kv={self.kv:.8g} model=1 kw=1 pf=1 vminpu=0.3 vmaxpu=3"
         )
 
 
@@ -54,22 +53,33 @@ def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str
     loads = ["! Each load's profile, per unit of its nameplate."]
     for number, (name, profile) in enumerate(zip(replay.loads, replay.load_pu.T, strict=True), 1):
         loads.append(f"new loadshape.cosim_load{number} {shape} mult={_array(profile)}")
-        loads.append(f'edit "load.{name}" yearly=cosim_load{number}')
+        loads.append(f"edit {quote(f'load.{name}')} yearly=cosim_load{number}")
     devices = ["! Each device is a Generator of 1 kW and 1 kvar, so its shape is its setpoints."]
     for index, (name, wiring) in enumerate(zip(replay.devices, replay.wirings, strict=True)):
         p_kw, q_kvar = _array(replay.p_kw[:, index]), _array(replay.q_kvar[:, index])
-        devices.append(f"new loadshape.{name} {shape} mult={p_kw} qmult={q_kvar}")
-        devices.append(f"{wiring.generator(name)} kvar=1 yearly={name}")
+        devices.append(f"new loadshape.cosim_device{index + 1} {shape} mult={p_kw} qmult={q_kvar}")
+        devices.append(f"{wiring.generator(name)} kvar=1 yearly=cosim_device{index + 1}")
     master = [
-        f"! {replay.title}",
+        f"! {' '.join(replay.title.split())}",
         f"! Compile this file. Each Solve then advances one of {len(replay.load_pu)} steps.",
         "clear",
-        *(f"redirect {name}" for name in (SCRIPT_NAME, START_NAME, "loads.dss", "devices.dss")),
+        f"redirect {SCRIPT_NAME}",
+        "! Setting the mode resets the controls, so it goes before their starting state.",
         f"set mode=yearly stepsize={replay.step_minutes}m number=1 hour=0 sec=0",
-        SOLUTION_SETTINGS,
+        *(f"redirect {name}" for name in (START_NAME, "loads.dss", "devices.dss")),
     ]
     written = {"Master.dss": master, "loads.dss": loads, "devices.dss": devices}
     return {**circuit_files, **{name: script(lines) for name, lines in written.items()}}
+
+
+def shape_commands(elements: Names, output_pu: FloatArray, step_minutes: int) -> list[str]:
+    """Make the circuit's own generators and PV systems follow their outputs, as [step, element]."""
+    commands = []
+    for number, (name, output) in enumerate(zip(elements, output_pu.T, strict=True), 1):
+        shape = f"npts={len(output)} minterval={step_minutes} mult={_array(output)}"
+        commands.append(f"new loadshape.cosim_existing{number} {shape}")
+        commands.append(f"edit {quote(name)} yearly=cosim_existing{number}")
+    return commands
 
 
 def _array(values: FloatArray) -> str:

@@ -1,27 +1,27 @@
 """A feeder held open in OpenDSS, and stepped through time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from dss_models.circuit import Circuit, script
-from dss_models.controls import ControlState, read_controls, survey_controls
+from dss_models.controls import ControlState, read_controls
 from dss_models.elements import (
-    admittance_of,
-    delivery_elements,
     node_voltages,
     own_admittance,
-    source_element,
 )
 from dss_models.engine import Engine
 from dss_models.errors import FeederError
-from dss_models.export import SOLUTION_SETTINGS, START_NAME, Wiring
+from dss_models.export import START_NAME, Wiring, shape_commands
 from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray
+from dss_models.opening import open_circuit
 from dss_models.readings import OperatingPoint, Readings
-from dss_models.survey import survey
+from dss_models.syntax import quote
 
+# Tight enough that a replay from another first guess takes the same tap decisions.
+SOLUTION_SETTINGS = "set maxiterations=200 maxcontroliter=200 tolerance=1e-8 controlmode=static"
 # A device within this share of its setpoint differs from it by the power flow's tolerance alone.
 _DELIVERY_TOLERANCE = 1e-5
 
@@ -33,17 +33,28 @@ class Operation:
     regulators: Literal["auto", "locked", "neutral"] = "auto"
     taps: Mapping[str, int] = field(default_factory=dict)
     source_pu: float | None = None
+    ratings: Mapping[str, float] = field(default_factory=dict)
 
 
 class Feeder:
-    """Opens at the circuit's own loads. `settle` fixes the state that each `connect` returns to."""
+    """`settle` fixes the starting state, to which each `connect` returns.
+
+    A profile is one per-unit value for each load and then, optionally, for each of
+    `existing.producers`.
+    """
 
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
-        self.circuit = circuit
         self.operation = operation or Operation()
         self._engine = Engine(circuit)
         try:
-            self._open()
+            self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
+            self.circuit, self.network = self.opened.circuit, self.opened.network
+            self.existing = self.opened.existing
+            self._as_written = True
+            self.settle(nameplate := np.ones(len(self.network.loads.name)))
+            self.snapshot = self.step(nameplate, np.zeros(0), np.zeros(0))
+            self._as_written = False
+            self.connect((), np.zeros(0, dtype=np.int64))
         except BaseException:
             self.close()
             raise
@@ -57,27 +68,26 @@ class Feeder:
     def close(self) -> None:
         self._engine.close()
 
-    def files(self) -> dict[str, bytes]:
-        """The circuit and its starting state, from which a run can be replayed."""
-        return {**self.circuit.files(), START_NAME: script(self._preparation())}
+    def files(self, profiles: FloatArray, step_minutes: int) -> dict[str, bytes]:
+        """The circuit, its starting state and its own producers' output, for a replay."""
+        outputs = profiles[:, len(self.network.loads.name) :]
+        shapes = shape_commands(self.existing.producers, outputs, step_minutes)
+        return {**self.circuit.files(), START_NAME: script([*self._preparation(), *shapes])}
 
-    def settle(self, load_pu: FloatArray) -> None:
-        """Start every run from the taps and capacitors that this load leads to, with no DER."""
-        positions = self.operation.taps
+    def settle(self, profile: FloatArray) -> None:
+        """Start every run from the taps and capacitors that this profile leads to, with no DER."""
+        positions, written = self.operation.taps, self.opened.controls
         if self.operation.regulators == "neutral":
-            positions = {tap.transformer: 0 for tap in self._as_written.taps}
-        held = self._as_written.with_positions(positions)
-        self._rebuild([*self._settings(), *held.commands()])
-        given = {name.lower() for name in positions}
-        for control in [c.Name for c in self._dss.RegControls if c.Transformer.lower() in given]:
-            self._engine.run([f"disable regcontrol.{control}"])
-        self._push_loads(load_pu)
+            positions = {tap.transformer: 0 for tap in written.taps}
+        self.start = written.with_positions(positions)
+        self._rebuild(self._preparation(held={name.lower() for name in positions}))
+        self._push_profile(profile)
         if not self._engine.solve():
             raise FeederError(
-                f"{self.circuit.source} does not converge with no new DER. Check its loads and its "
-                "regulator and capacitor settings in OpenDSS."
+                f"The regulators and capacitors of {self.circuit.source} never settle with no new "
+                'DER. Widen their bands, or set feeder.regulators = "locked" with feeder.taps.'
             )
-        self.start = read_controls(self._dss, held)
+        self.start = read_controls(self._dss, self.start)
         self.connect((), np.zeros(0, dtype=np.int64))
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
@@ -92,9 +102,9 @@ class Feeder:
         self._first_generator = self._dss.Generators.Count - len(names) + 1
         self._first_element = self._dss.NumCktElements - len(names)
 
-    def step(self, load_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
+    def step(self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
         """Push loads and setpoints, solve with the feeder's own controls live, and read back."""
-        self._push_loads(load_pu)
+        self._push_profile(profile)
         self._push_setpoints(p_kw + 1j * q_kvar)
         converged = self._engine.solve()
         if converged:
@@ -104,15 +114,17 @@ class Feeder:
         return self._read(converged)
 
     def rehearse(
-        self, load_pu: FloatArray, p_kw: FloatArray, q_kvar: FloatArray
+        self, profiles: FloatArray, p_kw: FloatArray, q_kvar: FloatArray
     ) -> list[OperatingPoint]:
         """Run steps, the first axis of each array, and leave the feeder as it was."""
         before, points = self.controls, []
-        for load, p, q in zip(load_pu, p_kw, q_kvar, strict=True):
-            readings = self.step(load, p, q)
+        for profile, p, q in zip(profiles, p_kw, q_kvar, strict=True):
+            readings = self.step(profile, p, q)
             site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
             np.add.at(site_kva, self._sites, p + 1j * q)
-            points.append(OperatingPoint(readings, self._volts, self._admittance(), load, site_kva))
+            points.append(
+                OperatingPoint(readings, self._volts, self._admittance(), self._load_pu, site_kva)
+            )
         self._restore(before)
         return points
 
@@ -121,43 +133,32 @@ class Feeder:
         return self._engine.circuit
 
     def _settings(self) -> list[str]:
-        commands = ["set mode=snapshot loadmult=1", SOLUTION_SETTINGS]
+        commands = [SOLUTION_SETTINGS]
         if self.operation.source_pu is not None:
             commands.append(f"edit vsource.source pu={self.operation.source_pu!r}")
         return commands
 
-    def _preparation(self) -> list[str]:
-        held = self.operation.regulators != "auto" and self.start.taps
+    def _preparation(self, held: Container[str] | None = None) -> list[str]:
+        """What makes the compiled circuit ready for a first step, with these regulators held."""
+        if held is None:
+            auto = self.operation.regulators == "auto"
+            held = () if auto else {tap.transformer for tap in self.start.taps}
         return [
             *self._settings(),
+            *([] if self._as_written else self.existing.commands()),
             *self.start.commands(),
-            *(["batchedit regcontrol..* enabled=no"] if held else []),
+            *(
+                f"disable {quote(f'regcontrol.{control}')}"
+                for tap in self.start.taps
+                if tap.transformer in held
+                for control in tap.controls
+            ),
         ]
-
-    def _open(self) -> None:
-        self._engine.compile()
-        self._engine.run(self._settings())
-        self._as_written = survey_controls(self._dss)
-        self._engine.run(["set controlmode=off"])
-        if not self._engine.solve():
-            raise FeederError(
-                f"{self.circuit.source} does not converge as it stands. Solve it in OpenDSS to "
-                "find the element at fault."
-            )
-        self.network = survey(self._dss)
-        self._load_index = [load.idx for load in self._dss.Loads]
-        controlled = {f"transformer.{tap.transformer}" for tap in self._as_written.taps}
-        controlled |= {f"capacitor.{name}" for name, _ in self._as_written.capacitors}
-        elements = [source_element(self._dss), *delivery_elements(self._dss)]
-        self._controlled = [element.name for element in elements if element.name in controlled]
-        elements.sort(key=lambda element: element.name not in controlled)
-        self._surveyed = admittance_of(elements)
-        self.settle(np.ones(len(self._load_index)))
 
     def _rebuild(self, commands: list[str]) -> None:
         self._engine.compile()
         self._engine.run(commands)
-        self._load_pu = np.full(len(self._load_index), np.nan)
+        self._load_pu = np.full(len(self.network.loads.name), np.nan)
         self._node_order: IntArray | None = None
 
     def _restore(self, state: ControlState) -> None:
@@ -165,14 +166,26 @@ class Feeder:
             self._engine.run(state.commands())
         self.controls = state
 
-    def _push_loads(self, load_pu: FloatArray) -> None:
-        nameplate, load = self.network.loads, self._dss.Loads
+    def _push_profile(self, profile: FloatArray) -> None:
+        nameplate, load, existing = self.network.loads, self._dss.Loads, self.existing
+        load_pu, generator_pu, solar_pu = np.split(
+            profile, np.cumsum([len(nameplate.name), len(existing.generators)])
+        )
         kw, kvar = (load_pu * nameplate.kw).tolist(), (load_pu * nameplate.kvar).tolist()
         for index in np.flatnonzero(load_pu != self._load_pu).tolist():
-            load.idx = self._load_index[index]
+            load.idx = self.opened.load_index[index]
             load.kW = kw[index]
             load.kvar = kvar[index]
         self._load_pu = load_pu
+        generator, system = self._dss.Generators, self._dss.PVSystems
+        for index, output in enumerate(generator_pu):
+            generator.idx = existing.generator_index[index]
+            generator.kW = output * existing.generator_kw[index]
+            if np.isfinite(existing.generator_kvar[index]):
+                generator.kvar = output * existing.generator_kvar[index]
+        for name, output in zip(existing.solar, solar_pu, strict=False):
+            system.Name = name
+            system.Irradiance = output
 
     def _push_setpoints(self, kva: ComplexArray) -> None:
         generator, values = self._dss.Generators, kva.tolist()
@@ -220,6 +233,6 @@ class Feeder:
 
     def _admittance(self) -> Admittance:
         """The surveyed entries. Those of taps and capacitors come first, and are read anew."""
-        now = [own_admittance(self._dss, name).ravel() for name in self._controlled]
-        rest = self._surveyed.siemens[sum(entries.size for entries in now) :]
-        return replace(self._surveyed, siemens=np.concatenate([*now, rest]))
+        now = [own_admittance(self._dss, name).ravel() for name in self.opened.controlled]
+        rest = self.opened.admittance.siemens[sum(entries.size for entries in now) :]
+        return replace(self.opened.admittance, siemens=np.concatenate([*now, rest]))

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dss_models.network import FloatArray, Network
+from dss_models.network import BoolArray, FloatArray, IntArray, Network
 from dss_models.readings import Readings
 
 # These excesses count as equally severe: 1 % of a rating, and 1 % of the usual voltage band.
@@ -37,6 +37,9 @@ class Gauges:
             ),
         )
 
+    def is_loading(self, gauge: IntArray) -> BoolArray:
+        return (self.loading.start <= gauge) & (gauge < self.loading.stop)
+
     def spread(self, voltage: float, loading: float, kw: float, kvar: float) -> FloatArray:
         """One value for every gauge, from one for each kind."""
         values = np.empty_like(self.scale)
@@ -56,6 +59,14 @@ class Limits:
 
     def during(self, steps: slice) -> "Limits":
         return Limits(self.gauges, self.low[steps], self.high[steps])
+
+    def counted(self, readings: Readings) -> tuple[FloatArray, FloatArray]:
+        """The voltages, and the loadings, that have a limit."""
+        limited = np.isfinite(self.high[0])
+        return (
+            readings.voltage_pu[..., limited[self.gauges.voltage]],
+            readings.loading_percent[..., limited[self.gauges.loading]],
+        )
 
     def severity(self, readings: Readings) -> FloatArray:
         """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""

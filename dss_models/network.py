@@ -115,6 +115,7 @@ class Network:
     voltmeters: Voltmeters
     ammeters: Ammeters
     source_bus: int
+    frequency_hz: float
 
     @property
     def nameplate_kw(self) -> FloatArray:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
+from dss_models.limits import Gauges
 from dss_models.network import ComplexArray, FloatArray, IntArray, Network
 from dss_models.readings import OperatingPoint
 
@@ -43,6 +44,20 @@ class Sensitivity:
             (ports.share[self._used], (column[ports.site[self._used]], np.arange(self._used.size))),
             shape=(len(sites), self._used.size),
         ).tocsr()
+
+    def gauges(self, gauges: Gauges, chosen: IntArray) -> Phasors:
+        """Of any of `Readings.gauges`. Only loadings are complex."""
+        value = self._point.readings.gauges[chosen].astype(complex)
+        slope = np.zeros((len(chosen), 2, self._to_sites.shape[0]), dtype=complex)
+        is_voltage, is_source = chosen < gauges.voltage.stop, chosen >= gauges.source.start
+        if is_voltage.any():
+            slope[is_voltage] = self.voltage(chosen[is_voltage])
+        if (is_loading := ~is_voltage & ~is_source).any():
+            current = self.current(chosen[is_loading] - gauges.loading.start)
+            value[is_loading], slope[is_loading] = current.value, current.slope
+        if is_source.any():
+            slope[is_source] = self.source()[chosen[is_source] - gauges.source.start]
+        return Phasors(value, slope)
 
     def voltage(self, voltmeters: IntArray) -> FloatArray:
         """Of voltage magnitudes, in per unit."""

@@ -4,14 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, dijkstra
 
-from dss_models.elements import Element, delivery_elements, node_voltages, source_element
-from dss_models.errors import FeederError
+from dss_models.elements import Element, delivery_elements, node_voltages, source_elements
 from dss_models.network import (
     Ammeters,
-    BoolArray,
     Branches,
     Buses,
     FloatArray,
@@ -22,8 +18,8 @@ from dss_models.network import (
     Sites,
     Voltmeters,
 )
+from dss_models.topology import ROOT3, distances, grounded, node_numbers
 
-ROOT3 = float(np.sqrt(3))
 DEAD_BELOW_PU = 0.1
 # Exponents of voltage in real and reactive power, by OpenDSS's load model number.
 _LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
@@ -53,24 +49,29 @@ def survey(circuit: Any) -> Network:
         bus, number = name.rsplit(".", 1)
         at_bus[bus_index[bus]].append(_Node(index, int(number)))
 
-    source = source_element(circuit)
+    sources = source_elements(circuit)
+    source_bus = bus_index[sources[0].buses[0]]
     branches = [element for element in delivery_elements(circuit) if len(set(element.buses)) > 1]
-    buses = _buses(circuit, bus_index, branches, source)
+    buses = _buses(circuit, bus_index, branches, source_bus)
     volts = np.abs(node_voltages(circuit))
     phases = [
         sorted(
-            (n for n in here if 1 <= n.number <= 3 and volts[n.index] > DEAD_BELOW_PU * 1e3 * kv),
+            (
+                n
+                for n in here
+                if 1 <= n.number <= 3 and volts[n.index] > DEAD_BELOW_PU * 1e3 * kv > 0
+            ),
             key=lambda node: node.number,
         )
         for here, kv in zip(at_bus, buses.base_kv, strict=True)
     ]
-    live = {0} | {node.index for here in phases for node in here}
+    live = {node.index for here in phases for node in here}
     neutral = [next((n for n in here if n.number == 4), _Node(0, 0)) for here in at_bus]
-    grounded = _grounded(circuit, bus_index, branches, source)
+    earthed = grounded(bus_index, [*sources, *branches], node_numbers(circuit))
     loads, sites = _loads(circuit, bus_index)
     loaded = {site.bus for site in sites}
     gauged = [
-        _bus_site(bus, buses, here, neutral[bus], bool(grounded[bus]))
+        _bus_site(bus, buses, here, neutral[bus], bool(earthed[bus]))
         for bus, here in enumerate(phases)
         if here
     ]
@@ -79,13 +80,21 @@ def survey(circuit: Any) -> Network:
         name=circuit.Name,
         nodes=nodes,
         dead_nodes=tuple(
-            nodes[n.index - 1] for h in at_bus for n in h if n.number <= 3 and n.index not in live
+            nodes[n.index - 1]
+            for h in at_bus
+            for n in h
+            if 1 <= n.number <= 3 and n.index not in live
         ),
         buses=buses,
         branches=Branches(
             name=tuple(branch.name for branch in branches),
             from_bus=_ints([bus_index[branch.buses[0]] for branch in branches]),
-            to_bus=_ints([bus_index[branch.buses[1]] for branch in branches]),
+            to_bus=_ints(
+                [
+                    bus_index[next(b for b in branch.buses if b != branch.buses[0])]
+                    for branch in branches
+                ]
+            ),
             rating_a=np.array([branch.ratings_a[0] for branch in branches]),
         ),
         loads=loads,
@@ -93,52 +102,19 @@ def survey(circuit: Any) -> Network:
         ports=_ports(sites),
         voltmeters=_voltmeters(gauged, nodes, buses),
         ammeters=_ammeters(branches, nodes),
-        source_bus=bus_index[source.buses[0]],
+        source_bus=source_bus,
+        frequency_hz=circuit.Solution.Frequency,
     )
 
 
-def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source: Element) -> Buses:
+def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source: int) -> Buses:
     rows = []
     for position in range(len(index)):
         circuit.SetActiveBusi(position)
         bus = circuit.ActiveBus
         rows.append((bus.kVBase, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan))))
     base_kv, x, y = np.array(rows).T
-    if not (base_kv > 0).any():
-        raise FeederError(
-            f"Circuit {circuit.Name} has no voltage bases. End its master file with "
-            "'Set VoltageBases=[...]' and 'CalcVoltageBases'."
-        )
-    impedance: dict[tuple[int, int], float] = {}
-    for branch in branches:
-        a, b = index[branch.buses[0]], index[branch.buses[1]]
-        width = branch.nodes.shape[1]
-        mva = np.abs(branch.siemens[:width, width : 2 * width]).max() * base_kv[a] * base_kv[b]
-        if mva > 0:
-            impedance[a, b] = min(1 / mva, impedance.get((a, b), np.inf))
-    graph = _graph(len(index), impedance)
-    distance = dijkstra(graph, directed=False, indices=index[source.buses[0]])
-    return Buses(tuple(index), base_kv, x, y, distance)
-
-
-def _grounded(
-    circuit: Any, index: dict[str, int], branches: list[Element], source: Element
-) -> BoolArray:
-    """Whether metal joins each bus to the source or to a winding with a neutral."""
-    wires = {
-        (index[branch.buses[0]], index[branch.buses[1]]): 1.0
-        for branch in branches
-        if not branch.is_transformer
-    }
-    _, island = connected_components(_graph(len(index), wires), directed=False)
-    numbers = _ints([0, *(int(name.rsplit(".", 1)[1]) for name in circuit.YNodeOrder)])
-    anchors = [source.buses[0]]
-    for branch in branches:
-        for bus, nodes, delta in zip(branch.buses, branch.nodes, branch.deltas, strict=False):
-            used = numbers[nodes[: branch.phases + 1]]
-            if not delta and ((used == 0) | (used > 3)).any():
-                anchors.append(bus)
-    return np.isin(island, island[[index[bus] for bus in anchors]])
+    return Buses(tuple(index), base_kv, x, y, distances(index, branches, base_kv, source))
 
 
 def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]:
@@ -163,9 +139,9 @@ def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]
     return Loads(tuple(site.name for site in sites), kw, kvar, fixed > 0, *response), sites
 
 
-def _bus_site(bus: int, buses: Buses, phases: list[_Node], neutral: _Node, grounded: bool) -> _Site:
+def _bus_site(bus: int, buses: Buses, phases: list[_Node], neutral: _Node, earthed: bool) -> _Site:
     """A connection to all the live phases of a bus."""
-    delta = not grounded and len(phases) > 1
+    delta = not earthed and len(phases) > 1
     if delta:
         ring = list(zip(phases, phases[1:] + phases[:1], strict=True))
         pairs, conductors = ring[: 3 if len(phases) == 3 else 1], phases
@@ -190,7 +166,9 @@ def _sites(sites: list[_Site], live: set[int]) -> Sites:
         phases=_ints([len(site.ports) for site in sites]),
         delta=np.array([site.delta for site in sites], dtype=bool),
         kv=np.array([site.kv for site in sites]),
-        live=np.array([all(plus in live for plus, _ in site.ports) for site in sites], dtype=bool),
+        live=np.array(
+            [all(any(n in live for n in port) for port in site.ports) for site in sites], bool
+        ),
     )
 
 
@@ -204,12 +182,7 @@ def _ports(sites: list[_Site]) -> Ports:
 
 
 def _voltmeters(gauged: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
-    rows = [
-        (site.bus, *port, site.delta)
-        for site in gauged
-        if buses.base_kv[site.bus] > 0
-        for port in site.ports
-    ]
+    rows = [(site.bus, *port, site.delta) for site in gauged for port in site.ports]
     bus, plus, minus, delta = _ints(rows).reshape(-1, 4).T
     names = tuple(
         nodes[a - 1] + ("." + nodes[b - 1].rsplit(".", 1)[1] if between_phases else "")
@@ -233,11 +206,6 @@ def _ammeters(branches: list[Element], nodes: tuple[str, ...]) -> Ammeters:
     rating_a = np.array(ratings, dtype=float).reshape(-1, most_ends)
     conductor = _ints(conductors).reshape(-1, most_ends)
     return Ammeters(branch_of, phase, conductor, np.where(rating_a > 0, rating_a, np.inf))
-
-
-def _graph(size: int, weights: dict[tuple[int, int], float]) -> Any:
-    ends = np.array(list(weights), dtype=np.int32).reshape(-1, 2).T
-    return coo_array((list(weights.values()), tuple(ends)), shape=(size, size)).tocsr()
 
 
 def _ints(values: Any) -> IntArray:

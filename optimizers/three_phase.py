@@ -157,18 +157,9 @@ class ThreePhase:
                 spoken_for |= direction @ direction[row] > _ALIKE
 
     def _linearise(self, step: int, side: IntArray, gauge: IntArray) -> _Rows:
-        gauges, sensitivity = self._limits.gauges, self._sensitivities[step]
-        value = self._points[step].readings.gauges[gauge].astype(complex)
-        slope = np.zeros((len(gauge), 2, len(self._sites)), dtype=complex)
-        is_voltage, is_source = gauge < gauges.voltage.stop, gauge >= gauges.source.start
-        is_current = ~is_voltage & ~is_source
-        if is_voltage.any():
-            slope[is_voltage] = sensitivity.voltage(gauge[is_voltage])
-        if is_current.any():
-            current = sensitivity.current(gauge[is_current] - gauges.loading.start)
-            value[is_current], slope[is_current] = current.value, current.slope
-        if is_source.any():
-            slope[is_source] = sensitivity.source()[gauge[is_source] - gauges.source.start]
+        gauges = self._limits.gauges
+        phasors = self._sensitivities[step].gauges(gauges, gauge)
+        value, slope, is_current = phasors.value, phasors.slope, gauges.is_loading(gauge)
         factor = np.where(side == 0, 1, -1) / gauges.scale[gauge]
         limit = np.where(side == 0, self._limits.high[step, gauge], self._limits.low[step, gauge])
         bound = factor * limit - self._back_off[step, side, gauge]

@@ -43,14 +43,14 @@ def _check(testbed: Testbed, progress: Progress) -> Results:
         level=np.zeros((len(times), 0)),
         violations=broken_limits(network, limits, testbed.base, times),
     )
-    snapshot = Readings.stack([testbed.snapshot])
+    snapshot = Readings.stack([testbed.feeder.snapshot])
     broken = broken_limits(network, limits.during(slice(0, 1)), snapshot, times)
     tables = {**network_tables(network, snapshot, times[:1]), "violations": broken}
     figures = {
-        "source_kw": testbed.snapshot.source_kw,
-        "source_kvar": testbed.snapshot.source_kvar,
-        "losses_kw": testbed.snapshot.losses_kw,
-        **extremes(snapshot),
+        "source_kw": testbed.feeder.snapshot.source_kw,
+        "source_kvar": testbed.feeder.snapshot.source_kvar,
+        "losses_kw": testbed.feeder.snapshot.losses_kw,
+        **extremes(snapshot, limits),
         "violations": len(broken),
         "worst_violation": worst(broken.assign(time=None)),
     }

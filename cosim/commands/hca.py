@@ -7,6 +7,8 @@ import pandas as pd
 
 from cosim.capacity import Capacity, find_capacity
 from cosim.commands.conduct import conduct
+from cosim.loop.audit import some
+from cosim.loop.screening import screen_fleet
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results
@@ -32,6 +34,7 @@ def hca(
 
 
 def _hca(testbed: Testbed, progress: Progress) -> Results:
+    testbed, left_out = screen_fleet(testbed, progress)
     found: dict[str, Capacity] = {}
     for case in testbed.study.dispatch.cases:
         guess = max((capacity.percent for capacity in found.values()), default=0.0)
@@ -46,7 +49,8 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
         }
         for case, capacity in found.items()
     }
-    warnings = [
+    warnings = [_left_out_warning(testbed, left_out)] if left_out else []
+    warnings += [
         f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
         "either. Lower the rest of the fleet, or look at the limit that it breaks."
         for case, capacity in found.items()
@@ -61,5 +65,13 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
     ]
     levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
     runs = {case: capacity.run for case, capacity in found.items()}
-    additions = {"der": testbed.study.hca.der, "cases": cases}
+    additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
     return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
+
+
+def _left_out_warning(testbed: Testbed, left_out: list[str]) -> str:
+    return (
+        f"{len(left_out):,} of the other devices would break a limit by themselves, with no new "
+        f"{testbed.study.hca.der.replace('_', ' ')}: {some(left_out)}. Both cases leave them out, "
+        "as an interconnection screen would. hca.screen_fleet = false keeps them."
+    )

@@ -1,30 +1,86 @@
 """What a planner should know about a feeder before trusting a figure on it."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
 
 _DEFAULT_RATING_A = 400
+_IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
+_NO_HEADROOM_PU = 0.005
+_MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
 
 
 def audit(testbed: Testbed) -> list[str]:
-    network, warnings = testbed.network, []
-    names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
-    defaulted = names[np.char.startswith(names, "line.") & (rating_a == _DEFAULT_RATING_A)]
-    if defaulted.size:
-        warnings.append(
-            f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
-            f"rating: {some(defaulted)}. Give their real ampacity before trusting a thermal limit."
-        )
-    if (unrated := names[rating_a <= 0]).size:
-        warnings.append(f"Branches with no rating, whose loading is not judged: {some(unrated)}.")
-    if network.dead_nodes:
-        warnings.append(f"Dead nodes, which are not judged: {some(network.dead_nodes)}.")
+    """Warnings: what may make a figure wrong."""
+    return [*_already_broken(testbed), *_ratings(testbed), *_wiring(testbed), *_master(testbed)]
 
-    times, limits = testbed.scenario.timeline.times, testbed.study.limits
+
+def assumptions(testbed: Testbed) -> list[str]:
+    """What was made of the circuit, where it did not say or a study cannot follow it."""
+    opened, existing, network = testbed.feeder.opened, testbed.feeder.existing, testbed.network
+    between = [name for name in network.voltmeters.name if name.count(".") > 1]
+    unshaped = sum(follower.shape is None for follower in existing.loads)
+    own_shapes = testbed.study.inputs.load == "circuit"
+    unplaced = np.isnan(network.buses.x).sum()
+    unjudged = (~judged_buses(testbed.study.limits, network)).sum()
+    ignored = (~judged_branches(testbed.study.limits, network)).sum()
+    facts = [
+        (
+            opened.rebased,
+            f"Buses that took their voltage base from the windings: {opened.rebased:,}.",
+        ),
+        (between, f"Ungrounded buses are judged between phases: {some(between)}."),
+        (unjudged, f"Buses whose voltage does not count: {unjudged:,}."),
+        (ignored, f"Branches whose loading does not count: {ignored:,}."),
+        (opened.protection, f"Protection and faults are switched off: {some(opened.protection)}."),
+        (
+            existing.solar,
+            f"The circuit's own {existing.solar_kw:,.0f} kW of PV systems follow the study's sun, "
+            "keep their controls, and are no part of a capacity.",
+        ),
+        (
+            existing.generators,
+            "The circuit's own generators follow their shapes, or else run day and night: "
+            f"{some(existing.generators)}.",
+        ),
+        (
+            existing.stores,
+            f"The circuit's own storage idles through the period: {some(existing.stores)}.",
+        ),
+        (existing.dispatchers, f"Switched off through the period: {some(existing.dispatchers)}."),
+        (
+            existing.shaped_sources,
+            f"Held constant despite a shape: {some([*existing.shaped_sources])}.",
+        ),
+        (
+            network.loads.fixed.any(),
+            f"Loads that the circuit marks fixed stay at nameplate: {network.loads.fixed.sum():,}.",
+        ),
+        (own_shapes and unshaped, f"Loads that have no shape stay at nameplate: {unshaped:,}."),
+        (
+            not own_shapes and unshaped < len(existing.loads),
+            'The circuit\'s own load shapes are not used; inputs.load = "circuit" uses them.',
+        ),
+        (
+            unplaced,
+            f"Buses without coordinates, which the map places by their wiring: {unplaced:,}.",
+        ),
+    ]
+    return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
+
+
+def some(names: Sequence[str] | np.ndarray, shown: int = 3) -> str:
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more
+
+
+def _already_broken(testbed: Testbed) -> Iterator[str]:
+    times, limits, network = testbed.scenario.timeline.times, testbed.study.limits, testbed.network
     broken = broken_limits(network, testbed.stated_limits, testbed.base, times)
     for kind, rows in broken.groupby("kind", sort=False):
         worst = rows.iloc[0]
@@ -33,19 +89,81 @@ def audit(testbed: Testbed) -> list[str]:
             if worst["unit"] == "pu"
             else f"{limits.base_tolerance_percent:g} %"
         )
-        warnings.append(
+        yield (
             f"With no new DER the feeder already shows {str(kind).replace('_', ' ')} beyond its "
             f"limit at {some(rows['element'].unique().tolist())}; the worst is "
             f"{worst['value']:.5g} {worst['unit']}. "
-            + (
-                "As limits.strict is true, no level passes unless the new devices mend that."
-                if limits.strict
-                else f"At those steps the limit there is the base value plus {tolerance}."
-            )
+        ) + (
+            "As limits.strict is true, no level passes unless the new devices mend that."
+            if limits.strict
+            else f"At those steps the limit there is the base value plus {tolerance}."
         )
-    return warnings
+    source_pu = testbed.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
+        initial=0
+    )
+    if source_pu > limits.v_max_pu - _NO_HEADROOM_PU:
+        yield (
+            f"The source stands at {source_pu:.3f} pu against a limit of {limits.v_max_pu:g}, "
+            "which leaves generation almost no room. If the utility lowers it at light load, set "
+            "feeder.source_pu; if another standard applies, set limits.v_max_pu."
+        )
 
 
-def some(names: Sequence[str] | np.ndarray, shown: int = 3) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more
+def _ratings(testbed: Testbed) -> Iterator[str]:
+    network, snapshot = testbed.network, testbed.feeder.snapshot
+    names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
+    judged = judged_branches(testbed.study.limits, network)
+    defaulted = names[judged & np.char.startswith(names, "line.") & (rating_a == _DEFAULT_RATING_A)]
+    if defaulted.size:
+        yield (
+            f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
+            f"rating: {some(defaulted)}. Give their ampacity in feeder.ratings before trusting a "
+            "thermal limit."
+        )
+    if (unrated := names[judged & (rating_a <= 0)]).size:
+        yield f"Branches with no rating, whose loading is not judged: {some(unrated)}."
+    over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
+    if (suspect := names[over[judged[over]]]).size:
+        yield (
+            f"At the circuit's own loads these carry over {_IMPLAUSIBLE_PERCENT} % of their "
+            f"rating, which is probably wrong: {some(suspect)}."
+        )
+
+
+def _wiring(testbed: Testbed) -> Iterator[str]:
+    network, stranded = testbed.network, testbed.feeder.opened.stranded
+    loads, sites, ports = network.loads, network.sites, network.ports
+    if network.dead_nodes:
+        unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
+        yield (
+            f"Dead nodes, which are not judged and get no device: {some(network.dead_nodes)}. "
+            f"Their load of {unserved_kw:,.0f} kW is not served."
+        )
+    if stranded:
+        yield f"Switched off, because no source reaches them: {some(stranded)}."
+    if not network.nameplate_kw.any():
+        yield "The feeder has no live load, so every level of penetration is 0 kW."
+    base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
+    # Across a port stands a phase's voltage, or that between phases, or twice it if split-phase.
+    across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
+    misrated = (np.abs(across / ports.rated_v - 1) > _MISRATED).all(axis=0) & sites.live[ports.site]
+    if misrated.any():
+        names = [sites.name[site] for site in np.unique(ports.site[misrated])]
+        yield f"Loads that miss their stated power, as their kV does not fit: {some(names)}."
+
+
+def _master(testbed: Testbed) -> Iterator[str]:
+    """Where the master's own study would differ from ours."""
+    commands = testbed.feeder.circuit.commands
+    given = dict(
+        c.text.lower().removeprefix("set ").split("=", 1) for c in commands if c.role == "setting"
+    )
+    if not re.fullmatch(r"1(\.0*)?", factor := given.get("loadmult", "1")):
+        yield f"The master's LoadMult={factor} is not applied. inputs.load_scale scales the load."
+    taps = testbed.feeder.opened.controls.taps
+    if given.get("controlmode", "").startswith("o") and taps and not testbed.study.feeder.taps:
+        positions = ", ".join(f"{tap.transformer} = {tap.position}" for tap in taps)
+        yield (
+            "The master turns its controls off, but here they act. To hold its taps, set "
+            f'feeder.regulators = "locked" and feeder.taps = {{{positions}}}.'
+        )

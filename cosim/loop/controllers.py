@@ -56,8 +56,8 @@ class Dynamic(Static):
         horizon = Horizon.of(window.steps, state, testbed.scenario, self.baseline)
 
         def rehearse(schedule: Schedule) -> Sequence[OperatingPoint]:
-            load_pu = testbed.scenario.load_pu[horizon.steps]
-            return testbed.feeder.rehearse(load_pu, schedule.p_kw, schedule.q_kvar)
+            profiles = testbed.profile_pu[horizon.steps]
+            return testbed.feeder.rehearse(profiles, schedule.p_kw, schedule.q_kvar)
 
         solver = SolverOptions(
             settings.solver,

@@ -50,7 +50,7 @@ def run_case(testbed: Testbed, fleet: Fleet, case: str, progress: Progress, labe
             setpoints = plan.schedule
             for row, step in enumerate(window.committed):
                 read = feeder.step(
-                    scenario.load_pu[step], setpoints.p_kw[row], setpoints.q_kvar[row]
+                    testbed.profile_pu[step], setpoints.p_kw[row], setpoints.q_kvar[row]
                 )
                 state = fleet.after(step, state, setpoints.drive_kw[row], read.device_kw)
                 steps.append(read)

@@ -11,10 +11,12 @@ import numpy as np
 
 from cosim.errors import InputError
 from cosim.loop.inputs import Inputs, read_inputs
-from cosim.study.schema import LimitSettings, Study
+from cosim.loop.limits import matching, study_limits
+from cosim.loop.own_shapes import profile_pu
+from cosim.study.schema import Study
 from dss_models.feeder import Feeder, Operation
-from dss_models.limits import Gauges, Limits
-from dss_models.network import FloatArray, Network
+from dss_models.limits import Limits
+from dss_models.network import FloatArray, IntArray, Network
 from dss_models.readings import Readings
 from dss_models.script import read_circuit
 from scenarios import placement
@@ -22,8 +24,13 @@ from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.fleet import Fleet
 from scenarios.placement import Premises, Rule
+from scenarios.readers.named import named_numbers
 from scenarios.readers.placement import read_placement
 from scenarios.scenario import Scenario
+
+MOST_NODE_STEPS = 200_000_000  # a year at five minutes on 1,900 nodes, or two hourly on IEEE 8500
+_RATING_COLUMNS = ("rating", "rating_a", "normamps", "amps", "ampacity", "kva")
+_HOME_COLUMNS = ("homes", "customers")
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Testbed:
     premises: Premises
     table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
     site_load_kw: FloatArray  # [step, site]
-    snapshot: Readings  # at the circuit's own loads, with no new DER
+    profile_pu: FloatArray  # [step, load or existing producer]
     base: Readings  # over the period, with no new DER
     stated_limits: Limits
     limits: Limits  # eased where the base case breaks them
@@ -54,6 +61,7 @@ class Testbed:
         for kind in KINDS:
             units = self._units(kind, percent.get(kind.kind))
             siting = placement.siting(units, kind, self.premises, self.study.seed)
+            siting = siting.without(self.study.fleet.exclude)
             if siting.name:
                 groups.append(kind.build(siting, getattr(self.study, kind.kind), self.scenario))
         return Fleet(tuple(groups))
@@ -76,23 +84,30 @@ class Testbed:
 def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
     if workers is not None and workers < 1:
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
-    operation = Operation(study.feeder.regulators, study.feeder.taps, study.feeder.source_pu)
-    with Feeder(read_circuit(study.feeder.source), operation) as feeder:
+    settings = study.feeder
+    ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
+    operation = Operation(settings.regulators, settings.taps, settings.source_pu, ratings)
+    with Feeder(read_circuit(settings.source, settings.edits), operation) as feeder:
         network, none = feeder.network, np.zeros(0)
+        if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
+            raise InputError(
+                f"{study.time.steps:,} steps on {len(network.nodes):,} nodes pass the limit of "
+                f"{MOST_NODE_STEPS:,} node-steps. Use fewer time.hours, or longer steps."
+            )
         premises = _premises(study, network)
         inputs = read_inputs(study, feeder, premises)
         scenario = inputs.scenario
         table_kw = _placement_table(study, premises)
-        snapshot = feeder.step(np.ones(len(network.loads.name)), none, none)
-        feeder.settle(scenario.load_pu.mean(axis=0))
-        base = Readings.stack([feeder.step(load_pu, none, none) for load_pu in scenario.load_pu])
+        profiles = profile_pu(feeder, scenario)
+        feeder.settle(profiles.mean(axis=0))
+        base = Readings.stack([feeder.step(profile, none, none) for profile in profiles])
         if not base.converged.all():
             when = scenario.timeline.times[int(base.converged.argmin())]
             raise InputError(
                 f"With no new DER, the power flow does not converge at {when:%Y-%m-%d %H:%M}. "
                 'Check the load, or try feeder.regulators = "locked".'
             )
-        stated, eased = _limits(study.limits, network, base)
+        stated, eased = study_limits(study.limits, network, base)
         site_load_kw = np.zeros((scenario.timeline.steps, len(premises.name)))
         site_load_kw[:, : len(network.loads.name)] = scenario.load_pu * network.loads.kw
         yield Testbed(
@@ -102,7 +117,7 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
             premises=premises,
             table_kw=table_kw,
             site_load_kw=site_load_kw,
-            snapshot=snapshot,
+            profile_pu=profiles,
             base=base,
             stated_limits=stated,
             limits=eased,
@@ -116,10 +131,19 @@ def _premises(study: Study, network: Network) -> Premises:
         name=sites.name,
         bus=tuple(network.buses.name[bus] for bus in sites.bus),
         nameplate_kw=network.nameplate_kw,
-        homes=placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home),
+        homes=_homes(study, network),
         distance=network.buses.distance[sites.bus],
         homes_per_device=study.fleet.homes_per_device,
     )
+
+
+def _homes(study: Study, network: Network) -> IntArray:
+    homes = placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home)
+    given = named_numbers(study.fleet.homes, ("load", "name"), _HOME_COLUMNS, whole=True)
+    for pattern, count in given.items():
+        name = pattern.lower().removeprefix("load.")
+        homes[np.flatnonzero(matching(network.loads.name, [name], "fleet.homes", "load"))] = count
+    return homes * network.sites.live
 
 
 def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
@@ -132,27 +156,3 @@ def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
             f"file {path}."
         )
     return read_placement(path, premises)
-
-
-def _limits(settings: LimitSettings, network: Network, base: Readings) -> tuple[Limits, Limits]:
-    """The limits as stated, and as they apply."""
-    gauges = Gauges.of(network)
-    import_kw, import_kvar, export_kw, export_kvar = (
-        np.inf if limit is None else limit
-        for limit in (
-            settings.import_kw,
-            settings.import_kvar,
-            settings.export_kw,
-            settings.export_kvar,
-        )
-    )
-    low = gauges.spread(settings.v_min_pu, -np.inf, -export_kw, -export_kvar)
-    high = gauges.spread(settings.v_max_pu, settings.loading_percent, import_kw, import_kvar)
-    shape = (len(base.converged), len(low))
-    stated = Limits(gauges, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
-    if settings.strict:
-        return stated, stated
-    percent = settings.base_tolerance_percent
-    source = percent / 100 * network.nameplate_kw.sum()
-    tolerance = gauges.spread(settings.base_tolerance_pu, percent, source, source)
-    return stated, stated.no_worse_than(base, tolerance)

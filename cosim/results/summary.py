@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.loop.audit import audit
+from cosim.loop.audit import assumptions, audit
+from cosim.loop.limits import voltage_levels
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
 from cosim.study.write import study_text
 from dss_models import engine
+from dss_models.limits import Limits
 from dss_models.readings import Readings
 
 _PACKAGES = ("dss-cosim", "dss-python", "cvxpy", "clarabel", "gurobipy", "pyscipopt", "numpy")
@@ -42,12 +44,16 @@ def gather(
             *testbed.inputs.warnings,
             *audit(testbed),
         ],
+        "assumptions": assumptions(testbed),
         "inputs": testbed.inputs.descriptions,
         "feeder": {
             "name": network.name,
             "buses": len(network.buses.name),
             "nodes": len(network.nodes),
             "loads": len(network.loads.name),
+            "frequency_hz": network.frequency_hz,
+            "levels_kv": voltage_levels(network),
+            "dead_nodes": len(network.dead_nodes),
             "nameplate_kw": network.nameplate_kw.sum(),
             "homes": testbed.premises.homes.sum(),
             "regulators": study.feeder.regulators,
@@ -62,7 +68,12 @@ def gather(
         "tables": sorted(tables),
     }
     summary = plain(_merged(summary, additions or {}))
-    return Results(summary, tables, study_text(study), testbed.feeder.files())
+    return Results(
+        summary,
+        tables,
+        study_text(study),
+        testbed.feeder.files(testbed.profile_pu, study.time.step_minutes),
+    )
 
 
 def versions() -> dict[str, str]:
@@ -70,12 +81,13 @@ def versions() -> dict[str, str]:
     return {**packages, "opendss": engine.version(), "python": platform.python_version()}
 
 
-def extremes(readings: Readings) -> dict[str, float]:
-    """Over the steps that converged."""
+def extremes(readings: Readings, limits: Limits) -> dict[str, float]:
+    """Over what counts, in the steps that converged."""
+    voltage_pu, loading_percent = limits.counted(readings)
     return {
-        "v_min_pu": np.fmin.reduce(readings.voltage_pu, axis=None),
-        "v_max_pu": np.fmax.reduce(readings.voltage_pu, axis=None),
-        "loading_max_percent": np.fmax.reduce(readings.loading_percent, axis=None, initial=0),
+        "v_min_pu": np.fmin.reduce(voltage_pu, axis=None),
+        "v_max_pu": np.fmax.reduce(voltage_pu, axis=None),
+        "loading_max_percent": np.fmax.reduce(loading_percent, axis=None, initial=0),
     }
 
 
@@ -102,7 +114,7 @@ def _case(testbed: Testbed, run: Run) -> dict[str, Any]:
         run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
     ]
     figures: dict[str, Any] = {
-        **extremes(run.readings),
+        **extremes(run.readings, testbed.limits),
         "losses_kwh": step_h * np.nansum(run.readings.losses_kw),
         "curtailed_kwh": np.sum(curtailed),
         "violations": len(run.violations),

@@ -13,13 +13,39 @@ from scenarios.devices.heat_pump import HeatPumpSettings
 from scenarios.devices.pv import SolarSettings
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
+MOST_STEPS = 1_100_000  # ten years at five minutes
+
 Case: TypeAlias = Literal["static", "dynamic"]
 
 
 def _as_list(value: Any) -> Any:
     if isinstance(value, str):
-        return [item.strip(" \"'") for item in value.strip("[]").split(",")]
-    return value
+        return [item.strip(" \"'") for item in value.strip("[]").split(",") if item.strip()]
+    return [value] if isinstance(value, int | float) else value
+
+
+def _as_words(value: Any) -> Any:
+    """A bus may be called 83."""
+    items = _as_list(value)
+    return [str(item).lower() for item in items] if isinstance(items, list | tuple) else items
+
+
+Words: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_as_words)]
+
+
+def _as_lines(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _flattened(value: Any) -> Any:
+    """TOML reads the unquoted key line.l1 as a table inside a table."""
+    if not isinstance(value, dict):
+        return value
+    flat = {}
+    for key, item in value.items():
+        inner = _flattened(item) if isinstance(item, dict) else {"": item}
+        flat.update({f"{key}.{name}" if name else key: entry for name, entry in inner.items()})
+    return flat
 
 
 def _as_moment(value: Any) -> Any:
@@ -46,6 +72,19 @@ class FeederSettings(Section):
     source_pu: Annotated[Number, Field(ge=0.8, le=1.2)] | None = Field(
         default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
     )
+    edits: Annotated[tuple[str, ...], BeforeValidator(_as_lines)] = Field(
+        default=(), description='OpenDSS commands that make a variant, as in ["Open Line.sw4 1"].'
+    )
+    ratings: dict[str, NonNegative] | str = Field(
+        default={},
+        description='Amperes, or kVA for a transformer, as in {"linecode.1" = 530, "line.sw*" = '
+        "600}, or a table of element and rating. 0 means unrated.",
+    )
+
+    @field_validator("ratings", "taps", mode="before")
+    @classmethod
+    def _dotted_names(cls, value: Any) -> Any:
+        return _flattened(value)
 
     @model_validator(mode="after")
     def _neutral_has_no_taps(self) -> Self:
@@ -78,6 +117,8 @@ class TimeSettings(Section):
 
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
+        if self.hours * 60 / self.step_minutes > MOST_STEPS:
+            raise ValueError(f"a study takes up to {MOST_STEPS:,} steps. Shorten hours")
         if abs(self.steps * self.step_minutes - self.hours * 60) > 1e-6 or not self.steps:
             raise ValueError(
                 f"step_minutes = {self.step_minutes} does not divide hours = {self.hours:g}. "
@@ -119,7 +160,15 @@ class FleetSettings(Section):
         default=False,
         description="Read the table's kW as shares of the levels above, not as sizes.",
     )
-    kw_per_home: Positive = Field(default=3.5, description="Nameplate kW that counts as one home.")
+    kw_per_home: Number = Field(
+        ge=0.1, default=3.5, description="Nameplate kW that counts as one home."
+    )
+    homes: dict[str, Annotated[Whole, Field(ge=0, le=100_000)]] | str = Field(
+        default={},
+        description='Homes by load name in place of kw_per_home, as in {"*" = 1, shop = 0}, or a '
+        "table of load and homes.",
+    )
+    exclude: Words = Field(default=(), description="Devices, by name, that are not connected.")
     homes_per_device: Whole = Field(
         default=12,
         ge=1,
@@ -144,6 +193,14 @@ class LimitSettings(Section):
     )
     export_kvar: NonNegative | None = Field(
         default=None, description="As export_kw.", examples=[2000.0]
+    )
+    buses: Words = Field(default=("*",), description="Whose voltage counts; * is any letters.")
+    ignore_buses: Words = Field(default=(), description="Whose voltage does not.")
+    levels_kv: Annotated[tuple[Positive, ...], BeforeValidator(_as_list)] = Field(
+        default=(), description="The line-to-line levels whose voltage counts. Empty: all."
+    )
+    ignore_elements: Words = Field(
+        default=(), description='Whose loading does not count, as in ["line.sw*"].'
     )
     strict: bool = Field(
         default=False,
@@ -215,9 +272,13 @@ class HcaSettings(Section):
     der: Literal["pv", "heat_pump", "ev"] = Field(
         default="pv", description="Whose capacity is sought."
     )
-    step_percent: Positive = Field(default=1.0, description="Between levels.")
+    step_percent: Number = Field(default=1.0, ge=0.001, description="Between levels.")
     max_percent: Positive = Field(
         default=500.0, description="The search's ceiling; never above 100 for a share of homes."
+    )
+    screen_fleet: bool = Field(
+        default=True,
+        description="Leave out the few other devices that break a limit with none of der.",
     )
     search: Literal["fast", "stepwise"] = Field(
         default="fast", description="stepwise runs every level; fast brackets the answer."

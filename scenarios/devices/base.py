@@ -5,6 +5,7 @@ what it has done: stored energy, indoor temperature or curtailed energy.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -45,6 +46,11 @@ class Siting:
     units: FloatArray
     lot: IntArray  # the same at every level of penetration, so it keys each device's draws
     seed: int
+
+    def without(self, names: Container[str]) -> "Siting":
+        kept = [index for index, name in enumerate(self.name) if name not in names]
+        name = tuple(self.name[index] for index in kept)
+        return Siting(self.kind, name, self.site[kept], self.units[kept], self.lot[kept], self.seed)
 
     def draw(self, parameter: str, span: tuple[float, float]) -> FloatArray:
         share = uniform(self.seed, f"{self.kind}.{parameter}", self.lot)

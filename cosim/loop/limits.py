@@ -1,0 +1,81 @@
+"""From a study's [limits] to a bound on every reading at every step."""
+
+from collections.abc import Sequence
+from fnmatch import filter as named_like
+
+import numpy as np
+
+from cosim.errors import InputError
+from cosim.study.schema import LimitSettings
+from dss_models.limits import Gauges, Limits
+from dss_models.network import BoolArray, Network
+from dss_models.readings import Readings
+
+
+def study_limits(
+    settings: LimitSettings, network: Network, base: Readings
+) -> tuple[Limits, Limits]:
+    """The limits as stated, and as they apply."""
+    gauges = Gauges.of(network)
+    stated = (settings.import_kw, settings.import_kvar, settings.export_kw, settings.export_kvar)
+    import_kw, import_kvar, export_kw, export_kvar = (np.inf if x is None else x for x in stated)
+    low = gauges.spread(settings.v_min_pu, -np.inf, -export_kw, -export_kvar)
+    high = gauges.spread(settings.v_max_pu, settings.loading_percent, import_kw, import_kvar)
+    unjudged = ~judged_buses(settings, network)[network.voltmeters.bus]
+    low[gauges.voltage][unjudged], high[gauges.voltage][unjudged] = -np.inf, np.inf
+    if unjudged.all():
+        raise InputError("No live bus counts. Widen limits.buses, ignore_buses or levels_kv.")
+    high[gauges.loading][~judged_branches(settings, network)[network.ammeters.branch]] = np.inf
+
+    shape = (len(base.converged), len(low))
+    limits = Limits(gauges, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
+    if settings.strict:
+        return limits, limits
+    percent = settings.base_tolerance_percent
+    source = percent / 100 * network.nameplate_kw.sum()
+    tolerance = gauges.spread(settings.base_tolerance_pu, percent, source, source)
+    return limits, limits.no_worse_than(base, tolerance)
+
+
+def judged_buses(settings: LimitSettings, network: Network) -> BoolArray:
+    buses = network.buses
+    judged = matching(buses.name, settings.buses, "limits.buses", "bus")
+    judged &= ~matching(buses.name, settings.ignore_buses, "limits.ignore_buses", "bus")
+    at_level = np.full(len(judged), not settings.levels_kv)
+    for kv in settings.levels_kv:
+        # A split-phase or single-phase service is known by its 0.24 or 0.12 kV, not by 0.208.
+        ratios = [np.sqrt(3), *([1, 2] if kv < 1 else [])]
+        found = (np.isclose(ratio * buses.base_kv, kv, rtol=0.03) for ratio in ratios)
+        here = next((match for match in found if match.any()), None)
+        if here is None:
+            raise InputError(
+                f"limits.levels_kv names {kv:g} kV. Choose from this feeder's levels: "
+                f"{', '.join(f'{level:g}' for level in voltage_levels(network))}."
+            )
+        at_level |= here
+    return judged & at_level
+
+
+def judged_branches(settings: LimitSettings, network: Network) -> BoolArray:
+    names = network.branches.name
+    return ~matching(names, settings.ignore_elements, "limits.ignore_elements", "branch")
+
+
+def voltage_levels(network: Network) -> list[float]:
+    """Line to line, highest first."""
+    levels = {float(f"{np.sqrt(3) * kv:.4g}") for kv in np.unique(network.buses.base_kv) if kv > 0}
+    return sorted(levels, reverse=True)
+
+
+def matching(names: Sequence[str], patterns: Sequence[str], key: str, thing: str) -> BoolArray:
+    """Which names fit any pattern. One that fits none is a mistake that would pass unseen."""
+    known, chosen = set(names), set[str]()
+    for pattern in patterns:
+        fits = [pattern] if pattern in known else named_like(names, pattern)
+        if not fits and names:
+            raise InputError(
+                f"{key} names {pattern}, and the feeder has no such {thing}. Its names are like "
+                f"{names[-1]}; 'cosim check' lists them in its tables."
+            )
+        chosen.update(fits)
+    return np.array([name in chosen for name in names], dtype=bool)

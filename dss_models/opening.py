@@ -1,0 +1,107 @@
+"""Compile a circuit for the first time: mend what a study needs, and learn what it holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dss_models.bases import complete_bases
+from dss_models.circuit import Circuit
+from dss_models.controls import ControlState, survey_controls
+from dss_models.elements import admittance_of, delivery_elements, source_elements
+from dss_models.engine import Engine
+from dss_models.errors import FeederError
+from dss_models.existing import Existing, survey_existing
+from dss_models.network import Admittance, Names, Network
+from dss_models.ratings import rating_commands
+from dss_models.survey import survey
+from dss_models.syntax import quote
+
+MOST_NODES = 300_000  # IEEE 8500 has 8,531
+
+_PROTECTION = ("fuse", "relay", "recloser", "fault")
+_PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
+
+
+@dataclass(frozen=True)
+class Opened:
+    circuit: Circuit  # with the study's ratings, and mended
+    network: Network
+    existing: Existing
+    controls: ControlState  # as written
+    controlled: Names  # the elements whose admittance changes; their entries come first
+    admittance: Admittance
+    load_index: list[int]  # OpenDSS's number for each load
+    rebased: int  # buses that were given a voltage base
+    protection: Names  # switched off
+    stranded: Names  # producers on dead nodes, switched off
+
+
+def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, float]) -> Opened:
+    engine.compile()
+    engine.run(["makebuslist", *settings])
+    dss = engine.circuit
+    if dss.NumNodes > MOST_NODES:
+        raise FeederError(
+            f"Circuit {dss.Name} has {dss.NumNodes:,} nodes, and a study takes up to "
+            f"{MOST_NODES:,}. Study one feeder of it at a time."
+        )
+    elements = [name.lower() for name in dss.AllElementNames]
+    protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
+    stranded = _stranded(dss, elements)
+    mending = [f"disable {quote(name)}" for name in protection + stranded]
+    mending += rating_commands(dss, ratings)
+    engine.run(mending)
+
+    controls, existing = survey_controls(dss), survey_existing(dss)
+    if not engine.solve():  # with its controls, because they may operate switches
+        engine.run([*controls.commands(), "set controlmode=off"])
+        if not engine.solve():
+            raise FeederError(
+                f"Circuit {dss.Name} does not converge as it stands. Solve it in OpenDSS to find "
+                "the element at fault."
+            )
+    mending += _frozen_switches(dss)
+    rebasing = complete_bases(engine)
+    controlled = {tap.element for tap in controls.taps}
+    controlled |= {f"capacitor.{name}" for name, _ in controls.capacitors}
+    wired = [*source_elements(dss), *delivery_elements(dss)]
+    wired.sort(key=lambda element: element.name not in controlled)
+    return Opened(
+        circuit=engine.extend([*mending, "makebuslist", *rebasing], "the study's feeder settings"),
+        network=survey(dss),
+        existing=existing,
+        controls=controls,
+        controlled=tuple(element.name for element in wired if element.name in controlled),
+        admittance=admittance_of(wired),
+        load_index=[load.idx for load in dss.Loads],
+        rebased=len(rebasing),
+        protection=protection,
+        stranded=stranded,
+    )
+
+
+def _stranded(dss: Any, elements: list[str]) -> Names:
+    """Producers that no source reaches. They would break the power flow, or run as an island."""
+    producers = [name for name in elements if name.partition(".")[0] in _PRODUCERS]
+    if not producers:
+        return ()
+    found = []
+    dss.Solution.SolveDirect()  # every load and producer is an impedance
+    for name in producers:
+        dss.SetActiveElement(name)
+        element = dss.ActiveCktElement
+        if element.Enabled and not np.abs(element.Voltages).max() > 1:
+            found.append(name)
+    return tuple(found)
+
+
+def _frozen_switches(dss: Any) -> list[str]:
+    """Keep controlled switches as they now stand. A change of mode would reset them."""
+    commands = []
+    for name, switch, end in [(c.Name, c.SwitchedObj, c.SwitchedTerm) for c in dss.SwtControls]:
+        dss.SetActiveElement(switch)
+        verb = "open" if dss.ActiveCktElement.IsOpen(end, 0) else "close"
+        commands += [f"disable {quote(f'swtcontrol.{name}')}", f"{verb} {quote(switch)} term={end}"]
+    return commands
