@@ -77,16 +77,29 @@ _add_study_command("simulate", "Run the time series, static and dynamic.")
 _add_study_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
 
 
+def _option(metavar: str, purpose: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=purpose)
+
+
 @app.command()
 def export(
     results: Folder,
-    to: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
+    to: Annotated[Path, _option("DIR", "The folder to write.")],
     case: Annotated[str | None, typer.Option(help="static or dynamic.")] = None,
+    format_: Annotated[
+        str, _option("dss|csv|xlsx", "The circuit, or the tables as CSV or Excel.", "--format")
+    ] = "dss",
+    table: Annotated[list[str] | None, _option("NAME", "Only this table. Repeatable.")] = None,
+    verbatim: Annotated[
+        bool,
+        typer.Option("--verbatim", help="CSV for programs: no apostrophe before names like 83.1."),
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write a run as a circuit that plain OpenDSS replays."""
-    master = cosim.export(results, to=to, case=case)
-    _say(f"Wrote {master}. Compile it in OpenDSS; each Solve then advances one step.", quiet)
+    """Write a run as a circuit that plain OpenDSS replays, or its tables as CSV or Excel."""
+    path = cosim.export(results, to=to, case=case, format=format_, tables=table, verbatim=verbatim)
+    use = " Compile it in OpenDSS; each Solve then advances one step."
+    _say(f"Wrote {path}.{use if format_.lower() == 'dss' else ''}", quiet)
 
 
 @app.command()
@@ -96,7 +109,7 @@ def report(results: Folder, quiet: Quiet = False) -> None:
 
 
 def main() -> None:
-    """Exit with 0 when done, 2 on bad input and 1 on any other failure."""
+    """Exit with 0 when done, 2 on bad input, 3 out of tolerance and 1 on any other failure."""
     for stream in (sys.stdout, sys.stderr):  # a Windows pipe cannot encode every name
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:

@@ -1,21 +1,77 @@
-"""`cosim export`: a run as a circuit for plain OpenDSS."""
+"""`cosim export`: a run as a circuit for plain OpenDSS, or its tables for a spreadsheet."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
+from cosim.results.spreadsheets import WORKBOOK_NAME, write_csv, write_workbook
 from cosim.results.store import Results
 from cosim.study.load import Location
 from dss_models.circuit import SCRIPT_NAME
 from dss_models.export import START_NAME, Replay, Wiring, replay_files
 from scenarios.arrays import FloatArray
 
+FORMATS = ("dss", "csv", "xlsx")
 
-def export(results: Results | Location, *, to: Location, case: str | None = None) -> Path:
-    """Write `to/Master.dss`, in which each `Solve` advances one step of the case, and return it."""
+
+def export(
+    results: Results | Location,
+    *,
+    to: Location,
+    case: str | None = None,
+    format: str = "dss",
+    tables: Sequence[str] | None = None,
+    verbatim: bool = False,
+) -> Path:
+    """Write a circuit or the tables into the folder `to`, and return what to open.
+
+    `dss` writes Master.dss, in which each `Solve` advances one step of the case. `csv` writes a
+    file a table, and `xlsx` one workbook; `tables` and `case` narrow them. In a CSV an apostrophe
+    guards text that a spreadsheet would take for a formula, number or date, unless `verbatim`.
+    """
+    format = {"excel": "xlsx"}.get(format.lower(), format.lower())
+    if format not in FORMATS:
+        raise InputError(f"There is no format {format}. Choose from {', '.join(FORMATS)}.")
+    if verbatim and format != "csv":
+        raise InputError("--verbatim is for CSV files. Add --format csv, or leave it out.")
+    if tables and format == "dss":
+        raise InputError("A circuit has no tables. Add --format csv or --format xlsx.")
     results = Results.of(results)
+    if format == "dss":
+        return _circuit(results, Path(to), case)
+    chosen = _chosen_tables(results, case, [tables] if isinstance(tables, str) else tables)
+    with replacing(Path(to), "exported tables") as folder:
+        if format == "csv":
+            write_csv(folder, chosen, verbatim)
+        else:
+            write_workbook(folder, chosen)
+    return Path(to) if format == "csv" else Path(to) / WORKBOOK_NAME
+
+
+def _chosen_tables(
+    results: Results, case: str | None, names: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
+    cases = list(results.summary["cases"])
+    if case is not None and case not in cases:
+        raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
+    chosen = {}
+    for name in names or sorted(results.tables):
+        if name not in results.tables:
+            raise InputError(
+                f"These results have no table {name}. Choose from "
+                f"{', '.join(sorted(results.tables))}."
+            )
+        table = results.tables[name]
+        chosen[name] = table[table["case"] == case] if case and "case" in table else table
+    return chosen
+
+
+def _circuit(results: Results, to: Path, case: str | None) -> Path:
+    if results.summary["command"] == "compare":
+        raise InputError("A comparison has tables but no circuit. Add --format csv or xlsx.")
     cases = list(results.summary["cases"])
     if case is None and len(cases) == 1:
         case = cases[0]
@@ -23,9 +79,9 @@ def export(results: Results | Location, *, to: Location, case: str | None = None
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     if not {SCRIPT_NAME, START_NAME} <= set(results.circuit):
         raise InputError("These results have lost their circuit folder. Run their study again.")
-    with replacing(Path(to), "exports") as folder:
+    with replacing(to, "exports") as folder:
         write_files(folder, replay_files(results.circuit, _replay(results, case)))
-    return Path(to) / "Master.dss"
+    return to / "Master.dss"
 
 
 def _replay(results: Results, case: str) -> Replay:
@@ -41,6 +97,7 @@ def _replay(results: Results, case: str) -> Replay:
     load_pu = by_step(results.tables["loads"]["load_pu"])
     wiring = devices[["terminal", "phases", "connection", "kv"]]
     return Replay(
+        # `cosim compare` reads the case and the start back from this title.
         title=f"The {case} case: {period['step_minutes']}-minute steps from {period['start']}.",
         step_minutes=period["step_minutes"],
         loads=tuple(results.tables["loads"]["load"][: load_pu.shape[1]]),
