@@ -7,6 +7,7 @@ from cosim.errors import InputError, SolverError
 
 if TYPE_CHECKING:
     from cosim.commands.check import check
+    from cosim.commands.compare import compare
     from cosim.commands.export import export
     from cosim.commands.hca import hca
     from cosim.commands.init import init
@@ -19,6 +20,7 @@ __all__ = [
     "Results",
     "SolverError",
     "check",
+    "compare",
     "export",
     "hca",
     "init",

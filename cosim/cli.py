@@ -82,6 +82,69 @@ def _option(metavar: str, purpose: str, *names: str) -> Any:
 
 
 @app.command()
+def compare(
+    a: Annotated[
+        str,
+        typer.Argument(help="A results folder, an OpenDSS master file, or its exported CSVs."),
+    ],
+    b: Annotated[
+        str | None,
+        typer.Argument(help="Likewise. Without it, A is an earlier comparison's study.toml."),
+    ] = None,
+    case: Annotated[str | None, _option("NAME", "static, dynamic, base or snapshot.")] = None,
+    case_a: Annotated[str | None, _option("NAME", "The case of A alone.")] = None,
+    case_b: Annotated[str | None, _option("NAME", "The case of B alone.")] = None,
+    time: Annotated[
+        str | None, _option("WHEN", "Only the step that holds this time, such as 13:00.")
+    ] = None,
+    step: Annotated[int | None, _option("N", "Only this step, counted from 1.")] = None,
+    start: Annotated[str | None, _option("WHEN", "What time OpenDSS's hour 0 is.")] = None,
+    master_steps: Annotated[int | None, _option("N", "Run only a master's first steps.")] = None,
+    circuit: Annotated[
+        str | None, _option("MASTER", "The circuit that the exported CSVs came from.")
+    ] = None,
+    monitor: Annotated[
+        list[str] | None,
+        _option("NAME=ELEMENT:TERMINAL", "Where a monitor stands, as m1=line.l1:2. Repeatable."),
+    ] = None,
+    tolerance_pu: Annotated[float | None, _option("PU", "Of voltages. [default: 0.001]")] = None,
+    tolerance_percent: Annotated[float | None, _option("%", "Of currents. [default: 0.5]")] = None,
+    tolerance_amps: Annotated[
+        float | None, _option("A", "Of currents, where this is more. [default: 0.05]")
+    ] = None,
+    match_all: Annotated[
+        bool, typer.Option("--match-all", help="Fail if anything is on one side only.")
+    ] = False,
+    out: Out = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Compare two studies' voltages and currents. Exit with 3 if out of tolerance."""
+    results = cosim.compare(
+        a,
+        b,
+        case=case,
+        case_a=case_a,
+        case_b=case_b,
+        time=time,
+        step=step,
+        start=start,
+        master_steps=master_steps,
+        circuit=circuit,
+        monitors=dict(option.partition("=")[::2] for option in monitor or []),
+        tolerance_pu=tolerance_pu,
+        tolerance_percent=tolerance_percent,
+        tolerance_amps=tolerance_amps,
+        match_all=match_all,
+        out=out or Path("results", "compare"),
+        quiet=quiet,
+    )
+    _show(results, as_json, quiet)
+    if not results.summary["passed"]:
+        raise typer.Exit(3)
+
+
+@app.command()
 def export(
     results: Folder,
     to: Annotated[Path, _option("DIR", "The folder to write.")],

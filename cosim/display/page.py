@@ -3,12 +3,13 @@
 import tomllib
 from base64 import b64encode
 from collections.abc import Iterator, Mapping
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cosim.display import wording
+from cosim.display import comparison_wording, wording
 
 _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
 
@@ -17,19 +18,33 @@ def report_files(
     summary: wording.Summary, tables: Mapping[str, pd.DataFrame], study_toml: str
 ) -> dict[str, bytes]:
     """The page and its figures, by their paths in a results folder."""
-    settings = tomllib.loads(study_toml)
-    figures = list(_figures(summary, tables, settings))
+    words: ModuleType
+    if summary["command"] == "compare":
+        template, words = "comparison.html.j2", comparison_wording
+        figures = list(_comparison_figures(summary, tables))
+        assumptions = [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
+    else:
+        template, words, settings = "report.html.j2", wording, tomllib.loads(study_toml)
+        figures = list(_figures(summary, tables, settings))
+        assumptions = _assumptions(summary, settings)
     templates = Environment(
         loader=PackageLoader("cosim.display", "."), autoescape=True, undefined=StrictUndefined
     )
-    page = templates.get_template("report.html.j2").render(
+    page = templates.get_template(template).render(
         summary=summary,
-        wording=wording,
-        assumptions=_assumptions(summary, settings),
+        wording=words,
+        assumptions=assumptions,
         figures=[(caption, b64encode(image).decode()) for _, caption, image in figures],
         study_toml=study_toml,
     )
     return {"report.html": page.encode(), **{f"figures/{n}.png": image for n, _, image in figures}}
+
+
+def described_inputs(summary: wording.Summary) -> list[tuple[str, str]]:
+    return [
+        (_INPUT_LABELS.get(key, key.capitalize()), facts["description"])
+        for key, facts in summary["inputs"].items()
+    ]
 
 
 def _figures(
@@ -53,6 +68,29 @@ def _figures(
         yield "time_series", f"Voltage and loading through the period{at}", style.png(figure)
 
 
+def _comparison_figures(
+    summary: wording.Summary, tables: Mapping[str, pd.DataFrame]
+) -> Iterator[tuple[str, str, bytes]]:
+    import matplotlib
+
+    from cosim.display import comparison_charts, style
+
+    with matplotlib.rc_context(style.RC):
+        figure = comparison_charts.by_gauge(summary, tables)
+        yield "differences", "Each node and conductor at its worst step", style.png(figure)
+        if summary["steps"] > 1:
+            figure = comparison_charts.by_step(summary, tables)
+            yield "time_series", "Differences through the period", style.png(figure)
+            figure = comparison_charts.worst_series(summary, tables)
+            yield "worst", "The worst node and conductor, on both sides", style.png(figure)
+
+
+def _stated(summary: wording.Summary) -> list[tuple[str, str]]:
+    """The summary's own assumptions, under one label."""
+    sentences = summary.get("assumptions", [])
+    return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
+
+
 def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
     limits, feeder = settings["limits"], summary["feeder"]
     taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
@@ -73,7 +111,7 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
             f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu; {limits['loading_percent']:g} % "
             f"of normal ratings{substation}",
         ),
-        *((_INPUT_LABELS[key], facts["description"]) for key, facts in summary["inputs"].items()),
+        *described_inputs(summary),
         ("Placement", f"{settings['fleet']['placement']}, seed {settings['seed']}"),
     ]
     for name, case in summary["cases"].items():
@@ -87,4 +125,5 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
                 'taken to pass. hca.search = "stepwise" runs them all.',
             )
         )
-    return [*rows, ("Not assessed", "protection, flicker, harmonics and forecast error")]
+    unassessed = ("Not assessed", "protection, flicker, harmonics and forecast error")
+    return [*rows, *_stated(summary), unassessed]

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.display import comparison_wording, wording
 from cosim.display.page import report_files
-from cosim.display.wording import headline
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 
@@ -35,7 +35,8 @@ class Results:
         return tomllib.loads(self.study_toml)
 
     def __repr__(self) -> str:
-        return "\n".join(headline(self.summary))
+        words = comparison_wording if self.summary["command"] == "compare" else wording
+        return "\n".join(words.headline(self.summary))
 
     def save(self, folder: str | PathLike[str]) -> "Results":
         """Write the results folder, with figures and report, in place of earlier results."""

@@ -1,0 +1,1 @@
+"""Two studies of a feeder, aligned by node, element and time, and how they differ."""

@@ -1,0 +1,78 @@
+"""What to compare and how closely. It is a comparison's study.toml."""
+
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import tomli_w
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from cosim.errors import InputError
+from scenarios.readers.text import read_text
+
+Tolerance = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Settings(BaseModel):
+    """docs/compare.md explains each."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    a: str
+    b: str
+    case_a: str | None = None
+    case_b: str | None = None
+    time: str | None = None
+    step: Count | None = None
+    start: str | None = None
+    master_steps: Count | None = None
+    circuit: str | None = None
+    monitors: dict[str, str] = {}
+    tolerance_pu: Tolerance = 0.001
+    tolerance_percent: Tolerance = 0.5
+    tolerance_amps: Tolerance = 0.05
+    match_all: bool = False
+
+    @classmethod
+    def checked(cls, values: dict[str, Any]) -> Self:
+        try:
+            settings = cls(**values)
+        except ValidationError as error:
+            mistake = error.errors()[0]
+            key = str(mistake["loc"][0])
+            if mistake["type"] == "extra_forbidden":
+                nearest = get_close_matches(key, cls.model_fields, 1, 0)[0]
+                raise InputError(f"There is no compare.{key}. Did you mean {nearest}?") from None
+            if mistake["type"] == "missing":
+                raise InputError(f"compare.{key} is missing. Name both sides.") from None
+            raise InputError(
+                f"{key} = {mistake['input']} cannot be used. {mistake['msg']}."
+            ) from None
+        if settings.time is not None and settings.step is not None:
+            raise InputError("--time and --step each choose a step. Give only one of them.")
+        return settings
+
+    def toml(self) -> str:
+        values = self.model_dump(exclude_none=True)
+        return tomli_w.dumps({"compare": _with_paths_from(Path.cwd(), values)})
+
+
+def stored_settings(path: Path) -> dict[str, Any]:
+    """The settings in an earlier comparison's study.toml."""
+    try:
+        values = tomllib.loads(read_text(path)).get("compare") if path.is_file() else None
+    except tomllib.TOMLDecodeError:
+        values = None
+    if not isinstance(values, dict):
+        raise InputError(
+            f"There is nothing to compare {path} with. Give a second side, or the study.toml of "
+            "an earlier comparison."
+        )
+    return _with_paths_from(path.parent, values)
+
+
+def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    paths = {key: folder / str(values[key]) for key in ("a", "b", "circuit") if key in values}
+    return values | {key: str(path.resolve()) for key, path in paths.items() if path.exists()}
