@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pvlib
 
+from scenarios.solar import Position, solar_output
+
 WEATHER = "USA_CA_San.Francisco.Intl.AP.724940_TMY3.epw"
 PRICES = "caiso_lmp_da_hr_zones_2021.csv"
 HOMES = "citylearn_alameda_100_homes_non_shiftable_load.csv.gz"
@@ -22,44 +24,18 @@ TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "tables"
 WINTER_MONTHS = (11, 12, 1, 2)
 EV_HABITS = 400
 
-# A new, clean, south-facing roof array. Output is per kW of the inverter's AC rating.
-TILT_DEG = 20
-DC_PER_AC = 1.2
-DC_LOSS = 0.10
-POWER_PER_DEG_C = -0.0037
-INVERTER_EFFICIENCY = 0.96
-
-
-def solar_output(weather: pd.DataFrame, site: dict) -> np.ndarray:
-    """PVWatts on Perez irradiance, with the sun where it stands in the middle of each hour."""
-    weather = weather.set_axis(weather.index + pd.Timedelta(minutes=30))
-    sun = pvlib.solarposition.get_solarposition(weather.index, site["latitude"], site["longitude"])
-    plane = pvlib.irradiance.get_total_irradiance(
-        TILT_DEG,
-        180,
-        sun["apparent_zenith"],
-        sun["azimuth"],
-        weather["dni"],
-        weather["ghi"],
-        weather["dhi"],
-        dni_extra=pvlib.irradiance.get_extra_radiation(weather.index),
-        model="perez",
-    )["poa_global"].fillna(0)
-    cell_c = pvlib.temperature.faiman(plane, weather["temp_air"], weather["wind_speed"])
-    dc = pvlib.pvsystem.pvwatts_dc(plane, cell_c, DC_PER_AC, POWER_PER_DEG_C) * (1 - DC_LOSS)
-    ac = pvlib.inverter.pvwatts(dc, 1 / INVERTER_EFFICIENCY, INVERTER_EFFICIENCY)
-    return ac.to_numpy()
-
 
 def design_weather(path: Path) -> pd.DataFrame:
     """One real day a month: the coldest in winter, otherwise the one with most solar energy."""
     weather, site = pvlib.iotools.read_epw(path, coerce_year=2021)
+    mid_hour = weather.set_axis(weather.index + pd.Timedelta(minutes=30))
+    position = Position(site["latitude"], site["longitude"])
     hours = pd.DataFrame(
         {
             "month": weather["month"].to_numpy(),
             "day": weather["day"].to_numpy(),
             "hour": weather["hour"].to_numpy() - 1,
-            "solar_pu": solar_output(weather, site).round(4),
+            "solar_pu": solar_output(mid_hour, position).round(4),
             # The file gives the temperature at the end of each hour; this is the hour's mean.
             "outdoor_c": weather["temp_air"].rolling(2, min_periods=1).mean().round(2).to_numpy(),
         }
