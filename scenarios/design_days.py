@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scenarios.arrays import FloatArray, IntArray
-from scenarios.chance import stream
+from scenarios.demand import deal
 from scenarios.scenario import EvHabits
 from scenarios.timeline import Timeline
 
@@ -32,12 +32,8 @@ def price_per_mwh(timeline: Timeline) -> FloatArray:
 def load_pu(timeline: Timeline, homes: IntArray, seed: int) -> FloatArray:
     """Each load's profile is the mean of its own homes, dealt from a shuffled deck of profiles."""
     home_kw = _table("homes").filter(regex=r"^w\d+$").to_numpy() / 1e3
-    counts, profiles = np.maximum(homes, 1), home_kw.shape[1]
-    decks = np.tile(np.arange(profiles), (-(-int(counts.sum()) // profiles), 1))
-    dealt = stream(seed, "homes").permuted(decks, axis=1).ravel()[: counts.sum()]
-    mix = np.zeros((profiles, len(counts)))
-    np.add.at(mix, (dealt, np.repeat(np.arange(len(counts)), counts)), 1)
-    return _onto(timeline, home_kw, smooth=True) @ (mix / counts) / NAMEPLATE_KW_PER_HOME
+    mix = deal(home_kw.shape[1], homes, seed)
+    return _onto(timeline, home_kw, smooth=True) @ mix / NAMEPLATE_KW_PER_HOME
 
 
 def ev_habits() -> EvHabits:

@@ -11,10 +11,12 @@ from scenarios.arrays import BoolArray, FloatArray
 DecimalMark: TypeAlias = Literal["point", "comma"]
 
 BLANK = r"|-+|–|—|\?|\.|n/?a|n\.a\.|#n/a|nan|nat|null|none|missing"
-_PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_EXPONENT = "([eE][-+]?[0-9]+)?"
+_PLAIN = rf"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}"
 _SPELLINGS = {
-    "point": rf"{_PLAIN}|[-+]?[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}}(\.\d*)?",
-    "comma": r"[-+]?(\d+,?\d*|,\d+)([eE][-+]?\d+)?|[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?",
+    "point": rf"{_PLAIN}|[-+]?[1-9][0-9]{{0,2}}(,[0-9]{{2,3}})*,[0-9]{{3}}(\.[0-9]*)?",
+    "comma": rf"[-+]?([0-9]+,?[0-9]*|,[0-9]+){_EXPONENT}"
+    r"|[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?",
 }
 
 
@@ -23,22 +25,30 @@ def matches(text: pd.Series, pattern: str) -> BoolArray:
     return np.asarray(text.str.match(f"^(?:{pattern})$", case=False), dtype=bool)
 
 
+def plain(text: pd.Series) -> bool:
+    """Whether every cell is a number as a program writes it."""
+    return bool(matches(text, _PLAIN).all())
+
+
+def as_floats(text: pd.Series) -> FloatArray:
+    return np.array(text.str.removeprefix("+").astype("float64[pyarrow]"), dtype=np.float64)
+
+
 def bare(text: pd.Series, unit: str = "") -> pd.Series:
     """Without currency signs, the given unit, or spaces and apostrophes between thousands."""
-    if matches(text, _PLAIN).all():
+    if plain(text):
         return text
     if unit:
         text = text.str.replace(rf"(?i)\s*{re.escape(unit)}$", "", regex=True)
-    for pattern, plain in (
+    for pattern, kept in (
         (r'^="(.*)"$', r"\1"),  # how exports stop a spreadsheet from reformatting a cell
         ("^'|\\s*[$€£]\\s*", ""),
-        ("[\u00a0\u202f\u2009]", " "),
         ("^[−–] ?", "-"),
-        ("[ '\u2019](\\d{3})", r"\1"),
+        ("[ '\u2019]([0-9]{3})", r"\1"),
         (r"^\((.*)\)$", r"-\1"),
-        (r"^([\d.,]+)-$", r"-\1"),
+        (r"^([0-9.,]+)-$", r"-\1"),
     ):
-        text = text.str.replace(pattern, plain, regex=True)
+        text = text.str.replace(pattern, kept, regex=True)
     return text.str.strip()
 
 
@@ -48,9 +58,7 @@ def readings(text: pd.Series) -> tuple[FloatArray, FloatArray]:
     for row, (mark, thousands) in enumerate((("point", ","), ("comma", "."))):
         fits = matches(text, _SPELLINGS[mark])
         digits = text[fits].str.replace(thousands, "", regex=False)
-        digits = digits.str.replace(",", ".", regex=False).str.removeprefix("+")
-        values[row, fits] = digits.astype("float64[pyarrow]").to_numpy(float)
-    values[np.isinf(values)] = np.nan
+        values[row, fits] = as_floats(digits.str.replace(",", ".", regex=False))
     return values[0], values[1]
 
 

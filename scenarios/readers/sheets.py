@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +40,10 @@ class Sheet:
 
 def read_sheets(path: Path) -> Iterator[Sheet]:
     """The grids in a file, whose format is told by its content and never by its name."""
-    content = read_bytes(path)
+    return sheets_in(path, read_bytes(path))
+
+
+def sheets_in(path: Path, content: bytes) -> Iterator[Sheet]:
     if content.startswith(b"PAR1"):
         yield _parquet(path, content)
     elif content.startswith(b"PK\x03\x04"):
@@ -111,9 +115,15 @@ def _grid(path: Path, rows: Iterable[_NumberedRow]) -> pd.DataFrame:
         count, width = count + len(lines), max(width, *map(len, cells))
         _check_cells(path, count, width)
         columns = (pa.array(column, pa.string()) for column in zip_longest(*cells, fillvalue=""))
-        trimmed = (pd.array(pc.utf8_trim_whitespace(column), dtype=TEXT) for column in columns)
-        blocks.append(pd.DataFrame(dict(enumerate(trimmed)), index=list(lines)))
+        blocks.append(pd.DataFrame(dict(enumerate(map(_tidy, columns))), index=list(lines)))
     return pd.concat(blocks).astype(TEXT).fillna("") if blocks else pd.DataFrame()
+
+
+def _tidy(column: Any) -> Any:
+    """Trimmed, with one spelling for each accent, digit and kind of space."""
+    if not pc.all(pc.string_is_ascii(column), min_count=0).as_py():
+        column = pa.array([unicodedata.normalize("NFKC", cell) for cell in column.to_pylist()])
+    return pd.array(pc.utf8_trim_whitespace(column), dtype=TEXT)
 
 
 def _workbook(path: Path, content: bytes) -> Iterator[Sheet]:
@@ -164,8 +174,7 @@ def _parquet(path: Path, content: bytes) -> Sheet:
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
             columns[position] = column.to_pandas()
         elif not pa.types.is_nested(column.type) and not pa.types.is_binary(column.type):
-            text = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
-            columns[position] = pd.Series(pd.array(text, dtype=TEXT))
+            columns[position] = pd.Series(_tidy(column.cast(pa.string()).fill_null("")))
     cells = pd.DataFrame(columns)
     names = (re.sub(r"__index_level_\d+__", "", table.column_names[i]) for i in columns)
     return Sheet(cells.set_axis(cells.index + 1), path.name, None, tuple(names))

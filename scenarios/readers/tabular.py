@@ -27,7 +27,9 @@ from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
 _HEAD_ROWS = 120
 _FIGURE = re.compile(r"[-+−($€£' ]*[.,]?\d.*|[A-Za-z]{3,9}\.?,? (\w+ )?\d{1,2}\b.*\d{4}.*")
-_UNIT = re.compile(r"[(\[]?([kM]?(Wh?|var)|k?Wh?/m\^?[2²]|(°|deg ?)?[CF]|%|m/s|\S+/[kM]Wh)[)\]]?")
+_UNIT = re.compile(
+    r"[(\[]?([kM]?(Wh?|var)|k?Wh?/m\^?2|(°|deg ?)?[CF]|%|m/s|\S+/[kM]Wh|-+|hh:mm\S*|UTC)[)\]]?"
+)
 _FOOTER = r"((grand )?totals?|sum|average|mean|source|notes?|generated|exported|end of)\b.*"
 
 
@@ -87,7 +89,8 @@ class Table:
         cells = self._column(column)
         if cells.dtype != TEXT:
             values = cells.to_numpy(float, copy=True)
-            self.refuse(np.isinf(values), column, "is not a number. Correct it.")
+        elif self.delimiter in (",", None) and not self.decimal and numerals.plain(cells):
+            values = numerals.as_floats(cells)
         else:
             text = numerals.bare(cells, unit)
             point, comma = numerals.readings(text)
@@ -95,26 +98,32 @@ class Table:
             if np.isnan(values).any():
                 wrong = np.isnan(values) & ~matches(text, BLANK) & ~matches(cells, BLANK)
                 self.refuse(wrong, column, "is not a number. Correct it.")
-            either = np.abs(point - comma) > 0
+            either = (point < comma) | (point > comma)
             if either.any() and self._mark(column, either, point, comma) == "comma":
                 stored = (self.delimiter is None) & ~matches(text, ".*,.*")
                 values = np.where(either & ~stored, comma, values)
+        self.refuse(np.isinf(values), column, "is not a number. Correct it.")
         if not blanks:
             self.refuse(np.isnan(values), column, "holds no number. Fill it in, or delete the row.")
         return values
 
-    def holds_numbers(self, column: str) -> bool:
+    def holds_numbers(self, column: str, unit: str = "") -> bool:
         """Whether most of the column's filled cells are numbers."""
         cells = self.cells[column]
-        if cells.dtype != TEXT:
+        if cells.dtype != TEXT or numerals.plain(cells.iloc[:200]):
             return True
         cells = cells[~matches(cells, BLANK)].iloc[:200]
-        point, comma = numerals.readings(numerals.bare(cells))
+        point, comma = numerals.readings(numerals.bare(cells, unit))
         return bool(2 * (~np.isnan(point) | ~np.isnan(comma)).sum() > len(cells))
 
     def rows(self, kept: BoolArray) -> "Table":
         """Some of the rows, with their line numbers."""
         return replace(self, cells=self.cells[kept])
+
+    def with_rows(self) -> "Table":
+        if not len(self):
+            raise ScenarioError(f"{self.source} has no rows under its header. Check the file.")
+        return self
 
     def where(self, row: int) -> str:
         """The file and line of a row, counted from 0, to begin a message with."""
@@ -236,14 +245,17 @@ def _header_row(sheet: Sheet, needs: Sequence[Sequence[str]]) -> int | None:
     words = (filled & ~figure)[:, of_figures].any(axis=1)
     words[0] |= not rows[0][0] and bool(of_figures[0])  # an index, then buses named by number
     is_body = ~words & (2 * figure[:, of_figures].sum(axis=1) > of_figures.sum())
+    # A faulty first reading, such as #DIV/0!, does not make its row the header.
+    begins_as_body = figure[:, of_figures.argmax()] & filled[:, of_figures].all(axis=1)
+    is_body |= begins_as_body & np.r_[False, (words & named)[:-1]]
     above = np.flatnonzero((words & named)[: is_body.argmax() if is_body.any() else None])
     headers = [int(row) for row in above if row == above[0] or not _units(rows[row])]
     return headers[-1] if headers else None
 
 
 def _units(row: Names) -> bool:
-    units = sum(bool(_UNIT.fullmatch(cell)) for cell in row)
-    return units > 0 and units >= sum(map(bool, row)) - (len(row) > 2 and "/" in row[0])
+    """A row under the header that gives units, or a dash for none."""
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
 def _under_header(sheet: Sheet, row: int) -> Table:
@@ -257,7 +269,9 @@ def _under_header(sheet: Sheet, row: int) -> Table:
         cells = cells[~again & ~matches(first, "#( .*|[^0-9n].*|)")]
         if row + 1 < len(rows) and _units(rows[row + 1]):
             pairs = zip(header, rows[row + 1], strict=True)
-            header = tuple(f"{name} ({unit})" if unit else name for name, unit in pairs)
+            header = tuple(
+                f"{name} ({unit})" if unit.strip("-([])") else name for name, unit in pairs
+            )
             cells = cells.iloc[1:]
         while len(cells) and re.fullmatch(_FOOTER, next(filter(None, cells.iloc[-1])), re.I):
             cells = cells.iloc[:-1]

@@ -15,6 +15,7 @@ from scenarios.errors import ScenarioError
 MAX_BYTES = 500 * 2**20  # of one file, unpacked: a year of 15-minute readings from 2,000 meters
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # first, because it begins as UTF-16's mark does
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,12 +52,11 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(content: bytes) -> str:
     """Text in UTF-8, -16 or -32, or else in Windows-1252, with every line ending in a newline."""
+    encoding = _encoding(content)
     try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        wide = _encoding(content) != "utf-8"
-        content = content.removeprefix(codecs.BOM_UTF8)
-        text = content.decode(_encoding(content) if wide else "cp1252", errors="replace")
+        text = content.decode(encoding, "strict" if encoding == "utf-8" else "replace")
+    except UnicodeDecodeError:  # byte by byte, since two programs may have written one file
+        text = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
     # Files that were joined end to end have a byte-order mark each; DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,267 @@
+"""Load: ResStock and Green Button homes, and tables of homes or meters, wide or long."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import timedelta, timezone
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import FloatArray, IntArray, Names
+from scenarios.errors import ScenarioError
+from scenarios.readers.green_button import green_button_table, is_xml
+from scenarios.readers.hints import Hints
+from scenarios.readers.intervals import Intervals, read_intervals
+from scenarios.readers.sheets import sheets_in
+from scenarios.readers.stamps import Stamps, read_stamps, time_columns
+from scenarios.readers.tabular import Table, listed, squashed
+from scenarios.readers.text import decode, read_bytes
+from scenarios.series import Series
+from scenarios.zones import standard_offset
+
+LoadUnit: TypeAlias = Literal["kW", "kWh", "W", "Wh", "MW", "MWh", "pu"]
+Naming: TypeAlias = Literal["home", "load", "bus", "unknown"]
+
+_UNITS: dict[str, LoadUnit] = {
+    "kw": "kW", "kwh": "kWh", "w": "W", "wh": "Wh", "mw": "MW", "mwh": "MWh", "pu": "pu",
+    "watts": "W", "kilowatts": "kW",
+}  # fmt: skip
+_UNIT = r"[\s_(\[]*(?<![a-z0-9])([km] ?wh?|wh|pu|watts|kilowatts|(?<=[\s_(\[])w)(?![a-z0-9])[)\]]*"
+_KEYS: dict[Naming, Names] = {
+    "load": ("load", "load name", "load id", "site"),
+    "bus": ("bus", "bus name", "bus id", "node"),
+    "home": ("bldg_id", "building id", "home", "home id", "house", "household", "dataid"),
+    "unknown": ("meter", "meter id", "meter number", "name", "id", "customer", "customer id"),
+}
+_NOT_LOAD = (
+    r"(?<![a-z])([km]varh?|kvah?|reactive|volt(s|age)?|pf|factor|cost|price|lmp|temp(erature)?|"
+    r"outdoor|humidity|irradiance|[gd][hn]i|solar_pu|^phases?$|notes?|flag|quality|account)(?![a-z])"
+)
+_USAGE = r"(total|net|active|real)?(usage|consumption|load|demand|power|energy|value|reading|p)?"
+_RESSTOCK = r"outelectricitytotalenergyconsumption(kwh)?"
+_EASTERN = timedelta(hours=-5)
+
+
+@dataclass(frozen=True)
+class Load:
+    series: Series  # in kW, or per unit
+    naming: Naming  # what the series' names are names of
+    per_unit: bool
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def read_load(
+    path: Path, hints: Hints, unit: LoadUnit | None = None, column: str | None = None
+) -> Load:
+    content = read_bytes(path)
+    if is_xml(content):
+        table = green_button_table(path, decode(content))
+    else:
+        table = hints.table(path, list(sheets_in(path, content)))
+    rows, stamps = len(table), None
+    total = next((c for c in table.columns if re.fullmatch(_RESSTOCK, squashed(c))), None)
+    if kind := table.find("type"):  # a Green Button download may list gas as well
+        electric = table.text(kind).str.contains("electric", case=False).to_numpy(bool)
+        table = table.rows(electric) if electric.any() else table
+    naming, key, names = _keys(table)
+    if total:
+        form, naming, unit = "ResStock", "home", unit or "kWh"
+        readings = {column or total: table.numbers(table.need(column or total))}
+        stamps = _resstock_stamps(table, hints)
+    else:
+        readings = _readings(table, column, long=bool(names))
+        is_green = is_xml(content) or _is_green_button(table)
+        form, naming = ("Green Button", "home") if is_green else ("load table", naming)
+    intervals = read_intervals(table, replace(hints, zone=None) if total else hints, key, stamps)
+    warnings = list(intervals.warnings)
+    units = [_unit(table, name, unit, intervals, warnings) for name in readings]
+    if "pu" in units and set(units) != {"pu"}:
+        raise ScenarioError(
+            f"{table.source} mixes per-unit columns with others. Choose one with "
+            "inputs.load_column."
+        )
+    kw = [_in_kw(v, u, intervals.hours) for v, u in zip(readings.values(), units, strict=True)]
+    if not names:
+        names = tuple(_without_unit(name) or "load" for name in readings)
+        if len(set(names)) < len(names):
+            raise ScenarioError(
+                f"{table.source} gives one load in several units ({listed(list(readings))}). "
+                "Keep one column for each, or choose one with inputs.load_column."
+            )
+    series = intervals.series(names, np.column_stack(kw))
+    if np.isnan(series.values).all():
+        raise ScenarioError(f"{table.source} holds no readings. Check the file.")
+    _refuse_registers(series, units)
+    if total:
+        series = _resstock_home(series, hints, warnings)
+    said = " and ".join(dict.fromkeys(units))
+    facts = intervals.facts(series, form, said, rows=rows, profiles=len(names))
+    if units[0] != "pu":
+        kwh = np.nansum(series.values * series.hours[:, None], axis=0)
+        facts["description"] += f"; {kwh.sum():,.2f} kWh in all"
+        facts["total_kwh"] = float(kwh.sum())
+        facts["peak_kw"] = float(np.nansum(series.values, axis=1).max())
+    return Load(series, naming, units[0] == "pu", facts, tuple(warnings))
+
+
+def _key_columns(table: Table) -> dict[Naming, str]:
+    """A column named `load` holds either names or kW; names come round again and again."""
+    found = {naming: table.find(*names) for naming, names in _KEYS.items()}
+    keys = {naming: column for naming, column in found.items() if column}
+    if "load" in keys and squashed(keys["load"]) == "load" and table.holds_numbers(keys["load"]):
+        others = [c for c in _numeric(table) if c not in keys.values()]
+        if not others or table.cells[keys["load"]].nunique() > len(table) / 2 or len(keys) > 1:
+            del keys["load"]
+    if "unknown" in keys and table.cells[keys["unknown"]].is_unique:
+        del keys["unknown"]  # it numbers the rows
+    return keys
+
+
+def _keys(table: Table) -> tuple[Naming, IntArray | None, Names]:
+    """In a long table, the series of each row. Two meters at one bus are two series of its name."""
+    keys = _key_columns(table)
+    if not keys:
+        return "unknown", None, ()
+    naming, column = next(iter(keys.items()))
+    table.refuse(np.asarray(table.text(column) == ""), column, "is empty. Fill it in.")
+    columns = (*keys.values(), *filter(None, [table.find("phase")]))
+    parts = [table.text(column).str.lower() for column in columns]
+    key, labels = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
+    return naming, key.astype(np.int64), tuple(label[0] for label in labels)
+
+
+def _numeric(table: Table) -> list[str]:
+    others = set(time_columns(table))
+    return [
+        column
+        for column in table.columns
+        if column not in others
+        and not re.search(_NOT_LOAD, column.lower())
+        and table.holds_numbers(column)
+    ]
+
+
+def _readings(table: Table, chosen: str | None, long: bool) -> dict[str, FloatArray]:
+    if chosen:
+        return {table.need(chosen): table.numbers(table.need(chosen))}
+    keys = {*_key_columns(table).values(), table.find("id")}
+    columns = [column for column in _numeric(table) if column not in keys]
+    if not columns:
+        raise ScenarioError(
+            f"{table.source} has no column of load among {listed(table.columns)}. Add one named "
+            "kw, or name it with inputs.load_column."
+        )
+    plain = {squashed(_without_unit(c)): c for c in reversed(columns)}
+    if "net" in plain:
+        return {plain["net"]: table.numbers(plain["net"])}
+    for taken, given in (("import", "export"), ("delivered", "received")):
+        if taken in plain and given in plain:
+            sent = np.abs(np.nan_to_num(table.numbers(plain[given])))
+            return {plain[taken]: table.numbers(plain[taken]) - sent}
+    general = [c for c in columns if re.fullmatch(_USAGE, squashed(_without_unit(c)))]
+    if long and table.find("kw") in general and table.find("load_pu"):
+        general = [table.need("kw")]  # a results folder's loads table has both
+    if len(columns) > 1 and (long or general):
+        totals = [c for c in general if squashed(c).startswith("total")]
+        if not long and totals == general and _is_sum(table, totals[0], columns):
+            columns.remove(totals[0])
+        elif len(general) == 1 and (long or _is_green_button(table)):
+            columns = general
+        else:
+            raise ScenarioError(
+                f"{table.source} has several columns that may be the load ({listed(columns)}). "
+                "Choose one with inputs.load_column."
+            )
+    return {column: table.numbers(column) for column in columns}
+
+
+def _is_sum(table: Table, total: str, columns: list[str]) -> bool:
+    parts = np.nansum([table.numbers(column) for column in columns if column != total], axis=0)
+    return bool(np.allclose(parts, np.nan_to_num(table.numbers(total)), rtol=0.01, atol=0.01))
+
+
+def _is_green_button(table: Table) -> bool:
+    return bool(
+        table.find("date") and table.find("start time") and table.find("type", "meter number")
+    )
+
+
+def _unit(
+    table: Table, column: str, given: LoadUnit | None, intervals: Intervals, warnings: list[str]
+) -> LoadUnit:
+    stated = _units_in(column)
+    if not stated and (units := table.find("units", "unit", "uom")):
+        cells = table.text(units).str.lower()
+        table.refuse(
+            np.asarray(~cells.isin(list(_UNITS)) | (cells != cells.iloc[0])),
+            units,
+            "is not the one unit of electric power or energy that all rows should share. Keep "
+            "only the electricity rows.",
+        )
+        stated = {_UNITS[cells.iloc[0]]}
+    titles = " ".join(cell for row in table.titles for cell in row)
+    if not stated and re.search(r"\btherms?\b", titles, re.I) and not _units_in(titles):
+        raise ScenarioError(f"{table.source} holds gas, in therms. Give the electric meter's file.")
+    if given:
+        if len(stated) == 1 and stated != {given}:
+            warnings.append(
+                f"{table.source} says {stated.pop()}, and is read as inputs.load_unit = {given}."
+            )
+        return given
+    stated = stated or _units_in(titles) - {"W"}
+    if len(stated) == 1:
+        return stated.pop()
+    if (intervals.hours == 1).all():
+        return "kW"  # over an hour, kW and kWh are the same number
+    raise ScenarioError(
+        f"{table.source}: nothing says whether {column} is in kW or in kWh an interval. Set "
+        'inputs.load_unit = "kW" or "kWh", or put the unit in the column\'s name.'
+    )
+
+
+def _without_unit(column: str) -> str:
+    return re.sub(_UNIT, "", _spaced(column), flags=re.I).strip(" ()[]")
+
+
+def _spaced(text: str) -> str:
+    return re.sub("(?<=[a-z0-9])(?=[kK]W)", " ", text)  # usageKWh
+
+
+def _units_in(text: str) -> set[LoadUnit]:
+    return {_UNITS[unit.replace(" ", "")] for unit in re.findall(_UNIT, _spaced(text).lower())}
+
+
+def _in_kw(values: FloatArray, unit: LoadUnit, hours: FloatArray) -> FloatArray:
+    scale = {"W": 1e-3, "M": 1e3}.get(unit[0], 1.0)
+    return scale * values / (hours if unit.endswith("h") else 1)
+
+
+def _refuse_registers(series: Series, units: list[LoadUnit]) -> None:
+    for name, values in zip(series.names, series.values.T, strict=True):
+        rises = np.diff(values[~np.isnan(values)])
+        steady = len(rises) >= 47 and (rises >= 0).all() and (rises > 0).mean() > 0.5
+        if steady and units[0].endswith("h") and np.ptp(rises) > 0.01 * rises.max():
+            raise ScenarioError(
+                f"{series.source}: {name} only ever rises, as a meter's register does. Give the "
+                "energy of each interval, which is the difference between readings."
+            )
+
+
+def _resstock_stamps(table: Table, hints: Hints) -> Stamps:
+    """NREL stamps the end of each interval in Eastern Standard Time, wherever the home is."""
+    stamps = read_stamps(table, hints)
+    return replace(stamps, zone=timezone(_EASTERN), marks="end", typical=True)
+
+
+def _resstock_home(series: Series, hints: Hints, warnings: list[str]) -> Series:
+    if hints.zone:
+        return series.borrowed(standard_offset(hints.zone), standard_offset(hints.study_zone))
+    warnings.append(
+        f"{series.source}: ResStock stamps every home in Eastern Standard Time, and this one is "
+        f"taken to lie in {hints.study_zone}. If it lies elsewhere its evening peak is misplaced: "
+        "set inputs.load_zone to the home's zone."
+    )
+    return series

@@ -1,0 +1,146 @@
+"""Prices: CAISO OASIS reports, the EIA's wholesale files, or a plain table in time."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from scenarios.arrays import FloatArray
+from scenarios.errors import ScenarioError
+from scenarios.readers.hints import Hints
+from scenarios.readers.intervals import read_intervals
+from scenarios.readers.stamps import time_columns
+from scenarios.readers.tabular import Table, listed, squashed
+from scenarios.series import Series
+
+PriceUnit: TypeAlias = Literal["per_mwh", "per_kwh", "cents_per_kwh"]
+
+_TO_MWH: dict[PriceUnit, float] = {"per_mwh": 1, "per_kwh": 1e3, "cents_per_kwh": 10}
+_NODE = (
+    *("node", "node id", "pnode name", "location", "location name", "settlement point"),
+    *("settlement point name", "zone", "hub", "region", "area", "name"),
+)
+_PRICE = r"lb?mp|price|prc|spp|rrp|tariff|preis|prix|[mk]wh"
+_COMPONENT = r"congest|loss|ghg|^mc[cel]$|\(energy\)|^energy$|energy.?(comp|price)|^system.?energy"
+
+
+@dataclass(frozen=True)
+class Prices:
+    series: Series  # one column, in money a MWh
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def read_prices(
+    path: Path, hints: Hints, node: str | None = None, unit: PriceUnit | None = None
+) -> Prices:
+    table = hints.table(path)
+    rows, form = len(table), "price table"
+    if kind := table.find("lmp_type", "xml_data_item"):
+        totals = table.text(kind).str.upper().isin(["LMP", "LMP_PRC"]).to_numpy(bool)
+        if not totals.any():
+            raise ScenarioError(
+                f"{table.source} is an OASIS report with no LMP rows, only "
+                f"{listed(table.text(kind).unique().tolist())}. Download one of the LMP reports."
+            )
+        table, form = table.rows(totals), "CAISO OASIS LMP"
+        columns = [table.need("prc", "mw", "value", "price")]
+    else:
+        columns = _price_columns(table)
+        if any(re.search(r"\bEIA\b", cell) for row in table.titles for cell in row):
+            form = "EIA wholesale prices"
+    node_column = table.find(*_NODE)
+    if node_column and len(columns) == 1 and (table.text(node_column) != "").any():
+        nodes = table.text(node_column).str.upper()
+        chosen = _choose(table, sorted(set(nodes) - {""}), node)
+        table, column = table.rows(np.asarray(nodes == chosen, dtype=bool)), columns[0]
+    else:
+        # A lone column's name need not say which node it is.
+        chosen = column = _choose(table, columns, None if _unnamed(columns) else node)
+    values = table.numbers(column)
+    if np.isnan(values).all():
+        raise ScenarioError(f"{table.source} holds no price for {chosen}. Check the file.")
+    intervals = read_intervals(table, hints)
+    warnings = list(intervals.warnings)
+    unit = unit or ("per_mwh" if kind else _unit(table, column, values, warnings))
+    series = intervals.series(("price",), values * _TO_MWH[unit])
+    price = series.values[:, 0]
+    known = ~np.isnan(price)
+    mean = float(np.average(price[known], weights=series.hours[known]))
+    facts = intervals.facts(
+        series,
+        f"{form}, {chosen}",
+        f"{unit.replace('_', ' ').replace('mwh', 'MWh').replace('kwh', 'kWh')}; "
+        f"mean {mean:,.4f} a MWh",
+        rows=rows,
+        node=chosen,
+        mean_per_mwh=mean,
+        lowest_per_mwh=float(price[known].min()),
+        highest_per_mwh=float(price[known].max()),
+        negative_intervals=int((price < 0).sum()),
+    )
+    return Prices(series, facts, tuple(warnings))
+
+
+def _price_columns(table: Table) -> list[str]:
+    others = {*time_columns(table), table.find(*_NODE)}
+    numeric = [c for c in table.columns if c not in others and table.holds_numbers(c)]
+    totals = [c for c in numeric if not re.search(_COMPONENT, c.lower())] or numeric
+    named = [c for c in totals if re.search(_PRICE, c.lower())]
+    if not totals:
+        raise ScenarioError(
+            f"{table.source} has no column of prices among {listed(table.columns)}. Add one named "
+            "price_per_mwh."
+        )
+    if not named and (wrong := [c for c in totals if re.search(r"(\b|_)([km]w|ghi)\b", c.lower())]):
+        raise ScenarioError(
+            f"{table.source} holds {listed(wrong)}, which is no price. Check inputs.prices."
+        )
+    return named or totals
+
+
+def _unnamed(columns: list[str]) -> bool:
+    plain = rf"({_PRICE}|per|usd|eur|cents?|value|energy|dayahead)*"
+    return len(columns) == 1 and bool(re.fullmatch(plain, squashed(columns[0])))
+
+
+def _choose(table: Table, nodes: list[str], wanted: str | None) -> str:
+    """`NP15` finds `NP-15 LMP` and `TH_NP15_GEN-APND`, so long as it finds only one."""
+    if wanted is None:
+        if len(nodes) == 1:
+            return nodes[0]
+        raise ScenarioError(
+            f"{table.source} holds {len(nodes)} nodes ({listed(nodes)}). Choose one with "
+            "inputs.price_node."
+        )
+    key = squashed(wanted)
+    found = [n for n in nodes if squashed(n) in (key, key + "lmp")]
+    found = found or [n for n in nodes if re.search(rf"{key}(?!\d)", squashed(n))]
+    if len(found) != 1:
+        raise ScenarioError(
+            f"{table.source} has {'several nodes like' if found else 'no node'} {wanted}. Set "
+            f"inputs.price_node to one of {listed(found or nodes)}."
+        )
+    return found[0]
+
+
+def _unit(table: Table, column: str, values: FloatArray, warnings: list[str]) -> PriceUnit:
+    units = table.find("unit", "units", "uom")
+    titles = " ".join(cell for row in table.titles for cell in row)
+    for text in map(str.lower, (column, table.text(units).iloc[0] if units else "", titles)):
+        if re.search("mwh|megawatt", text):
+            return "per_mwh"
+        if re.search("kwh|kilowatt", text):
+            cents = re.search(r"cents?(?![a-z])|¢|øre|öre|pence|(?<![a-z])(c|ct|p)[ _/]", text)
+            return "cents_per_kwh" if cents else "per_kwh"
+    if re.search("lb?mp|spp|rrp|settlement", column.lower()):
+        return "per_mwh"
+    remedy = 'Set inputs.price_unit = "per_mwh", "per_kwh" or "cents_per_kwh".'
+    if 0 < np.nanmax(np.abs(values)) < 3:
+        raise ScenarioError(
+            f"{table.source}: {column} has no unit, and is too low for a price a MWh. {remedy}"
+        )
+    warnings.append(f"{table.source}: {column} has no unit, and is read as a price a MWh. {remedy}")
+    return "per_mwh"

@@ -1,0 +1,164 @@
+"""EV charging sessions: a charger's log, or EVI-Pro's simulated events."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import FloatArray
+from scenarios.errors import ScenarioError
+from scenarios.readers import dates
+from scenarios.readers.hints import Hints
+from scenarios.readers.numerals import BLANK, matches
+from scenarios.readers.tabular import Table, listed, squashed
+from scenarios.scenario import EvHabits
+from scenarios.series import DAY_S, HOUR_S
+from scenarios.zones import zone_in_heading, zone_named
+
+STAY_H = (3, 22)  # what the cars' model can repeat each day
+MAX_SESSION_KWH = 400
+# In order of preference: a car's stay ends when it is unplugged, not when it is full.
+_ARRIVAL = ("plugin|(?<!dis)connect|arriv", "start|begin|created|from")
+_DEPARTURE = ("plugout|unplug|disconnect|depart|leave", "^(?!.*charg).*(end|stop)", "end|stop|^to$")
+_STAY = ("(total|park|connect|plug|stay|dwell).*(duration|time|hours)", "^duration|^stay")
+_NOT_TAKEN = "capacity|battery|request|price|cost|perkwh|kwhper"
+_ENERGY = (
+    "kwh.*(deliver|total|charged)|(deliver|energy).*kwh",
+    "kwh|^totalcharge$",
+    "energy|wh$",
+)
+
+
+@dataclass(frozen=True)
+class Sessions:
+    habits: EvHabits
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def read_sessions(path: Path, hints: Hints) -> Sessions:
+    table = hints.table(path)
+    if table.find("total_charge") and table.find("start_time") and table.find("duration"):
+        form, clock = "EVI-Pro events", "minutes after midnight"
+        arrival_s = 60 * table.numbers(table.need("start_time"))
+        departure_s = arrival_s + 60 * table.numbers(table.need("duration"))
+    else:
+        form = "session log"
+        arrival_s, departure_s, clock = _stays(table, hints)
+    kwh = _energy_kwh(table)
+    stay_h = (departure_s - arrival_s) / HOUR_S
+    kept = (stay_h >= STAY_H[0]) & (stay_h <= STAY_H[1]) & (kwh > 0)
+    rule = f"a stay of {STAY_H[0]} to {STAY_H[1]} hours in which energy is taken"
+    if not kept.any():
+        raise ScenarioError(
+            f"{table.source}: none of its {len(table):,} sessions is {rule}, which is what a car "
+            "repeats each day. Give a log of home or workplace charging."
+        )
+    # Sorted, so that the order of the rows does not decide which car draws which stay.
+    stays = np.column_stack([arrival_s % DAY_S / HOUR_S, departure_s % DAY_S / HOUR_S, kwh])[kept]
+    stays = stays[np.lexsort(stays.T[::-1])]
+    total_kwh, left_out = float(np.nansum(kwh)), int((~kept).sum())
+    facts = {
+        "description": f"{table.source}: {form}; {len(table):,} sessions, of which cars draw from "
+        f"{kept.sum():,}; {clock}; {total_kwh:,.2f} kWh in all",
+        "rows": len(table),
+        "sessions_used": int(kept.sum()),
+        "total_kwh": total_kwh,
+    }
+    warning = (
+        f"{table.source}: {left_out:,} of {len(table):,} sessions are left out, being incomplete "
+        f"or not {rule}."
+    )
+    return Sessions(EvHabits(*stays.T), facts, (warning,) if left_out else ())
+
+
+def _first(columns: list[str], patterns: tuple[str, ...]) -> str | None:
+    return next((c for p in patterns for c in columns if re.search(p, squashed(c))), None)
+
+
+def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
+    """Arrivals and departures by the driver's own clock, which is what habits follow."""
+    dated = [column for column in table.columns if dates.holds_dates(table, column)]
+    clocks = [column for column in table.columns if dates.holds_times_of_day(table, column)]
+    moments = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
+
+    def moment_of(patterns: tuple[str, ...]) -> tuple[FloatArray, str] | None:
+        day, clock = _first(dated, patterns), _first(clocks, patterns)
+        if day and np.nanmax(moments[day].wall_s % DAY_S) > 0:
+            return _local(table, day, moments[day], hints)
+        if not clock:
+            return None
+        time = dates.read_times_of_day(table, clock)
+        midnight_s = moments[day or dated[0]].wall_s // DAY_S * DAY_S if dated else 0
+        return _local(table, clock, dates.Moments(midnight_s + time.wall_s, time.offset_s), hints)
+
+    arrival, departure = moment_of(_ARRIVAL), moment_of(_DEPARTURE)
+    if arrival and departure:
+        undated = _first(dated, _DEPARTURE) is None  # then an earlier time is the next morning
+        next_day = DAY_S * (undated & (departure[0] < arrival[0]))
+        return arrival[0], departure[0] + next_day, arrival[1]
+    stay = _first([c for c in table.columns if c not in dated], _STAY)
+    if arrival and stay:
+        return arrival[0], arrival[0] + _duration_s(table, stay), arrival[1]
+    if table.find("arrival_hour") and table.find("departure_hour"):
+        come, go = (table.numbers(table.need(f"{end}_hour")) for end in ("arrival", "departure"))
+        return HOUR_S * come, HOUR_S * (come + (go - come) % 24), "hours by the clock"
+    raise ScenarioError(
+        f"{table.source} needs the times at which each car comes and goes, and has "
+        f"{listed(table.columns)}. Name two columns arrival and departure, as in 2021-05-15 18:30."
+    )
+
+
+def _local(table: Table, column: str, at: dates.Moments, hints: Hints) -> tuple[FloatArray, str]:
+    """Stamps in UTC go to the zone of the chargers; any others are clock time already."""
+    named = zone_in_heading(column)
+    offsets = at.offset_s[~np.isnan(at.offset_s)]
+    in_utc = (
+        not offsets.any() if len(offsets) else named and named.utcoffset(None) == pd.Timedelta(0)
+    )
+    if not in_utc:
+        return at.wall_s, "clock time as written"
+    zone = hints.zone or hints.study_zone
+    if hints.zone is None and (zones := table.find("timezone", "tz")):
+        try:
+            zone = zone_named(table.text(zones).iloc[0])
+        except ValueError as error:
+            raise ScenarioError(f"{table.where(0)}: {zones} cannot be used: {error}.") from None
+    clock = pd.to_datetime(at.wall_s, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    return (clock - pd.Timestamp(0)).total_seconds().to_numpy(), f"UTC, turned into {zone}"
+
+
+def _duration_s(table: Table, column: str) -> FloatArray:
+    if dates.holds_times_of_day(table, column):
+        text = table.text(column)
+        parts = text.str.extract(r"^(\d+):(\d\d)(?::(\d\d))?$").astype(float).to_numpy(float)
+        wrong = np.isnan(parts[:, 0]) & ~matches(text, BLANK)
+        table.refuse(wrong, column, "is not a duration. Write it as 10:30:00.")
+        return parts[:, 0] * HOUR_S + np.nan_to_num(parts[:, 1:]) @ [60, 1]
+    for unit, seconds in (("hours?|hrs?|h", HOUR_S), ("min(ute)?s?", 60), ("sec(ond)?s?|s", 1)):
+        if re.search(rf"(?<![a-z])({unit})(?![a-z])", column.lower()):
+            return seconds * table.numbers(column)
+    raise ScenarioError(
+        f"{table.source}: {column} has no unit. Name it duration_hours or duration_minutes."
+    )
+
+
+def _energy_kwh(table: Table) -> FloatArray:
+    taken = [c for c in table.columns if not re.search(_NOT_TAKEN, squashed(c))]
+    column = _first([c for c in taken if table.holds_numbers(c, "kWh")], _ENERGY)
+    if column is None:
+        raise ScenarioError(
+            f"{table.source} needs each session's energy, and has {listed(table.columns)}. Name a "
+            "column energy_kwh."
+        )
+    in_wh = re.search("(?<![km])wh$", squashed(column))
+    kwh = table.numbers(column, unit="Wh" if in_wh else "kWh") / (1e3 if in_wh else 1)
+    if np.median(kwh[kwh > 0] if (kwh > 0).any() else 0) > MAX_SESSION_KWH:
+        raise ScenarioError(
+            f"{table.source}: {column} is too large for a car's kWh. If it is in Wh, name it "
+            "energy_wh."
+        )
+    return kwh

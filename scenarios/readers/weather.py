@@ -1,0 +1,196 @@
+"""Weather, as the output of a solar array and the outdoor temperature."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import timezone
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from scenarios.arrays import FloatArray
+from scenarios.errors import ScenarioError
+from scenarios.readers.hints import Hints
+from scenarios.readers.intervals import Intervals, read_intervals
+from scenarios.readers.sheets import read_sheets
+from scenarios.readers.tabular import Table, listed, squashed
+from scenarios.readers.weather_formats import Record, Station, epw_record, table_record
+from scenarios.series import DAY_S, Series
+from scenarios.solar import Position, solar_output, with_all_components
+from scenarios.zones import standard_offset
+
+TemperatureUnit: TypeAlias = Literal["C", "F"]
+
+SOLAR, TEMPERATURE = "solar output", "temperature"
+_IRRADIANCE = r"(solar)?(irradiance|irradiation|radiation)?(k?wh?(per)?m2)?"
+_HEADINGS = {
+    "solar_pu": r"(solar|pv)(output)?(pu|perunit|capacityfactor|cf)",
+    "ghi": rf"(ghi?|global(horizontal)?|shortwave|allskysfcswdwn|solar|irradiance){_IRRADIANCE}",
+    "dni": rf"(dni|dn|directnormal|beam|directsolar){_IRRADIANCE}",
+    "dhi": rf"(dhi|df|diffusehorizontal|diffuse){_IRRADIANCE}",
+    "temp_air": r"(?=.*(temp|bulb|tdry|tamb|t2m|outdoor))(outdoor|outside|ambient)?(air)?"
+    r"(drybulb)?(temperature|temp|tdry|tamb|t2m)?(air|2m)?(deg(rees)?)?"
+    r"(?P<unit>c|f|k|celsius|fahrenheit|kelvin)?",
+    "wind_speed": r"(windspeed|wspd|wind)(10m)?(ms)?",
+}
+_RANGES = {
+    "solar_pu": (-0.05, 1.3, "per unit"),
+    "ghi": (-50, 1600, "W/m²"),
+    "dni": (-50, 1600, "W/m²"),
+    "dhi": (-50, 1600, "W/m²"),
+    "temp_air": (-75, 60, "°C"),
+    "wind_speed": (0, 120, "m/s"),
+}
+_MILD_C, _BREEZE_M_S = 20.0, 1.0  # for the cells' temperature, where the file has no better
+
+
+@dataclass(frozen=True)
+class Weather:
+    series: Series  # SOLAR, per unit, and TEMPERATURE, °C; or only one of them
+    station: Station | None
+    facts: dict[str, Any]
+    warnings: tuple[str, ...]
+
+
+def read_weather(
+    path: Path,
+    hints: Hints,
+    position: Position | None = None,
+    unit: TemperatureUnit | None = None,
+) -> Weather:
+    sheets = list(read_sheets(path))
+    record = next(filter(None, (epw_record(sheet, hints) for sheet in sheets)), None)
+    record = record or table_record(hints.table(path, sheets), hints)
+    position = position or (record.station.position if record.station else None)
+    intervals = read_intervals(record.table, hints, stamps=record.stamps)
+    warnings, readings = list(intervals.warnings), _readings(record, intervals, unit)
+    series = intervals.series(tuple(readings.columns), readings.to_numpy())
+    weather = pd.DataFrame(series.values, series.middles, list(series.names))
+    if position and ("ghi" in weather or {"dni", "dhi"} <= set(weather)):
+        weather = with_all_components(weather, position)
+    columns: dict[str, FloatArray] = {}
+    figures: dict[str, Any] = {}
+    said = []
+    if (solar := _solar(series.source, weather, position, warnings)) is not None:
+        columns[SOLAR] = solar
+        _check_noon(series, np.nan_to_num(solar), position, hints, warnings)
+        figures["solar_kwh_per_kw"] = float(np.nansum(solar * series.hours))
+    if "ghi" in weather:
+        figures["ghi_kwh_per_m2"] = float(np.nansum(weather["ghi"] * series.hours) / 1e3)
+        said.append(f"GHI {figures['ghi_kwh_per_m2']:,.3f} kWh/m²")
+    if "temp_air" in weather:
+        outdoor_c = columns[TEMPERATURE] = weather["temp_air"].to_numpy()
+        figures["mean_c"] = float(np.nanmean(outdoor_c))
+        figures["lowest_c"], figures["highest_c"] = np.nanmin(outdoor_c), np.nanmax(outdoor_c)
+        said.append(f"mean {figures['mean_c']:.3f} °C")
+    if not columns:
+        raise ScenarioError(
+            f"{series.source} has no weather among {listed(record.table.columns)}. Name its "
+            "columns ghi (W/m²) or solar_pu, and temp_air (°C)."
+        )
+    for name in {SOLAR, TEMPERATURE} - set(columns):
+        warnings.append(f"{series.source} gives no {name}, so the bundled design days supply it.")
+    series = replace(series, names=tuple(columns), values=np.column_stack(list(columns.values())))
+    form = record.form + (f" at {position.latitude:g}, {position.longitude:g}" if position else "")
+    facts = intervals.facts(series, form, ", ".join(said) or "per unit", **figures)
+    return Weather(series, record.station, facts, tuple(warnings))
+
+
+def _readings(record: Record, intervals: Intervals, unit: TemperatureUnit | None) -> pd.DataFrame:
+    table, readings = record.table, record.readings
+    if readings is None:
+        readings = _by_heading(table, intervals.hours, unit)
+    readings = readings.where(readings > -990).dropna(axis=1, how="all")  # -999 marks a gap
+    for name in map(str, readings):
+        low, high, units = _RANGES[name]
+        wrong = ((readings[name] < low) | (readings[name] > high)).to_numpy()
+        if wrong.any():
+            raise ScenarioError(
+                f"{table.where(int(wrong.argmax()))}: {name} of "
+                f"{readings[name].iloc[wrong.argmax()]:g} {units} is not possible. "
+                + ('If it is in °F, set inputs.temperature_unit = "F".' * (name == "temp_air"))
+                + ("Correct it, or leave the cell empty." * (name != "temp_air"))
+            )
+        if name != "temp_air":
+            readings[name] = readings[name].clip(lower=0)  # a pyranometer reads below 0 at night
+    if readings.empty:
+        return pd.DataFrame({"wind_speed": np.full(len(table), _BREEZE_M_S)})
+    return readings
+
+
+def _by_heading(table: Table, hours: FloatArray, unit: TemperatureUnit | None) -> pd.DataFrame:
+    readings = {}
+    for name, pattern in _HEADINGS.items():
+        found = [(c, m) for c in table.columns if (m := re.fullmatch(pattern, squashed(c)))]
+        if not found:
+            continue
+        column, match = found[0]
+        values = table.numbers(column)
+        values[values <= -990] = np.nan
+        if name == "temp_air":
+            values = _celsius(table, column, values, (match["unit"] or unit or " ")[0].upper())
+        elif name in ("ghi", "dni", "dhi"):
+            values = values * (1e3 if re.search("kwh?(per)?m2", match[0]) else 1)
+            values = values / (hours if re.search("wh(per)?m2", match[0]) else 1)
+            if name == "ghi" and 0 < np.fmax.reduce(values) < 2:
+                raise ScenarioError(
+                    f"{table.source}: {column} never reaches 2, so it is not in W/m². Name it "
+                    "ghi (kW/m2), or solar_pu if it is an array's output per unit."
+                )
+        readings[name] = values
+    return pd.DataFrame(readings)
+
+
+def _celsius(table: Table, column: str, values: FloatArray, unit: str) -> FloatArray:
+    if unit == " " and np.fmin.reduce(values) > 30 and "air" not in column.lower():
+        raise ScenarioError(
+            f"{table.source}: {column} has no unit and never falls below 30. Set "
+            'inputs.temperature_unit = "C" or "F".'
+        )
+    return {"F": (values - 32) / 1.8, "K": values - 273.15}.get(unit, values)
+
+
+def _solar(
+    source: str, weather: pd.DataFrame, position: Position | None, warnings: list[str]
+) -> FloatArray | None:
+    remedy = "Set inputs.latitude and inputs.longitude."
+    if "solar_pu" in weather:
+        return weather["solar_pu"].clip(upper=1).to_numpy()
+    if "ghi" not in weather:
+        if {"dni", "dhi"} <= set(weather):
+            raise ScenarioError(
+                f"{source} gives direct and diffuse irradiance but no GHI, and does not say where "
+                f"it was measured, so the sun's height is unknown. {remedy}"
+            )
+        return None
+    if position is None:
+        warnings.append(
+            f"{source} does not say where it was measured, so arrays are taken to lie flat, which "
+            f"understates winter output. {remedy}"
+        )
+    defaults = {"temp_air": _MILD_C, "wind_speed": _BREEZE_M_S}
+    return solar_output(weather.assign(**defaults | dict(weather)).fillna(defaults), position)
+
+
+def _check_noon(
+    series: Series, solar: FloatArray, position: Position | None, hints: Hints, warnings: list[str]
+) -> None:
+    """The sun is a clock of its own, and shows stamps that are not in the zone they seem to be."""
+    centre = (solar * np.exp(1j * np.pi * (series.start_s + series.end_s) / DAY_S)).sum()
+    if series.hours.sum() < 24 or abs(centre) <= solar.sum() / 2:  # no day and night to go by
+        return
+    standard = standard_offset(hints.study_zone)
+    east_h = position.longitude / 15 if position else standard.total_seconds() / 3600
+    late_h = (np.angle(centre) * 12 / np.pi + east_h) % 24 - 12
+    if abs(late_h) < (0.85 if position and series.hours.sum() > 60 * 24 else 2):
+        return
+    message = (
+        f"{series.source}: its sunshine is centred {abs(late_h):.1f} hours "
+        f"{'after' if late_h > 0 else 'before'} noon "
+        f"{'at its longitude' if position else f'in {timezone(standard)}'}. Check "
+        "inputs.weather_zone, which is the zone of its stamps, and time.zone."
+    )
+    if abs(late_h) > 3.5:
+        raise ScenarioError(message)
+    warnings.append(message)

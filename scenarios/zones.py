@@ -1,0 +1,80 @@
+"""Time zones as files and people name them."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
+
+import pandas as pd
+
+# fmt: off
+OFFSETS_H = {
+    "z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6,
+    "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10, "bst": 1, "cet": 1, "cest": 2,
+    "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
+}
+_CLOCKS = {
+    "America/Los_Angeles": ("pacific", "pt", "ppt"),
+    "America/Denver": ("mountain", "mpt"),
+    "America/Chicago": ("central", "cpt"),
+    "America/New_York": ("eastern", "ept"),
+    "Europe/Paris": ("cest",),
+}
+# fmt: on
+
+
+def offset_in(text: str) -> timedelta | None:
+    """The offset from UTC in `-08:00`, `UTC-8`, `+0530`, `Z` or `PST`."""
+    text = text.strip("() ").lower().replace("−", "-")
+    if text in OFFSETS_H:
+        return timedelta(hours=OFFSETS_H[text])
+    match = re.fullmatch(r"(?:utc|gmt)? ?([-+])(\d\d?):?(\d\d)?(?: ?\(.*|\[.*)?", text)
+    if not match or int(match[2]) > 14:
+        return None
+    return int(match[1] + "1") * timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+
+
+def zone_named(name: str) -> tzinfo:
+    """An IANA zone, or a fixed offset such as `UTC-8`."""
+    offset = offset_in(name)
+    if offset is not None:
+        return timezone(offset)
+    if name not in available_timezones():
+        raise ValueError('it should be a zone such as "America/Chicago", "UTC" or "UTC-8"')
+    return ZoneInfo(name)
+
+
+def zone_in_heading(heading: str) -> tzinfo | None:
+    """The zone that a column's name states, as in `Local Timestamp Pacific Time`."""
+    heading = re.sub(r"([a-z])([A-Z])", r"\1 \2", heading).lower()
+    fixed = re.search(r"(utc|gmt) ?[-+−]\d\d?(:?\d\d)?", heading)
+    if fixed and (offset := offset_in(fixed[0])) is not None:
+        return timezone(offset)
+    words = re.findall("[a-z]+", heading)
+    for name, spellings in _CLOCKS.items():
+        if set(words) & set(spellings):
+            zone = ZoneInfo("Europe/Paris" if "european" in words else name)
+            return timezone(standard_offset(zone)) if "standard" in words else zone
+    if any(word.endswith(("utc", "gmt")) for word in words):
+        return UTC
+    short = [word for word in words if word in OFFSETS_H and word != "z"]
+    if len(short) > 1:  # PST/PDT
+        return zone_keeping(timedelta(hours=min(OFFSETS_H[word] for word in short)), True)
+    return zone_named(short[0]) if short else None
+
+
+def standard_offset(zone: tzinfo, year: int = 2021) -> timedelta:
+    """A zone's offset from UTC without daylight saving."""
+    return min(datetime(year, month, 1, tzinfo=zone).utcoffset() or timedelta() for month in (1, 7))
+
+
+def zone_keeping(offset: timedelta, in_the_us: bool) -> ZoneInfo:
+    """An IANA zone with this standard time. Outside the US, its daylight saving is not guessed."""
+    hours = offset / timedelta(hours=1)
+    us = [name for name in (*_CLOCKS, "America/Anchorage") if name.startswith("America")]
+    whole = [f"Etc/GMT{-hours:+.0f}"] if hours.is_integer() else []
+    names = [*(us if in_the_us else ()), *whole, "Asia/Kolkata", *sorted(available_timezones())]
+    return next(z for z in map(ZoneInfo, names) if standard_offset(z) == offset)
+
+
+def as_clock(moment: pd.Timestamp, zone: tzinfo) -> str:
+    return f"{moment.tz_convert(zone):%Y-%m-%d %H:%M}"
