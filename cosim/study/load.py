@@ -1,30 +1,25 @@
 """Turn a study file, a bundled example and `--set` options into one checked `Study`."""
 
 import tomllib
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, get_args
-from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
 from cosim.errors import InputError
+from cosim.study.files import FILE_KEYS, with_period
 from cosim.study.mistakes import explain
 from cosim.study.schema import Study
+from cosim.study.spelling import parse_toml, respelled, takes_text
 from dss_models.script import bundled_feeders
 from scenarios.placement import Rule
-from scenarios.readers.text import read_text
+from scenarios.readers.dates import plain_moment
 
 Location: TypeAlias = str | PathLike[str]
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-_DESIGN_STARTS = {
-    "pv": datetime(2021, 5, 15),
-    "heat_pump": datetime(2021, 1, 15),
-    "ev": datetime(2021, 1, 15, 12),
-}
 
 
 def bundled_examples() -> list[str]:
@@ -45,13 +40,15 @@ def load_study(
         _anchor_paths(tree, path.parent)
     given = {**(settings or {}), **({} if feeder is None else {"feeder.source": feeder})}
     for key, value in given.items():
-        _assign(tree, key, value)
+        setting: dict[str, Any] = {}
+        _assign(setting, key, value)
+        _merge(tree, respelled(setting))
     _anchor_paths(tree, Path.cwd())
     try:
         checked = Study.model_validate(tree)
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    return _with_start(checked) if resolve_start else checked
+    return with_period(checked) if resolve_start else checked
 
 
 def parse_setting(option: str) -> tuple[str, Any]:
@@ -60,9 +57,11 @@ def parse_setting(option: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set {option} has no value. Write it as --set section.key=value.")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        parsed = tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
+    # A node may be named 1e3, and a file 2021.
+    return key, value if takes_text(key) and not isinstance(parsed, str | dict | list) else parsed
 
 
 def _find(study: Location) -> Path:
@@ -82,39 +81,52 @@ def _find(study: Location) -> Path:
 def _parse(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name} is a circuit, not a study file. Give it with --feeder.")
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path.name} is not valid TOML: {error}. Put text in quotes, and Windows paths in "
-            "single quotes."
-        ) from None
+    tree = respelled(parse_toml(path, {key for _, key in _reserved_words()}))
+    time = tree.get("time")
+    if isinstance(time, dict) and isinstance(time.get("start"), str):
+        time["start"] = plain_moment(time["start"]) or time["start"]
+    return tree
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
-    *sections, last = key.split(".")
+    *sections, last = key.split(".", 2)  # a third part is a name, which may hold points itself
     for section in sections:
         if not isinstance(tree.get(section), dict):
             tree[section] = {}
         tree = tree[section]
-    if isinstance(value, Mapping):
-        for inner, item in value.items():
-            _assign(tree, f"{last}.{inner}", item)
-    else:
-        tree[last] = str(value) if isinstance(value, PathLike) else value
+    _merge(tree, {last: value})
+
+
+def _merge(tree: dict[str, Any], settings: Mapping[str, Any]) -> None:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            if not isinstance(tree.get(key), dict):
+                tree[key] = {}
+            _merge(tree[key], value)
+        else:
+            tree[str(key)] = str(value) if isinstance(value, PathLike) else value
+
+
+def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
+    """The settings that may be paths, each with the words of its own that are no path."""
+    return {
+        ("feeder", "source"): bundled_feeders(),
+        ("feeder", "ratings"): (),
+        ("fleet", "placement"): get_args(Rule),
+        ("fleet", "homes"): (),
+        **{("inputs", key): words for key, words in FILE_KEYS.items()},
+    }
 
 
 def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
-    """Make paths absolute. A value that is one of its key's own words is no path."""
-    words = {("feeder", "source"): bundled_feeders(), ("fleet", "placement"): get_args(Rule)}
-    for (section, key), reserved in words.items():
+    """Make paths absolute."""
+    for (section, key), reserved in _reserved_words().items():
         value = tree[section].get(key) if isinstance(tree.get(section), dict) else None
-        if isinstance(value, str) and value not in reserved:
+        if not isinstance(value, str):
+            continue
+        if not value:
+            raise InputError(f"{section}.{key} is empty. Give it a value, or leave it out.")
+        if value.lower() in reserved:
+            tree[section][key] = value.lower()
+        else:
             tree[section][key] = str(folder / Path(value.replace("\\", "/")).expanduser())
-
-
-def _with_start(study: Study) -> Study:
-    zone = ZoneInfo(study.time.zone)
-    start = study.time.start or _DESIGN_STARTS[study.hca.der]
-    start = start.astimezone(zone) if start.tzinfo else start.replace(tzinfo=zone)
-    return study.model_copy(update={"time": study.time.model_copy(update={"start": start})})

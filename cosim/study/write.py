@@ -51,9 +51,17 @@ def _keys(section: BaseModel) -> list[str]:
         lines += _comment(field.description or "")
         if value is None:
             lines.append(f"# {name} = {toml_value((field.examples or [''])[0])}")
+        elif name == "zone" and _zone_is_open(section):
+            lines.append(f"# {name} = {toml_value(value)}")
         else:
             lines.append(f"{name} = {toml_value(value)}")
     return lines
+
+
+def _zone_is_open(time: BaseModel) -> bool:
+    """A study that has yet to run leaves an unset zone to any weather file that it is given."""
+    start = getattr(time, "start", None)
+    return "zone" not in time.model_fields_set and (start is None or start.tzinfo is None)
 
 
 def _comment(text: str) -> list[str]:
