@@ -40,8 +40,9 @@ _DATE = re.compile(
 )
 _CLOCK = re.compile(
     r"(?P<h>\d\d?)(?:[:.h]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?"
-    r"\s*(?:(?P<half>[ap])\.? ?m\.?)?\s*(?:uhr)?(?P<zone>.*?)(?P<until>\s+(?:to|-|–)\s+\d.*)?"
+    r"\s*(?:(?P<half>[ap])\.? ?m\.?)?\s*(?:uhr)?(?P<zone>.*)"
 )
+_UNTIL = r"\s+(?:to|-|–)\s+\d"
 _TIME_OF_DAY = r"(1899-12-3\d |1900-01-01 )?\d\d?(:\d\d.*| ?[ap]m)"
 
 
@@ -70,7 +71,7 @@ def holds_times_of_day(table: Table, column: str) -> bool:
 
 def holds_ranges(table: Table, column: str) -> bool:
     """Whether cells read `00:00 to 01:00`. The first time is the one that is read."""
-    return bool(matches(_sample(table, column), r".*:\d\d.*\s(to|-|–)\s+\d.*").any())
+    return bool(matches(_sample(table, column), rf".*:\d\d.*{_UNTIL}.*").any())
 
 
 def read_times_of_day(table: Table, column: str) -> Moments:
@@ -124,7 +125,12 @@ def _counts_time(table: Table, column: str) -> bool:
         return False
     sample = _sample(table, column)
     counts = matches(sample, r"[3-6]\d{4}([.,]\d+)?|1\d{9}(\d{3})?(\.\d+)?")
-    return bool(len(sample) and counts.all())
+    if not len(sample) or not counts.all():
+        return False
+    # A load named `end` may draw 45000 W. Days are close together, and are not all whole.
+    count = sample.str.replace(",", ".").astype(float).to_numpy()
+    days = np.ptp(count) < 4000 and (count % 1 > 0).any()
+    return bool(count[0] > 1e6 or days or re.search("time|date|day", column.lower()))
 
 
 def _counted(table: Table, column: str) -> Moments:
@@ -219,7 +225,7 @@ def _clock(text: str) -> tuple[float, float]:
     """Seconds after midnight, and the offset from UTC."""
     if not text:
         return 0.0, np.nan
-    match = _CLOCK.fullmatch(text)
+    match = _CLOCK.fullmatch(re.split(_UNTIL, text)[0])
     if not match:
         return np.nan, np.nan
     hour, offset = int(match["h"]), offset_in(match["zone"])

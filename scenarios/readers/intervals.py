@@ -95,7 +95,7 @@ def read_intervals(
     absolute = ~np.isnan(offset_s)
     if absolute.any():
         table.refuse(~absolute, stamps.column, "has no offset from UTC, as other rows do. Add it.")
-        said = "stamps in their own zone"
+        said, standard = "stamps in their own zone", timedelta(seconds=offset_s.min())
         utc_s = wall_s - offset_s.astype(np.int64)
         marks = _marks(table, stamps, hints, wall_s, utc_s, step_s)
         start_s = utc_s - int(_BEFORE[marks] * step_s)
@@ -195,6 +195,8 @@ def _marks(
         standard = (s + int(standard_offset(zone).total_seconds()) for s in ends)
         for first, last in (clock, standard):
             found |= _marks_of_whole_days(first, last, step)
+    if not found and table.find("time") and table.find("load_pu", "solar_pu", "price_per_mwh"):
+        return "start"  # the columns of a results folder's tables, whose times mark the start
     if len(found) != 1:
         row = int(wall_s.argmin())
         raise ScenarioError(

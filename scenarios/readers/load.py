@@ -70,6 +70,8 @@ def read_load(
     if total:
         form, naming, unit = "ResStock", "home", unit or "kWh"
         readings = {column or total: table.numbers(table.need(column or total))}
+        if homes := table.find("units_represented"):  # a total over a state or a county
+            readings = {name: kwh / table.numbers(homes) for name, kwh in readings.items()}
         stamps = _resstock_stamps(table, hints)
     else:
         readings = _readings(table, column, long=bool(names))
@@ -97,6 +99,11 @@ def read_load(
     _refuse_registers(series, units)
     if total:
         series = _resstock_home(series, hints, warnings)
+    elif (theirs := intervals.standard_time) and _far_from(theirs, hints):
+        warnings.append(
+            f"{table.source} is stamped in {timezone(theirs)}, and the sun follows time.zone, "
+            f"{hints.study_zone}. If the feeder is where the meters are, set time.zone."
+        )
     said = " and ".join(dict.fromkeys(units))
     facts = intervals.facts(series, form, said, rows=rows, profiles=len(names))
     if units[0] != "pu":
@@ -105,6 +112,10 @@ def read_load(
         facts["total_kwh"] = float(kwh.sum())
         facts["peak_kw"] = float(np.nansum(series.values, axis=1).max())
     return Load(series, naming, units[0] == "pu", facts, tuple(warnings))
+
+
+def _far_from(offset: timedelta, hints: Hints) -> bool:
+    return offset - standard_offset(hints.study_zone) not in (timedelta(0), timedelta(hours=1))
 
 
 def _key_columns(table: Table) -> dict[Naming, str]:
@@ -227,6 +238,7 @@ def _without_unit(column: str) -> str:
 
 
 def _spaced(text: str) -> str:
+    text = re.sub("(?i)kilowatt[- ]?hours?", "kWh", text)
     return re.sub("(?<=[a-z0-9])(?=[kK]W)", " ", text)  # usageKWh
 
 

@@ -10,7 +10,6 @@ letter case, spaces and punctuation. Every fault is a `ScenarioError` that names
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,20 +21,11 @@ import pandas as pd
 from scenarios.arrays import BoolArray, FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.readers import numerals
+from scenarios.readers.header import gives_units, head, header_row, squashed
 from scenarios.readers.numerals import BLANK, DecimalMark, matches
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
-_HEAD_ROWS = 120
-_FIGURE = re.compile(r"[-+−($€£' ]*[.,]?\d.*|[A-Za-z]{3,9}\.?,? (\w+ )?\d{1,2}\b.*\d{4}.*")
-_UNIT = re.compile(
-    r"[(\[]?([kM]?(Wh?|var)|k?Wh?/m\^?2|(°|deg ?)?[CF]|%|m/s|\S+/[kM]Wh|-+|hh:mm\S*|UTC)[)\]]?"
-)
 _FOOTER = r"((grand )?totals?|sum|average|mean|source|notes?|generated|exported|end of)\b.*"
-
-
-def squashed(name: str) -> str:
-    """A name with only its letters and digits, in lower case: `Rating (kW)` is `ratingkw`."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
@@ -149,7 +139,7 @@ class Table:
 
     @cached_property
     def _marks_shown(self) -> set[DecimalMark]:
-        """Only a comma counts in other columns: a point there may be in a name, such as 65.1."""
+        """By the other columns. A comma outweighs a point, which may be in a name such as 65.1."""
         cells = self.cells.iloc[:500, :50].select_dtypes(exclude="number")
         shown = [numerals.marks_shown(*numerals.readings(numerals.bare(cells[c]))) for c in cells]
         found = set().union(*shown)
@@ -163,6 +153,8 @@ class Table:
         with_commas = (np.abs(point) > np.abs(comma)).any()
         if self.delimiter in (",", None) and not with_commas and "comma" not in shown:
             return "point"
+        if self.delimiter == ";" and with_commas and not shown:
+            return "comma"  # which is why the cells are not split by commas
         shown = shown or self._marks_shown
         if len(shown) != 1:
             row, setting = int(either.argmax()), self.decimal_setting
@@ -201,10 +193,10 @@ def table_in(
     sheets = [sheet for sheet in sheets if sheet.header or len(sheet.cells)]
     if not sheets:
         raise ScenarioError(f"{name} is empty. Check that it was saved or downloaded whole.")
-    headers = [(sheet, _header_row(sheet, needs)) for sheet in sheets]
+    headers = [(sheet, header_row(sheet, needs)) for sheet in sheets]
     found = [(sheet, row) for sheet, row in headers if row is not None]
     if not found and needs:
-        found = [(sheets[0], _header_row(sheets[0], ()) or 0)]  # so that `need` says what it has
+        found = [(sheets[0], header_row(sheets[0], ()) or 0)]  # so that `need` says what it has
     if not found:
         raise ScenarioError(f"{name} has no header. Add a first row that names the columns.")
     if len(found) > 1 and not needs:  # a sheet of notes has few figures, if any
@@ -222,42 +214,6 @@ def table_in(
     return table
 
 
-def head(sheet: Sheet) -> list[Names]:
-    """A sheet's first rows."""
-    return [tuple(row) for row in sheet.cells.iloc[:_HEAD_ROWS].to_numpy(object)]
-
-
-def _header_row(sheet: Sheet, needs: Sequence[Sequence[str]]) -> int | None:
-    if sheet.header:
-        return 0
-    rows = head(sheet)
-    if needs:
-        wanted = [set(map(squashed, names)) for names in needs]
-        keys = (set(map(squashed, row)) for row in rows)
-        return next((i for i, row in enumerate(keys) if all(row & w for w in wanted)), None)
-    filled = np.array([[not re.fullmatch(BLANK, c, re.I) for c in row] for row in rows])
-    figure = np.array([[bool(_FIGURE.fullmatch(cell)) for cell in row] for row in rows])
-    body = slice(len(rows) // 2, None)
-    used, of_figures = filled[body].mean(axis=0) >= 0.5, figure[body].mean(axis=0) >= 0.5
-    named = filled[:, used].sum(axis=1) >= max(used.sum() - 1, 1)  # an index has no name
-    if not of_figures.any():
-        return int(filled[:, used].all(axis=1).argmax()) if len(sheet.cells.columns) > 1 else None
-    words = (filled & ~figure)[:, of_figures].any(axis=1)
-    words[0] |= not rows[0][0] and bool(of_figures[0])  # an index, then buses named by number
-    is_body = ~words & (2 * figure[:, of_figures].sum(axis=1) > of_figures.sum())
-    # A faulty first reading, such as #DIV/0!, does not make its row the header.
-    begins_as_body = figure[:, of_figures.argmax()] & filled[:, of_figures].all(axis=1)
-    is_body |= begins_as_body & np.r_[False, (words & named)[:-1]]
-    above = np.flatnonzero((words & named)[: is_body.argmax() if is_body.any() else None])
-    headers = [int(row) for row in above if row == above[0] or not _units(rows[row])]
-    return headers[-1] if headers else None
-
-
-def _units(row: Names) -> bool:
-    """A row under the header that gives units, or a dash for none."""
-    return all(_UNIT.fullmatch(cell) for cell in row if cell)
-
-
 def _under_header(sheet: Sheet, row: int) -> Table:
     cells, header, titles = sheet.cells, sheet.header, []
     if not header:
@@ -266,8 +222,10 @@ def _under_header(sheet: Sheet, row: int) -> Table:
         first = cells.iloc[:, 0]
         again = np.array(first == header[0], dtype=bool)
         again[again] = (cells[again] == list(header)).all(axis=1).to_numpy(bool)
+        if again.any() and len(header) > 1:  # a table in blocks, each under its own caption
+            again |= np.r_[again[1:], False] & (cells.iloc[:, 1:] == "").all(axis=1).to_numpy(bool)
         cells = cells[~again & ~matches(first, "#( .*|[^0-9n].*|)")]
-        if row + 1 < len(rows) and _units(rows[row + 1]):
+        if row + 1 < len(rows) and gives_units(rows[row + 1]):
             pairs = zip(header, rows[row + 1], strict=True)
             header = tuple(
                 f"{name} ({unit})" if unit.strip("-([])") else name for name, unit in pairs

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from datetime import timezone
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -74,7 +73,12 @@ def read_weather(
     said = []
     if (solar := _solar(series.source, weather, position, warnings)) is not None:
         columns[SOLAR] = solar
-        _check_noon(series, np.nan_to_num(solar), position, hints, warnings)
+        shine, zone = np.nan_to_num(solar), hints.study_zone
+        if position:
+            _check_noon(series, shine, position.longitude / 15, "at its longitude", True, warnings)
+        if record.station is None:  # so nothing else ties it to the zone that the loads keep
+            east_h = standard_offset(zone).total_seconds() / 3600
+            _check_noon(series, shine, east_h, f"in {zone}", False, warnings)
         figures["solar_kwh_per_kw"] = float(np.nansum(solar * series.hours))
     if "ghi" in weather:
         figures["ghi_kwh_per_m2"] = float(np.nansum(weather["ghi"] * series.hours) / 1e3)
@@ -100,7 +104,7 @@ def read_weather(
 def _readings(record: Record, intervals: Intervals, unit: TemperatureUnit | None) -> pd.DataFrame:
     table, readings = record.table, record.readings
     if readings is None:
-        readings = _by_heading(table, intervals.hours, unit)
+        readings = _by_heading(table, intervals.hours, unit or ("C" if record.station else None))
     readings = readings.where(readings > -990).dropna(axis=1, how="all")  # -999 marks a gap
     for name in map(str, readings):
         low, high, units = _RANGES[name]
@@ -174,22 +178,20 @@ def _solar(
 
 
 def _check_noon(
-    series: Series, solar: FloatArray, position: Position | None, hints: Hints, warnings: list[str]
+    series: Series, solar: FloatArray, east_h: float, place: str, exact: bool, warnings: list[str]
 ) -> None:
     """The sun is a clock of its own, and shows stamps that are not in the zone they seem to be."""
     centre = (solar * np.exp(1j * np.pi * (series.start_s + series.end_s) / DAY_S)).sum()
     if series.hours.sum() < 24 or abs(centre) <= solar.sum() / 2:  # no day and night to go by
         return
-    standard = standard_offset(hints.study_zone)
-    east_h = position.longitude / 15 if position else standard.total_seconds() / 3600
     late_h = (np.angle(centre) * 12 / np.pi + east_h) % 24 - 12
-    if abs(late_h) < (0.85 if position and series.hours.sum() > 60 * 24 else 2):
+    # Clouds move the centre of a few days, and a zone's noon is only roughly the sun's.
+    if abs(late_h) < (0.85 if exact and series.hours.sum() > 60 * 24 else 1.6):
         return
     message = (
         f"{series.source}: its sunshine is centred {abs(late_h):.1f} hours "
-        f"{'after' if late_h > 0 else 'before'} noon "
-        f"{'at its longitude' if position else f'in {timezone(standard)}'}. Check "
-        "inputs.weather_zone, which is the zone of its stamps, and time.zone."
+        f"{'after' if late_h > 0 else 'before'} noon {place}. Check inputs.weather_zone, which is "
+        "the zone of its stamps, and time.zone."
     )
     if abs(late_h) > 3.5:
         raise ScenarioError(message)

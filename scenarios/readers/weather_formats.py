@@ -16,7 +16,8 @@ from scenarios.readers.dates import Moments
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
-from scenarios.readers.tabular import Table, head, squashed
+from scenarios.readers.header import head
+from scenarios.readers.tabular import Table, squashed
 from scenarios.series import HOUR_S
 from scenarios.solar import Position
 

@@ -1,5 +1,7 @@
 """Each publisher's layout, in a few rows."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,6 +176,29 @@ def test_green_button_tables():
         *(f"1,1/15/2021,{clock},30,1,0.25,0.75" for clock in ("12:00 AM", "12:30 AM")),
     )
     assert on_steps(read_load(path, hints()), period("2021-01-15", 1)) == [1.5]
+
+
+def test_green_button_in_captioned_blocks():
+    header = "Energy consumption time period,Usage(Real energy in kilowatt-hours),Reading quality"
+    lines = ["Energy Usage Information", '"For location: 1 MAIN ST, TOWN"']
+    for day in ("2021-01-15", "2021-01-16"):
+        edges = period(day, 24, 30).edges.strftime("%F %T")
+        lines += ["", f'"Data for period starting: {edges[0]}  for 24 hours"', header]
+        lines += [f'"{a}\u00a0to {b}","0.250",""' for a, b in pairwise(edges)]
+    assert list(on_steps(read_load(write(*lines), hints()), period("2021-01-15", 48))) == [0.5] * 48
+
+
+def test_files_from_another_zone_than_the_feeders_are_pointed_out():
+    times = period("2021-01-15", zone="America/Chicago").times
+    rows = [f"{t.isoformat()},{ghi}" for t, ghi in zip(times, CLEAR_DAY, strict=True)]
+    assert "time.zone" in read_load(write("time,kw", *rows), hints()).warnings[0]
+    weather = read_weather(write("time,ghi", *rows), WEATHER, Position(42, -88))
+    assert "2.0 hours before noon in America/Los_Angeles" in weather.warnings[0]
+
+
+def test_watts_are_not_taken_for_a_spreadsheets_dates():
+    path = write("time,end (W)", *(f"{t:%F %R},45000" for t in DAY.times))
+    assert read_load(path, hints()).facts["total_kwh"] == 24 * 45
 
 
 def test_green_button_xml():

@@ -71,6 +71,7 @@ def test_numbers_as_people_write_them(cell, value):
 def test_a_thousands_mark_is_settled_by_the_file_or_by_the_user():
     assert read_table(write("id,kw", "1,1.234")).numbers("kw") == [1.234]
     assert read_table(write("id;kw", "1;1.234", "2;0,5")).numbers("kw")[0] == 1234
+    assert read_table(write("bus;kw", "65.1;1,234")).numbers("kw") == [1.234]
     path = write("id;kw", "1;7", "2;1.234")
     with pytest.raises(ScenarioError, match=r"line 3: kw '1.234' may be 1.234 or 1234"):
         read_table(path).numbers("kw")
@@ -98,6 +99,11 @@ def test_a_faulty_first_reading_is_no_header():
     table = read_table(write("time,kw", "2021-05-15 00:00,#DIV/0!", *["2021-05-15 01:00,1"] * 3))
     with pytest.raises(ScenarioError, match="line 2: kw '#DIV/0!'"):
         table.numbers("kw")
+
+
+def test_a_small_table_of_facts_above_the_header_is_a_title():
+    lines = ["latitude,longitude", "37.7,-122.4", "time,ghi", *["2021-05-15 01:00,1"] * 4]
+    assert read_table(write(*lines)).columns == ("time", "ghi")
 
 
 def test_units_repeated_headers_and_totals_are_no_readings():
