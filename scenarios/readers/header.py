@@ -47,8 +47,11 @@ def header_row(sheet: Sheet, needs: Sequence[Sequence[str]]) -> int | None:
     is_body = ~words & (2 * figure[:, of_figures].sum(axis=1) > of_figures.sum())
     # A faulty first reading, such as #DIV/0!, does not make its row the header.
     begins_as_body = figure[:, of_figures.argmax()] & filled[:, of_figures].all(axis=1)
-    under_words = np.r_[False, (words & named)[:-1]]
-    is_body |= begins_as_body & under_words & np.r_[figure[1:, of_figures.argmax()], True]
+    is_body |= begins_as_body & np.r_[False, (words & named)[:-1]]
+    # One row of figures above another header is a fact about the table, such as its latitude.
+    heads_figures = (filled & ~figure)[:-1, used].all(axis=1) & is_body[1:]
+    heads_figures &= np.array([row not in rows[:i] for i, row in enumerate(rows[:-1])], dtype=bool)
+    is_body[:-2] &= ~heads_figures[1:]
     above = np.flatnonzero((words & named)[: is_body.argmax() if is_body.any() else None])
     headers = [int(row) for row in above if row == above[0] or not gives_units(rows[row])]
     return headers[-1] if headers else None

@@ -13,10 +13,10 @@ import pandas as pd
 
 from scenarios.errors import ScenarioError
 from scenarios.readers.dates import Moments
+from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
-from scenarios.readers.header import head
 from scenarios.readers.tabular import Table, squashed
 from scenarios.series import HOUR_S
 from scenarios.solar import Position
@@ -87,7 +87,10 @@ def table_record(table: Table, hints: Hints) -> Record:
     stamps = read_stamps(table, hints)
     for keys, values in zip(table.titles, table.titles[1:], strict=False):
         about = dict(zip(map(squashed, keys), values, strict=True))
-        if {"latitude", "longitude", "timezone"} <= set(about):
+        if re.fullmatch(r"-?[1-5]?\d{1,4}", offset := about.get("utcoffsetseconds", "")):
+            # Open-Meteo's irradiance is the mean of the hour before its stamp.
+            stamps = replace(stamps, zone=timezone(timedelta(seconds=int(offset))), marks="end")
+        elif {"latitude", "longitude", "timezone"} <= set(about):
             return _nsrdb_record(table, stamps, about)
     if table.titles and table.find("GHI (W/m^2)") and table.find("Date (MM/DD/YYYY)"):
         zone, latitude, longitude = _padded(list(table.titles[-1][3:6]), 3)

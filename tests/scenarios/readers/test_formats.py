@@ -89,6 +89,15 @@ def test_a_plain_weather_table_in_its_own_units():
     assert on_steps(read_weather(path, WEATHER, unit="F"), DAY)[11] == 0.85
 
 
+def test_open_meteo_gives_its_offset_above_the_header():
+    header = "latitude,longitude,utc_offset_seconds,timezone\n37.7,-122.4,0,GMT\n\n"
+    header += "time,temperature_2m (°C),shortwave_radiation (W/m²)"
+    weather = read_weather(
+        plain_weather(header, "9,{}".format, DAY.edges[1:].tz_convert(None)), WEATHER
+    )
+    assert list(np.flatnonzero(on_steps(weather, DAY))) == list(range(6, 18))
+
+
 def test_irradiance_without_ghi_needs_the_place():
     path = plain_weather("time,direct_solar_irradiance,diffuse_solar_irradiance", "0,{}".format)
     with pytest.raises(ScenarioError, match=r"inputs\.latitude"):
