@@ -7,6 +7,7 @@ one back-substitution each.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -61,14 +62,29 @@ class Sensitivity:
 
     def voltage(self, voltmeters: IntArray) -> FloatArray:
         """Of voltage magnitudes, in per unit."""
-        meters, volts = self._network.voltmeters, self._point.volts
-        plus, minus = meters.plus[voltmeters], meters.minus[voltmeters]
-        across = volts[plus] - volts[minus]
-        along = across.conj() / np.abs(across) / meters.base_v[voltmeters]
-        weights = np.zeros((len(voltmeters), self._size), dtype=complex)
-        weights[np.arange(len(voltmeters)), plus] += along
-        weights[np.arange(len(voltmeters)), minus] -= along
-        return self._derivative(weights)
+        rows, size = np.arange(len(voltmeters)), len(self._network.voltmeters.name)
+        return self.mean_voltage(
+            coo_array((np.ones(len(rows)), (rows, voltmeters)), (len(rows), size))
+        )
+
+    def mean_voltage(self, shares: Any) -> FloatArray:
+        """Of weighted sums of voltage magnitudes, given as [sum, voltmeter]."""
+        meters, across = self._network.voltmeters, self._across_voltmeters()
+        along = across.conj() / np.maximum(np.abs(across), 1e-9) / meters.base_v
+        rows, nodes = np.tile(np.arange(len(along)), 2), np.concatenate([meters.plus, meters.minus])
+        of_volts = coo_array(
+            (np.concatenate([along, -along]), (rows, nodes)), (len(along), self._size)
+        )
+        return self._derivative((coo_array(shares) @ of_volts).toarray())
+
+    def phases(self) -> IntArray:
+        """0, 1 or 2 for each voltmeter, by its angle: a service's node number does not say."""
+        angle = np.angle(self._across_voltmeters() / self._across_voltmeters()[0], deg=True)
+        return np.floor((angle + 45) / 60).astype(np.int64) % 3
+
+    def _across_voltmeters(self) -> ComplexArray:
+        meters = self._network.voltmeters
+        return self._point.volts[meters.plus] - self._point.volts[meters.minus]
 
     def current(self, ammeters: IntArray) -> Phasors:
         """Of current phasors, in per cent of the rating, at the end that is loaded most."""

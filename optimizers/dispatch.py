@@ -19,7 +19,8 @@ _MOST_RELAXED_ROUNDS = 4
 _MOST_ROUNDS = 12
 _PATIENCE = 2  # rounds without progress in which the program itself sees no way to hold
 _PROGRESS = 0.9  # a round makes progress if it cuts the worst violation to this share
-_HOPELESS_EXCESS = 0.3  # in the gauges' scale; more than the margins alone can explain
+_GROSS_EXCESS = 3.0  # which no further round undoes, once the rehearsal bears it out
+_HOPELESS_EXCESS = 0.01  # in the gauges' scale
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ def dispatch(
     modes: Sequence[Modes] = ["binary"] * len(fleet.groups) if options.exact else relaxed.directions
     real = rounds.solve(modes)
     best = rounds.enforce(modes, real)
+    if 0 < first.severity < best.severity:  # saving money moved taps that the rules leave alone
+        mending = _Rounds(fleet, horizon, grid, options, first, cautious=True)
+        best = min(best, mending.mend(), key=lambda trial: trial.severity)
     plan = Plan(best.schedule, frozenset(rounds.solvers), max(real.cost - relaxed.cost, 0.0))
     if best.severity > max(first.severity, 0) and horizon.is_served_by(fleet, uncoordinated):
         return replace(plan, schedule=uncoordinated, fell_back=True)
@@ -75,11 +79,17 @@ def dispatch(
 
 class _Rounds:
     def __init__(
-        self, fleet: Fleet, horizon: Horizon, grid: Grid, options: DispatchOptions, start: _Trial
+        self,
+        fleet: Fleet,
+        horizon: Horizon,
+        grid: Grid,
+        options: DispatchOptions,
+        start: _Trial,
+        cautious: bool = False,
     ) -> None:
         self._fleet, self._horizon, self._grid, self._options = fleet, horizon, grid, options
         self._model = ThreePhase(
-            grid.network, np.unique(fleet.site), grid.limits, horizon, options.loss_cost_per_kwh
+            grid.network, fleet, grid.limits, horizon, options.loss_cost_per_kwh, cautious
         )
         self._trial = start
         self.solvers: set[str] = set()
@@ -98,15 +108,23 @@ class _Rounds:
         for done in range(_MOST_RELAXED_ROUNDS):
             self._model.observe(self._trial.points)
             solution = self.solve(["relaxed"] * len(self._fleet.groups))
-            if done and (self._trial.severity <= 0 or solution.excess > _HOPELESS_EXCESS):
+            settled = self._trial.severity <= 0 or solution.excess > _HOPELESS_EXCESS
+            if (done and settled) or self._is_lost(solution):
                 break
         return solution
+
+    def mend(self) -> _Trial:
+        """Keep the modes of the schedule at hand, and move it until it holds."""
+        drive_kw = self._trial.schedule.drive_kw
+        modes = [drive_kw[:, part] > 0 for _, part in self._fleet.parts()]
+        self._model.observe(self._trial.points)
+        return self.enforce(modes, self.solve(modes))
 
     def enforce(self, modes: Sequence[Modes], solution: Solution) -> _Trial:
         """Go on with real modes until a plan holds, or more rounds are of no use."""
         best, stalled = self._trial, 0
         for _ in range(_MOST_ROUNDS):
-            if best.severity <= 0 or stalled >= _PATIENCE:
+            if best.severity <= 0 or stalled >= _PATIENCE or self._is_lost(solution):
                 break
             self._model.observe(self._trial.points, surprised=solution.excess < 1e-3)
             solution = self.solve(modes)
@@ -114,6 +132,10 @@ class _Rounds:
             stalled = 0 if progress or solution.excess < _HOPELESS_EXCESS else stalled + 1
             best = min(best, self._trial, key=lambda trial: trial.severity)
         return best
+
+    def _is_lost(self, solution: Solution) -> bool:
+        borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
+        return solution.excess > _GROSS_EXCESS and borne_out
 
 
 def _rehearse(schedule: Schedule, grid: Grid, earlier: _Trial | None) -> _Trial:

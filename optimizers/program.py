@@ -36,7 +36,7 @@ class Injections:
 class NetworkTerms:
     constraints: list[cp.Constraint]
     cost: cp.Expression  # of imports and losses
-    excess: cp.Expression  # by which limits are missed, in the gauges' scale
+    excess: cp.Expression  # the most by which a limit is missed, in the gauges' scale
     penalty: cp.Expression  # the price of that excess
 
 

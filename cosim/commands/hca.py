@@ -49,7 +49,7 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
         }
         for case, capacity in found.items()
     }
-    warnings = [_left_out_warning(testbed, left_out)] if left_out else []
+    warnings = [_left_out_warning(left_out)] if left_out else []
     warnings += [
         f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
         "either. Lower the rest of the fleet, or look at the limit that it breaks."
@@ -69,9 +69,8 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
     return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
 
 
-def _left_out_warning(testbed: Testbed, left_out: list[str]) -> str:
+def _left_out_warning(left_out: list[str]) -> str:
     return (
-        f"{len(left_out):,} of the other devices would break a limit by themselves, with no new "
-        f"{testbed.study.hca.der.replace('_', ' ')}: {some(left_out)}. Both cases leave them out, "
-        "as an interconnection screen would. hca.screen_fleet = false keeps them."
+        f"Left out of both cases, because they break a limit before the search adds "
+        f"anything: {some(left_out)}. hca.screen_fleet = false keeps them."
     )

@@ -98,6 +98,15 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
             if limits.strict
             else f"At those steps the limit there is the base value plus {tolerance}."
         )
+        if kind in ("overvoltage", "undervoltage"):
+            key, outward = (
+                ("v_max_pu", np.ceil) if kind == "overvoltage" else ("v_min_pu", np.floor)
+            )
+            yield (
+                "Nodes that lie just inside that limit have almost no room, so a capacity may be "
+                f"near zero. To judge the feeder by the range that it runs in, set limits.{key} = "
+                f"{outward(100 * worst['value']) / 100:g}."
+            )
     source_pu = testbed.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
         initial=0
     )

@@ -9,41 +9,61 @@ import numpy as np
 
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
+from cosim.loop.violations import broken_limits
 from cosim.progress import Progress
 from dss_models.sensitivity import Sensitivity
 
 # Past both of these the fleet as a whole is too much for the feeder, and that is the answer.
-_MOST_SHARE = 0.2
-_MOST_ANYWAY = 3
-_MOST_ROUNDS = 30
+_MOST_SHARE = 0.2  # of the other devices' kW
+_MOST_ANYWAY_KW = 30.0
+_DOMINANT = 0.3  # the share of all devices' effect on a broken limit that makes one its cause
+_MOST_ROUNDS = 10
 _MOST_GAUGES = 300  # a round
 
 
 def screen_fleet(testbed: Testbed, progress: Progress) -> tuple[Testbed, list[str]]:
-    """A testbed whose static case passes at level 0, and the devices that had to go for that.
-
-    If a few are not enough, it is the testbed as it was.
-    """
+    """A testbed without the devices that break a limit at static level 0, and their names."""
     if not testbed.study.hca.screen_fleet:
         return testbed, []
-    der, study = testbed.study.hca.der, testbed.study
-    screened, left_out = testbed, list[str]()
-    most = max(_MOST_SHARE * len(testbed.fleet(**{der: 0}).name), _MOST_ANYWAY)
+    der = testbed.study.hca.der
+
+    def run_without(names: list[str]) -> Run:
+        screened = _without(testbed, names)
+        return run_case(screened, screened.fleet(**{der: 0}), "static", progress, "Screening")
+
+    left_out: list[str] = []
+    run = whole = run_without([])
+    most_kw = max(_MOST_SHARE * whole.fleet.rating_kw.sum(), _MOST_ANYWAY_KW)
     for _ in range(_MOST_ROUNDS):
-        run = run_case(screened, screened.fleet(**{der: 0}), "static", progress, "Screening")
-        if run.passed:
-            return screened, left_out
-        culprits = _culprits(screened, run)
-        left_out += culprits
-        if not culprits or len(left_out) > most:
+        if run.passed or not (culprits := _culprits(testbed, run)):
             break
-        fleet = study.fleet.model_copy(update={"exclude": (*study.fleet.exclude, *left_out)})
-        screened = replace(testbed, study=study.model_copy(update={"fleet": fleet}))
-    return testbed, []
+        left_out += culprits
+        run = run_without(left_out)
+        if whole.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
+            return testbed, []
+    if not run.passed and _only_adds_to_what_was_broken(testbed, run):
+        # Such a feeder has room for nothing, and the question asked is about one kind alone.
+        others = sorted(whole.fleet.groups, key=lambda group: not group.counted_in_homes)
+        for count in range(1, len(others) + 1):
+            if run_without(kinds := [f"{group.kind}*" for group in others[:count]]).passed:
+                return _without(testbed, kinds), kinds
+    return _without(testbed, left_out), left_out
+
+
+def _without(testbed: Testbed, names: list[str]) -> Testbed:
+    study = testbed.study
+    fleet = study.fleet.model_copy(update={"exclude": (*study.fleet.exclude, *names)})
+    return replace(testbed, study=study.model_copy(update={"fleet": fleet}))
+
+
+def _only_adds_to_what_was_broken(testbed: Testbed, run: Run) -> bool:
+    times = testbed.scenario.timeline.times
+    before = broken_limits(testbed.network, testbed.stated_limits, testbed.base, times)
+    return set(run.violations["kind"]) <= set(before["kind"])
 
 
 def _culprits(testbed: Testbed, run: Run) -> list[str]:
-    """For each broken limit, the device that adds most to it at its worst step."""
+    """For each broken limit, the device that causes it at its worst step, if one does."""
     limits, readings, fleet = testbed.limits, run.readings, run.fleet
     if not fleet.name or not readings.converged.all():
         return []
@@ -66,5 +86,7 @@ def _culprits(testbed: Testbed, run: Run) -> list[str]:
             limits.gauges.is_loading(gauges), np.exp(-1j * np.angle(phasors.value)), outward
         )
         added = (along[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
-        found.update(added.argmax(axis=1)[added.max(axis=1) > 0].tolist())
+        found.update(
+            added.argmax(axis=1)[added.max(axis=1) > _DOMINANT * np.abs(added).sum(axis=1)].tolist()
+        )
     return [fleet.name[device] for device in sorted(found)]

@@ -168,7 +168,9 @@ class FleetSettings(Section):
         description='Homes by load name in place of kw_per_home, as in {"*" = 1, shop = 0}, or a '
         "table of load and homes.",
     )
-    exclude: Words = Field(default=(), description="Devices, by name, that are not connected.")
+    exclude: Words = Field(
+        default=(), description="Devices that are not connected; * is any letters."
+    )
     homes_per_device: Whole = Field(
         default=12,
         ge=1,

@@ -5,8 +5,9 @@ what it has done: stored energy, indoor temperature or curtailed energy.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Container
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import filter as named_like
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -47,8 +48,9 @@ class Siting:
     lot: IntArray  # the same at every level of penetration, so it keys each device's draws
     seed: int
 
-    def without(self, names: Container[str]) -> "Siting":
-        kept = [index for index, name in enumerate(self.name) if name not in names]
+    def without(self, patterns: Sequence[str]) -> "Siting":
+        gone = {name for pattern in patterns for name in named_like(self.name, pattern)}
+        kept = [index for index, name in enumerate(self.name) if name not in gone]
         name = tuple(self.name[index] for index in kept)
         return Siting(self.kind, name, self.site[kept], self.units[kept], self.lot[kept], self.seed)
 

@@ -108,7 +108,7 @@ def test_one_charger_on_a_thin_service_does_not_zero_the_feeder():
 new line.thin phases=1 bus1=far.1 bus2=cottage.1 length=0.01 normamps=1
 new load.cottage phases=1 bus1=cottage.1 kv=7.2 kw=0.001
 """
-    Path("fleet.csv").write_text("kind,bus,kw\nev,cottage,96\npv,far,1\n")
+    Path("fleet.csv").write_text("kind,bus,kw\nev,cottage,19.2\npv,far,1\n")
     settings = {"fleet": {**NO_FLEET, "placement": "fleet.csv"}, "hca.step_percent": 50}
     settings |= {"dispatch.cases": "static", "inputs.load_scale": 0}
     feeder = write_two_bus(extra=thin)
