@@ -39,10 +39,13 @@ def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, 
     edges = _edges(summary, tables)
     for name in summary["cases"]:
         line = {"color": style.CASE_COLOURS[name], "baseline": None, "linewidth": 1.6}
-        v_pu = _of_case(tables["voltages"], name).groupby("time")["v_pu"]
+        v_pu = _judged(_of_case(tables["voltages"], name), tables["buses"], "bus").groupby("time")[
+            "v_pu"
+        ]
         voltage.stairs(v_pu.max(), edges, label=wording.CASE_LABELS[name], **line)
         voltage.stairs(v_pu.min(), edges, **line)
-        peak = _of_case(tables["loadings"], name).groupby("time")["loading_percent"].max()
+        loadings = _judged(_of_case(tables["loadings"], name), tables["branches"], "element")
+        peak = loadings.groupby("time")["loading_percent"].max()
         loading.stairs(peak.reindex(edges[:-1]), edges, **line)
     for axes in (voltage, loading):
         style.time_axis(axes, edges.tz)
@@ -104,6 +107,10 @@ def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) 
 
 def _of_case(table: pd.DataFrame, case: str) -> pd.DataFrame:
     return table[table["case"] == case]
+
+
+def _judged(readings: pd.DataFrame, things: pd.DataFrame, key: str) -> pd.DataFrame:
+    return readings[readings[key].isin(things.loc[things["judged"], key])]
 
 
 def _edges(summary: wording.Summary, tables: Tables) -> pd.DatetimeIndex:

@@ -58,6 +58,9 @@ def read_inputs(study: Study, feeder: Feeder, premises: Premises) -> Inputs:
         descriptions["load"] = {"description": "circuit: the loads' own shapes"}
     else:
         load_pu = design_days.load_pu(timeline, premises.homes[: len(loads.name)], study.seed)
+        load_pu *= design_days.NAMEPLATE_KW_PER_HOME * _homes_per_kw(
+            study, premises, len(loads.name)
+        )
     if files.load:
         load_pu, said = _load(study, files.load, feeder, premises, timeline, load_pu, warnings)
         descriptions["load"]["description"] += f"; {said}"
@@ -90,9 +93,8 @@ def _weather(
             )
     if TEMPERATURE in series.names:
         air = series.only([series.names.index(TEMPERATURE)])
-        kelvin = air.plus(273.15).onto(
-            timeline, True, any_year, warnings
-        )  # smoothing needs one sign
+        # In kelvin, because smoothing needs one sign.
+        kelvin = air.plus(273.15).onto(timeline, True, any_year, warnings)
         outdoor_c = np.round(kelvin[:, 0] - 273.15, 6)
     return solar_pu, outdoor_c
 
@@ -126,8 +128,11 @@ def _load(
 
 
 def _homes_per_kw(study: Study, premises: Premises, count: int) -> FloatArray:
-    """Where homes are only nameplate kW rounded to a count, the rounding stays out of the load."""
-    if not study.fleet.homes:
-        return np.full(count, 1 / study.fleet.kw_per_home)
+    """Homes that are nameplate kW rounded to a count keep the rounding out of the load.
+
+    So does a load that is given no homes, such as a shop: it still draws power.
+    """
+    usual, homes = 1 / study.fleet.kw_per_home, premises.homes[:count]
     nameplate_kw = premises.nameplate_kw[:count]
-    return premises.homes[:count] / np.where(nameplate_kw > 0, nameplate_kw, np.inf)
+    counted = (homes > 0) & (nameplate_kw > 0) & bool(study.fleet.homes)
+    return np.divide(homes, nameplate_kw, out=np.full(count, usual), where=counted)

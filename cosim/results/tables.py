@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from dss_models.export import Wiring
@@ -83,6 +84,7 @@ def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
                 "x": buses.x,
                 "y": buses.y,
                 "load_kw": np.bincount(network.sites.bus, network.nameplate_kw, len(names)),
+                "judged": judged_buses(testbed.study.limits, network),
                 "is_source": np.arange(len(names)) == network.source_bus,
             }
         ),
@@ -92,6 +94,7 @@ def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
                 "from_bus": names[branches.from_bus],
                 "to_bus": names[branches.to_bus],
                 "rating_a": branches.rating_a,
+                "judged": judged_branches(testbed.study.limits, network),
             }
         ),
     }

@@ -99,14 +99,17 @@ class TimeSettings(Section):
     start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
         default=None,
         description="Local time. Unset: 15 May for PV; 15 January for heat pumps and, from noon "
-        "so that the night is whole, for EVs.",
+        "so that the night is whole, for EVs. Input files that lack that day decide instead.",
         examples=["2021-05-15T00:00"],
     )
     hours: Positive = Field(default=24.0, description="Length of the period.")
     step_minutes: Whole = Field(
         default=60, ge=5, le=60, description="From 5 to 60; it must divide hours."
     )
-    zone: str = Field(default="America/Los_Angeles", description="The feeder's IANA time zone.")
+    zone: str = Field(
+        default="America/Los_Angeles",
+        description="The feeder's IANA time zone. Unset, it follows the weather file.",
+    )
 
     @field_validator("zone")
     @classmethod

@@ -83,6 +83,15 @@ def test_homes_by_load():
     }
 
 
+def test_a_load_draws_what_its_homes_do_and_a_shop_keeps_its_own():
+    settings = {"fleet.homes": {"*": 100}, "time.start": "2021-01-01", "time.hours": 8760}
+    loads = cosim.check(feeder=write_two_bus(kw=5), settings=settings)
+    # CityLearn's hundred homes use 576,437 kWh a year.
+    assert loads.tables["loads"]["kw"].sum() == pytest.approx(576_437, rel=0.02)
+    shop = cosim.check(feeder=write_two_bus(kw=35), settings={"fleet.homes": {"*": 0}})
+    assert shop.tables["loads"]["kw"].min() > 1
+
+
 @pytest.mark.parametrize(
     ("shape", "expected_kw"),
     [
