@@ -16,8 +16,8 @@ _CROWD_SPREAD = 3.0  # a voltage this far below the worst weighs 1/e in their co
 
 _MOST_CANDIDATES = 300  # of loadings; a tenth of that of voltages, which a crowd can speak for
 _ALIKE = 0.98  # cosine of two limits' slopes, above which the worse one speaks for both
-_MOST_NEW_VOLTAGES = 4  # a round, once they are a crowd: each row is dense, and slows the solver
-_CROWD = 300  # voltages near a limit at once
+_MOST_NEW_VOLTAGES = 2  # a round, once they are a crowd: each row is dense, and slows the solver
+_CROWD = 30_000  # voltages near a limit times sites: the coefficients that their rows would take
 _MINOR = 1e-3  # a coefficient that can do this share of what its row's largest can is dropped
 
 
@@ -71,9 +71,7 @@ class WorkingSet:
             self._back_off += self._watched * _widening(severity)
         voltage = severity[:, self._gauges.voltage]
         crowded_before = self._crowded.copy()
-        self._crowded |= ((voltage > -_WATCH_WITHIN).sum(axis=1) > _CROWD) & (
-            voltage.max(axis=1) > 0
-        )
+        self._crowded |= (voltage > -_WATCH_WITHIN).sum(axis=1) * len(self._site_kw) > _CROWD
         self._watch(severity, sensitivity)
         rows = self._linearise(sensitivity, *np.nonzero(self._watched))
         for side in np.flatnonzero(self._crowded).tolist():
