@@ -1,11 +1,13 @@
 """A circuit as one list of OpenDSS commands, with the files that those commands read."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 SCRIPT_NAME = "circuit.dss"
+_ABOUT_A_SHAPE = re.compile(r'(new|edit|batchedit) (loadshape\.\S+|"loadshape\.[^"]+")')
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,17 @@ class Circuit:
 
     def extended(self, commands: Iterable[str], origin: str) -> "Circuit":
         return replace(self, commands=(*self.commands, *(Command(c, origin) for c in commands)))
+
+    def without_shape_data(self) -> "Circuit":
+        """For runs that set every load themselves. A year of shapes takes seconds to compile."""
+        commands = []
+        for command in self.definition:
+            shape = _ABOUT_A_SHAPE.match(command.text)
+            if shape is None:
+                commands.append(command)
+            elif shape[1] == "new":
+                commands.append(replace(command, text=f"{shape[0]} npts=1 mult=[1]"))
+        return replace(self, commands=tuple(commands))
 
     def files(self) -> dict[str, bytes]:
         """The circuit as the contents of one folder, which `SCRIPT_NAME` compiles."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import opendssdirect
 from dss import DSSException
@@ -19,11 +19,35 @@ CONTROL_LIMIT_REACHED = 485  # OpenDSS's error number for controls that never se
 _idle_contexts: list[Any] = []
 
 
+@dataclass(frozen=True)
+class Method:
+    """How a power flow is solved."""
+
+    algorithm: Literal["normal", "newton"]
+    tolerance: float
+
+    def __str__(self) -> str:
+        return (
+            "set maxiterations=200 maxcontroliter=200 controlmode=static "
+            f"algorithm={self.algorithm} tolerance={self.tolerance:g}"
+        )
+
+
+# In order of preference. 1e-8 is tight enough that a replay from another first guess takes the
+# same tap decisions. Some circuits never get that close, and 1e-4 is OpenDSS's default.
+METHODS = (
+    Method("normal", 1e-8),
+    Method("newton", 1e-8),
+    Method("normal", 1e-4),
+    Method("newton", 1e-4),
+)
+
+
 class Engine:
     """One OpenDSS context, with a scratch folder that takes whatever OpenDSS writes."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self._circuit = circuit
+        self.source = circuit  # what `compile` builds; a replacement may read no other files
         self._scratch = tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True)
         circuit.write_attachments(Path(self._scratch.name))
         self._owner = _idle_contexts.pop() if _idle_contexts else _new_context()
@@ -40,22 +64,17 @@ class Engine:
     def compile(self) -> None:
         """Build the circuit from nothing, so that no earlier run leaves a trace."""
         self.clear()
-        for command in self._circuit.definition:
+        for command in self.source.definition:
             self.send(command.text, command.origin)
         if self._context.NumCircuits == 0:
             raise FeederError(
-                f"{self._circuit.source} defines no circuit. Give the master file, the one that "
+                f"{self.source.source} defines no circuit. Give the master file, the one that "
                 "holds 'New Circuit'."
             )
 
-    def extend(self, commands: Iterable[str], origin: str) -> Circuit:
-        """Make commands that were run part of the circuit, for every later `compile`."""
-        self._circuit = self._circuit.extended(commands, origin)
-        return self._circuit
-
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
-            self.send(command, self._circuit.source)
+            self.send(command, self.source.source)
 
     def solve(self) -> bool:
         """Run one power flow, and say whether it and its controls converged."""
@@ -66,7 +85,7 @@ class Engine:
         except DSSException as error:
             if error.args[0] != CONTROL_LIMIT_REACHED:
                 raise FeederError(
-                    f"OpenDSS cannot solve {self._circuit.source}: {_reason(error)}"
+                    f"OpenDSS cannot solve {self.source.source}: {_reason(error)}"
                 ) from None
             self.circuit.CtrlQueue.ClearQueue()
             converged = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,8 @@ class Existing:
     generator_shapes: tuple[Follower, ...]
     generator_index: tuple[int, ...]  # OpenDSS's number for each
     generator_kw: FloatArray
-    generator_kvar: FloatArray  # NaN where the generator regulates its voltage
+    generator_kvar: FloatArray
+    regulating: Names  # generators that hold a voltage; their hunting defeats the power flow
     solar: Names
     solar_kw: float
     stores: Names
@@ -69,13 +70,18 @@ class Existing:
     def commands(self) -> list[str]:
         """Take away every dependence on OpenDSS's clock, so that a replay is the same run."""
         commands = [f"disable {quote(name)}" for name in self.dispatchers]
+        for name, kw, kvar in zip(
+            self.generators, self.generator_kw, self.generator_kvar, strict=True
+        ):
+            if name in self.regulating:
+                commands.append(f"edit {quote(f'generator.{name}')} model=1 kw={kw} kvar={kvar}")
         if self.solar:
             commands += [
                 "new tshape.cosim_flat npts=1 temp=[25]",
                 "batchedit pvsystem..* irradiance=1 temperature=25 tyearly=cosim_flat",
             ]
         if self.stores:
-            commands.append("batchedit storage..* dispmode=external state=idling")
+            commands.append("disable storage.*")
         for number, (name, level) in enumerate(self.shaped_sources.items(), 1):
             commands.append(f"new loadshape.cosim_flat{number} npts=1 mult=[{level!r}]")
             commands.append(f"edit {quote(name)} yearly=cosim_flat{number}")
@@ -83,6 +89,7 @@ class Existing:
 
 
 def survey_existing(circuit: Any) -> Existing:
+    """Of a solved circuit."""
     shapes: dict[str, tuple[Shape, bool]] = {}
 
     def follower(names: tuple[str, ...], kw: float) -> Follower:
@@ -95,24 +102,17 @@ def survey_existing(circuit: Any) -> Existing:
         return Follower(shape, 1 / kw if in_kw and kw else 1.0)
 
     loads = [((load.Yearly, load.daily, load.duty), load.kW) for load in circuit.Loads]
-    generators = [
-        (
-            g.Name.lower(),
-            (g.Yearly, g.daily, g.duty) * (g.Status == 0),
-            *_set_power(circuit),
-            g.Model,
-        )
-        for g in circuit.Generators
-    ]
+    generators = [_generator(generator, circuit) for generator in circuit.Generators]
     solar = [(system.Name.lower(), system.Pmpp) for system in circuit.PVSystems]
     elements = [name.lower() for name in circuit.AllElementNames]
     return Existing(
         loads=tuple(follower(*load) for load in loads),
-        generators=tuple(name for name, *_ in generators),
-        generator_index=tuple(generator.idx for generator in circuit.Generators),
-        generator_shapes=tuple(follower(names, kw) for _, names, kw, *_ in generators),
-        generator_kw=np.array([kw for _, _, kw, *_ in generators]),
-        generator_kvar=np.array([np.nan if model == 3 else kvar for *_, kvar, model in generators]),
+        generators=tuple(g.name for g in generators),
+        generator_index=tuple(g.number for g in generators),
+        generator_shapes=tuple(follower(g.shapes, g.kw) for g in generators),
+        generator_kw=np.array([g.kw for g in generators]),
+        generator_kvar=np.array([g.kvar for g in generators]),
+        regulating=tuple(g.name for g in generators if g.regulating),
         solar=tuple(name for name, _ in solar),
         solar_kw=sum(kw for _, kw in solar),
         stores=tuple(store.Name.lower() for store in circuit.Storages),
@@ -121,10 +121,23 @@ def survey_existing(circuit: Any) -> Existing:
     )
 
 
-def _set_power(circuit: Any) -> tuple[float, float]:
-    """The active generator's kW and kvar as written; its getters give what it now produces."""
-    read = circuit.ActiveCktElement.Properties
-    return float(read("kw").Val), float(read("kvar").Val)
+class _Generator(NamedTuple):
+    name: str
+    number: int
+    shapes: tuple[str, ...]
+    kw: float
+    kvar: float
+    regulating: bool
+
+
+def _generator(active: Any, circuit: Any) -> _Generator:
+    """Its properties say what was written, and its getters what it now produces."""
+    read, regulating = circuit.ActiveCktElement.Properties, active.Model == 3
+    shapes = (active.Yearly, active.daily, active.duty) if active.Status == 0 else ()
+    kvar = active.kvar if regulating else float(read("kvar").Val)
+    return _Generator(
+        active.Name.lower(), active.idx, shapes, float(read("kw").Val), kvar, regulating
+    )
 
 
 def _shaped_sources(circuit: Any, elements: list[str]) -> dict[str, float]:

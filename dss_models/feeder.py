@@ -12,7 +12,7 @@ from dss_models.elements import (
     node_voltages,
     own_admittance,
 )
-from dss_models.engine import Engine
+from dss_models.engine import METHODS, Engine
 from dss_models.errors import FeederError
 from dss_models.export import START_NAME, Wiring, shape_commands
 from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray
@@ -20,10 +20,8 @@ from dss_models.opening import open_circuit
 from dss_models.readings import OperatingPoint, Readings
 from dss_models.syntax import quote
 
-# Tight enough that a replay from another first guess takes the same tap decisions.
-SOLUTION_SETTINGS = "set maxiterations=200 maxcontroliter=200 tolerance=1e-8 controlmode=static"
-# A device within this share of its setpoint differs from it by the power flow's tolerance alone.
-_DELIVERY_TOLERANCE = 1e-5
+# A device that misses its setpoint by less than so many power-flow tolerances has delivered it.
+_DELIVERY_TOLERANCES = 100
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,9 @@ class Feeder:
     `existing.producers`.
     """
 
+    start: ControlState
+    controls: ControlState  # as they stand
+
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
         self.operation = operation or Operation()
         self._engine = Engine(circuit)
@@ -50,10 +51,9 @@ class Feeder:
             self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
             self.circuit, self.network = self.opened.circuit, self.opened.network
             self.existing = self.opened.existing
-            self._as_written = True
-            self.settle(nameplate := np.ones(len(self.network.loads.name)))
-            self.snapshot = self.step(nameplate, np.zeros(0), np.zeros(0))
-            self._as_written = False
+            nameplate = np.ones(len(self.network.loads.name))
+            self.snapshot = self._settle(nameplate, existing=[])  # with its producers as written
+            self._engine.source = self.circuit.without_shape_data()
             self.connect((), np.zeros(0, dtype=np.int64))
         except BaseException:
             self.close()
@@ -76,42 +76,18 @@ class Feeder:
 
     def settle(self, profile: FloatArray) -> None:
         """Start every run from the taps and capacitors that this profile leads to, with no DER."""
-        positions, written = self.operation.taps, self.opened.controls
-        if self.operation.regulators == "neutral":
-            positions = {tap.transformer: 0 for tap in written.taps}
-        self.start = written.with_positions(positions)
-        self._rebuild(self._preparation(held={name.lower() for name in positions}))
-        self._push_profile(profile)
-        if not self._engine.solve():
-            raise FeederError(
-                f"The regulators and capacitors of {self.circuit.source} never settle with no new "
-                'DER. Widen their bands, or set feeder.regulators = "locked" with feeder.taps.'
-            )
-        self.start = read_controls(self._dss, self.start)
+        self._settle(profile, self.existing.commands())
         self.connect((), np.zeros(0, dtype=np.int64))
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with these, and return to the starting state."""
-        devices = [
-            Wiring.at(self.network, s).generator(n) for n, s in zip(names, sites, strict=True)
-        ]
-        self._rebuild([*self._preparation(), *devices])
-        self.controls = self.start
-        self._sites = sites
-        self._setpoints_kva = np.full(len(names), np.nan, dtype=complex)
-        self._first_generator = self._dss.Generators.Count - len(names) + 1
-        self._first_element = self._dss.NumCktElements - len(names)
+        self._rebuild(self._preparation(), names, sites)
 
     def step(self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
         """Push loads and setpoints, solve with the feeder's own controls live, and read back."""
         self._push_profile(profile)
         self._push_setpoints(p_kw + 1j * q_kvar)
-        converged = self._engine.solve()
-        if converged:
-            self.controls = read_controls(self._dss, self.controls)
-        else:  # taps chased a voltage that meant nothing
-            self._restore(self.controls)
-        return self._read(converged)
+        return self._read(self._solve())
 
     def rehearse(
         self, profiles: FloatArray, p_kw: FloatArray, q_kvar: FloatArray
@@ -133,32 +109,65 @@ class Feeder:
         return self._engine.circuit
 
     def _settings(self) -> list[str]:
-        commands = [SOLUTION_SETTINGS]
-        if self.operation.source_pu is not None:
-            commands.append(f"edit vsource.source pu={self.operation.source_pu!r}")
-        return commands
+        source_pu = self.operation.source_pu
+        return [] if source_pu is None else [f"edit vsource.source pu={source_pu!r}"]
 
-    def _preparation(self, held: Container[str] | None = None) -> list[str]:
-        """What makes the compiled circuit ready for a first step, with these regulators held."""
-        if held is None:
-            auto = self.operation.regulators == "auto"
-            held = () if auto else {tap.transformer for tap in self.start.taps}
-        return [
-            *self._settings(),
-            *([] if self._as_written else self.existing.commands()),
-            *self.start.commands(),
-            *(
-                f"disable {quote(f'regcontrol.{control}')}"
-                for tap in self.start.taps
-                if tap.transformer in held
-                for control in tap.controls
-            ),
-        ]
+    def _solve(self) -> float | None:
+        """The tolerance that the power flow met, by the circuit's own method or a later one."""
+        usual = self.opened.method
+        for method in METHODS[METHODS.index(usual) :]:
+            if method != usual:
+                self._engine.run([str(method)])
+            converged = self._engine.solve()
+            if method != usual:
+                self._engine.run([str(usual)])
+            if converged:
+                self.controls = read_controls(self._dss, self.controls)
+                return method.tolerance
+            self._restore(self.controls)  # taps chased a voltage that meant nothing
+        return None
 
-    def _rebuild(self, commands: list[str]) -> None:
+    def _settle(self, profile: FloatArray, existing: list[str]) -> Readings:
+        positions, written = self.operation.taps, self.opened.controls
+        if self.operation.regulators == "neutral":
+            positions = {tap.transformer: 0 for tap in written.taps}
+        self.start = written.with_positions(positions)
+        given = self._holding({name.lower() for name in positions})
+        self._rebuild([*self._starting(), *existing, *given], (), np.zeros(0, dtype=np.int64))
+        readings = self.step(profile, np.zeros(0), np.zeros(0))
+        if not readings.converged:
+            raise FeederError(
+                f"With no new DER, {self.circuit.source} does not converge, or its controls never "
+                'settle. Check the load, or set feeder.regulators = "locked" with feeder.taps.'
+            )
+        self.start = self.controls
+        return readings
+
+    def _preparation(self) -> list[str]:
+        """What makes the compiled circuit ready for the first step of a run."""
+        auto = self.operation.regulators == "auto"
+        held = () if auto else {tap.transformer for tap in self.start.taps}
+        return [*self._starting(), *self.existing.commands(), *self._holding(held)]
+
+    def _starting(self) -> list[str]:
+        return [str(self.opened.method), *self._settings(), *self.start.commands()]
+
+    def _holding(self, transformers: Container[str]) -> list[str]:
+        taps = (tap for tap in self.start.taps if tap.transformer in transformers)
+        return [f"disable {quote(f'regcontrol.{name}')}" for tap in taps for name in tap.controls]
+
+    def _rebuild(self, commands: list[str], names: Sequence[str], sites: IntArray) -> None:
         self._engine.compile()
         self._engine.run(commands)
+        self._engine.run(
+            Wiring.at(self.network, site).generator(name)
+            for name, site in zip(names, sites, strict=True)
+        )
+        self.controls, self._sites = self.start, sites
         self._load_pu = np.full(len(self.network.loads.name), np.nan)
+        self._setpoints_kva = np.full(len(names), np.nan, dtype=complex)
+        self._first_generator = self._dss.Generators.Count - len(names) + 1
+        self._first_element = self._dss.NumCktElements - len(names)
         self._node_order: IntArray | None = None
 
     def _restore(self, state: ControlState) -> None:
@@ -181,8 +190,7 @@ class Feeder:
         for index, output in enumerate(generator_pu):
             generator.idx = existing.generator_index[index]
             generator.kW = output * existing.generator_kw[index]
-            if np.isfinite(existing.generator_kvar[index]):
-                generator.kvar = output * existing.generator_kvar[index]
+            generator.kvar = output * existing.generator_kvar[index]
         for name, output in zip(existing.solar, solar_pu, strict=False):
             system.Name = name
             system.Irradiance = output
@@ -195,7 +203,8 @@ class Feeder:
             generator.kvar = values[index].imag
         self._setpoints_kva = kva
 
-    def _read(self, converged: bool) -> Readings:
+    def _read(self, tolerance: float | None) -> Readings:
+        converged = tolerance is not None
         voltmeters, ammeters = self.network.voltmeters, self.network.ammeters
         valid = 1.0 if converged else np.nan
         self._volts = node_voltages(self._dss)[self._surveyed_order()] * valid
@@ -204,7 +213,7 @@ class Feeder:
         loading = 100 * amps / ammeters.rating_a
         worst = (np.arange(len(amps)), loading.argmax(axis=1))
         source_kw, source_kvar = -self._dss.TotalPower * valid
-        delivered = self._delivered_kva() if converged else self._setpoints_kva
+        delivered = self._setpoints_kva if tolerance is None else self._delivered_kva(tolerance)
         return Readings(
             converged=np.array(converged),
             voltage_pu=voltage / voltmeters.base_v,
@@ -218,17 +227,18 @@ class Feeder:
             taps=np.array([tap.position for tap in self.controls.taps], dtype=np.int64),
         )
 
-    def _delivered_kva(self) -> ComplexArray:
+    def _delivered_kva(self, tolerance: float) -> ComplexArray:
         asked = self._setpoints_kva
         # What OpenDSS calls a generator's losses is the power into its terminals.
         read = -self._dss.AllElementLosses.view(complex)[self._first_element :]
-        return np.where(np.isclose(read, asked, _DELIVERY_TOLERANCE, 1e-6), asked, read)
+        slack = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
+        return np.where(np.isclose(read, asked, slack, slack), asked, read)
 
     def _surveyed_order(self) -> IntArray:
         """Where each surveyed node is now, since OpenDSS may renumber nodes on any rebuild."""
         if self._node_order is None:
             now = {name.lower(): index for index, name in enumerate(self._dss.YNodeOrder, 1)}
-            self._node_order = np.array([0, *(now[name] for name in self.network.nodes)])
+            self._node_order = np.array([0, *(now.get(name, 0) for name in self.network.nodes)])
         return self._node_order
 
     def _admittance(self) -> Admittance:

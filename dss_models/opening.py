@@ -10,7 +10,7 @@ from dss_models.bases import complete_bases
 from dss_models.circuit import Circuit
 from dss_models.controls import ControlState, survey_controls
 from dss_models.elements import admittance_of, delivery_elements, source_elements
-from dss_models.engine import Engine
+from dss_models.engine import METHODS, Engine, Method
 from dss_models.errors import FeederError
 from dss_models.existing import Existing, survey_existing
 from dss_models.network import Admittance, Names, Network
@@ -33,6 +33,7 @@ class Opened:
     controlled: Names  # the elements whose admittance changes; their entries come first
     admittance: Admittance
     load_index: list[int]  # OpenDSS's number for each load
+    method: Method  # the first by which its power flow converges
     rebased: int  # buses that were given a voltage base
     protection: Names  # switched off
     stranded: Names  # producers on dead nodes, switched off
@@ -54,31 +55,42 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
     mending += rating_commands(dss, ratings)
     engine.run(mending)
 
-    controls, existing = survey_controls(dss), survey_existing(dss)
-    if not engine.solve():  # with its controls, because they may operate switches
-        engine.run([*controls.commands(), "set controlmode=off"])
-        if not engine.solve():
-            raise FeederError(
-                f"Circuit {dss.Name} does not converge as it stands. Solve it in OpenDSS to find "
-                "the element at fault."
-            )
+    controls = survey_controls(dss)
+    method = _solve_tightly(engine, controls)
     mending += _frozen_switches(dss)
     rebasing = complete_bases(engine)
     controlled = {tap.element for tap in controls.taps}
     controlled |= {f"capacitor.{name}" for name, _ in controls.capacitors}
     wired = [*source_elements(dss), *delivery_elements(dss)]
     wired.sort(key=lambda element: element.name not in controlled)
+    mended = [*mending, "makebuslist", *rebasing]
+    engine.source = engine.source.extended(mended, "the study's feeder settings")
     return Opened(
-        circuit=engine.extend([*mending, "makebuslist", *rebasing], "the study's feeder settings"),
+        circuit=engine.source,
         network=survey(dss),
-        existing=existing,
+        existing=survey_existing(dss),
         controls=controls,
         controlled=tuple(element.name for element in wired if element.name in controlled),
         admittance=admittance_of(wired),
         load_index=[load.idx for load in dss.Loads],
+        method=method,
         rebased=len(rebasing),
         protection=protection,
         stranded=stranded,
+    )
+
+
+def _solve_tightly(engine: Engine, controls: ControlState) -> Method:
+    """With the controls if they settle, because they may operate switches."""
+    for mode in ("static", "off"):
+        for method in METHODS:
+            engine.run([str(method), f"set controlmode={mode}"])
+            if engine.solve():
+                return method
+            engine.run(controls.commands())
+    raise FeederError(
+        f"Circuit {engine.circuit.Name} does not converge as it stands. Solve it in OpenDSS to "
+        "find the element at fault."
     )
 
 

@@ -12,6 +12,7 @@ from cosim.loop.violations import broken_limits
 _DEFAULT_RATING_A = 400
 _IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
 _NO_HEADROOM_PU = 0.005
+_OPERATING_RANGE_PU = 0.03  # further beyond a limit is a fault, not how the feeder is run
 _MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
 
 
@@ -49,8 +50,12 @@ def assumptions(testbed: Testbed) -> list[str]:
             f"{some(existing.generators)}.",
         ),
         (
+            existing.regulating,
+            f"Held at the snapshot's power factor, not at a voltage: {some(existing.regulating)}.",
+        ),
+        (
             existing.stores,
-            f"The circuit's own storage idles through the period: {some(existing.stores)}.",
+            f"The circuit's own storage is off through the period: {some(existing.stores)}.",
         ),
         (existing.dispatchers, f"Switched off through the period: {some(existing.dispatchers)}."),
         (
@@ -98,7 +103,7 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
             if limits.strict
             else f"At those steps the limit there is the base value plus {tolerance}."
         )
-        if kind in ("overvoltage", "undervoltage"):
+        if worst["unit"] == "pu" and abs(worst["value"] - worst["limit"]) < _OPERATING_RANGE_PU:
             key, outward = (
                 ("v_max_pu", np.ceil) if kind == "overvoltage" else ("v_min_pu", np.floor)
             )

@@ -58,6 +58,12 @@ new storage.bank bus1=b kv=12.47 kwrated=100 kva=100 kwhrated=50 state=dischargi
 new storagecontroller.shave element=line.a kwtarget=50
 edit vsource.source daily=day
 """,
+    "regulating generator": "new generator.g bus1=b kv=12.47 kw=300 model=3 vpu=1 minkvar=-90",
+    "shapes in kW": """
+new loadshape.kw npts=2 interval=12 mult=[50 200] useactual=yes
+new load.metered bus1=a kv=12.47 yearly=kw
+new generator.metered bus1=b kv=12.47 pf=1 daily=kw
+""",
     "switched capacitor": """
 new capacitor.c bus1=b kv=12.47 kvar=300
 new capcontrol.c capacitor=c element=line.b terminal=2 type=voltage ptratio=60 on=121 off=122.2
