@@ -9,6 +9,8 @@ import typer
 
 import cosim
 
+_INTERRUPTED = 130  # what Typer makes of Ctrl-C
+
 app = typer.Typer(
     help="Hosting capacity of a distribution feeder, with and without coordination, by OpenDSS.",
     no_args_is_help=True,
@@ -31,7 +33,9 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting. Repeatable."),
 ]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. [default: all]")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Cores that Gurobi may use. [default: all]")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress and no closing table.")]
 Folder = Annotated[Path, typer.Argument(help="A results folder.")]
@@ -101,7 +105,8 @@ def compare(
     start: Annotated[str | None, _option("WHEN", "What time OpenDSS's hour 0 is.")] = None,
     master_steps: Annotated[int | None, _option("N", "Run only a master's first steps.")] = None,
     circuit: Annotated[
-        str | None, _option("MASTER", "The circuit that the exported CSVs came from.")
+        str | None,
+        _option("MASTER", "The circuit that exported CSVs came from.", "--circuit", "--feeder"),
     ] = None,
     monitor: Annotated[
         list[str] | None,
@@ -185,9 +190,6 @@ def main() -> None:
         if stop.code == _INTERRUPTED:
             _fail("Interrupted. Earlier results are untouched.", 1)
         raise
-
-
-_INTERRUPTED = 130  # what Typer makes of Ctrl-C
 
 
 def _settings(options: list[str] | None) -> dict[str, Any]:

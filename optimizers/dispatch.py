@@ -68,13 +68,16 @@ def dispatch(
     modes: Sequence[Modes] = ["binary"] * len(fleet.groups) if options.exact else relaxed.directions
     real = rounds.solve(modes)
     best = rounds.enforce(modes, real)
-    if 0 < first.severity < best.severity:  # saving money moved taps that the rules leave alone
-        mending = _Rounds(fleet, horizon, grid, options, first, cautious=True)
-        best = min(best, mending.mend(), key=lambda trial: trial.severity)
     plan = Plan(best.schedule, frozenset(rounds.solvers), max(real.cost - relaxed.cost, 0.0))
-    if best.severity > max(first.severity, 0) and horizon.is_served_by(fleet, uncoordinated):
-        return replace(plan, schedule=uncoordinated, fell_back=True)
-    return plan
+    if best.severity <= max(first.severity, 0) or not horizon.is_served_by(fleet, uncoordinated):
+        return plan
+
+    # Saving money has moved taps that the devices' own rules leave alone.
+    if first.severity > 0:
+        mended = _Rounds(fleet, horizon, grid, options, first, cautious=True).mend()
+        if mended.severity < first.severity:
+            return replace(plan, schedule=mended.schedule)
+    return replace(plan, schedule=uncoordinated, fell_back=True)
 
 
 class _Rounds:
