@@ -19,8 +19,10 @@ _MOST_RELAXED_ROUNDS = 4
 _MOST_ROUNDS = 12
 _PATIENCE = 2  # rounds without progress in which the program itself sees no way to hold
 _PROGRESS = 0.9  # a round makes progress if it cuts the worst violation to this share
-_GROSS_EXCESS = 3.0  # which no further round undoes, once the rehearsal bears it out
-_HOPELESS_EXCESS = 0.01  # in the gauges' scale
+# No further round undoes such an excess, once the rehearsal bears it out. The first linearisation
+# lies far from any plan, and can be wrong by five.
+_GROSS_EXCESS, _GROSS_EXCESS_AT_FIRST = 5.0, 25.0
+_HOPELESS_EXCESS = 0.001  # in the gauges' scale
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ class _Rounds:
         for _ in range(_MOST_ROUNDS):
             if best.severity <= 0 or stalled >= _PATIENCE or self._is_lost(solution):
                 break
-            self._model.observe(self._trial.points, surprised=solution.excess < 1e-3)
+            self._model.observe(self._trial.points, surprised=solution.excess < _HOPELESS_EXCESS)
             solution = self.solve(modes)
             progress = self._trial.severity < _PROGRESS * best.severity
             stalled = 0 if progress or solution.excess < _HOPELESS_EXCESS else stalled + 1
@@ -138,7 +140,8 @@ class _Rounds:
 
     def _is_lost(self, solution: Solution) -> bool:
         borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
-        return solution.excess > _GROSS_EXCESS and borne_out
+        gross = _GROSS_EXCESS if self._model.observations > 1 else _GROSS_EXCESS_AT_FIRST
+        return solution.excess > gross and borne_out
 
 
 def _rehearse(schedule: Schedule, grid: Grid, earlier: _Trial | None) -> _Trial:

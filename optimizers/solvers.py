@@ -15,6 +15,22 @@ SolverName: TypeAlias = Literal["auto", "gurobi", "clarabel", "scip"]
 # What the licence that comes with gurobipy admits once a model has quadratic terms.
 _GUROBI_FREE_VARIABLES = 200
 
+_CLARABEL: dict[str, Any] = {
+    "direct_solve_method": "qdldl",
+    "equilibrate_enable": False,  # it scales costs by the limits' penalty, and doubles the work
+    "tol_gap_rel": 1e-6,
+    "tol_gap_abs": 1e-6,
+    # A level on the edge of passing has almost no interior, and the last digits of its cost are
+    # out of reach. Such a solution is kept if it is feasible.
+    "reduced_tol_gap_rel": 1e-3,
+    "reduced_tol_feas": 1e-6,
+}
+_CLARABEL_VARIATIONS: tuple[dict[str, Any], ...] = (
+    {"iterative_refinement_enable": False},
+    {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
+    {"equilibrate_enable": True},
+)
+
 
 @dataclass(frozen=True)
 class SolverOptions:
@@ -62,15 +78,9 @@ def _attempts(problem: cp.Problem, options: SolverOptions) -> list[tuple[str, di
     }
     attempts: list[tuple[str, dict[str, Any]]] = [("scip", {"scip_params": scip})]
     if options.name != "scip" and not problem.is_mixed_integer():
-        clarabel = {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-6, "tol_gap_abs": 1e-6}
         attempts = [
-            # Equilibration scales the costs by the limits' penalty, and doubles the iterations.
-            (
-                "clarabel",
-                {**clarabel, "equilibrate_enable": False, "iterative_refinement_enable": False},
-            ),
-            ("clarabel", {**clarabel, "static_regularization_constant": 1e-7}),
-            ("scs", {"eps": 1e-7}),
+            *(("clarabel", _CLARABEL | variation) for variation in _CLARABEL_VARIATIONS),
+            ("scs", {"eps": 1e-7, "time_limit_secs": options.time_limit_s}),
         ]
     if options.name == "gurobi" or (options.name == "auto" and _gurobi_may_admit(problem)):
         if _gurobi_environment() is None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import block_diag, csr_array, diags_array
 
 from dss_models.limits import Limits
 from dss_models.network import FloatArray, Network
@@ -18,6 +18,8 @@ from scenarios.fleet import Fleet
 _PENALTY_PER_KWH = 0.3  # of the loads' nameplate, for a unit of excess: far above any real cost
 _CAUTION_PER_KWH = 10.0  # for a move across a site's whole range: far above any real saving
 _SPREADING = 0.02  # so that an excess which cannot be avoided is not heaped on one step
+_MARGIN_WORTH = 0.03  # of the penalty, so that no limit is broken to keep another's margin
+_FIRM_MARGIN = 0.01  # in the gauges' scale; it covers the error of a converged linearisation
 _LEAST_LOSS_PRICE_PER_KWH = 0.01  # keeps the program convex when prices are negative
 
 
@@ -34,7 +36,7 @@ class ThreePhase:
         """A cautious model moves no more than the limits demand, so that it disturbs no tap."""
         self._caution = _CAUTION_PER_KWH if cautious else 0.0
         self._network, self._horizon = network, horizon
-        self._loss_cost_per_kwh = loss_cost_per_kwh
+        self._loss_cost_per_kwh, self.observations = loss_cost_per_kwh, 0
         self._sites, column = np.unique(fleet.site, return_inverse=True)
         site_kw = np.bincount(column, fleet.rating_kw).astype(float)
         self._working_sets = [
@@ -45,6 +47,7 @@ class ThreePhase:
     def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
         """Move to a rehearsal's operating points. `surprised` says that it was meant to hold."""
         self._points = points
+        self.observations += 1
         self._sensitivities = [Sensitivity(self._network, p, self._sites) for p in points]
         self._rows = [
             watched.update(point.readings.gauges, sensitivity, surprised)
@@ -93,9 +96,9 @@ class ThreePhase:
     def _elastic_limits(
         self, x: cp.Variable, reach: FloatArray
     ) -> tuple[list[cp.Constraint], cp.Expression, cp.Expression]:
-        """value + slope x <= bound + excess, where a current counts by its magnitude.
+        """value + slope x <= bound + margin used + excess; a current counts by its magnitude.
 
-        Also returns the total excess, and the worst that goes beyond its margin.
+        Also returns the total excess, and the worst that breaks its limit.
         """
         value, bound, back_off, is_current = (
             np.concatenate([getattr(rows, name) for rows in self._rows])
@@ -108,20 +111,31 @@ class ThreePhase:
             for rows, span in zip(self._rows, reach, strict=True)
         ]
         slope = csr_array(block_diag(blocks))
-        excess = cp.Variable(value.size, nonneg=True)
-        constraints = []
+        used, excess = (cp.Variable(value.size, nonneg=True) for _ in range(2))
+        eased = bound + used + excess
+        constraints = [used <= back_off - _FIRM_MARGIN]
         if (real := np.flatnonzero(~is_current)).size:
-            constraints.append(
-                value[real].real + slope[real].real @ x <= bound[real] + excess[real]
-            )
+            constraints.append(value[real].real + slope[real].real @ x <= eased[real])
         if (cone := np.flatnonzero(is_current)).size:
-            phasor = [
-                value[cone].real + slope[cone].real @ x,
-                value[cone].imag + slope[cone].imag @ x,
-            ]
-            constraints.append(cp.SOC(bound[cone] + excess[cone], cp.vstack(phasor), axis=0))
-        total = cp.sum(excess) + _SPREADING * cp.sum_squares(excess)
-        return constraints, total, cp.max(cp.pos(excess - back_off))
+            turned = diags_array(np.exp(-1j * np.angle(value[cone]))) @ slope[cone]
+            along, across = np.abs(value[cone]) + turned.real @ x, turned.imag @ x
+            constraints.append(_magnitude_at_most(along, across, eased[cone], bound[cone]))
+        total = _MARGIN_WORTH * cp.sum(used) + cp.sum(excess) + _SPREADING * cp.sum_squares(excess)
+        return constraints, total, cp.max(cp.pos(excess - _FIRM_MARGIN))
+
+
+def _magnitude_at_most(
+    along: cp.Expression, across: cp.Expression, most: cp.Expression, size: FloatArray
+) -> cp.Constraint:
+    """along² + across² <= most², written as across² <= (most - along)(most + along).
+
+    A current near its limit makes the first form a difference of two nearly equal hundreds, on
+    which the solver fails. Divided by `size`, every entry of the second is about 1.
+    """
+    span = 2 * np.maximum(size, 1)
+    room, total = most - along, cp.multiply(1 / span, most + along)
+    sides = cp.vstack([cp.multiply(2 / np.sqrt(span), across), room - total])
+    return cp.SOC(room + total, sides, axis=0)
 
 
 def _loss_bound(sensitivity: Sensitivity, reach: FloatArray) -> FloatArray:

@@ -4,6 +4,7 @@ import pytest
 
 import cosim
 from optimizers import solvers
+from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 
 STUDIES = {
@@ -67,3 +68,16 @@ def test_the_next_solver_takes_over_and_total_failure_is_no_capacity(monkeypatch
     broken.add("SCS")
     with pytest.raises(cosim.SolverError, match="numerical trouble"):
         cosim.hca("tiny")
+
+
+def test_a_level_on_the_edge_is_solved_although_its_first_linearisation_fails(tmp_path):
+    settings = {
+        "feeder.ratings": {"line.*": 400},
+        "fleet.pv_percent": 101,
+        "dispatch.cases": "dynamic",
+    }
+    results = cosim.simulate(settings=settings)
+    case = results.summary["cases"]["dynamic"]
+    assert (case["solver"], case["violations"]) == ("clarabel", 0)
+    assert case["loading_max_percent"] > 99.8
+    assert_replays(results, "dynamic", tmp_path / "replay")
