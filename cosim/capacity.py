@@ -12,8 +12,9 @@ from cosim.loop.controllers import CONTROLLERS
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
+from cosim.results.planning import obstacles
 from cosim.results.summary import worst
-from scenarios.devices import KINDS
+from scenarios.devices import kind_named
 
 # A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
 # through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
@@ -37,7 +38,7 @@ def find_capacity(
     testbed: Testbed, case: str, guess_percent: float, progress: Progress
 ) -> Capacity:
     settings = testbed.study.hca
-    kind = next(kind for kind in KINDS if kind.kind == settings.der)
+    kind = kind_named(settings.der)
     ceiling = min(settings.max_percent, 100) if kind.counted_in_homes else settings.max_percent
     top = math.ceil(ceiling / settings.step_percent - 1e-9)
     if settings.der not in testbed.fleet(**{settings.der: ceiling}).kind:
@@ -47,6 +48,7 @@ def find_capacity(
         )
     rows: dict[int, dict[str, Any]] = {}
     limits: dict[int, dict[str, Any] | None] = {}
+    held_back: dict[int, list[dict[str, Any]]] = {}
     kept: list[Run] = []  # passing levels come in rising order, so the last is the answer
 
     def percent(level: int) -> float:
@@ -62,6 +64,7 @@ def find_capacity(
     def trial(level: int) -> float | None:
         run = run_at(level)
         rows[level], limits[level] = _row(testbed, run, percent(level)), worst(run.violations)
+        held_back[level] = obstacles(run)
         if run.passed or not kept:
             kept[:] = [run]
         if CONTROLLERS[case].optimises or not run.passed:
@@ -89,6 +92,8 @@ def find_capacity(
         }
     else:
         limit = {**(limits[failed] or {}), "level_percent": rows[failed]["percent"]}
+        if held_back[failed]:
+            limit["obstacles"] = held_back[failed]
     beyond = range(best + 2, min(best + 1 + _LEVELS_BEYOND, top) + 1)
     taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
     if not (taps_move and limit["unit"] == "pu") or CONTROLLERS[case].optimises:

@@ -155,17 +155,26 @@ def export(
     to: Annotated[Path, _option("DIR", "The folder to write.")],
     case: Annotated[str | None, typer.Option(help="static or dynamic.")] = None,
     format_: Annotated[
-        str, _option("dss|csv|xlsx", "The circuit, or the tables as CSV or Excel.", "--format")
+        str,
+        _option(
+            "FORMAT",
+            "dss: the run as a circuit. balanced: the feeder's balanced equivalent. csv, xlsx: the "
+            "tables. lp, mps: the dispatch programs.",
+            "--format",
+        ),
     ] = "dss",
     table: Annotated[list[str] | None, _option("NAME", "Only this table. Repeatable.")] = None,
     verbatim: Annotated[
         bool,
         typer.Option("--verbatim", help="CSV for programs: no apostrophe before names like 83.1."),
     ] = False,
+    horizon: Annotated[int | None, _option("N", "Only this program, counted from 1.")] = None,
     quiet: Quiet = False,
 ) -> None:
-    """Write a run as a circuit that plain OpenDSS replays, or its tables as CSV or Excel."""
-    path = cosim.export(results, to=to, case=case, format=format_, tables=table, verbatim=verbatim)
+    """Write a run as a circuit that plain OpenDSS replays, as tables, or as programs."""
+    path = cosim.export(
+        results, to=to, case=case, format=format_, tables=table, verbatim=verbatim, horizon=horizon
+    )
     use = " Compile it in OpenDSS; each Solve then advances one step."
     _say(f"Wrote {path}.{use if format_.lower() == 'dss' else ''}", quiet)
 

@@ -34,6 +34,10 @@ class Circuit:
     def extended(self, commands: Iterable[str], origin: str) -> "Circuit":
         return replace(self, commands=(*self.commands, *(Command(c, origin) for c in commands)))
 
+    def shapes(self) -> list[str]:
+        """The commands that make its load shapes."""
+        return [command.text for command in self.definition if _ABOUT_A_SHAPE.match(command.text)]
+
     def without_shape_data(self) -> "Circuit":
         """For runs that set every load themselves. A year of shapes takes seconds to compile."""
         commands = []

@@ -13,6 +13,7 @@ from dss_models.elements import (
     own_admittance,
 )
 from dss_models.engine import METHODS, Engine
+from dss_models.equivalent import Equivalent
 from dss_models.errors import FeederError
 from dss_models.export import START_NAME, Wiring, shape_commands
 from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray
@@ -67,6 +68,12 @@ class Feeder:
 
     def close(self) -> None:
         self._engine.close()
+
+    def equivalent(self) -> Equivalent:
+        """The balanced equivalent. A meshed feeder has none."""
+        return Equivalent(
+            self.network, self.opened.wired, self.opened.volts, self.opened.controlled
+        )
 
     def files(self, profiles: FloatArray, step_minutes: int) -> dict[str, bytes]:
         """The circuit, its starting state and its own producers' output, for a replay."""
@@ -213,7 +220,9 @@ class Feeder:
         loading = 100 * amps / ammeters.rating_a
         worst = (np.arange(len(amps)), loading.argmax(axis=1))
         source_kw, source_kvar = -self._dss.TotalPower * valid
-        delivered = self._setpoints_kva if tolerance is None else self._delivered_kva(tolerance)
+        # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
+        injected = -self._dss.AllElementLosses.view(complex) * valid
+        delivered = self._delivered_kva(injected[self._first_element :], tolerance)
         return Readings(
             converged=np.array(converged),
             voltage_pu=voltage / voltmeters.base_v,
@@ -224,13 +233,15 @@ class Feeder:
             losses_kw=self._dss.Losses[0] / 1e3 * valid,
             device_kw=delivered.real,
             device_kvar=delivered.imag,
+            load_kva=injected[self.opened.load_element],
+            existing_kw=injected[self.opened.producer_element].real.sum(),
             taps=np.array([tap.position for tap in self.controls.taps], dtype=np.int64),
         )
 
-    def _delivered_kva(self, tolerance: float) -> ComplexArray:
+    def _delivered_kva(self, read: ComplexArray, tolerance: float | None) -> ComplexArray:
         asked = self._setpoints_kva
-        # What OpenDSS calls a generator's losses is the power into its terminals.
-        read = -self._dss.AllElementLosses.view(complex)[self._first_element :]
+        if tolerance is None:
+            return asked
         slack = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
         return np.where(np.isclose(read, asked, slack, slack), asked, read)
 

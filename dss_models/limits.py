@@ -60,6 +60,12 @@ class Limits:
     def during(self, steps: slice) -> "Limits":
         return Limits(self.gauges, self.low[steps], self.high[steps])
 
+    def with_margin(self, voltage_pu: float, percent: float) -> "Limits":
+        """Per cent of a rating or, at the source, of the loads' nameplate."""
+        source = percent * self.gauges.scale[-1]
+        margin = self.gauges.spread(voltage_pu, percent, source, source)
+        return Limits(self.gauges, self.low + margin, self.high - margin)
+
     def counted(self, readings: Readings) -> tuple[FloatArray, FloatArray]:
         """The voltages, and the loadings, that have a limit."""
         limited = np.isfinite(self.high[0])
@@ -81,3 +87,14 @@ class Limits:
             low=np.where(broken & (values < self.low), values - tolerance, self.low),
             high=np.where(broken & (values > self.high), values + tolerance, self.high),
         )
+
+
+def gauge_names(network: Network) -> list[str]:
+    """In the order of `Readings.gauges`."""
+    ammeters = zip(network.ammeters.branch, network.ammeters.phase, strict=True)
+    return [
+        *(f"voltage_{name}" for name in network.voltmeters.name),
+        *(f"{network.branches.name[branch]}.{phase}" for branch, phase in ammeters),
+        "source_kw",
+        "source_kvar",
+    ]

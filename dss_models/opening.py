@@ -9,11 +9,17 @@ import numpy as np
 from dss_models.bases import complete_bases
 from dss_models.circuit import Circuit
 from dss_models.controls import ControlState, survey_controls
-from dss_models.elements import admittance_of, delivery_elements, source_elements
+from dss_models.elements import (
+    Element,
+    admittance_of,
+    delivery_elements,
+    node_voltages,
+    source_elements,
+)
 from dss_models.engine import METHODS, Engine, Method
 from dss_models.errors import FeederError
 from dss_models.existing import Existing, survey_existing
-from dss_models.network import Admittance, Names, Network
+from dss_models.network import Admittance, ComplexArray, IntArray, Names, Network
 from dss_models.ratings import rating_commands
 from dss_models.survey import survey
 from dss_models.syntax import quote
@@ -31,8 +37,12 @@ class Opened:
     existing: Existing
     controls: ControlState  # as written
     controlled: Names  # the elements whose admittance changes; their entries come first
-    admittance: Admittance
+    wired: Sequence[Element]  # sources, branches and shunts
+    admittance: Admittance  # of those, in order
+    volts: ComplexArray
     load_index: list[int]  # OpenDSS's number for each load
+    load_element: IntArray  # and its number among all elements
+    producer_element: IntArray  # likewise for `existing.producers`
     method: Method  # the first by which its power flow converges
     rebased: int  # buses that were given a voltage base
     protection: Names  # switched off
@@ -65,14 +75,20 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
     wired.sort(key=lambda element: element.name not in controlled)
     mended = [*mending, "makebuslist", *rebasing]
     engine.source = engine.source.extended(mended, "the study's feeder settings")
+    network, existing = survey(dss), survey_existing(dss)
+    number = {name: index for index, name in enumerate(elements)}
     return Opened(
         circuit=engine.source,
-        network=survey(dss),
-        existing=survey_existing(dss),
+        network=network,
+        existing=existing,
         controls=controls,
         controlled=tuple(element.name for element in wired if element.name in controlled),
+        wired=wired,
         admittance=admittance_of(wired),
+        volts=node_voltages(dss),
         load_index=[load.idx for load in dss.Loads],
+        load_element=np.array([number[f"load.{name}"] for name in network.loads.name], dtype=int),
+        producer_element=np.array([number[name] for name in existing.producers], dtype=int),
         method=method,
         rebased=len(rebasing),
         protection=protection,

@@ -24,6 +24,8 @@ class Readings:
     losses_kw: FloatArray
     device_kw: FloatArray  # really delivered, injection positive
     device_kvar: FloatArray
+    load_kva: ComplexArray  # what each load really injects, so negative
+    existing_kw: FloatArray  # from the circuit's own generators and PV systems
     taps: IntArray
 
     @classmethod

@@ -5,18 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dss_models.limits import Limits
-from dss_models.network import Network
 from dss_models.readings import OperatingPoint, Readings
+from optimizers.branch_flow import BranchFlow
 from optimizers.devices.base import Modes
+from optimizers.distributed import Distributed
+from optimizers.exact import MixedInteger, Proof
 from optimizers.horizon import Horizon
+from optimizers.modes import fix_modes
+from optimizers.network import NetworkModel, Prices
+from optimizers.obstacles import obstacles
+from optimizers.plan import DispatchOptions, Grid, Plan
 from optimizers.program import Solution, solve_dispatch
-from optimizers.solvers import SolverOptions
 from optimizers.three_phase import ThreePhase
 from scenarios.fleet import Fleet, Schedule
 
 _MOST_RELAXED_ROUNDS = 4
 _MOST_ROUNDS = 12
+_STEADY = 0.01  # of the turnover: a round that changes the cost by less is the last
 _PATIENCE = 2  # rounds without progress in which the program itself sees no way to hold
 _PROGRESS = 0.9  # a round makes progress if it cuts the worst violation to this share
 # No further round undoes such an excess, once the rehearsal bears it out. The first linearisation
@@ -26,60 +31,55 @@ _HOPELESS_EXCESS = 0.001  # in the gauges' scale
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The feeder as a plan meets it."""
-
-    network: Network
-    limits: Limits  # over the horizon
-    rehearse: Callable[[Schedule], Sequence[OperatingPoint]]  # a power flow of each step
-
-
-@dataclass(frozen=True)
-class DispatchOptions:
-    solver: SolverOptions
-    exact: bool  # branch and bound, instead of fixing the modes that the relaxation suggests
-    loss_cost_per_kwh: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    schedule: Schedule
-    solvers: frozenset[str] = frozenset()
-    relaxation_gap: float = 0.0  # dollars that real modes cost over relaxed ones
-    fell_back: bool = False  # the uncoordinated schedule did better than any optimised one
-
-
-@dataclass(frozen=True)
 class _Trial:
     schedule: Schedule
     points: Sequence[OperatingPoint]
     severity: float  # of the worst violation; at most 0 if the schedule holds
+    solution: Solution | None = None
 
 
 def dispatch(
-    fleet: Fleet, horizon: Horizon, grid: Grid, uncoordinated: Schedule, options: DispatchOptions
+    fleet: Fleet,
+    horizon: Horizon,
+    grid: Grid,
+    uncoordinated: Schedule,
+    options: DispatchOptions,
+    keep_model: Callable[[MixedInteger], None] | None = None,
 ) -> Plan:
     """The cheapest plan found that holds or, if none does, the one that violates least."""
     first = _rehearse(uncoordinated, grid, None)
     start = first if np.isfinite(first.severity) else _rehearse(_relieved(first), grid, None)
     if not np.isfinite(start.severity):  # there is no operating point to linearise
         return Plan(uncoordinated, fell_back=True)
-
     rounds = _Rounds(fleet, horizon, grid, options, start)
+    if not fleet.groups:
+        return Plan(uncoordinated, prices=rounds.prices_without_limits(start, cleared=True))
+
     relaxed = rounds.relax()
-    modes: Sequence[Modes] = ["binary"] * len(fleet.groups) if options.exact else relaxed.directions
-    real = rounds.solve(modes)
-    best = rounds.enforce(modes, real)
-    plan = Plan(best.schedule, frozenset(rounds.solvers), max(real.cost - relaxed.cost, 0.0))
+    modes, real = fix_modes(fleet, relaxed, rounds.propose)
+    rounds.rehearse(real)
+    best, proof = rounds.enforce(modes, real), None
+    if options.exact:
+        best, proof = rounds.search(modes, best)
+    plan = replace(rounds.plan(best), relaxation_gap=max(real.cost - relaxed.cost, 0), proof=proof)
+    if keep_model:
+        keep_model(rounds.mixed_integer(modes, best))
     if best.severity <= max(first.severity, 0) or not horizon.is_served_by(fleet, uncoordinated):
         return plan
 
     # Saving money has moved taps that the devices' own rules leave alone.
+    kept = first
     if first.severity > 0:
         mended = _Rounds(fleet, horizon, grid, options, first, cautious=True).mend()
-        if mended.severity < first.severity:
-            return replace(plan, schedule=mended.schedule)
-    return replace(plan, schedule=uncoordinated, fell_back=True)
+        kept = min(first, mended, key=lambda trial: trial.severity)
+    return replace(
+        plan,
+        schedule=kept.schedule,
+        fell_back=kept is first,
+        prices=rounds.prices_without_limits(kept, cleared=False),
+        picture=kept.solution.picture if kept.solution else None,
+        obstacles=plan.obstacles if kept.severity > 0 else (),
+    )
 
 
 class _Rounds:
@@ -93,29 +93,53 @@ class _Rounds:
         cautious: bool = False,
     ) -> None:
         self._fleet, self._horizon, self._grid, self._options = fleet, horizon, grid, options
-        self._model = ThreePhase(
-            grid.network, fleet, grid.limits, horizon, options.loss_cost_per_kwh, cautious
+        connected_kw = np.zeros(len(grid.network.sites.name))
+        np.add.at(connected_kw, fleet.site, fleet.rating_kw)
+        self._known = (grid.network, grid.limits, horizon, connected_kw, options.loss_cost_per_kwh)
+        self._model: NetworkModel = (
+            ThreePhase(*self._known, cautious)
+            if grid.equivalent is None
+            else BranchFlow(grid.equivalent, *self._known, cautious)
         )
-        self._trial = start
-        self.solvers: set[str] = set()
+        self._agents = None
+        if options.consensus:
+            self._agents = Distributed(fleet, horizon, options.solver, options.consensus)
+        self._trial, self._solvers = start, set[str]()
 
     def solve(self, modes: Sequence[Modes]) -> Solution:
-        """Solve on the present linearisation, and rehearse the result."""
-        solution = solve_dispatch(
-            self._fleet, self._horizon, self._model, modes, self._options.solver
-        )
-        self.solvers.update(solution.solvers)
-        self._trial = _rehearse(solution.schedule, self._grid, self._trial)
+        return self.rehearse(self.propose(modes))
+
+    def propose(self, modes: Sequence[Modes]) -> Solution:
+        """Solve on the present linearisation."""
+        if self._agents:
+            solution = self._agents.solve(self._model, modes)
+        else:
+            solver = (
+                self._options.solver.before_search()
+                if self._options.exact
+                else self._options.solver
+            )
+            solution = solve_dispatch(self._fleet, self._horizon, self._model, modes, solver)
+        self._solvers.update(solution.solvers)
+        return solution
+
+    def rehearse(self, solution: Solution) -> Solution:
+        trial = _rehearse(solution.schedule, self._grid, self._trial)
+        self._trial = replace(trial, solution=solution)
         return solution
 
     def relax(self) -> Solution:
         """Settle the operating point and the working set, with the modes relaxed."""
+        modes: list[Modes] = ["relaxed"] * len(self._fleet.groups)
+        before = np.inf
         for done in range(_MOST_RELAXED_ROUNDS):
             self._model.observe(self._trial.points)
-            solution = self.solve(["relaxed"] * len(self._fleet.groups))
-            settled = self._trial.severity <= 0 or solution.excess > _HOPELESS_EXCESS
+            solution = self.solve(modes)
+            steady = abs(solution.cost - before) < _STEADY * self._turnover()
+            settled = (self._trial.severity <= 0 and steady) or solution.excess > _HOPELESS_EXCESS
             if (done and settled) or self._is_lost(solution):
                 break
+            before = solution.cost
         return solution
 
     def mend(self) -> _Trial:
@@ -131,17 +155,64 @@ class _Rounds:
         for _ in range(_MOST_ROUNDS):
             if best.severity <= 0 or stalled >= _PATIENCE or self._is_lost(solution):
                 break
-            self._model.observe(self._trial.points, surprised=solution.excess < _HOPELESS_EXCESS)
+            hopeful = solution.excess < _HOPELESS_EXCESS and solution.converged
+            self._model.observe(self._trial.points, surprised=hopeful)
             solution = self.solve(modes)
             progress = self._trial.severity < _PROGRESS * best.severity
-            stalled = 0 if progress or solution.excess < _HOPELESS_EXCESS else stalled + 1
+            hopeful = solution.excess < _HOPELESS_EXCESS and solution.converged
+            stalled = 0 if progress or hopeful else stalled + 1
             best = min(best, self._trial, key=lambda trial: trial.severity)
         return best
+
+    def mixed_integer(self, modes: Sequence[Modes], near: _Trial) -> MixedInteger:
+        self._trial = near
+        self._model.observe(near.points)
+        solver = self._options.solver.before_search()
+        return MixedInteger.of(self._fleet, self._horizon, self._model, modes, solver)
+
+    def search(self, modes: Sequence[Modes], known: _Trial) -> tuple[_Trial, Proof]:
+        """Branch and bound from a plan, then make the best modes hold in the power flow."""
+        modes, proof = self.mixed_integer(modes, known).search(self._options.solver)
+        self._solvers.add(proof.solver)
+        found = self.enforce(modes, self.solve(modes))
+        return (found if found.severity <= max(known.severity, 0) else known), proof
+
+    def plan(self, trial: _Trial) -> Plan:
+        solution = trial.solution
+        assert solution is not None
+        prices = solution.prices()
+        stuck = trial.severity > 0 and solution.excess > _HOPELESS_EXCESS
+        return Plan(
+            trial.schedule,
+            frozenset(self._solvers),
+            prices=prices if solution.converged else _uncleared(prices),
+            picture=solution.picture,
+            obstacles=obstacles(solution.models, prices) if stuck else (),
+            residuals=tuple(self._agents.residuals) if self._agents else (),
+            converged=solution.converged,
+        )
+
+    def prices_without_limits(self, trial: _Trial, cleared: bool) -> Prices:
+        """Energy and marginal losses, for a schedule that no program's duals stand behind."""
+        model = ThreePhase(*self._known, False)
+        model.observe(trial.points)
+        prices = model.marginal_losses()
+        return prices if cleared else _uncleared(prices)
+
+    def _turnover(self) -> float:
+        """Dollars traded at the substation, either way. The cost itself can be near zero."""
+        traded_kw = np.abs([point.readings.source_kw for point in self._trial.points])
+        price = np.abs(self._horizon.price_per_kwh) + self._options.loss_cost_per_kwh
+        return float(self._horizon.step_h * price @ traded_kw)
 
     def _is_lost(self, solution: Solution) -> bool:
         borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
         gross = _GROSS_EXCESS if self._model.observations > 1 else _GROSS_EXCESS_AT_FIRST
         return solution.excess > gross and borne_out
+
+
+def _uncleared(prices: Prices) -> Prices:
+    return replace(prices, cleared=np.zeros_like(prices.cleared))
 
 
 def _rehearse(schedule: Schedule, grid: Grid, earlier: _Trial | None) -> _Trial:

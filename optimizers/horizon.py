@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 from scenarios.devices.base import Envelope, State
 from scenarios.fleet import Baseline, Fleet, Schedule
 from scenarios.scenario import Scenario
@@ -41,7 +41,7 @@ class Horizon:
     def __len__(self) -> int:
         return len(self.price_per_kwh)
 
-    def of_devices(self, part: slice) -> "Horizon":
+    def of_devices(self, part: slice | IntArray) -> "Horizon":
         return replace(
             self,
             state=State(self.state.level[part], self.state.drive_kw[part]),
@@ -53,6 +53,19 @@ class Horizon:
         """Whether a schedule delivers the service, and ends where the next plan can start."""
         level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, schedule)
         return bool((self.envelope.shortfall(level) < 1e-4).all())
+
+    def in_weather(self, fleet: Fleet, rules: Schedule) -> "Horizon":
+        """After a wrong forecast, no more is promised than the devices' own rules can still do."""
+        level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, rules)
+        exposed = np.array([bool(group.weather) for group in fleet.groups for _ in group.name])
+        low, high = self.envelope.low, self.envelope.high
+        eased = Envelope(
+            np.where(exposed, np.minimum(low, level), low),
+            np.where(exposed, np.maximum(high, level), high),
+        )
+        rules_kw = np.vstack([rules.drive_kw, rules.drive_kw[-1:]])[: len(self.baseline_kw)]
+        baseline_kw = np.where(exposed, rules_kw, self.baseline_kw)
+        return replace(self, envelope=eased, baseline_kw=baseline_kw)
 
     def widened(self, leeway: float) -> "Horizon":
         envelope = Envelope(self.envelope.low - leeway, self.envelope.high + leeway)

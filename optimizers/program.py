@@ -1,20 +1,23 @@
 """The dispatch program: the devices' constraints and costs, on top of a network model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import coo_array
 
+from optimizers.blocks import Program
 from optimizers.devices import MODELS
-from optimizers.devices.base import Modes
+from optimizers.devices.base import DeviceModel, Modes
 from optimizers.errors import InfeasibleError
 from optimizers.horizon import Horizon
+from optimizers.network import Injections, NetworkModel, NetworkTerms, Picture, Prices, gathering
 from optimizers.solvers import SolverOptions, solve
-from scenarios.arrays import BoolArray, FloatArray, IntArray
+from scenarios.arrays import BoolArray, FloatArray
 from scenarios.fleet import Fleet, Schedule, join
+
+T = TypeVar("T")
 
 # A state that the last plan left on the edge of the service is over it by the solver's rounding.
 # The largest leeway is a tenth of what the judge of service tolerates.
@@ -22,35 +25,86 @@ _LEEWAYS = (1e-6, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
-class Injections:
-    """What the devices at each of `sites` add up to, as [step, site]."""
-
-    sites: IntArray
-    p: cp.Expression
-    q: cp.Expression
-    p_range_kw: FloatArray
-    q_range_kvar: FloatArray
-
-
-@dataclass(frozen=True)
-class NetworkTerms:
-    constraints: list[cp.Constraint]
-    cost: cp.Expression  # of imports and losses
-    excess: cp.Expression  # the most by which a limit is missed, in the gauges' scale
-    penalty: cp.Expression  # the price of that excess
-
-
-class NetworkModel(Protocol):
-    def terms(self, injections: Injections) -> NetworkTerms: ...
-
-
-@dataclass(frozen=True)
 class Solution:
     schedule: Schedule
     directions: list[BoolArray]  # one a group
-    cost: float  # dollars, without the penalty
+    forward_shares: list[FloatArray]
+    cost: float  # dollars
+    objective: float  # the cost and the penalties
     excess: float
     solvers: tuple[str, ...]  # none if nothing could be decided
+    models: Sequence[DeviceModel]  # solved
+    terms: NetworkTerms
+    program: Program | None = None  # unless many agents solved it
+    picture: Picture | None = None
+    converged: bool = True
+
+    def prices(self) -> Prices:
+        """Gurobi and SCIP give no duals of a cone program, so Clarabel solves theirs again."""
+        if self.program and {"gurobi", "scip"} & set(self.solvers):
+            solve(self.program.problem(), SolverOptions("clarabel"))
+        return self.terms.prices()
+
+
+class Devices:
+    """A fleet's part of a program."""
+
+    def __init__(self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes]) -> None:
+        self.fleet, self.horizon = fleet, horizon
+        self._relaxed = any(isinstance(mode, str) and mode == "relaxed" for mode in modes)
+        self.models = [
+            MODELS[group.kind](group, horizon.of_devices(part), mode)
+            for (group, part), mode in zip(fleet.parts(), modes, strict=True)
+        ]
+        self.cost = cp.sum([model.own_cost() for model in self.models])
+
+    def injections(self) -> Injections:
+        sites, steps, models = np.unique(self.fleet.site), len(self.horizon), self.models
+        to_sites = gathering(self.fleet.site, sites)
+        return Injections(
+            sites=sites,
+            p=cp.hstack([model.p for model in models]) @ to_sites,
+            q=cp.hstack([model.q for model in models]) @ to_sites,
+            p_range_kw=join([model.p_range_kw for model in models], steps) @ to_sites,
+            q_range_kvar=join([model.q_range_kvar for model in models], steps) @ to_sites,
+        )
+
+    def schedule(self) -> Schedule:
+        if self._relaxed:  # as the program has it, which no real device may be able to follow
+            names = ("drive", "p", "q")
+            return Schedule(*(np.hstack([getattr(m, n).value for m in self.models]) for n in names))
+        drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
+        steps = len(self.horizon)
+        return self.fleet.schedule(join(drive_kw, steps), join(q_kvar, steps))
+
+
+class Dispatch:
+    """The whole program, as one coordinator solves it."""
+
+    def __init__(
+        self, fleet: Fleet, horizon: Horizon, network: NetworkModel, modes: Sequence[Modes]
+    ) -> None:
+        self.devices = devices = Devices(fleet, horizon, modes)
+        self._terms = terms = network.terms(devices.injections())
+        self._cost = terms.cost + devices.cost
+        self.program = Program(self._cost + terms.penalty, [*devices.models, *terms.blocks])
+
+    def solve(self, options: SolverOptions) -> Solution:
+        problem = self.program.problem()
+        solvers = (solve(problem, options),) if problem.variables() else ()
+        return Solution(
+            schedule=self.devices.schedule(),
+            directions=[model.directions() for model in self.devices.models],
+            cost=float(self._cost.value),
+            forward_shares=[model.forward_share() for model in self.devices.models],
+            objective=float(self.program.objective.value),
+            excess=float(self._terms.excess.value),
+            solvers=solvers,
+            models=self.devices.models,
+            terms=self._terms,
+            program=self.program,
+            picture=self._terms.picture(),
+        )
 
 
 def solve_dispatch(
@@ -60,12 +114,16 @@ def solve_dispatch(
     modes: Sequence[Modes],
     options: SolverOptions,
 ) -> Solution:
+    return with_leeway(lambda eased: Dispatch(fleet, eased, network, modes).solve(options), horizon)
+
+
+def with_leeway(attempt: Callable[[Horizon], T], horizon: Horizon) -> T:
     for leeway in _LEEWAYS[:-1]:
         try:
-            return _solve(fleet, horizon.widened(leeway), network, modes, options)
+            return attempt(horizon.widened(leeway))
         except InfeasibleError:
             continue
-    return _solve(fleet, horizon.widened(_LEEWAYS[-1]), network, modes, options)
+    return attempt(horizon.widened(_LEEWAYS[-1]))
 
 
 def device_cost(fleet: Fleet, horizon: Horizon, schedule: Schedule, level: FloatArray) -> float:
@@ -78,44 +136,4 @@ def device_cost(fleet: Fleet, horizon: Horizon, schedule: Schedule, level: Float
             .value
         )
         for group, part in fleet.parts()
-    )
-
-
-def _solve(
-    fleet: Fleet,
-    horizon: Horizon,
-    network: NetworkModel,
-    modes: Sequence[Modes],
-    options: SolverOptions,
-) -> Solution:
-    models, costs = [], []
-    for (group, part), mode in zip(fleet.parts(), modes, strict=True):
-        own = horizon.of_devices(part)
-        models.append(model := MODELS[group.kind](group, own, mode))
-        costs.append(model.cost(group, own, model.drive, model.p, model.level))
-
-    sites, column = np.unique(fleet.site, return_inverse=True)
-    to_sites = coo_array((np.ones(len(column)), (np.arange(len(column)), column))).tocsr()
-    terms = network.terms(
-        Injections(
-            sites=sites,
-            p=cp.hstack([model.p for model in models]) @ to_sites,
-            q=cp.hstack([model.q for model in models]) @ to_sites,
-            p_range_kw=join([model.p_range_kw for model in models], len(horizon)) @ to_sites,
-            q_range_kvar=join([model.q_range_kvar for model in models], len(horizon)) @ to_sites,
-        )
-    )
-    cost = terms.cost + sum(costs)
-    problem = cp.Problem(
-        cp.Minimize(cost + terms.penalty),
-        [*(c for model in models for c in model.constraints), *terms.constraints],
-    )
-    solvers = (solve(problem, options),) if problem.variables() else ()
-    drive_kw, q_kvar = zip(*(model.setpoints() for model in models), strict=True)
-    return Solution(
-        schedule=fleet.schedule(join(drive_kw, len(horizon)), join(q_kvar, len(horizon))),
-        directions=[model.directions() for model in models],
-        cost=float(cost.value),
-        excess=float(terms.excess.value),
-        solvers=solvers,
     )

@@ -1,7 +1,7 @@
 """Hand a program to Gurobi if its licence admits it, and to an open solver otherwise."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeAlias
 
@@ -39,9 +39,13 @@ class SolverOptions:
     gap: float = 1e-4  # at which branch and bound stops
     time_limit_s: float = 300.0
 
+    def before_search(self) -> "SolverOptions":
+        """For the cone programs that branch and bound starts from, at which SCIP is slow."""
+        return replace(self, name="clarabel") if self.name == "scip" else self
+
 
 def solve(problem: cp.Problem, options: SolverOptions) -> str:
-    """Solve in place, and return the name of the solver that did."""
+    """Solve a cone program in place, and return the name of the solver that did."""
     failures, infeasible = [], False
     for name, settings in _attempts(problem, options):
         try:
@@ -50,15 +54,9 @@ def solve(problem: cp.Problem, options: SolverOptions) -> str:
                 problem.solve(solver=name.upper(), **settings)
         except (cp.SolverError, gurobipy.GurobiError) as error:
             failures.append(f"{name}: {error}")
-            if options.name == "gurobi" and not _gurobi_is_unlimited():
-                raise LicenceError(
-                    "Gurobi's licence does not admit this dispatch: the one that comes with "
-                    f"gurobipy stops at {_GUROBI_FREE_VARIABLES} variables. Install a full "
-                    'licence, or set dispatch.solver = "auto".'
-                ) from None
+            refuse_licence(options)
             continue
-        stopped_early = problem.status == cp.USER_LIMIT and not problem.is_mixed_integer()
-        if problem.status in cp.settings.SOLUTION_PRESENT and not stopped_early:
+        if problem.status in cp.settings.SOLUTION_PRESENT and problem.status != cp.USER_LIMIT:
             return name
         failures.append(f"{name}: {problem.status}")
         infeasible = problem.status in cp.settings.INF_OR_UNB
@@ -70,41 +68,49 @@ def solve(problem: cp.Problem, options: SolverOptions) -> str:
     )
 
 
+def gurobi_is_chosen(variables: int, options: SolverOptions) -> bool:
+    if options.name not in ("auto", "gurobi"):
+        return False
+    if gurobi_environment() is None and options.name == "gurobi":
+        raise LicenceError(
+            'Gurobi finds no valid licence. Install one, or set dispatch.solver = "auto".'
+        )
+    return gurobi_environment() is not None and (
+        options.name == "gurobi" or variables <= _GUROBI_FREE_VARIABLES or _gurobi_is_unlimited()
+    )
+
+
+def refuse_licence(options: SolverOptions) -> None:
+    """After Gurobi has failed: if it was asked for by name, its licence is the likely cause."""
+    if options.name == "gurobi" and not _gurobi_is_unlimited():
+        raise LicenceError(
+            "Gurobi's licence does not admit this dispatch: the one that comes with gurobipy stops "
+            f"at {_GUROBI_FREE_VARIABLES} variables. Install a full licence, or set "
+            'dispatch.solver = "auto".'
+        ) from None
+
+
 def _attempts(problem: cp.Problem, options: SolverOptions) -> list[tuple[str, dict[str, Any]]]:
-    scip = {
-        "limits/gap": options.gap,
-        "limits/time": options.time_limit_s,
-        "misc/catchctrlc": False,
+    if options.name == "scip":
+        scip = {"limits/gap": options.gap, "limits/time": options.time_limit_s}
+        return [("scip", {"scip_params": scip | {"misc/catchctrlc": False}})]
+    attempts: list[tuple[str, dict[str, Any]]] = [
+        *(("clarabel", _CLARABEL | variation) for variation in _CLARABEL_VARIATIONS),
+        ("scs", {"eps": 1e-7, "time_limit_secs": options.time_limit_s}),
+    ]
+    if not gurobi_is_chosen(sum(variable.size for variable in problem.variables()), options):
+        return attempts
+    gurobi = {
+        "env": gurobi_environment(),
+        "Threads": options.threads,
+        "TimeLimit": options.time_limit_s,
+        "QCPDual": 0,
     }
-    attempts: list[tuple[str, dict[str, Any]]] = [("scip", {"scip_params": scip})]
-    if options.name != "scip" and not problem.is_mixed_integer():
-        attempts = [
-            *(("clarabel", _CLARABEL | variation) for variation in _CLARABEL_VARIATIONS),
-            ("scs", {"eps": 1e-7, "time_limit_secs": options.time_limit_s}),
-        ]
-    if options.name == "gurobi" or (options.name == "auto" and _gurobi_may_admit(problem)):
-        if _gurobi_environment() is None:
-            raise LicenceError(
-                'Gurobi finds no valid licence. Install one, or set dispatch.solver = "auto".'
-            )
-        gurobi = {
-            "env": _gurobi_environment(),
-            "Threads": options.threads,
-            "MIPGap": options.gap,
-            "TimeLimit": options.time_limit_s,
-            "QCPDual": 0,
-        }
-        return [("gurobi", gurobi), *(attempts if options.name == "auto" else [])]
-    return attempts
-
-
-def _gurobi_may_admit(problem: cp.Problem) -> bool:
-    small = sum(variable.size for variable in problem.variables()) <= _GUROBI_FREE_VARIABLES
-    return _gurobi_environment() is not None and (small or _gurobi_is_unlimited())
+    return [("gurobi", gurobi), *(attempts if options.name == "auto" else [])]
 
 
 @cache
-def _gurobi_environment() -> Any:
+def gurobi_environment() -> Any:
     """A silent environment, since Gurobi's banner would land in `--json` output."""
     try:
         return gurobipy.Env(params={"OutputFlag": 0})
@@ -114,7 +120,7 @@ def _gurobi_environment() -> Any:
 
 @cache
 def _gurobi_is_unlimited() -> bool:
-    with gurobipy.Model(env=_gurobi_environment()) as model:
+    with gurobipy.Model(env=gurobi_environment()) as model:
         x = model.addMVar(_GUROBI_FREE_VARIABLES + 1)
         model.setObjective(x @ x)
         try:

@@ -1,5 +1,6 @@
 """The limits of one step that the dispatch has to know about, linearised."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from dss_models.limits import Gauges
 from dss_models.network import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.sensitivity import Sensitivity
+from optimizers.network import BACK_OFF, widening
 
 # In the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
 _WATCH_WITHIN = 2.0
-_BACK_OFF = (0.2, 0.1, 0.02, 0.02)  # voltage, loading, kW, kvar
 _BEYOND_REACH = 0.05  # a limit that holds, and that all devices together move by less, is safe
 _CROWD_SPREAD = 3.0  # a voltage this far below the worst weighs 1/e in their common slope
 
@@ -30,10 +31,12 @@ class Rows:
     bound: FloatArray
     back_off: FloatArray  # by which the bound is tighter than the limit
     is_current: BoolArray  # limited by magnitude; the others are real
+    is_voltage: BoolArray
+    limit: IntArray  # each gauge and then each phase's crowd; the upper limits, then the lower
 
-    def __add__(self, other: "Rows") -> "Rows":
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Rows(*(np.concatenate(pair) for pair in pairs))
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def significant_slope(self, reach: FloatArray) -> ComplexArray:
         """As [row, free variable]. Tiny coefficients slow the solver, and can defeat it."""
@@ -55,10 +58,10 @@ class WorkingSet:
     ) -> None:
         self._gauges, self._site_kw = gauges, site_kw
         self._limit = np.stack([high, -low]) / gauges.scale
-        self._back_off = np.tile(gauges.spread(*_BACK_OFF), (2, 1))
+        self._back_off = np.tile(gauges.spread(*BACK_OFF), (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
         self._crowded = np.zeros(2, dtype=bool)
-        self._crowd_back_off = np.full((2, 3), _BACK_OFF[0])
+        self._crowd_back_off = np.full((2, 3), BACK_OFF[0])
 
     def update(self, values: FloatArray, sensitivity: Sensitivity, surprised: bool) -> Rows:
         """Every row anew at these readings, because old cuts shut out good plans.
@@ -68,17 +71,17 @@ class WorkingSet:
         """
         severity = np.stack([values, -values]) / self._gauges.scale - self._limit
         if surprised:
-            self._back_off += self._watched * _widening(severity)
+            self._back_off += self._watched * widening(severity)
         voltage = severity[:, self._gauges.voltage]
         crowded_before = self._crowded.copy()
-        self._crowded |= (voltage > -_WATCH_WITHIN).sum(axis=1) * len(self._site_kw) > _CROWD
+        near = (voltage > -_WATCH_WITHIN).sum(axis=1)
+        self._crowded |= near * np.count_nonzero(self._site_kw) > _CROWD
         self._watch(severity, sensitivity)
-        rows = self._linearise(sensitivity, *np.nonzero(self._watched))
-        for side in np.flatnonzero(self._crowded).tolist():
-            rows += self._crowd(
-                side, voltage[side], sensitivity, surprised and crowded_before[side]
-            )
-        return rows
+        crowds = (
+            self._crowd(side, voltage[side], sensitivity, surprised and crowded_before[side])
+            for side in np.flatnonzero(self._crowded).tolist()
+        )
+        return Rows.joined([self._linearise(sensitivity, *np.nonzero(self._watched)), *crowds])
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
         """Add threatened limits, worst first, unless a worse one that is watched moves alike."""
@@ -119,7 +122,18 @@ class WorkingSet:
         # A real row is kept relative to its bound, or 1.05 pu would be 1,050 against a change of 1.
         offset = np.where(is_current, 0, bound)
         slope = phasors.slope * factor[:, None, None].astype(complex)
-        return Rows(factor * phasors.value - offset, slope, bound - offset, back_off, is_current)
+        return Rows(
+            value=factor * phasors.value - offset,
+            slope=slope,
+            bound=bound - offset,
+            back_off=back_off,
+            is_current=is_current,
+            is_voltage=gauge < self._gauges.voltage.stop,
+            limit=self._number(side, gauge),
+        )
+
+    def _number(self, side: IntArray | int, gauge: IntArray) -> IntArray:
+        return side * (len(self._gauges.scale) + 3) + gauge
 
     def _crowd(
         self, side: int, severity: FloatArray, sensitivity: Sensitivity, surprised: bool
@@ -128,7 +142,7 @@ class WorkingSet:
         present = members.any(axis=1)
         worst = np.where(members, severity, -np.inf).max(axis=1)
         if surprised:
-            self._crowd_back_off[side] += _widening(worst)
+            self._crowd_back_off[side] += widening(worst)
         weight = np.exp(
             np.where(members[present], severity - worst[present, None], -np.inf) / _CROWD_SPREAD
         )
@@ -140,8 +154,6 @@ class WorkingSet:
             bound=np.zeros(len(slope)),
             back_off=back_off,
             is_current=np.zeros(len(slope), dtype=bool),
+            is_voltage=np.ones(len(slope), dtype=bool),
+            limit=self._number(side, len(self._gauges.scale) + np.flatnonzero(present)),
         )
-
-
-def _widening(severity: FloatArray) -> FloatArray:
-    return np.where(severity > 0, severity / 2 + 0.1, 0)

@@ -40,6 +40,10 @@ def ev_habits() -> EvHabits:
     return EvHabits(**{str(name): c.to_numpy() for name, c in _table("ev_habits").items()})
 
 
+def hot_water_share() -> FloatArray:
+    return _table("hot_water")["share"].to_numpy()
+
+
 @cache
 def _table(name: str) -> pd.DataFrame:
     return pd.read_csv(_TABLES / f"{name}.csv")

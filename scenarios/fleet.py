@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from scenarios.arrays import FloatArray, IntArray, Names
-from scenarios.devices.base import Devices, Envelope, State
+from scenarios.devices.base import Devices, Envelope, Order, State
+from scenarios.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,9 @@ class Schedule:
     drive_kw: FloatArray
     p_kw: FloatArray  # injection positive
     q_kvar: FloatArray
+
+    def during(self, rows: slice) -> "Schedule":
+        return Schedule(self.drive_kw[rows], self.p_kw[rows], self.q_kvar[rows])
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,17 @@ class Fleet:
         for group in self.groups:
             yield group, slice(first, first + len(group.name))
             first += len(group.name)
+
+    def split(self, devices: IntArray) -> Iterator[tuple[Devices, IntArray]]:
+        """Each group, and which of its own devices are among these."""
+        for group, part in self.parts():
+            yield group, devices[(part.start <= devices) & (devices < part.stop)] - part.start
+
+    def only(self, devices: IntArray) -> "Fleet":
+        return Fleet(tuple(group.only(own) for group, own in self.split(devices) if own.size))
+
+    def under(self, forecast: Scenario) -> "Fleet":
+        return Fleet(tuple(group.under(forecast) for group in self.groups))
 
     @cached_property
     def name(self) -> Names:
@@ -73,6 +88,14 @@ class Fleet:
             group.advance(step, state.level[part], drive[part]) for group, part in self.parts()
         ]
         return State(join(level), drive)
+
+    def follow(self, step: int, state: State, order: Order) -> Schedule:
+        """What the devices make of one step of a plan, in weather that it did not foresee."""
+        done = [
+            group.follow(step, state.level[part], order.of(part)) for group, part in self.parts()
+        ]
+        drive_kw, q_kvar = (join([each[n] for each in done])[None] for n in range(2))
+        return self.schedule(drive_kw, q_kvar)
 
     def levels(self, steps: range, state: State, schedule: Schedule) -> FloatArray:
         """The level after each step, if the schedule is delivered in full."""

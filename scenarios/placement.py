@@ -5,13 +5,13 @@ to the homes at the front of it, one each, and goes round again if there are mor
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from scenarios.arrays import FloatArray, IntArray, Names
+from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.chance import stream
 from scenarios.devices.base import Devices, Siting
 
@@ -28,6 +28,7 @@ class Premises:
     homes: IntArray
     distance: FloatArray  # from the source, in any unit
     homes_per_device: int
+    three_phase: BoolArray
 
     @cached_property
     def labels(self) -> Names:
@@ -58,6 +59,8 @@ def by_rule(
     rule: Rule, units: float, kind: type[Devices], premises: Premises, seed: int
 ) -> FloatArray:
     """Units at each site."""
+    if kind.three_phase and (kw := premises.nameplate_kw * premises.three_phase).any():
+        premises = replace(premises, nameplate_kw=kw, homes=premises.homes * premises.three_phase)
     if (rule == "proportional" and kind.divisible) or not premises.homes.any():
         return units * premises.nameplate_kw / max(premises.nameplate_kw.sum(), 1e-12)
     site = np.repeat(np.arange(len(premises.homes)), premises.homes)

@@ -23,3 +23,4 @@ class Scenario:
     price_per_mwh: FloatArray
     load_pu: FloatArray  # [step, load], per unit of each load's nameplate
     ev_habits: EvHabits
+    hot_water_share: FloatArray  # of a day's use, in each hour of the clock

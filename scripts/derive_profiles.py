@@ -2,8 +2,8 @@
 
     python scripts/derive_profiles.py FOLDER
 
-FOLDER holds the four files named below, at any depth. Hours in the design days are Pacific
-Standard Time and mark the start of the hour; hours in the EV table are clock time.
+FOLDER holds the five files named below, at any depth. Hours in the design days are Pacific
+Standard Time and mark the start of the hour; hours in the other tables are clock time.
 """
 
 import argparse
@@ -19,6 +19,7 @@ WEATHER = "USA_CA_San.Francisco.Intl.AP.724940_TMY3.epw"
 PRICES = "caiso_lmp_da_hr_zones_2021.csv"
 HOMES = "citylearn_alameda_100_homes_non_shiftable_load.csv.gz"
 SESSIONS = "norway_ev_charging_reports.csv"
+HOT_WATER = "resstock_2022_amy2018_AL_100140-0.parquet"
 
 TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "tables"
 WINTER_MONTHS = (11, 12, 1, 2)
@@ -89,6 +90,16 @@ def ev_habits(path: Path) -> pd.DataFrame:
     return stays.iloc[np.linspace(0, len(stays) - 1, EV_HABITS).round().astype(int)].round(2)
 
 
+def hot_water(path: Path) -> pd.Series:
+    """The share of a year's electric water heating that falls in each hour of the day."""
+    home = pd.read_parquet(path)
+    # Stamps end each quarter of an hour in Eastern Standard Time, and the home is in Alabama.
+    start = (home["timestamp"] - pd.Timedelta(minutes=15)).dt.tz_localize("Etc/GMT+5")
+    hour = start.dt.tz_convert("America/Chicago").dt.hour.rename("hour")
+    kwh = home["out.electricity.hot_water.energy_consumption"].groupby(hour).sum()
+    return (kwh / kwh.sum()).round(4).rename("share")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -101,6 +112,7 @@ def main() -> None:
     days.to_csv(TABLES / "design_days.csv", lineterminator="\n")
     design_homes(find(HOMES)).to_csv(TABLES / "homes.csv", lineterminator="\n")
     ev_habits(find(SESSIONS)).to_csv(TABLES / "ev_habits.csv", index=False, lineterminator="\n")
+    hot_water(find(HOT_WATER)).to_csv(TABLES / "hot_water.csv", lineterminator="\n")
 
 
 if __name__ == "__main__":

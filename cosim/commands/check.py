@@ -37,6 +37,7 @@ def check(
 def _check(testbed: Testbed, progress: Progress) -> Results:
     network, limits, times = testbed.network, testbed.stated_limits, testbed.scenario.timeline.times
     base = Run(
+        times=times,
         fleet=Fleet(()),
         start_level=np.zeros(0),
         readings=testbed.base,

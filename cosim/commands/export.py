@@ -1,4 +1,4 @@
-"""`cosim export`: a run as a circuit for plain OpenDSS, or its tables for a spreadsheet."""
+"""`cosim export`: a run for plain OpenDSS, for a spreadsheet or for another solver."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +14,7 @@ from dss_models.circuit import SCRIPT_NAME
 from dss_models.export import START_NAME, Replay, Wiring, replay_files
 from scenarios.arrays import FloatArray
 
-FORMATS = ("dss", "csv", "xlsx")
+FORMATS = ("dss", "csv", "xlsx", "balanced", "lp", "mps")
 
 
 def export(
@@ -25,23 +25,28 @@ def export(
     format: str = "dss",
     tables: Sequence[str] | None = None,
     verbatim: bool = False,
+    horizon: int | None = None,
 ) -> Path:
-    """Write a circuit or the tables into the folder `to`, and return what to open.
+    """Write a circuit, the tables or the programs into the folder `to`, and return what to open.
 
     `dss` writes Master.dss, in which each `Solve` advances one step of the case. `csv` writes a
     file a table, and `xlsx` one workbook; `tables` and `case` narrow them. In a CSV an apostrophe
     guards text that a spreadsheet would take for a formula, number or date, unless `verbatim`.
+    `balanced` writes the feeder's balanced equivalent. `lp` and `mps` write the dynamic case's
+    program for each horizon, or for the one numbered `horizon`.
     """
     format = {"excel": "xlsx"}.get(format.lower(), format.lower())
     if format not in FORMATS:
         raise InputError(f"There is no format {format}. Choose from {', '.join(FORMATS)}.")
     if verbatim and format != "csv":
         raise InputError("--verbatim is for CSV files. Add --format csv, or leave it out.")
-    if tables and format == "dss":
-        raise InputError("A circuit has no tables. Add --format csv or --format xlsx.")
+    if tables and format not in ("csv", "xlsx"):
+        raise InputError("A circuit or a program has no tables. Add --format csv or --format xlsx.")
+    if horizon is not None and format not in ("lp", "mps"):
+        raise InputError("--horizon chooses a program. Add --format lp or --format mps.")
     results = Results.of(results)
-    if format == "dss":
-        return _circuit(results, Path(to), case)
+    if format not in ("csv", "xlsx"):
+        return _circuit_or_programs(results, Path(to), case, format, horizon)
     chosen = _chosen_tables(results, case, [tables] if isinstance(tables, str) else tables)
     with replacing(Path(to), "exported tables") as folder:
         if format == "csv":
@@ -69,19 +74,29 @@ def _chosen_tables(
     return chosen
 
 
-def _circuit(results: Results, to: Path, case: str | None) -> Path:
+def _circuit_or_programs(
+    results: Results, to: Path, case: str | None, format: str, horizon: int | None
+) -> Path:
     if results.summary["command"] == "compare":
         raise InputError("A comparison has tables but no circuit. Add --format csv or xlsx.")
-    cases = list(results.summary["cases"])
-    if case is None and len(cases) == 1:
-        case = cases[0]
-    if case is None or case not in cases:
-        raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     if not {SCRIPT_NAME, START_NAME} <= set(results.circuit):
         raise InputError("These results have lost their circuit folder. Run their study again.")
+    cases = list(results.summary["cases"])
+    if case is None and (len(cases) == 1 or format != "dss"):
+        case = cases[-1]
+    if case is None or case not in cases:
+        raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     with replacing(to, "exports") as folder:
-        write_files(folder, replay_files(results.circuit, _replay(results, case)))
-    return to / "Master.dss"
+        if format == "dss":
+            write_files(folder, replay_files(results.circuit, _replay(results, case)))
+            return to / "Master.dss"
+        from cosim.results import models  # it loads the solvers, which take a second
+
+        if format == "balanced":
+            models.write_balanced(results, folder)
+            return to / "Master.dss"
+        models.write_programs(results, case, folder, format, horizon)
+        return to / models.INDEX_NAME
 
 
 def _replay(results: Results, case: str) -> Replay:

@@ -1,6 +1,7 @@
 """`cosim hca`: the deterministic hosting capacity of each case."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,9 +12,10 @@ from cosim.loop.audit import some
 from cosim.loop.screening import screen_fleet
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
+from cosim.replanning import forecast_figures
+from cosim.results.frames import with_case
 from cosim.results.store import Results
 from cosim.results.summary import gather
-from cosim.results.tables import with_case
 from cosim.study.load import Location
 
 
@@ -46,6 +48,12 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
             "at_least": capacity.limit["kind"] == "ceiling",
             "limit": capacity.limit,
             "every_level_run": capacity.every_level_run,
+            **forecast_figures(
+                testbed,
+                case,
+                {"capacity_percent": capacity.percent},
+                partial(_capacity, case=case, guess=capacity.percent, progress=progress),
+            ),
         }
         for case, capacity in found.items()
     }
@@ -67,6 +75,10 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
     runs = {case: capacity.run for case, capacity in found.items()}
     additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
     return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
+
+
+def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> dict[str, float]:
+    return {"capacity_percent": find_capacity(testbed, case, guess, progress).percent}
 
 
 def _left_out_warning(left_out: list[str]) -> str:

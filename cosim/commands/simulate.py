@@ -1,15 +1,18 @@
 """`cosim simulate`: the study's fleet through the closed loop."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from cosim.commands.conduct import conduct
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
+from cosim.replanning import forecast_figures, outcome
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.study.load import Location
+from scenarios.fleet import Fleet
 
 
 def simulate(
@@ -33,7 +36,14 @@ def simulate(
 def _simulate(testbed: Testbed, progress: Progress) -> Results:
     fleet = testbed.fleet()
     runs: dict[str, Run] = {}
+    cases = {}
     for case in testbed.study.dispatch.cases:
         runs[case] = run_case(testbed, fleet, case, progress, f"{case} case")
         progress.say(f"{case}: {len(runs[case].violations):,} violations")
-    return gather("simulate", testbed, runs)
+        measure = partial(_outcome, fleet=fleet, case=case, progress=progress)
+        cases[case] = forecast_figures(testbed, case, outcome(runs[case]), measure)
+    return gather("simulate", testbed, runs, {"cases": cases})
+
+
+def _outcome(testbed: Testbed, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:
+    return outcome(run_case(testbed, fleet, case, progress, f"{case} case, for comparison"))

@@ -10,9 +10,9 @@ from cosim.comparison.differences import differences
 from cosim.comparison.settings import Settings
 from cosim.comparison.side import Side
 from cosim.errors import InputError
+from cosim.results.frames import with_case
 from cosim.results.store import FORMAT, Results
 from cosim.results.summary import plain, versions
-from cosim.results.tables import with_case
 from scenarios.readers.tabular import listed
 
 _OFFENDERS = 10

@@ -36,7 +36,7 @@ def penetration(summary: wording.Summary, tables: Tables, limits: Mapping[str, A
 
 def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
     figure, voltage, loading = _voltage_and_loading(limits)
-    edges = _edges(summary, tables)
+    edges = step_edges(summary, tables)
     for name in summary["cases"]:
         line = {"color": style.CASE_COLOURS[name], "baseline": None, "linewidth": 1.6}
         v_pu = _judged(_of_case(tables["voltages"], name), tables["buses"], "bus").groupby("time")[
@@ -56,7 +56,7 @@ def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, 
 
 def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
     """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
-    figure, edges = Figure(figsize=(style.WIDTH_IN, 8.0)), _edges(summary, tables)
+    figure, edges = Figure(figsize=(style.WIDTH_IN, 8.0)), step_edges(summary, tables)
     grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
     load_kw = tables["loads"].groupby("time")["kw"].sum().reindex(edges[:-1], fill_value=0)
     for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
@@ -113,6 +113,6 @@ def _judged(readings: pd.DataFrame, things: pd.DataFrame, key: str) -> pd.DataFr
     return readings[readings[key].isin(things.loc[things["judged"], key])]
 
 
-def _edges(summary: wording.Summary, tables: Tables) -> pd.DatetimeIndex:
+def step_edges(summary: wording.Summary, tables: Tables) -> pd.DatetimeIndex:
     times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
     return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)

@@ -52,7 +52,7 @@ def _figures(
 ) -> Iterator[tuple[str, str, bytes]]:
     import matplotlib  # a second to import, and most calls from Python draw nothing
 
-    from cosim.display import charts, style
+    from cosim.display import charts, market_charts, style
     from cosim.display.feeder_map import feeder_map
 
     limits = settings["limits"]
@@ -66,6 +66,12 @@ def _figures(
             yield "dispatch", f"The dispatch{at}", style.png(charts.dispatch(summary, tables))
         figure = charts.through_time(summary, tables, limits)
         yield "time_series", f"Voltage and loading through the period{at}", style.png(figure)
+        if "prices" in tables and tables["prices"]["cleared"].any():
+            figure = market_charts.prices(summary, tables)
+            yield "prices", "Prices at the sites, in the coordinated case", style.png(figure)
+        if "residuals" in tables:
+            figure = market_charts.residuals(tables, settings["dispatch"])
+            yield "residuals", "How the distributed agents came to agree", style.png(figure)
 
 
 def _comparison_figures(
@@ -125,5 +131,13 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
                 'taken to pass. hca.search = "stepwise" runs them all.',
             )
         )
-    unassessed = ("Not assessed", "protection, flicker, harmonics and forecast error")
+    rows.append(("Forecast", _forecast(settings.get("forecast", {}))))
+    unassessed = ("Not assessed", "protection, flicker and harmonics")
     return [*rows, *_stated(summary), unassessed]
+
+
+def _forecast(settings: Mapping[str, Any]) -> str:
+    given = [f"{k} = {v:g}" for k, v in settings.items() if v and ("error" in k or "margin" in k)]
+    if not any("error" in words for words in given):
+        given.insert(0, "the coordinator knows each horizon's weather, load and prices exactly")
+    return "; ".join(given)

@@ -7,8 +7,11 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-CASE_COLOURS = {"static": "#E69F00", "dynamic": "#0072B2", "base": "#555555"}
-KIND_COLOURS = {"pv": "#F0C93A", "battery": "#009E73", "ev": "#56B4E9", "heat_pump": "#CC79A7"}
+from cosim.study.cases import CASES
+from scenarios.devices import KINDS
+
+CASE_COLOURS = {**{name: case.colour for name, case in CASES.items()}, "base": "#555555"}
+KIND_COLOURS = {kind.kind: kind.colour for kind in KINDS}
 LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", ["#B5C9D6", "#0072B2", "#3B0A57"])
 ALARM = "#D55E00"
 LIMIT_LINE: dict[str, Any] = {"color": "#333333", "linestyle": ":", "linewidth": 1.2}

@@ -4,16 +4,13 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any, TypeAlias
 
-from scenarios.devices import KINDS
+from cosim.study.cases import CASES
+from scenarios.devices import KINDS, kind_named
 
 Summary: TypeAlias = Mapping[str, Any]
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
-CASE_LABELS = {
-    "static": "Static (uncoordinated)",
-    "dynamic": "Dynamic (coordinated)",
-    "base": "No new DER",
-}
+CASE_LABELS = {**{name: case.label for name, case in CASES.items()}, "base": "No new DER"}
 _VIOLATIONS = {
     "overvoltage": "overvoltage at node {element}",
     "undervoltage": "undervoltage at node {element}",
@@ -23,6 +20,29 @@ _VIOLATIONS = {
     "export": "export at the substation",
     "unmet_service": "unmet service of {element}",
     "no_convergence": "a power flow that does not converge",
+}
+_RULES = {
+    "fixed_power": "power that may not be curtailed",
+    "power_factor_absorbing": "the power factor",
+    "power_factor_injecting": "the power factor",
+    "rating": "running at its rating",
+    "inverter_kva": "the inverter's kVA",
+    "highest_energy_kwh": "full storage",
+    "lowest_energy_kwh": "the charge that must be kept",
+    "highest_indoor_c": "the warmest that a home may be",
+    "lowest_indoor_c": "the coolest that a home may be",
+    "highest_tank_c": "the hottest that a tank may be",
+    "lowest_tank_c": "the coolest that a tank may be",
+    "highest_backlog_kwh": "the deadline for work",
+    "lowest_backlog_kwh": "no work left to do",
+    "ramp_up": "the ramp limit",
+    "ramp_down": "the ramp limit",
+}
+_PARTIES = {
+    "load": "other loads",
+    "existing": "the circuit's own producers",
+    "wholesale": "the wholesale market",
+    "operator": "the operator's surplus",
 }
 
 
@@ -68,7 +88,7 @@ def findings(summary: Summary) -> list[str]:
 def basis(summary: Summary) -> str:
     """What a level of the searched DER is a share of."""
     feeder = summary["feeder"]
-    if next(kind for kind in KINDS if kind.kind == summary["der"]).counted_in_homes:
+    if kind_named(summary["der"]).counted_in_homes:
         return f"% of {feeder['homes']:,} homes"
     return f"% of {feeder['nameplate_kw']:,.0f} kW nameplate load"
 
@@ -103,6 +123,7 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
     rows: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
+        ("Held back by", "obstacles", lambda c: obstacles(c["obstacles"])),
         (
             "Voltage",
             "v_min_pu",
@@ -114,13 +135,87 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
         ("Violations", "violations", _verdict),
         ("Dispatch cost", "objective", lambda c: f"{_figure(c['objective'], ',.2f')} $"),
         ("Solver", "solver", lambda c: c["solver"]),
+        ("Branch and bound", "exact", lambda c: _exact(c["exact"])),
+        ("Agents", "distributed", lambda c: _distributed(c["distributed"])),
+        ("Branch-flow model", "branch_flow", lambda c: _branch_flow(c["branch_flow"])),
+        ("Forecast error", "forecast", lambda c: _forecast(c["forecast"])),
     ]
-    cases = summary["cases"].values()
+    cases = [
+        case | {"obstacles": limit["obstacles"]}
+        if "obstacles" in (limit := case.get("limit", {}))
+        else case
+        for case in summary["cases"].values()
+    ]
     return [
         (label, [words(case) if key in case else "" for case in cases])
         for label, key, words in rows
         if any(key in case for case in cases)
     ]
+
+
+def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
+    """Rows of dollars earned, with a column for each case."""
+    cases = [case.get("settlement", {}) for case in summary["cases"].values()]
+    parties = {**KIND_LABELS, **_PARTIES}
+    return [
+        (label[0].upper() + label[1:], [f"{c[key] + 0.0:,.2f}" if key in c else "" for c in cases])
+        for key, label in parties.items()
+        if any(key in case for case in cases)
+    ]
+
+
+def obstacles(found: list[Summary]) -> str:
+    return "; ".join(
+        f"{_RULES.get(each['rule'], each['rule'].replace('_', ' '))} ({each['first']}"
+        + (f" and {each['count'] - 1:,} more)" if each["count"] > 1 else ")")
+        for each in found
+    )
+
+
+def _exact(found: Summary) -> str:
+    gap = _figure(found["gap_percent"], ".3f")
+    return f"within {gap} % of the optimum; saved {found['saved']:,.2f} $"
+
+
+def _distributed(found: Summary) -> str:
+    verdict = "converged" if found["converged"] else "did not converge"
+    return (
+        f"{verdict} in {found['iterations']:,} iterations; mismatch {found['mismatch_kw']:.2g} kW"
+    )
+
+
+def _branch_flow(found: Summary) -> str:
+    return (
+        f"relaxation {'exact' if found['exact'] else 'not exact'}, gap "
+        f"{found['cone_gap_kva']:,.2f} kVA; off OpenDSS by up to "
+        f"{_figure(found['voltage_error_pu'], '.5f')} pu, and by "
+        f"{_figure(found['losses_error_percent'], '+.2f')} % in losses"
+    )
+
+
+def _forecast(found: Summary) -> str:
+    def said(figures: Summary) -> str:
+        if "capacity_percent" in figures:
+            return f"{figures['capacity_percent']:g} %"
+        return f"{_figure(figures['objective'], ',.2f')} $, violations: {figures['violations']:,}"
+
+    labels = {"perfect": "without it", "planned_once": "planned once", "replanned": "re-planned"}
+    words = "; ".join(
+        f"{label} {said(found[key])}" for key, label in labels.items() if key in found
+    )
+    if "replanned" not in found:
+        return f"{words}. Set dispatch.replan_hours to see what re-planning recovers"
+    names = {
+        "capacity_percent": "the capacity",
+        "objective": "the cost",
+        "violations": "the violations",
+    }
+    shares = [
+        f"{share:.0f} % of {names[key]}"
+        for key, share in found["recovered_percent"].items()
+        if share is not None
+    ]
+    return words + (f". Re-planning recovers {' and '.join(shares)}" if shares else "")
 
 
 def _verdict(figures: Summary) -> str:

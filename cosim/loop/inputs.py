@@ -71,6 +71,7 @@ def read_inputs(study: Study, feeder: Feeder, premises: Premises) -> Inputs:
         price_per_mwh=price_per_mwh,
         load_pu=np.where(loads.fixed, 1.0, study.inputs.load_scale * load_pu),
         ev_habits=files.ev_sessions.habits if files.ev_sessions else design_days.ev_habits(),
+        hot_water_share=design_days.hot_water_share(),
     )
     return Inputs(scenario, descriptions, list(dict.fromkeys(warnings)))
 

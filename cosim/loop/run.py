@@ -1,17 +1,18 @@
 """The closed loop: plan, push setpoints, solve in OpenDSS, read back, move on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from cosim.loop.controllers import CONTROLLERS, Window
+from cosim.loop.controllers import CONTROLLERS, Static, Window
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import find_violations
 from cosim.progress import Progress
 from cosim.study.schema import DispatchSettings
 from dss_models.readings import Readings
+from optimizers.plan import Plan
 from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet, Schedule
 from scenarios.timeline import Timeline
@@ -21,15 +22,14 @@ from scenarios.timeline import Timeline
 class Run:
     """One case over the whole period, as OpenDSS ran it."""
 
+    times: pd.DatetimeIndex
     fleet: Fleet
     start_level: FloatArray
     readings: Readings
     level: FloatArray  # [step, device], at the end of the step
     violations: pd.DataFrame  # worst first
     objective: float | None = None
-    solvers: tuple[str, ...] = ()
-    relaxation_gap: float = 0.0
-    fallbacks: int = 0
+    plans: Sequence[tuple[Window, Plan]] = ()
 
     @property
     def passed(self) -> bool:
@@ -37,42 +37,40 @@ class Run:
 
 
 def run_case(testbed: Testbed, fleet: Fleet, case: str, progress: Progress, label: str) -> Run:
-    feeder, scenario = testbed.feeder, testbed.scenario
-    baseline = fleet.baseline(testbed.site_load_kw)
-    controller = CONTROLLERS[case](testbed, fleet, baseline)
+    controller = CONTROLLERS[case](testbed, fleet, fleet.baseline(testbed.site_load_kw))
+    return run_loop(controller, progress, label)
+
+
+def run_loop(controller: Static, progress: Progress, label: str) -> Run:
+    testbed, fleet, baseline = controller.testbed, controller.fleet, controller.baseline
+    feeder, timeline = testbed.feeder, testbed.scenario.timeline
     feeder.connect(fleet.name, fleet.site)
 
-    state, states, steps = baseline.start, [], []
-    solvers, gap, fallbacks = set[str](), 0.0, 0
-    with progress.bar(label, scenario.timeline.steps) as advance:
-        for window in horizons(scenario.timeline, testbed.study.dispatch):
+    state, states, steps, plans = baseline.start, [], [], []
+    with progress.bar(label, timeline.steps) as advance:
+        for window in horizons(timeline, testbed.study.dispatch):
             plan = controller.plan(window, state)
-            setpoints = plan.schedule
             for row, step in enumerate(window.committed):
-                read = feeder.step(
-                    testbed.profile_pu[step], setpoints.p_kw[row], setpoints.q_kvar[row]
-                )
-                state = fleet.after(step, state, setpoints.drive_kw[row], read.device_kw)
+                asked = controller.setpoints(plan, window, row, state)
+                read = feeder.step(testbed.profile_pu[step], asked.p_kw[0], asked.q_kvar[0])
+                state = fleet.after(step, state, asked.drive_kw[0], read.device_kw)
                 steps.append(read)
                 states.append(state)
                 advance()
-            solvers |= plan.solvers
-            gap += plan.relaxation_gap * len(window.committed) / len(window.steps)
-            fallbacks += plan.fell_back
+            plans.append((window, plan.applied(len(window.committed))))
 
     readings, level = Readings.stack(steps), np.array([state.level for state in states])
     drive_kw = np.array([state.drive_kw for state in states])
     applied = Schedule(drive_kw, readings.device_kw, readings.device_kvar)
     return Run(
+        times=timeline.times,
         fleet=fleet,
         start_level=baseline.start.level,
         readings=readings,
         level=level,
         violations=find_violations(testbed, readings, fleet, level, baseline.service),
         objective=controller.objective(applied, level, readings),
-        solvers=tuple(sorted(solvers)),
-        relaxation_gap=gap,
-        fallbacks=fallbacks,
+        plans=plans,
     )
 
 

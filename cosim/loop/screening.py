@@ -3,8 +3,6 @@
 One charger on a small service transformer would otherwise make a whole feeder's PV capacity zero.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from cosim.loop.run import Run, run_case
@@ -51,9 +49,7 @@ def screen_fleet(testbed: Testbed, progress: Progress) -> tuple[Testbed, list[st
 
 
 def _without(testbed: Testbed, names: list[str]) -> Testbed:
-    study = testbed.study
-    fleet = study.fleet.model_copy(update={"exclude": (*study.fleet.exclude, *names)})
-    return replace(testbed, study=study.model_copy(update={"fleet": fleet}))
+    return testbed.with_settings("fleet", exclude=(*testbed.study.fleet.exclude, *names))
 
 
 def _only_adds_to_what_was_broken(testbed: Testbed, run: Run) -> bool:

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from cosim.loop.inputs import Inputs, read_inputs
 from cosim.loop.limits import matching, study_limits
 from cosim.loop.own_shapes import profile_pu
 from cosim.study.schema import Study
+from dss_models.balanced import balanced_circuit
+from dss_models.equivalent import Equivalent
 from dss_models.feeder import Feeder, Operation
 from dss_models.limits import Limits
 from dss_models.network import FloatArray, IntArray, Network
@@ -37,6 +39,7 @@ _HOME_COLUMNS = ("homes", "customers")
 class Testbed:
     study: Study
     feeder: Feeder
+    equivalent: Equivalent | None  # for the branch-flow model
     inputs: Inputs
     premises: Premises
     table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
@@ -54,6 +57,11 @@ class Testbed:
     @property
     def scenario(self) -> Scenario:
         return self.inputs.scenario
+
+    def with_settings(self, section: str, **values: Any) -> "Testbed":
+        """For settings that change neither the feeder nor the scenario."""
+        changed = getattr(self.study, section).model_copy(update=values)
+        return replace(self, study=self.study.model_copy(update={section: changed}))
 
     def fleet(self, **percent: float) -> Fleet:
         """The study's devices, with any kind named here at another level."""
@@ -86,8 +94,12 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
     settings = study.feeder
     ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
+    circuit = read_circuit(settings.source, settings.edits)
+    if settings.balanced:
+        circuit, ratings = balanced_circuit(circuit, ratings), {}
     operation = Operation(settings.regulators, settings.taps, settings.source_pu, ratings)
-    with Feeder(read_circuit(settings.source, settings.edits), operation) as feeder:
+    with Feeder(circuit, operation) as feeder:
+        equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
         network, none = feeder.network, np.zeros(0)
         if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
             raise InputError(
@@ -108,21 +120,25 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
                 'Check the load, or try feeder.regulators = "locked".'
             )
         stated, eased = study_limits(study.limits, network, base)
-        site_load_kw = np.zeros((scenario.timeline.steps, len(premises.name)))
-        site_load_kw[:, : len(network.loads.name)] = scenario.load_pu * network.loads.kw
         yield Testbed(
             study=study,
             feeder=feeder,
+            equivalent=equivalent,
             inputs=inputs,
             premises=premises,
             table_kw=table_kw,
-            site_load_kw=site_load_kw,
+            site_load_kw=site_load_kw(network, scenario),
             profile_pu=profiles,
             base=base,
             stated_limits=stated,
             limits=eased,
             workers=workers or os.cpu_count() or 1,
         )
+
+
+def site_load_kw(network: Network, scenario: Scenario) -> FloatArray:
+    unloaded = len(network.sites.name) - len(network.loads.name)
+    return np.pad(scenario.load_pu * network.loads.kw, ((0, 0), (0, unloaded)))
 
 
 def _premises(study: Study, network: Network) -> Premises:
@@ -134,6 +150,7 @@ def _premises(study: Study, network: Network) -> Premises:
         homes=_homes(study, network),
         distance=network.buses.distance[sites.bus],
         homes_per_device=study.fleet.homes_per_device,
+        three_phase=sites.phases == 3,
     )
 
 

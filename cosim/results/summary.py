@@ -12,6 +12,7 @@ from cosim.loop.audit import assumptions, audit
 from cosim.loop.limits import voltage_levels
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
+from cosim.results import market, planning
 from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
 from cosim.study.write import study_text
@@ -40,7 +41,8 @@ def gather(
         "versions": versions(),
         "warnings": [
             *warnings,
-            *_fallback_warnings(runs),
+            *(said for case, run in runs.items() for said in planning.warnings(testbed, case, run)),
+            *_caveats(runs),
             *testbed.inputs.warnings,
             *audit(testbed),
         ],
@@ -64,7 +66,10 @@ def gather(
             "hours": study.time.hours,
             "step_minutes": study.time.step_minutes,
         },
-        "cases": {case: _case(testbed, run) for case, run in runs.items()},
+        "cases": {
+            case: _case(testbed, run, market.totals(tables["settlement"], case))
+            for case, run in runs.items()
+        },
         "tables": sorted(tables),
     }
     summary = plain(_merged(summary, additions or {}))
@@ -108,7 +113,7 @@ def plain(value: Any) -> Any:
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
-def _case(testbed: Testbed, run: Run) -> dict[str, Any]:
+def _case(testbed: Testbed, run: Run, settled: dict[str, float]) -> dict[str, Any]:
     step_h, fleet = testbed.scenario.timeline.step_h, run.fleet
     curtailed = [
         run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
@@ -123,18 +128,19 @@ def _case(testbed: Testbed, run: Run) -> dict[str, Any]:
     }
     if run.objective is not None:
         figures["objective"] = run.objective
-        figures["relaxation_gap"] = run.relaxation_gap
-        figures["solver"] = "+".join(run.solvers) or "none"
+        figures |= planning.figures(run)
+    figures["settlement"] = settled
     return figures
 
 
-def _fallback_warnings(runs: Mapping[str, Run]) -> list[str]:
-    return [
-        f"In {run.fallbacks} of the {case} case's plans no optimised schedule did as well in "
-        "OpenDSS as the devices' own rules, so those were applied."
-        for case, run in runs.items()
-        if run.fallbacks
-    ]
+def _caveats(runs: Mapping[str, Run]) -> list[str]:
+    said = {
+        group.kind: words
+        for run in runs.values()
+        for group, part in run.fleet.parts()
+        if (words := group.caveat(run.level[:, part]))
+    }
+    return list(said.values())
 
 
 def _merged(tree: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:

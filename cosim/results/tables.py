@@ -1,8 +1,7 @@
 """Runs as long tables. docs/results.md lists every column."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,8 @@ import pandas as pd
 from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
+from cosim.results import market, planning
+from cosim.results.frames import series, with_case
 from dss_models.export import Wiring
 from dss_models.network import Network
 from dss_models.readings import Readings
@@ -19,20 +20,15 @@ from scenarios.fleet import join
 
 def study_tables(testbed: Testbed, runs: Mapping[str, Run]) -> dict[str, pd.DataFrame]:
     by_case = {case: _run_tables(testbed, run) for case, run in runs.items()}
-    names = next(iter(by_case.values()))
+    names = dict.fromkeys(name for tables in by_case.values() for name in tables)
     return {
         **_input_tables(testbed),
         **_feeder_tables(testbed),
-        **{name: with_case({c: tables[name] for c, tables in by_case.items()}) for name in names},
+        **{
+            name: with_case({c: tables[name] for c, tables in by_case.items() if name in tables})
+            for name in names
+        },
     }
-
-
-def with_case(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
-    joined = pd.concat(filled, ignore_index=True)
-    lengths = [len(table) for table in tables.values()]
-    joined.insert(0, "case", _labels(list(tables), np.repeat(np.arange(len(tables)), lengths)))
-    return joined
 
 
 def network_tables(
@@ -40,12 +36,12 @@ def network_tables(
 ) -> dict[str, pd.DataFrame]:
     voltmeters, ammeters = network.voltmeters, network.ammeters
     return {
-        "voltages": _series(
+        "voltages": series(
             times,
             {"node": voltmeters.name, "bus": [network.buses.name[b] for b in voltmeters.bus]},
             v_pu=readings.voltage_pu,
         ),
-        "loadings": _series(
+        "loadings": series(
             times,
             {"element": [network.branches.name[b] for b in ammeters.branch]},
             phase=np.broadcast_to(ammeters.phase.astype(np.int8), readings.current_a.shape),
@@ -67,7 +63,7 @@ def _input_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
     }
     return {
         "inputs": pd.DataFrame(inputs),
-        "loads": _series(
+        "loads": series(
             times, {"load": loads.name}, load_pu=scenario.load_pu, kw=scenario.load_pu * loads.kw
         ),
     }
@@ -109,7 +105,7 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
     regulators = [tap.transformer for tap in testbed.feeder.start.taps]
     return {
         "devices": _devices(testbed, run),
-        "dispatch": _series(
+        "dispatch": series(
             times,
             {"device": fleet.name},
             p_kw=readings.device_kw,
@@ -118,8 +114,10 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
         ),
         **network_tables(testbed.network, readings, times),
         "source": pd.DataFrame({"time": times, **source, "converged": readings.converged}),
-        "taps": _series(times, {"transformer": regulators}, tap=readings.taps),
+        "taps": series(times, {"transformer": regulators}, tap=readings.taps),
         "violations": run.violations,
+        **market.tables(testbed, run),
+        **planning.tables(run),
     }
 
 
@@ -142,22 +140,3 @@ def _devices(testbed: Testbed, run: Run) -> pd.DataFrame:
         for name, values in group.parameters().items():
             devices.loc[devices.index[part], name] = values
     return devices
-
-
-def _series(
-    times: pd.DatetimeIndex, labels: Mapping[str, Sequence[str]], **values: Any
-) -> pd.DataFrame:
-    """Arrays of [step, thing] as one row a step and thing."""
-    width = len(next(iter(labels.values())))
-    thing = np.tile(np.arange(width), len(times))
-    return pd.DataFrame(
-        {
-            "time": times.repeat(width),
-            **{name: _labels(names, thing) for name, names in labels.items()},
-            **{name: array.ravel() for name, array in values.items()},
-        }
-    )
-
-
-def _labels(names: Sequence[str], index: np.ndarray) -> Any:
-    return pd.array(list(names), dtype="string[pyarrow]").take(index)

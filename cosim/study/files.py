@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from functools import lru_cache
 from pathlib import Path
+from typing import cast
 from zoneinfo import ZoneInfo
 
 from cosim.study.inputs import BUNDLED, CIRCUIT, InputSettings
 from cosim.study.schema import Study
+from scenarios.devices import kind_named
 from scenarios.errors import ScenarioError
 from scenarios.readers.hints import Hints
 from scenarios.readers.load import Load, read_load
@@ -24,11 +26,6 @@ FILE_KEYS = {
     "prices": (BUNDLED,),
     "load": (BUNDLED, CIRCUIT),
     "ev_sessions": (BUNDLED,),
-}
-_DESIGN_STARTS = {
-    "pv": datetime(2021, 5, 15),
-    "heat_pump": datetime(2021, 1, 15),
-    "ev": datetime(2021, 1, 15, 12),
 }
 
 
@@ -73,7 +70,8 @@ def with_period(study: Study) -> Study:
 def _covered_start(study: Study) -> datetime:
     """The design day if the files hold it, and otherwise the first day that they all do."""
     series = read_files(study, keep=True).series
-    starts = list(_starts(series, _DESIGN_STARTS[study.hca.der], ZoneInfo(study.time.zone)))
+    design = cast(datetime, kind_named(study.hca.der).design_start)
+    starts = list(_starts(series, design, ZoneInfo(study.time.zone)))
 
     def holders(start: datetime) -> int:
         first = int(start.timestamp())

@@ -1,21 +1,41 @@
 """Every setting of a study, with its unit, its default and its reason."""
 
 from datetime import date, datetime
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, create_model, field_validator, model_validator
 
+from cosim.study.cases import CASES
 from cosim.study.inputs import InputSettings
-from scenarios.devices.battery import BatterySettings
-from scenarios.devices.ev import EvSettings
-from scenarios.devices.heat_pump import HeatPumpSettings
-from scenarios.devices.pv import SolarSettings
+from scenarios.devices import KINDS
+from scenarios.devices.base import Devices
+from scenarios.forecast import ForecastErrors
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
 MOST_STEPS = 1_100_000  # ten years at five minutes
 
-Case: TypeAlias = Literal["static", "dynamic"]
+
+def _level(kind: type[Devices]) -> Any:
+    share, of = (
+        (Percent, "Of homes.")
+        if kind.counted_in_homes
+        else (NonNegative, "Of the loads' nameplate kW.")
+    )
+    return share, Field(default=kind.default_percent, description=of)
+
+
+# Each kind of device and each case brings its own settings, which a type checker cannot follow.
+if TYPE_CHECKING:
+    Case: TypeAlias = str
+    Der: TypeAlias = str
+    _Levels = Section
+else:
+    Case = Literal[tuple(CASES)]
+    Der = Literal[tuple(kind.kind for kind in KINDS if kind.design_start)]
+    _Levels = create_model(
+        "Levels", __base__=Section, **{f"{kind.kind}_percent": _level(kind) for kind in KINDS}
+    )
 
 
 def _as_list(value: Any) -> Any:
@@ -81,6 +101,10 @@ class FeederSettings(Section):
         "600}, or a table of element and rating. 0 means unrated.",
     )
 
+    balanced: bool = Field(
+        default=False, description="Study the balanced equivalent of a radial feeder in its place."
+    )
+
     @field_validator("ratings", "taps", mode="before")
     @classmethod
     def _dotted_names(cls, value: Any) -> Any:
@@ -98,8 +122,8 @@ class TimeSettings(Section):
 
     start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
         default=None,
-        description="Local time. Unset: 15 May for PV; 15 January for heat pumps and, from noon "
-        "so that the night is whole, for EVs. Input files that lack that day decide instead.",
+        description="Local time. Unset: 15 May for PV; 15 January for loads, from noon for EVs "
+        "so that the night is whole. Input files that lack that day decide instead.",
         examples=["2021-05-15T00:00"],
     )
     hours: Positive = Field(default=24.0, description="Length of the period.")
@@ -148,13 +172,9 @@ class TimeSettings(Section):
         return round(self.hours * 60 / self.step_minutes)
 
 
-class FleetSettings(Section):
+class FleetSettings(_Levels):
     """The new devices. `cosim hca` varies the level of hca.der, and holds the others."""
 
-    pv_percent: NonNegative = Field(default=20.0, description="Of the loads' nameplate kW.")
-    battery_percent: NonNegative = Field(default=5.0, description="Of the loads' nameplate kW.")
-    heat_pump_percent: Percent = Field(default=5.0, description="Of homes.")
-    ev_percent: Percent = Field(default=5.0, description="Of homes.")
     placement: str = Field(
         default="proportional",
         description="proportional, random, near, far, or a table of kind, bus, kw.",
@@ -177,7 +197,7 @@ class FleetSettings(Section):
     homes_per_device: Whole = Field(
         default=12,
         ge=1,
-        description="Up to this many heat pumps, or EVs, at a site act as one device.",
+        description="Up to this many homes' units of a kind at a site act as one device.",
     )
 
 
@@ -232,8 +252,10 @@ class DispatchSettings(Section):
     cases: Annotated[tuple[Case, ...], BeforeValidator(_as_list)] = Field(
         default=("static", "dynamic"), description="static: local rules. dynamic: coordinated."
     )
-    network: Literal["three-phase"] = Field(
-        default="three-phase", description="The plan's network model."
+    network: Literal["three-phase", "branch-flow"] = Field(
+        default="three-phase",
+        description="The plan's model: three-phase is the real feeder, linearised; branch-flow is "
+        "the paper's cone program, on the balanced equivalent of a radial feeder.",
     )
     solver: Literal["auto", "gurobi", "clarabel", "scip"] = Field(
         default="auto", description="auto takes Gurobi if its licence admits the model."
@@ -245,7 +267,15 @@ class DispatchSettings(Section):
     time_limit_seconds: Positive = Field(
         default=300.0, description="For one solve in Gurobi or SCIP."
     )
-    coordination: Literal["central"] = Field(default="central", description="Who solves the plan.")
+    coordination: Literal["central", "distributed"] = Field(
+        default="central",
+        description="distributed: each site solves its own devices, and trades with the network.",
+    )
+    iterations: Whole = Field(default=150, ge=1, description="The most in one distributed round.")
+    mismatch_kw: Positive = Field(
+        default=0.05, description="Within which every site and the network must agree on power."
+    )
+    price_error_per_mwh: Positive = Field(default=0.5, description="Likewise on its price.")
     horizon_hours: Positive = Field(default=24.0, description="How far each plan looks ahead.")
     replan_hours: Positive | None = Field(
         default=None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
@@ -260,7 +290,7 @@ class DispatchSettings(Section):
     def _each_case_once(cls, cases: tuple[Case, ...]) -> tuple[Case, ...]:
         if not cases:
             raise ValueError("it should name at least one case")
-        return tuple(case for case in ("static", "dynamic") if case in cases)
+        return tuple(case for case in CASES if case in cases)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -268,14 +298,34 @@ class DispatchSettings(Section):
             raise ValueError("replan_hours cannot exceed horizon_hours")
         if self.exact and self.solver == "clarabel":
             raise ValueError('Clarabel has no branch and bound; with exact, set solver = "auto"')
+        if self.coordination == "distributed" and (self.exact or self.solver in ("gurobi", "scip")):
+            raise ValueError(
+                'distributed agents use Clarabel, with no branch and bound. Set solver = "auto" '
+                'and exact = false, or coordination = "central"'
+            )
         return self
+
+
+class ForecastSettings(ForecastErrors):
+    """What the coordinator does not know. Errors are standard deviations, far ahead."""
+
+    margin_pu: Annotated[Number, Field(ge=0, le=0.04)] = Field(
+        default=0.0, description="That plans keep from each voltage limit."
+    )
+    margin_percent: Annotated[Number, Field(ge=0, le=50)] = Field(
+        default=0.0,
+        description="That plans keep from each rating; at the substation, of the loads' nameplate.",
+    )
+    compare: bool = Field(
+        default=True, description="With errors, also run without them and without re-planning."
+    )
 
 
 class HcaSettings(Section):
     """The search for the hosting capacity."""
 
-    der: Literal["pv", "heat_pump", "ev"] = Field(
-        default="pv", description="Whose capacity is sought."
+    der: Der = Field(
+        default="pv", description=f"Whose capacity is sought: {', '.join(get_args(Der))}."
     )
     step_percent: Number = Field(default=1.0, ge=0.001, description="Between levels.")
     max_percent: Positive = Field(
@@ -307,7 +357,7 @@ class PlanSettings(Section):
     )
 
 
-class Study(Section):
+class _General(Section):
     seed: Whole = Field(
         default=1, ge=0, description="Decides placement and every device's parameters."
     )
@@ -317,10 +367,15 @@ class Study(Section):
     fleet: FleetSettings = FleetSettings()
     limits: LimitSettings = LimitSettings()
     dispatch: DispatchSettings = DispatchSettings()
+    forecast: ForecastSettings = ForecastSettings()
     hca: HcaSettings = HcaSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     plan: PlanSettings = PlanSettings()
-    pv: SolarSettings = SolarSettings()
-    battery: BatterySettings = BatterySettings()
-    ev: EvSettings = EvSettings()
-    heat_pump: HeatPumpSettings = HeatPumpSettings()
+
+
+if TYPE_CHECKING:
+    Study = _General
+else:
+    Study = create_model(
+        "Study", __base__=_General, **{kind.kind: (kind.section, kind.section()) for kind in KINDS}
+    )

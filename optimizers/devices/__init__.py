@@ -1,13 +1,18 @@
 """The constraints and costs of each kind of device."""
 
 from optimizers.devices.base import DeviceModel
+from optimizers.devices.data_centre import DataCentreModel
 from optimizers.devices.heat_pump import HeatPumpModel
 from optimizers.devices.pv import SolarModel
 from optimizers.devices.storage import BatteryModel, EvModel
+from optimizers.devices.water_heater import WaterHeaterModel
 
-MODELS: dict[str, type[DeviceModel]] = {
-    "pv": SolarModel,
-    "heat_pump": HeatPumpModel,
-    "ev": EvModel,
-    "battery": BatteryModel,
-}
+_MODELS: tuple[type[DeviceModel], ...] = (
+    SolarModel,
+    HeatPumpModel,
+    WaterHeaterModel,
+    EvModel,
+    DataCentreModel,
+    BatteryModel,
+)
+MODELS = {model.of.kind: model for model in _MODELS}

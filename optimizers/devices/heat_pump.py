@@ -3,38 +3,27 @@
 import cvxpy as cp
 import numpy as np
 
-from optimizers.devices.base import (
-    DeviceModel,
-    Modes,
-    cycling,
-    previous,
-    scaled,
-    squares,
-    two_way,
-    within,
-)
+from optimizers.blocks import scaled, squares
+from optimizers.devices.base import DeviceModel, Modes, cycling, each_step, previous
 from optimizers.horizon import Horizon
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.heat_pump import HeatPumps
 
 
 class HeatPumpModel(DeviceModel):
-    def __init__(self, devices: HeatPumps, horizon: Horizon, modes: Modes) -> None:
-        self.p_range_kw = rating = np.tile(devices.rating_kw, (len(horizon), 1))
-        self.q_range_kvar = np.zeros_like(rating)
+    of = HeatPumps
+
+    def build(self, devices: HeatPumps, horizon: Horizon, modes: Modes) -> None:
+        self.p_range_kw = most_kw = devices.most_kw[horizon.steps]
         may_heat, may_cool = sensible_modes(devices, horizon)
-        self._heating_kw, self._cooling_kw = rating * may_heat, rating * may_cool
-        flow = two_way(self._heating_kw, self._cooling_kw, modes)
-        self.drive = flow.forward - flow.backward
-        self.p = -(flow.forward + flow.backward)
-        self.q = cp.Constant(self.q_range_kvar)
-        self.level = cp.Variable(rating.shape)
-        self.constraints = [
-            *flow.constraints,
-            heat_balance(self.level, self.drive, devices, horizon),
-            *within(self.level, horizon),
-            *ramp_limit(self.drive, devices, horizon),
-        ]
+        self._heating_kw, self._cooling_kw = most_kw * may_heat, most_kw * may_cool
+        flow = self.two_way(("heating", "cooling"), self._heating_kw, self._cooling_kw, modes)
+        self.drive, self.p = flow.forward - flow.backward, -(flow.forward + flow.backward)
+        self.level = self.served_level()
+        self.require("heat_balance", heat_balance(self.level, self.drive, devices, horizon))
+        up, down = ramp_limits(self.drive, devices, horizon)
+        self.require("ramp_up", up)
+        self.require("ramp_down", down)
 
     @staticmethod
     def cost(
@@ -45,13 +34,9 @@ class HeatPumpModel(DeviceModel):
         level: cp.Expression,
     ) -> cp.Expression:
         """Σ cost homes step (T - setpoint)², plus cycling, in which a change of mode counts."""
-        settings, step_h = devices.settings, horizon.step_h
-        off_c = level - np.broadcast_to(devices.setpoint_c, level.shape)
-        discomfort = squares(settings.comfort_cost * devices.homes * step_h, off_c)
-        before_kw = horizon.state.drive_kw
-        return discomfort + cycling(
-            settings.cycling_cost, drive, before_kw, devices.rating_kw, step_h
-        )
+        weight = devices.settings.comfort_cost * devices.homes * horizon.step_h
+        discomfort = squares(weight, level - each_step(devices.setpoint_c, level))
+        return discomfort + cycling(devices, horizon, drive)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         return np.clip(self.drive.value, -self._cooling_kw, self._heating_kw), self.q_range_kvar
@@ -70,17 +55,22 @@ def sensible_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, Boo
 def heat_balance(
     indoor: cp.Expression, drive: cp.Expression, devices: HeatPumps, horizon: Horizon
 ) -> cp.Constraint:
-    """T[t+1] = inertia T[t] + (1 - inertia) (outdoor[t] + lift (heating[t] - cooling[t]))."""
-    outdoor_c = np.broadcast_to(devices.outdoor_c[horizon.steps, None], indoor.shape)
+    """T[t+1] = inertia T[t] + (1 - inertia) (outdoor[t] + lift[t] (heating[t] - cooling[t]))."""
+    outdoor_c = each_step(devices.outdoor_c[horizon.steps, None], indoor)
     kept = scaled(devices.inertia, previous(indoor, horizon.state.level))
-    settles_at = outdoor_c + scaled(devices.lift_c_per_kw, drive)
+    settles_at = outdoor_c + scaled(devices.lift_c_per_kw[horizon.steps], drive)
     return indoor == kept + scaled(1 - devices.inertia, settles_at)
 
 
-def ramp_limit(drive: cp.Expression, devices: HeatPumps, horizon: Horizon) -> list[cp.Constraint]:
-    """|drive[t] - drive[t-1]| <= ramp, into the horizon, within it and out of it."""
+def ramp_limits(drive: cp.Expression, devices: HeatPumps, horizon: Horizon) -> list[cp.Constraint]:
+    """|drive[t] - drive[t-1]| <= ramp, into the horizon, within it and out of it.
+
+    Where the weather takes capacity away faster than that, the thermostat's own change is allowed.
+    """
     change = drive - previous(drive, horizon.state.drive_kw)
     if len(horizon.baseline_kw) > len(horizon):
         change = cp.vstack([change, horizon.baseline_kw[-1:] - drive[-1:]])
-    most_kw = np.broadcast_to(devices.ramp_kw, change.shape)
+    forced_kw = np.abs(np.diff(horizon.baseline_kw, axis=0, prepend=horizon.baseline_kw[:1]))
+    forced_kw[0] = np.abs(horizon.state.drive_kw) - devices.most_kw[horizon.steps.start]
+    most_kw = np.maximum(devices.ramp_kw, forced_kw)
     return [change <= most_kw, change >= -most_kw]

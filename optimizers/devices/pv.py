@@ -3,31 +3,35 @@
 import cvxpy as cp
 import numpy as np
 
-from optimizers.devices.base import DeviceModel, Modes, at_most, power_factor, squares, variable
+from optimizers.blocks import squares
+from optimizers.devices.base import DeviceModel, Modes
 from optimizers.horizon import Horizon
-from scenarios.arrays import BoolArray, FloatArray
+from scenarios.arrays import FloatArray
 from scenarios.devices.pv import SolarArrays
 
 _SMALLEST_BUDGET_KWH = 0.01  # less than this is the solver's leeway, not a budget
 
 
 class SolarModel(DeviceModel):
-    def __init__(self, devices: SolarArrays, horizon: Horizon, modes: Modes) -> None:
-        self._devices = devices
+    of = SolarArrays
+
+    def build(self, devices: SolarArrays, horizon: Horizon, modes: Modes) -> None:
         self._available_kw = available = devices.available_kw(horizon.steps)
         budget_kwh = horizon.envelope.high[-1] - horizon.state.level
         curtailable = (available > 0) & (budget_kwh > _SMALLEST_BUDGET_KWH)
         self.p_range_kw = np.minimum(available, budget_kwh / horizon.step_h) * curtailable
         self.q_range_kvar = available * devices.kvar_per_kw
-        curtailed = variable(curtailable, nonneg=True)
+        curtailed = self.variable("curtailed_kw", curtailable, nonneg=True)
         self.drive = self.p = available - curtailed
-        self.q = variable(self.q_range_kvar > 0)
+        self.q = self.variable("kvar", self.q_range_kvar > 0)
         self.level = cp.Constant(np.zeros(available.shape))  # no cost depends on it
-        self.constraints = [
-            *at_most(curtailed, available, curtailable),
-            *curtailment_budget(curtailed, budget_kwh, horizon.step_h, curtailable.any(axis=0)),
-            *power_factor(self.p, self.q, devices.kvar_per_kw, self.q_range_kvar > 0),
-        ]
+        self.require("available_sun", curtailed <= available, curtailable)
+        self.require(
+            "curtailment_budget",
+            curtailment_budget(curtailed, budget_kwh, horizon.step_h),
+            curtailable.any(axis=0, keepdims=True),
+        )
+        self.power_factor(self.p, devices.kvar_per_kw)
 
     @staticmethod
     def cost(
@@ -46,12 +50,12 @@ class SolarModel(DeviceModel):
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         p_kw = np.clip(self.p.value, 0, self._available_kw)
-        most_kvar = p_kw * self._devices.kvar_per_kw
+        most_kvar = p_kw * self.devices.kvar_per_kw
         return p_kw, np.clip(self.q.value, -most_kvar, most_kvar)
 
 
 def curtailment_budget(
-    curtailed: cp.Expression, budget_kwh: FloatArray, step_h: float, where: BoolArray
-) -> list[cp.Constraint]:
+    curtailed: cp.Expression, budget_kwh: FloatArray, step_h: float
+) -> cp.Constraint:
     """Σ step curtailed[t] <= budget, for each array."""
-    return at_most(step_h * cp.sum(curtailed, axis=0), budget_kwh, where)
+    return step_h * cp.sum(curtailed, axis=0, keepdims=True) <= budget_kwh[None]

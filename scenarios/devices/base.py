@@ -1,12 +1,13 @@
 """What every kind of device has in common.
 
 A device has one *drive*, a signed kW that says what it is doing, and one *level* that remembers
-what it has done: stored energy, indoor temperature or curtailed energy.
+what it has done: stored energy, a temperature, deferred work or curtailed energy.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from datetime import datetime
 from fnmatch import filter as named_like
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,7 @@ import numpy as np
 from scenarios.arrays import FloatArray, IntArray, Names
 from scenarios.chance import uniform
 from scenarios.scenario import Scenario
+from scenarios.settings import Section
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,22 @@ class Envelope:
     def shortfall(self, level: FloatArray) -> FloatArray:
         """How far each level lies outside; at most 0 where it is inside."""
         return np.maximum(self.low - level, level - self.high)
+
+
+@dataclass(frozen=True)
+class Order:
+    """One step of a plan: the setpoints, the levels it expects around them, and the service."""
+
+    drive_kw: FloatArray
+    q_kvar: FloatArray
+    level_before: FloatArray
+    level_after: FloatArray
+    service: Envelope
+
+    def of(self, part: slice) -> "Order":
+        service = Envelope(self.service.low[part], self.service.high[part])
+        before, after = self.level_before[part], self.level_after[part]
+        return Order(self.drive_kw[part], self.q_kvar[part], before, after, service)
 
 
 @dataclass(frozen=True)
@@ -61,14 +79,27 @@ class Siting:
 
 @dataclass(frozen=True)
 class Devices(ABC):
-    """All the devices of one kind in one scenario, one array entry each."""
+    """All the devices of one kind in one scenario. Devices are the last axis of every array.
+
+    The class variables are all that the study file, placement and the report know of a kind.
+    """
 
     kind: ClassVar[str]
     label: ClassVar[str]  # in a sentence, as in "capacity for heat pumps"
+    colour: ClassVar[str]
+    section: ClassVar[type[Section]]  # its settings, which include `unit_kw`
+    default_percent: ClassVar[float] = 0.0
+    # When a search for its capacity starts by default; None if it has no capacity of its own.
+    design_start: ClassVar[datetime | None] = None
+    aliases: ClassVar[Names] = ()  # what a placement table may call it
     # True: penetration is a share of homes, in whole units. False: a share of nameplate kW.
     counted_in_homes: ClassVar[bool]
     # Whether proportional placement may give every site a fraction of a unit.
     divisible: ClassVar[bool] = False
+    three_phase: ClassVar[bool] = False  # rules place it at three-phase loads, if there are any
+    # Its arrays over steps alone. They are the scenario's, by the same names, and can be forecast.
+    weather: ClassVar[Names] = ()
+    sign: ClassVar[int] = 1  # of the injection that a positive drive makes
     level_name: ClassVar[str]  # its column in the dispatch table
     level_unit: ClassVar[str] = "kWh"
     level_tolerance: ClassVar[float] = 0.01  # service that is missed by less is delivered
@@ -106,12 +137,34 @@ class Devices(ABC):
     def parameters(self) -> dict[str, FloatArray]:
         """What each device drew, as columns of the devices table."""
 
+    def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
+        """The drive and kvar with which it carries out an order that a forecast led to."""
+        return order.drive_kw, order.q_kvar
+
+    def caveat(self, level: FloatArray) -> str | None:
+        """What a planner should know about a run that went through these levels."""
+        return None
+
+    def under(self, forecast: Scenario) -> Self:
+        return replace(self, **{name: getattr(forecast, name) for name in self.weather})
+
+    def only(self, chosen: IntArray) -> Self:
+        def part(value: Any) -> Any:
+            if isinstance(value, State):
+                return State(value.level[chosen], value.drive_kw[chosen])
+            if isinstance(value, tuple):
+                return tuple(value[index] for index in chosen)
+            return value[..., chosen] if isinstance(value, np.ndarray) else value
+
+        own = (field.name for field in fields(self) if field.name not in self.weather)
+        return replace(self, **{name: part(getattr(self, name)) for name in own})
+
     def injection(self, drive_kw: FloatArray) -> FloatArray:
-        return drive_kw
+        return self.sign * drive_kw
 
     def drive(self, injection_kw: FloatArray, asked_kw: FloatArray) -> FloatArray:
         """The drive behind an injection that was measured after asking for `asked_kw`."""
-        return injection_kw
+        return self.sign * injection_kw
 
     @property
     def storage_kwh(self) -> FloatArray:

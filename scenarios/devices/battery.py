@@ -30,6 +30,10 @@ class BatterySettings(StorageSettings):
 class Batteries(Storage):
     kind = "battery"
     label = "batteries"
+    colour = "#009E73"
+    section = BatterySettings
+    default_percent = 5.0
+    aliases = ("batteries", "storage", "bess", "ess", "bs", "batterystorage")
     counted_in_homes = False
 
     settings: BatterySettings

@@ -1,6 +1,7 @@
 """Electric cars at home chargers. The cars of one device come and go together."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Self
 
 import numpy as np
@@ -43,6 +44,11 @@ class EvSettings(StorageSettings):
 class ElectricVehicles(Storage):
     kind = "ev"
     label = "EVs"
+    colour = "#56B4E9"
+    section = EvSettings
+    default_percent = 5.0
+    design_start = datetime(2021, 1, 15, 12)  # from noon, so that the night is whole
+    aliases = ("electricvehicle", "evse", "evcharger", "charger", "car")
     counted_in_homes = True
 
     target_kwh: FloatArray

@@ -1,13 +1,14 @@
 """Solar arrays. The drive is the output; the level is the energy curtailed so far."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Self
 
 import numpy as np
 from pydantic import Field
 
 from scenarios.arrays import FloatArray
-from scenarios.devices.base import Devices, Envelope, Siting, State, kvar_per_kw
+from scenarios.devices.base import Devices, Envelope, Order, Siting, State, kvar_per_kw
 from scenarios.scenario import Scenario
 from scenarios.settings import NonNegative, Percent, Positive, Section, ShareRange
 
@@ -35,8 +36,14 @@ class SolarSettings(Section):
 class SolarArrays(Devices):
     kind = "pv"
     label = "PV"
+    colour = "#F0C93A"
+    section = SolarSettings
+    default_percent = 20.0
+    design_start = datetime(2021, 5, 15)
+    aliases = ("solar", "solarpv", "pvsystem", "photovoltaic")
     counted_in_homes = False
     divisible = True
+    weather = ("solar_pu",)
     level_name = "curtailed_kwh"
 
     solar_pu: FloatArray
@@ -69,6 +76,12 @@ class SolarArrays(Devices):
 
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
         return level + self.step_h * (self.available_kw(step) - drive_kw)
+
+    def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
+        """Curtail the planned kW of whatever sun there is, within the budget and power factor."""
+        planned_kwh = np.minimum(order.level_after - order.level_before, order.service.high - level)
+        p_kw = np.maximum(self.available_kw(step) - np.maximum(planned_kwh, 0) / self.step_h, 0)
+        return p_kw, np.clip(order.q_kvar, -p_kw * self.kvar_per_kw, p_kw * self.kvar_per_kw)
 
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
         earned = self.handover(start, baseline)

@@ -21,12 +21,6 @@ _SIZES = {
     for unit, kw in (("kw", 1.0), ("kw ac", 1.0), ("mw", 1e3))
     for word in ("", "size", "rating", "rated", "capacity", "power", "p")
 }
-_ALIASES = {
-    "pv": ("solar", "solarpv", "pvsystem", "photovoltaic"),
-    "battery": ("batteries", "storage", "bess", "ess", "bs", "batterystorage"),
-    "heat_pump": ("hp", "ashp"),
-    "ev": ("electricvehicle", "evse", "evcharger", "charger", "car"),
-}
 
 
 def read_placement(path: Path, premises: Premises) -> dict[str, FloatArray]:
@@ -88,9 +82,9 @@ def _one_case(table: Table) -> Table:
 def _kinds(table: Table) -> list[str]:
     names = [kind.kind for kind in KINDS]
     known = {
-        squashed(spelling) + plural: name
-        for name in names
-        for spelling in (name, *_ALIASES.get(name, ()))
+        squashed(spelling) + plural: kind.kind
+        for kind in KINDS
+        for spelling in (kind.kind, *kind.aliases)
         for plural in ("", "s")
     }
     column = table.need(*_KIND)

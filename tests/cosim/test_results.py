@@ -40,7 +40,7 @@ def test_the_folder_keeps_the_contract(results):
         if "time" in table:
             assert table["time"][0].isoformat() == "2021-05-15T12:00:00-07:00"
     figures = {path.stem for path in Path("out/figures").iterdir()}
-    assert figures == {"feeder", "penetration", "dispatch", "time_series"}
+    assert figures == {"feeder", "penetration", "dispatch", "time_series", "prices"}
 
 
 def test_stored_results_open_whole_run_again_and_redraw(results):

@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from optimizers.exact import MixedInteger
 from optimizers.horizon import Horizon
-from optimizers.program import NetworkTerms, device_cost, solve_dispatch
+from optimizers.network import NetworkTerms
+from optimizers.program import device_cost, solve_dispatch
 from optimizers.solvers import SolverOptions
 from tests.devices import fleet, scenario
 
@@ -24,23 +26,26 @@ class Market:
         earned = cp.sum(
             self.horizon.price_per_kwh @ injections.p + self.per_kvarh * cp.sum(injections.q)
         )
-        return NetworkTerms([], -self.horizon.step_h * earned, cp.Constant(0), cp.Constant(0))
+        return NetworkTerms([], -self.horizon.step_h * earned, cp.Constant(0), cp.Constant(0), None)
 
 
 def plan(world, per_kvarh=0.0, exact=False, **kinds):
     devices, steps = fleet(world, **kinds), range(world.timeline.steps)
     baseline = devices.baseline(np.ones((len(steps), 1)))
     horizon = Horizon.of(steps, baseline.start, world, baseline)
-    market, options = Market(horizon, per_kvarh), SolverOptions("scip" if exact else "clarabel")
-    modes = ["binary" if exact else "relaxed"] * len(kinds)
+    market, options = Market(horizon, per_kvarh), SolverOptions("clarabel")
+    modes = solve_dispatch(devices, horizon, market, ["relaxed"] * len(kinds), options).directions
+    if exact:  # from the worst start there is
+        model = MixedInteger.of(devices, horizon, market, [~mode for mode in modes], options)
+        modes, proof = model.search(SolverOptions(exact))
+        assert (proof.solver, proof.gap_percent < 0.02) == (exact, True)
+        assert proof.best < proof.start
     solution = solve_dispatch(devices, horizon, market, modes, options)
-    if not exact:
-        solution = solve_dispatch(devices, horizon, market, solution.directions, options)
     level = devices.levels(steps, baseline.start, solution.schedule)
     return solution, level, devices, horizon
 
 
-@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("exact", [False, "scip", "gurobi"])
 def test_a_battery_buys_low_and_sells_high(exact):
     world = scenario(2, price_per_mwh=[20, 100])
     solution, *_ = plan(world, exact=exact, battery={**FREE, "efficiency": 0.9})
@@ -55,6 +60,25 @@ def test_a_car_without_v2g_charges_in_the_cheapest_hours_that_it_is_home():
     ev = {**FREE, "efficiency": 1, "v2g": False, "target_percent": 100}
     solution, *_ = plan(scenario(price_per_mwh=price), ev=ev)
     assert -solution.schedule.p_kw[:, 0] == pytest.approx([0] * 21 + [0.8, 9.6, 9.6], abs=1e-3)
+
+
+def test_a_water_heater_stores_what_it_can_in_the_cheap_hour():
+    """A 190-litre tank holds 15 K × 0.221 kWh/K above its setpoint."""
+    price = np.full(24, 90.0)
+    price[5] = -50
+    tank = {"setpoint_c": 55, "loss_w_per_c": 1e-6, "use_kwh_per_day": 4, "cycling_cost": 0}
+    solution, level, *_ = plan(scenario(price_per_mwh=price), water_heater=tank)
+    assert solution.schedule.drive_kw[5] == pytest.approx(15 * 190 * 4.186 / 3600, abs=2e-3)
+    assert solution.schedule.drive_kw.sum() == pytest.approx(4, abs=2e-3)
+    assert (level.max(), level[-1, 0]) == pytest.approx((70, 55), abs=2e-3)
+
+
+def test_a_data_centre_puts_work_off_until_its_deadline_and_no_longer():
+    centre = {"firm_percent": 50, "deferrable_percent": 20, "deadline_hours": 2, "cycling_cost": 0}
+    world = scenario(6, price_per_mwh=[120, 110, 100, 90, 10, 20])
+    solution, level, *_ = plan(world, data_centre=centre)
+    assert -solution.schedule.p_kw[:, 0] == pytest.approx([50, 50, 70, 70, 100, 80], abs=1e-2)
+    assert level[:, 0] == pytest.approx([20, 40, 40, 40, 10, 0], abs=1e-2)
 
 
 def test_curtailment_stops_at_its_budget():

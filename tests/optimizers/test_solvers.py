@@ -36,12 +36,13 @@ def test_gurobi_scip_and_the_default_path_agree(study, monkeypatch):
     monkeypatch.setattr(gurobipy, "Model", Watched)
     static = cosim.simulate("tiny", settings={**STUDIES[study], "dispatch.cases": "static"})
     assert static.summary["cases"]["static"]["violations"] > 0
-    opened = [dynamic(study, solver="clarabel"), dynamic(study, solver="scip", exact=True)]
+    proven = {"exact": True, "gap_percent": 1e-4}
+    opened = [dynamic(study, solver="clarabel"), dynamic(study, solver="scip", **proven)]
     assert not binaries
-    exact = dynamic(study, solver="gurobi", exact=True)
+    exact = dynamic(study, solver="gurobi", **proven)
     assert max(binaries) > 0
     cases = [exact, dynamic(study), *opened]
-    assert [case["solver"] for case in cases] == ["gurobi", "gurobi", "clarabel", "scip"]
+    assert [case["solver"] for case in cases] == ["gurobi", "gurobi", "clarabel", "clarabel+scip"]
     for case in cases:
         assert case["violations"] == 0
         assert case["objective"] == pytest.approx(exact["objective"], rel=0.005)
@@ -74,6 +75,7 @@ def test_a_level_on_the_edge_is_solved_although_its_first_linearisation_fails(tm
     settings = {
         "feeder.ratings": {"line.*": 400},
         "fleet.pv_percent": 101,
+        "heat_pump": {"cop_loss_percent_per_c": 0, "capacity_loss_percent_per_c": 0},
         "dispatch.cases": "dynamic",
     }
     results = cosim.simulate(settings=settings)

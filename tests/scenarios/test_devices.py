@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from tests.devices import fleet, scenario
 
-PAPER_HOME = {"resistance_c_per_kw": 2, "capacitance_kwh_per_c": 2, "cop": 2.5, "setpoint_c": 22.5}
+HOME = {"resistance_c_per_kw": 2, "capacitance_kwh_per_c": 2, "cop": 2.5, "setpoint_c": 22.5}
+PAPER_HOME = {**HOME, "cop_loss_percent_per_c": 0, "capacity_loss_percent_per_c": 0}
 LOSSLESS = {"efficiency": 1, "self_discharge_percent": 0}
 
 
@@ -60,3 +61,29 @@ def test_self_consumption_conserves_energy_keeps_its_bounds_and_is_cyclic(
     assert energy[-1] == pytest.approx(run.start.level[0], abs=1e-5)
     assert np.abs(p).max() <= 5
     assert 1.75 - 1e-9 <= energy.min() <= energy.max() <= 17.5 + 1e-9
+
+
+def test_cold_takes_away_cop_and_capacity_as_in_resnets_single_speed_unit():
+    """At 17 °F it has 0.626 of its rated capacity, and needs 1.356 times the energy."""
+    pump = fleet(scenario(outdoor_c=-8.33), heat_pump=HOME).groups[0]
+    cop = pump.lift_c_per_kw[0, 0] / 2
+    assert cop == pytest.approx(2.5 / 1.356, rel=0.01)
+    assert cop * pump.most_kw[0, 0] == pytest.approx(0.626 * 2.5 * 5.6, rel=0.015)
+
+
+def test_homes_that_the_heat_pump_cannot_warm_are_pointed_out():
+    cold, mild = (fleet(scenario(outdoor_c=c), heat_pump=HOME) for c in (-15, 5))
+    for devices, said in ((cold, True), (mild, False)):
+        level = devices.baseline(np.zeros((24, 1))).level
+        assert bool(devices.groups[0].caveat(level)) == said
+
+
+@pytest.mark.parametrize("step_minutes", [5, 60])
+def test_a_water_heater_makes_up_for_its_draws_and_its_wall(step_minutes):
+    tank = {"setpoint_c": 55, "loss_w_per_c": 1.5, "use_kwh_per_day": 6}
+    run = baseline(scenario(24 * 60 // step_minutes, step_minutes), water_heater=tank)
+    wall_kwh = 1.5e-3 * (run.level.mean() - 18) * 24
+    assert run.drive_kw.mean() * 24 == pytest.approx(6 + wall_kwh, abs=2e-3)
+    assert run.drive_kw.max() <= 4.5
+    assert run.drive_kw[: 7 * 60 // step_minutes] == pytest.approx(1.5e-3 * 37)
+    assert run.level[-1] == pytest.approx(55)

@@ -16,6 +16,7 @@ PREMISES = placement.Premises(
     homes=placement.whole_homes(KW, 3.5),
     distance=np.array([3.0, 1, 0, 9, 5, 7]),
     homes_per_device=12,
+    three_phase=KW > 90,
 )
 
 

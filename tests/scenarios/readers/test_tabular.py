@@ -22,6 +22,7 @@ PREMISES = Premises(
     homes=np.array([3, 9, 1, 0]),
     distance=np.zeros(4),
     homes_per_device=12,
+    three_phase=np.ones(4, dtype=bool),
 )
 
 

@@ -1,0 +1,65 @@
+"""Charts of the market and of the negotiation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cosim.display import style, wording
+from cosim.display.charts import Tables, step_edges
+
+_PART_COLOURS = {"losses": "#555555", "congestion": "#D55E00", "voltage": "#009E73"}
+
+
+def prices(summary: wording.Summary, tables: Tables) -> Figure:
+    """Steps that did not clear are left out: a penalty is no price."""
+    figure, edges = Figure(figsize=(style.WIDTH_IN, 6.4)), step_edges(summary, tables)
+    table = tables["prices"]
+    table = table[table["cleared"] & (table["case"] == table["case"].iloc[0])]
+    by_time = table.groupby("time")
+
+    def band(axes: Any, column: str, colour: str, label: str) -> None:
+        low, high = (by_time[column].agg(end).reindex(edges[:-1]) for end in ("min", "max"))
+        axes.stairs(high, edges, baseline=low, fill=True, fc=colour, alpha=0.35, label=label)
+        for side in (low, high):
+            axes.stairs(side, edges, baseline=None, color=colour, lw=0.8)
+
+    grid = figure.subplots(2, 2, sharex=True)
+    for (whole, parts), power, unit in zip(grid.T, "pq", ("MWh", "Mvarh"), strict=True):
+        band(whole, f"{power}_per_{unit.lower()}", "#0072B2", "Lowest to highest site")
+        for part, colour in _PART_COLOURS.items():
+            band(parts, f"{power}_{part}_per_{unit.lower()}", colour, part.capitalize())
+        whole.set(
+            title=f"{'Real' if power == 'p' else 'Reactive'} power", ylabel=f"Price ($/{unit})"
+        )
+        parts.set_ylabel(f"Of which ($/{unit})")
+        style.time_axis(parts, edges.tz)
+    wholesale = tables["inputs"]["price_per_mwh"]
+    grid[0, 0].stairs(wholesale, edges, baseline=None, color="black", lw=1.2, label="Wholesale")
+    for axes in grid.flat:
+        axes.use_sticky_edges = False
+        axes.margins(x=0)
+    style.one_legend(figure)
+    return figure
+
+
+def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
+    """Of the plan that took longest."""
+    figure, table = Figure(figsize=(style.WIDTH_IN, 3.8)), tables["residuals"]
+    table = table[table["time"] == table["time"].value_counts().idxmax()]
+    iteration = np.arange(1, len(table) + 1)
+    labels = {
+        "mismatch_kw": "Largest mismatch (kW)",
+        "price_error_per_mwh": "Largest price error ($/MWh)",
+    }
+    for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        axes.semilogy(
+            iteration, table[column].clip(lower=1e-9), color=style.CASE_COLOURS["dynamic"]
+        )
+        axes.axhline(settings[column], label="Tolerance", **style.LIMIT_LINE)
+        for start in iteration[table["iteration"] == 1][1:]:
+            axes.axvline(start - 0.5, color="#999999", lw=0.8, label="New round, after a rehearsal")
+        axes.set(xlabel="Iteration", ylabel=label)
+    style.one_legend(figure)
+    return figure

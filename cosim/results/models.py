@@ -1,0 +1,91 @@
+"""Write the dispatch programs behind some results, or their feeder's balanced equivalent."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+
+from cosim.errors import InputError, as_input_errors
+from cosim.loop.controllers import Dynamic, Window
+from cosim.loop.run import horizons, run_loop
+from cosim.loop.testbed import open_testbed
+from cosim.progress import Progress
+from cosim.results.folder import write_files
+from cosim.results.store import Results
+from cosim.study.load import load_study
+from dss_models.balanced import balanced_circuit
+from dss_models.circuit import SCRIPT_NAME, script
+from dss_models.script import read_circuit
+from optimizers.branching import write_model
+from optimizers.exact import MixedInteger
+
+INDEX_NAME = "horizons.csv"
+
+
+class _Written(Exception):
+    """The horizon that was asked for is written, so the loop need not go on."""
+
+
+def write_programs(
+    results: Results, name: str, folder: Path, suffix: str, horizon: int | None
+) -> None:
+    """The study runs again, because each program depends on the plans before it."""
+    case, rows = results.summary["cases"][name], []
+    if name != "dynamic" or not case["fleet_kw"]:
+        raise InputError(
+            f"The {name} case dispatches no device, so it has no program. Choose the dynamic case "
+            "of a study that has a fleet."
+        )
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
+        write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
+        study = load_study(scratch)
+    with as_input_errors(), Progress(shown=False) as progress, open_testbed(study) as testbed:
+        windows = list(horizons(testbed.scenario.timeline, study.dispatch))
+        if horizon is not None and not 1 <= horizon <= len(windows):
+            raise InputError(f"There is no horizon {horizon}. Choose from 1 to {len(windows)}.")
+
+        def keep(window: Window, model: MixedInteger) -> None:
+            number, matrices = windows.index(window) + 1, model.matrices
+            if horizon not in (None, number):
+                return
+            path = folder / f"horizon_{number:0{len(str(len(windows)))}}.{suffix}"
+            write_model(matrices, path)
+            start = (
+                f"{name} {x!r}"
+                for name, x in zip(matrices.columns, model.start.tolist(), strict=True)
+            )
+            path.with_suffix(".sol").write_bytes(script(start))
+            rows.append(
+                {
+                    "file": path.name,
+                    "time": testbed.scenario.timeline.times[window.steps[0]].isoformat(),
+                    "steps": len(window.steps),
+                    "variables": len(matrices.columns),
+                    "binaries": sum(matrices.binary),
+                    "objective": matrices.value(model.start),
+                    "relaxed_bound": model.relaxed_bound,
+                }
+            )
+            if horizon:
+                raise _Written
+
+        level = {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
+        fleet = testbed.fleet(**level)
+        with suppress(_Written):
+            run_loop(
+                Dynamic(testbed, fleet, fleet.baseline(testbed.site_load_kw), keep), progress, ""
+            )
+    if not rows:
+        raise InputError("The power flow diverged there, so there is no program. Lower the fleet.")
+    pd.DataFrame(rows).to_csv(folder / INDEX_NAME, index=False)
+
+
+def write_balanced(results: Results, folder: Path) -> None:
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
+        write_files(Path(scratch), results.circuit)
+        circuit = read_circuit(str(Path(scratch, SCRIPT_NAME)))
+        if not results.settings["feeder"].get("balanced"):
+            circuit = balanced_circuit(circuit, {})
+    commands = ["clear", *(command.text for command in circuit.definition)]
+    write_files(folder, {"Master.dss": script(commands), **circuit.attachments})

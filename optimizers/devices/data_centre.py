@@ -1,0 +1,45 @@
+"""Data centres in the dispatch."""
+
+import cvxpy as cp
+import numpy as np
+
+from optimizers.devices.base import DeviceModel, Modes, cycling, each_step, previous
+from optimizers.horizon import Horizon
+from scenarios.arrays import FloatArray
+from scenarios.devices.data_centre import DataCentres
+
+
+class DataCentreModel(DeviceModel):
+    of = DataCentres
+
+    def build(self, devices: DataCentres, horizon: Horizon, modes: Modes) -> None:
+        work = self.variable("work_kw", self.everywhere, nonneg=True)
+        self.drive = work + each_step(devices.firm_kw, work)
+        self.p, self.level = -self.drive, self.served_level()
+        self.p_range_kw = each_step(devices.rating_kw - devices.firm_kw, work)
+        self.require("rating", work <= self.p_range_kw)
+        self.require("work_balance", work_balance(self.level, work, devices, horizon))
+
+    @staticmethod
+    def cost(
+        devices: DataCentres,
+        horizon: Horizon,
+        drive: cp.Expression,
+        p: cp.Expression,
+        level: cp.Expression,
+    ) -> cp.Expression:
+        """Σ cost step backlog, plus cycling."""
+        waiting = devices.settings.delay_cost * horizon.step_h * cp.sum(level)
+        return waiting + cycling(devices, horizon, drive)
+
+    def setpoints(self) -> tuple[FloatArray, FloatArray]:
+        drawn_kw = np.clip(self.drive.value, self.devices.firm_kw, self.devices.rating_kw)
+        return drawn_kw, self.q_range_kvar
+
+
+def work_balance(
+    backlog: cp.Expression, work: cp.Expression, devices: DataCentres, horizon: Horizon
+) -> cp.Constraint:
+    """B[t+1] = B[t] + step (deferrable - work[t])."""
+    arriving = each_step(devices.deferrable_kw, work)
+    return backlog == previous(backlog, horizon.state.level) + horizon.step_h * (arriving - work)

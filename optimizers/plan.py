@@ -1,0 +1,66 @@
+"""What the dispatch is asked, and what it answers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dss_models.equivalent import Equivalent
+from dss_models.limits import Limits
+from dss_models.network import Network
+from dss_models.readings import OperatingPoint
+from optimizers.distributed import Consensus, Residuals
+from optimizers.exact import Proof
+from optimizers.network import Picture, Prices
+from optimizers.obstacles import Obstacle
+from optimizers.solvers import SolverOptions
+from scenarios.fleet import Schedule
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The feeder as a plan meets it."""
+
+    network: Network
+    limits: Limits  # over the horizon
+    rehearse: Callable[[Schedule], Sequence[OperatingPoint]]  # a power flow of each step
+    equivalent: Equivalent | None = None  # with one, the network model is `branch-flow`
+
+
+@dataclass(frozen=True)
+class DispatchOptions:
+    solver: SolverOptions
+    exact: bool  # go on to branch and bound, from the modes that the relaxation suggests
+    loss_cost_per_kwh: float
+    consensus: Consensus | None = None  # with one, coordination is distributed
+
+
+@dataclass(frozen=True)
+class Plan:
+    schedule: Schedule
+    solvers: frozenset[str] = frozenset()
+    relaxation_gap: float = 0.0  # dollars that real modes cost over relaxed ones
+    fell_back: bool = False  # the uncoordinated schedule did better than any optimised one
+    prices: Prices | None = None
+    picture: Picture | None = None
+    obstacles: Sequence[Obstacle] = ()  # if no plan holds
+    proof: Proof | None = None
+    residuals: Sequence[Residuals] = ()  # one a round
+    converged: bool = True  # the agents agreed on the schedule
+
+    def applied(self, steps: int) -> "Plan":
+        """Its first steps alone, so that a long run does not keep every horizon."""
+        share = steps / len(self.schedule.p_kw)
+        return replace(
+            self,
+            schedule=_first(self.schedule, steps),
+            relaxation_gap=share * self.relaxation_gap,
+            prices=self.prices and replace(_first(self.prices, steps), sites=self.prices.sites),
+            picture=self.picture and _first(self.picture, steps),
+        )
+
+
+def _first(record: Any, steps: int) -> Any:
+    arrays = {name: a for name, a in vars(record).items() if isinstance(a, np.ndarray)}
+    return replace(record, **{name: array[:steps].copy() for name, array in arrays.items()})

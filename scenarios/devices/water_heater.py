@@ -1,0 +1,131 @@
+"""Electric water heaters. The drive is the element's kW; the level is the tank's °C."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from scenarios.arrays import FloatArray
+from scenarios.devices.base import Devices, Envelope, Siting, State
+from scenarios.scenario import Scenario
+from scenarios.settings import NonNegative, Number, Positive, PositiveRange, Range, Section
+
+_KWH_PER_LITRE_C = 4.186 / 3600
+_DRAWS_A_DAY = 6
+_DRAW_HOURS = 0.25
+
+
+class WaterHeaterSettings(Section):
+    """Resistance water heaters with a mixing valve, so a hotter tank stores energy."""
+
+    unit_kw: Positive = Field(default=4.5, description="One element, as is usual in the US.")
+    litres: Positive = Field(default=190.0, description="One tank: 50 US gallons.")
+    use_kwh_per_day: PositiveRange = Field(
+        default=(5.0, 11.0), description="Heat drawn by a home; 8 warms 175 litres by 40 °C."
+    )
+    loss_w_per_c: PositiveRange = Field(default=(1.2, 1.8), description="Through a tank's wall.")
+    room_c: Number = Field(default=18.0, description="Around the tank.")
+    setpoint_c: Range = Field(default=(52.0, 58.0), description="The thermostat's.")
+    lowest_c: Number = Field(default=49.0, description="The least that counts as hot: 120 °F.")
+    highest_c: Number = Field(default=70.0, description="The most that a plan may store.")
+    cycling_cost: NonNegative = Field(
+        default=0.005,
+        description="$ a kW of rating, for a swing by the whole rating within an hour.",
+    )
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        least, most = self.setpoint_c
+        if not self.room_c < self.lowest_c <= least <= most <= self.highest_c:
+            raise ValueError("room_c, lowest_c, setpoint_c and highest_c must rise in that order")
+        return self
+
+
+@dataclass(frozen=True)
+class WaterHeaters(Devices):
+    kind = "water_heater"
+    label = "water heaters"
+    colour = "#D55E00"
+    section = WaterHeaterSettings
+    design_start = datetime(2021, 1, 15)
+    aliases = ("wh", "ewh", "hotwater")
+    counted_in_homes = True
+    sign = -1
+    level_name = "tank_c"
+    level_unit = "°C"
+
+    inertia: FloatArray  # exp(-step / RC)
+    resistance_c_per_kw: FloatArray  # of all of a device's tanks together
+    setpoint_c: FloatArray
+    use_kw: FloatArray  # [step, device]: the heat that leaves with the water
+    settings: WaterHeaterSettings
+
+    @classmethod
+    def build(cls, siting: Siting, settings: WaterHeaterSettings, scenario: Scenario) -> Self:
+        step_h = scenario.timeline.step_h
+        resistance = 1e3 / siting.draw("loss", settings.loss_w_per_c)
+        return cls(
+            name=siting.name,
+            site=siting.site,
+            rating_kw=siting.units * settings.unit_kw,
+            step_h=step_h,
+            inertia=np.exp(-step_h / (resistance * settings.litres * _KWH_PER_LITRE_C)),
+            resistance_c_per_kw=resistance / siting.units,
+            setpoint_c=siting.draw("setpoint", settings.setpoint_c),
+            use_kw=_use_kw(siting, settings, scenario),
+            settings=settings,
+        )
+
+    def start(self, surplus_kw: FloatArray) -> State:
+        drive = self.uncoordinated(0, State(self.setpoint_c, self.rating_kw), surplus_kw)
+        return State(self.setpoint_c, drive)
+
+    def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
+        """A thermostat's mean power over the step: what brings the tank to its setpoint."""
+        short_c = self.setpoint_c - self.advance(step, state.level, np.zeros_like(state.level))
+        return np.clip(short_c / ((1 - self.inertia) * self.resistance_c_per_kw), 0, self.rating_kw)
+
+    def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
+        """T[t+1] = inertia T[t] + (1 - inertia) (room + R (element - use))."""
+        above_room_c = self.resistance_c_per_kw * (drive_kw - self.use_kw[step])
+        return self.inertia * level + (1 - self.inertia) * (self.settings.room_c + above_room_c)
+
+    def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        """Hot, or no cooler than under the thermostat; and at the end as the thermostat has it."""
+        low = np.minimum(self.settings.lowest_c, baseline)
+        high = np.full_like(baseline, self.settings.highest_c)
+        low[-1] = high[-1] = baseline[-1]
+        return Envelope(low, high)
+
+    def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
+        return Envelope(baseline, baseline)
+
+    def parameters(self) -> dict[str, FloatArray]:
+        return {
+            "setpoint_c": self.setpoint_c,
+            "inertia": self.inertia,
+            "resistance_c_per_kw": self.resistance_c_per_kw,
+            "used_kwh": self.step_h * self.use_kw.sum(axis=0),
+        }
+
+
+def _use_kw(siting: Siting, settings: WaterHeaterSettings, scenario: Scenario) -> FloatArray:
+    """Each home takes a few equal draws at its own times, the same every day."""
+    timeline, drawn = scenario.timeline, np.cumsum([0, *scenario.hot_water_share])
+    use_kw, clock = (
+        np.zeros((timeline.steps, len(siting.name))),
+        timeline.clock_hour[:, None] - timeline.step_h / 2,
+    )
+    for home in range(int(np.ceil(siting.units.max()))):
+        present = np.clip(siting.units - home, 0, 1)
+        each_kwh = present * siting.draw(f"use{home}", settings.use_kwh_per_day) / _DRAWS_A_DAY
+        for draw in range(_DRAWS_A_DAY):
+            hour = np.interp(siting.draw(f"hour{home}.{draw}", (0, drawn[-1])), drawn, range(25))
+            since_h = (clock - hour + 12) % 24 - 12
+            before, after = (
+                np.clip(h / _DRAW_HOURS, 0, 1) for h in (since_h, since_h + timeline.step_h)
+            )
+            use_kw += each_kwh * (after - before) / timeline.step_h
+    return use_kw
