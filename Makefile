@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: run test lint
+.PHONY: run test bench lint
 
 run: $(VENV)/installed
 	$(BIN)/cosim hca
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest
+
+bench: $(VENV)/installed
+	$(BIN)/python benchmarks/speed.py $(if $(IEEE8500),--ieee8500 $(IEEE8500))
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

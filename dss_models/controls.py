@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dss_models.errors import FeederError
+from dss_models.network import IntArray
 from dss_models.syntax import quote
 
 
@@ -31,6 +35,10 @@ class Tap:
 class ControlState:
     taps: tuple[Tap, ...]
     capacitors: tuple[tuple[str, tuple[int, ...]], ...]  # name, and which of its steps are in
+
+    @cached_property
+    def positions(self) -> IntArray:
+        return np.array([tap.position for tap in self.taps], dtype=np.int64)
 
     def with_positions(self, positions: Mapping[str, int]) -> "ControlState":
         """The same state with some taps moved; position 0 is neutral."""

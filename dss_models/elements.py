@@ -55,16 +55,16 @@ def delivery_elements(circuit: Any) -> list[Element]:
     return elements
 
 
-def admittance_of(elements: Iterable[Element]) -> Admittance:
+def admittance_of(elements: Iterable[Element], nodes: int) -> Admittance:
     columns: list[list[Any]] = [[], [], [], []]
     for element in elements:
-        nodes = element.nodes.ravel()
-        conductor = element.first_conductor + np.arange(nodes.size) * (element.first_conductor >= 0)
-        columns[0].append(np.repeat(conductor, nodes.size))
-        columns[1].append(np.repeat(nodes, nodes.size))
-        columns[2].append(np.tile(nodes, nodes.size))
+        own = element.nodes.ravel()
+        conductor = element.first_conductor + np.arange(own.size) * (element.first_conductor >= 0)
+        columns[0].append(np.repeat(conductor, own.size))
+        columns[1].append(np.repeat(own, own.size))
+        columns[2].append(np.tile(own, own.size))
         columns[3].append(element.siemens.ravel())
-    return Admittance(*(np.concatenate(column) for column in columns))
+    return Admittance(nodes, *(np.concatenate(column) for column in columns))
 
 
 def _read(circuit: Any, name: str, first_conductor: int) -> Element:

@@ -76,11 +76,19 @@ class Engine:
         for command in commands:
             self.send(command, self.source.source)
 
-    def solve(self) -> bool:
+    def share(self, value: Any) -> None:
+        """Make the newest load shape read its one point from this complex NumPy array."""
+        circuit = self.circuit
+        circuit.LoadShapes.idx = circuit.LoadShapes.Count
+        ffi = circuit._api_util.ffi  # dss-python has no wrapper for this call of its C API
+        real = ffi.cast("double*", value.ctypes.data)
+        circuit._lib.LoadShapes_Set_Points(1, ffi.NULL, real, real + 1, True, False, 1)
+
+    def solve(self, advance: bool = False) -> bool:
         """Run one power flow, and say whether it and its controls converged."""
         solution = self.circuit.Solution
         try:
-            solution.Solve()
+            (solution.Solve if advance else solution.SolveSnap)()
             converged = bool(solution.Converged)
         except DSSException as error:
             if error.args[0] != CONTROL_LIMIT_REACHED:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dss_models.circuit import Circuit, script
 from dss_models.controls import ControlState, read_controls
+from dss_models.dials import TIMED_MODE, Dials
 from dss_models.elements import (
     node_voltages,
     own_admittance,
@@ -23,6 +24,7 @@ from dss_models.syntax import quote
 
 # A device that misses its setpoint by less than so many power-flow tolerances has delivered it.
 _DELIVERY_TOLERANCES = 100
+_KEPT_ADMITTANCES = 32  # one for each state of the taps and capacitors that was lately seen
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,7 @@ class Feeder:
             self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
             self.circuit, self.network = self.opened.circuit, self.opened.network
             self.existing = self.opened.existing
-            nameplate = np.ones(len(self.network.loads.name))
-            self.snapshot = self._settle(nameplate, existing=[])  # with its producers as written
+            self.snapshot = self._settle(None)
             self._engine.source = self.circuit.without_shape_data()
             self.connect((), np.zeros(0, dtype=np.int64))
         except BaseException:
@@ -83,17 +84,17 @@ class Feeder:
 
     def settle(self, profile: FloatArray) -> None:
         """Start every run from the taps and capacitors that this profile leads to, with no DER."""
-        self._settle(profile, self.existing.commands())
+        self._settle(profile)
         self.connect((), np.zeros(0, dtype=np.int64))
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with these, and return to the starting state."""
-        self._rebuild(self._preparation(), names, sites)
+        self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
 
     def step(self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
         """Push loads and setpoints, solve with the feeder's own controls live, and read back."""
         self._push_profile(profile)
-        self._push_setpoints(p_kw + 1j * q_kvar)
+        self._setpoints_kva[:] = p_kw + 1j * q_kvar
         return self._read(self._solve())
 
     def rehearse(
@@ -129,19 +130,28 @@ class Feeder:
             if method != usual:
                 self._engine.run([str(usual)])
             if converged:
-                self.controls = read_controls(self._dss, self.controls)
+                if self._dss.Solution.ControlIterations > 1:  # otherwise no control has acted
+                    self.controls = read_controls(self._dss, self.controls)
                 return method.tolerance
             self._restore(self.controls)  # taps chased a voltage that meant nothing
         return None
 
-    def _settle(self, profile: FloatArray, existing: list[str]) -> Readings:
+    def _settle(self, profile: FloatArray | None) -> Readings:
+        """With no profile, the snapshot: loads at their nameplate, and producers as written."""
         positions, written = self.operation.taps, self.opened.controls
         if self.operation.regulators == "neutral":
             positions = {tap.transformer: 0 for tap in written.taps}
         self.start = written.with_positions(positions)
         given = self._holding({name.lower() for name in positions})
-        self._rebuild([*self._starting(), *existing, *given], (), np.zeros(0, dtype=np.int64))
-        readings = self.step(profile, np.zeros(0), np.zeros(0))
+        none = np.zeros(0, dtype=np.int64)
+        if profile is None:
+            self._rebuild([*self._starting(), *given], (), none)
+            readings = self._read(self._solve())
+        else:
+            self._rebuild(
+                [TIMED_MODE, *self._starting(), *self.existing.commands(), *given], (), none
+            )
+            readings = self.step(profile, np.zeros(0), np.zeros(0))
         if not readings.converged:
             raise FeederError(
                 f"With no new DER, {self.circuit.source} does not converge, or its controls never "
@@ -171,9 +181,15 @@ class Feeder:
             for name, site in zip(names, sites, strict=True)
         )
         self.controls, self._sites = self.start, sites
-        self._load_pu = np.full(len(self.network.loads.name), np.nan)
-        self._setpoints_kva = np.full(len(names), np.nan, dtype=complex)
-        self._first_generator = self._dss.Generators.Count - len(names) + 1
+        self._admittances: dict[ControlState, Admittance] = {}
+        loads = self.network.loads
+        elements = [
+            *(f"load.{name}" for name in loads.name),
+            *(f"generator.{name}" for name in names),
+        ]
+        kva = np.concatenate([loads.kw + 1j * loads.kvar, np.full(len(names), 1 + 1j)])
+        self._dials = Dials(self._engine, elements, kva)
+        self._load_dials, self._setpoints_kva = np.split(self._dials.values, [len(loads.name)])
         self._first_element = self._dss.NumCktElements - len(names)
         self._node_order: IntArray | None = None
 
@@ -183,16 +199,12 @@ class Feeder:
         self.controls = state
 
     def _push_profile(self, profile: FloatArray) -> None:
-        nameplate, load, existing = self.network.loads, self._dss.Loads, self.existing
-        load_pu, generator_pu, solar_pu = np.split(
-            profile, np.cumsum([len(nameplate.name), len(existing.generators)])
-        )
-        kw, kvar = (load_pu * nameplate.kw).tolist(), (load_pu * nameplate.kvar).tolist()
-        for index in np.flatnonzero(load_pu != self._load_pu).tolist():
-            load.idx = self.opened.load_index[index]
-            load.kW = kw[index]
-            load.kvar = kvar[index]
-        self._load_pu = load_pu
+        existing, loads = self.existing, len(self._load_dials)
+        self._load_pu = profile[:loads]
+        self._load_dials[:] = self._load_pu * (1 + 1j)
+        if len(profile) == loads:
+            return
+        generator_pu, solar_pu = np.split(profile[loads:], [len(existing.generators)])
         generator, system = self._dss.Generators, self._dss.PVSystems
         for index, output in enumerate(generator_pu):
             generator.idx = existing.generator_index[index]
@@ -202,48 +214,39 @@ class Feeder:
             system.Name = name
             system.Irradiance = output
 
-    def _push_setpoints(self, kva: ComplexArray) -> None:
-        generator, values = self._dss.Generators, kva.tolist()
-        for index in np.flatnonzero(kva != self._setpoints_kva).tolist():
-            generator.idx = self._first_generator + index
-            generator.kW = values[index].real  # this setter moves kvar too, so it goes first
-            generator.kvar = values[index].imag
-        self._setpoints_kva = kva
-
     def _read(self, tolerance: float | None) -> Readings:
-        converged = tolerance is not None
-        voltmeters, ammeters = self.network.voltmeters, self.network.ammeters
-        valid = 1.0 if converged else np.nan
-        self._volts = node_voltages(self._dss)[self._surveyed_order()] * valid
+        dss, voltmeters, ammeters = self._dss, self.network.voltmeters, self.network.ammeters
+        valid = np.nan if tolerance is None else 1.0
+        self._volts = node_voltages(dss)[self._surveyed_order()] * valid
         voltage = np.abs(self._volts[voltmeters.plus] - self._volts[voltmeters.minus])
-        amps = np.abs(self._dss.PDElements.AllCurrents.view(complex)[ammeters.conductor]) * valid
-        loading = 100 * amps / ammeters.rating_a
-        worst = (np.arange(len(amps)), loading.argmax(axis=1))
-        source_kw, source_kvar = -self._dss.TotalPower * valid
+        amps = np.abs(dss.PDElements.AllCurrents.view(complex)[ammeters.conductor.T]) * valid
+        loading = amps / ammeters.rating_a.T
+        worst = loading.argmax(axis=0), np.arange(loading.shape[1])
+        source_kw, source_kvar = -dss.TotalPower * valid
         # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
-        injected = -self._dss.AllElementLosses.view(complex) * valid
+        injected = dss.AllElementLosses.view(complex) * -valid
         delivered = self._delivered_kva(injected[self._first_element :], tolerance)
         return Readings(
-            converged=np.array(converged),
+            converged=np.array(tolerance is not None),
             voltage_pu=voltage / voltmeters.base_v,
             current_a=amps[worst],
-            loading_percent=loading[worst],
+            loading_percent=100 * loading[worst],
             source_kw=source_kw,
             source_kvar=source_kvar,
-            losses_kw=self._dss.Losses[0] / 1e3 * valid,
+            losses_kw=dss.Losses[0] / 1e3 * valid,
             device_kw=delivered.real,
             device_kvar=delivered.imag,
             load_kva=injected[self.opened.load_element],
             existing_kw=injected[self.opened.producer_element].real.sum(),
-            taps=np.array([tap.position for tap in self.controls.taps], dtype=np.int64),
+            taps=self.controls.positions,
         )
 
     def _delivered_kva(self, read: ComplexArray, tolerance: float | None) -> ComplexArray:
-        asked = self._setpoints_kva
+        asked = self._setpoints_kva.copy()
         if tolerance is None:
             return asked
         slack = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
-        return np.where(np.isclose(read, asked, slack, slack), asked, read)
+        return np.where(np.abs(read - asked) <= slack * (1 + np.abs(asked)), asked, read)
 
     def _surveyed_order(self) -> IntArray:
         """Where each surveyed node is now, since OpenDSS may renumber nodes on any rebuild."""
@@ -254,6 +257,11 @@ class Feeder:
 
     def _admittance(self) -> Admittance:
         """The surveyed entries. Those of taps and capacitors come first, and are read anew."""
-        now = [own_admittance(self._dss, name).ravel() for name in self.opened.controlled]
-        rest = self.opened.admittance.siemens[sum(entries.size for entries in now) :]
-        return replace(self.opened.admittance, siemens=np.concatenate([*now, rest]))
+        if self.controls not in self._admittances:
+            now = [own_admittance(self._dss, name).ravel() for name in self.opened.controlled]
+            rest = self.opened.admittance.siemens[sum(entries.size for entries in now) :]
+            self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])
+            self._admittances[self.controls] = replace(
+                self.opened.admittance, siemens=np.concatenate([*now, rest])
+            )
+        return self._admittances[self.controls]

@@ -4,10 +4,12 @@ Nodes are numbered as OpenDSS numbers them: 0 is ground.
 """
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 FloatArray: TypeAlias = NDArray[np.float64]
 ComplexArray: TypeAlias = NDArray[np.complex128]
@@ -96,10 +98,26 @@ class Ammeters:
 class Admittance:
     """Entries of each element's own admittance matrix: conductor current from node voltage."""
 
+    nodes: int  # with ground
     conductor: IntArray  # -1 for the source's own impedance
     row: IntArray  # the node that the conductor touches
     column: IntArray
     siemens: ComplexArray
+
+    @cached_property
+    def into_wires(self) -> csr_array:
+        """The current that branches and shunts take from each node."""
+        return self._matrix(self.row, self.nodes)
+
+    @cached_property
+    def in_conductors(self) -> csr_array:
+        return self._matrix(self.conductor, self.conductor.max() + 1)
+
+    def _matrix(self, row: Any, rows: int) -> csr_array:
+        wired = self.conductor >= 0
+        return csr_array(
+            (self.siemens[wired], (row[wired], self.column[wired])), (rows, self.nodes)
+        )
 
 
 @dataclass(frozen=True)

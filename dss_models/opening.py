@@ -40,8 +40,7 @@ class Opened:
     wired: Sequence[Element]  # sources, branches and shunts
     admittance: Admittance  # of those, in order
     volts: ComplexArray
-    load_index: list[int]  # OpenDSS's number for each load
-    load_element: IntArray  # and its number among all elements
+    load_element: IntArray  # each load's number among all elements
     producer_element: IntArray  # likewise for `existing.producers`
     method: Method  # the first by which its power flow converges
     rebased: int  # buses that were given a voltage base
@@ -84,9 +83,8 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
         controls=controls,
         controlled=tuple(element.name for element in wired if element.name in controlled),
         wired=wired,
-        admittance=admittance_of(wired),
+        admittance=admittance_of(wired, len(network.nodes) + 1),
         volts=node_voltages(dss),
-        load_index=[load.idx for load in dss.Loads],
         load_element=np.array([number[f"load.{name}"] for name in network.loads.name], dtype=int),
         producer_element=np.array([number[name] for name in existing.producers], dtype=int),
         method=method,

@@ -156,7 +156,9 @@ class _Recorder:
                 f"{self._source} asks for {self._solved:,} steps, and the limit is {MAX_STEPS:,}. "
                 "Lower its Number, or run only its first steps with --master-steps."
             )
-        converged = self._engine.solve()  # nodes and conductors are known only after a solve
+        converged = self._engine.solve(
+            advance=True
+        )  # nodes and conductors are known only after a solve
         nodes, conductors = [name.lower() for name in dss.YNodeOrder], _conductors(dss)
         width = len(nodes) + len(conductors)
         if self._kept * width > MAX_READINGS:
@@ -169,7 +171,7 @@ class _Recorder:
         amps = np.full((count, len(conductors)), np.nan, dtype=np.float32)
         ends = []
         for step in range(count):
-            converged = self._engine.solve() if step else converged
+            converged = self._engine.solve(advance=True) if step else converged
             ends.append(_now_ms(dss.Solution))
             if converged:
                 volts[step] = dss.YNodeVarray.view(complex)

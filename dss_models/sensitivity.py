@@ -7,14 +7,15 @@ one back-substitution each.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
 from dss_models.limits import Gauges
-from dss_models.network import ComplexArray, FloatArray, IntArray, Network
+from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray, Network
 from dss_models.readings import OperatingPoint
 
 _LEAK_SIEMENS = 1e-9  # keeps dead and floating sections from making the matrix singular
@@ -28,28 +29,64 @@ class Phasors:
     slope: ComplexArray
 
 
-class Sensitivity:
-    """Derivatives with respect to the kW and kvar injected at `sites`, as [output, 2, site]."""
+class Structure:
+    """What the linearisations of one network share: where the Jacobian's entries lie.
 
-    def __init__(self, network: Network, point: OperatingPoint, sites: IntArray) -> None:
-        self._network, self._point = network, point
-        self._size = len(point.volts)
-        ports = network.ports
-        port_volts = point.volts[ports.plus] - point.volts[ports.minus]
-        self._port_volts = np.where(np.abs(port_volts) > 1e-3, port_volts, 1e6)
-        self._factors = splu(self._jacobian())
+    Each entry is dI = a dV + b conj(dV), written as a real block of two by two. The unknowns are
+    put once in an order that keeps the factors sparse.
+    """
+
+    def __init__(self, network: Network, wires: Admittance, sites: IntArray) -> None:
+        self.network, ports, every = network, network.ports, np.arange(wires.nodes)
+        row = np.concatenate([wires.row, every, ports.plus, ports.minus, ports.plus, ports.minus])
+        col = np.concatenate(
+            [wires.column, every, ports.plus, ports.minus, ports.minus, ports.plus]
+        )
+        self._kept, size = (row > 0) & (col > 0), wires.nodes - 1
+        row, col = row[self._kept] - 1, col[self._kept] - 1
+        pattern = csc_array((np.where(row == col, 1e3, 1.0), (row, col)), (size, size))
+        self.place = splu(pattern, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
+        self.order = np.argsort(self.place)
+        row, col = (2 * self.place[index].astype(np.int64) for index in (row, col))
+        keys = np.concatenate([(col + c) * 2 * size + row + r for r in (0, 1) for c in (0, 1)])
+        keys, self._slot = np.unique(keys, return_inverse=True)
+        self._rows = (keys % (2 * size)).astype(np.int32)
+        self._starts = np.searchsorted(keys, 2 * size * np.arange(2 * size + 1)).astype(np.int32)
+
         column = np.full(len(network.sites.name), -1)
         column[sites] = np.arange(len(sites))
-        self._used = np.flatnonzero(column[ports.site] >= 0)
-        self._to_sites = coo_array(
-            (ports.share[self._used], (column[ports.site[self._used]], np.arange(self._used.size))),
-            shape=(len(sites), self._used.size),
-        ).tocsr()
+        self.used = used = np.flatnonzero(column[ports.site] >= 0)
+        where = (column[ports.site[used]], np.arange(used.size))
+        self.to_sites = csr_array((ports.share[used], where), (len(sites), used.size))
+        self.to_ports = self.to_sites.T.tocsr()
+
+    def factors(self, wires: Admittance, port_a: ComplexArray, port_b: ComplexArray) -> Any:
+        passive = np.concatenate([wires.siemens, np.full(wires.nodes, _LEAK_SIEMENS)])
+        a = np.concatenate([passive, port_a, port_a, -port_a, -port_a])[self._kept]
+        b = np.concatenate([np.zeros_like(passive), port_b, port_b, -port_b, -port_b])[self._kept]
+        blocks = [a.real + b.real, b.imag - a.imag, a.imag + b.imag, a.real - b.real]
+        entries = np.bincount(self._slot, np.concatenate(blocks))
+        matrix = csc_array((entries, self._rows, self._starts), (len(self._starts) - 1,) * 2)
+        return splu(matrix, "NATURAL", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+
+
+class Sensitivity:
+    """Derivatives with respect to the kW and kvar injected at sites, as [output, 2, site]."""
+
+    def __init__(self, structure: Structure, point: OperatingPoint) -> None:
+        self._structure, self._network, self._point = structure, structure.network, point
+        self._size, self._used, ports = len(point.volts), structure.used, structure.network.ports
+        port_volts = point.volts[ports.plus] - point.volts[ports.minus]
+        self._port_volts = np.where(np.abs(port_volts) > 1e-3, port_volts, 1e6)
+        drawn, growth = self._port_power()
+        port_a = growth.conj() / (2 * np.abs(self._port_volts) ** 2)
+        port_b = np.conj((growth / 2 - drawn) / self._port_volts**2)
+        self._factors = structure.factors(point.admittance, port_a, port_b)
 
     def gauges(self, gauges: Gauges, chosen: IntArray) -> Phasors:
         """Of any of `Readings.gauges`. Only loadings are complex."""
         value = self._point.readings.gauges[chosen].astype(complex)
-        slope = np.zeros((len(chosen), 2, self._to_sites.shape[0]), dtype=complex)
+        slope = np.zeros((len(chosen), 2, self._structure.to_sites.shape[0]), dtype=complex)
         is_voltage, is_source = chosen < gauges.voltage.stop, chosen >= gauges.source.start
         if is_voltage.any():
             slope[is_voltage] = self.voltage(chosen[is_voltage])
@@ -62,20 +99,23 @@ class Sensitivity:
 
     def voltage(self, voltmeters: IntArray) -> FloatArray:
         """Of voltage magnitudes, in per unit."""
-        rows, size = np.arange(len(voltmeters)), len(self._network.voltmeters.name)
-        return self.mean_voltage(
-            coo_array((np.ones(len(rows)), (rows, voltmeters)), (len(rows), size))
-        )
+        meters, rows = self._network.voltmeters, np.arange(len(voltmeters))
+        along, weights = self._along()[voltmeters], np.zeros((len(rows), self._size), dtype=complex)
+        weights[rows, meters.plus[voltmeters]] = along
+        weights[rows, meters.minus[voltmeters]] = -along
+        return self._derivative(weights)
 
-    def mean_voltage(self, shares: Any) -> FloatArray:
+    def mean_voltage(self, shares: FloatArray) -> FloatArray:
         """Of weighted sums of voltage magnitudes, given as [sum, voltmeter]."""
-        meters, across = self._network.voltmeters, self._across_voltmeters()
-        along = across.conj() / np.maximum(np.abs(across), 1e-9) / meters.base_v
-        rows, nodes = np.tile(np.arange(len(along)), 2), np.concatenate([meters.plus, meters.minus])
-        of_volts = coo_array(
-            (np.concatenate([along, -along]), (rows, nodes)), (len(along), self._size)
-        )
-        return self._derivative((coo_array(shares) @ of_volts).toarray())
+        meters, each = self._network.voltmeters, (shares * self._along()).T
+        weights = np.zeros((self._size, len(shares)), dtype=complex)
+        np.add.at(weights, meters.plus, each)
+        np.subtract.at(weights, meters.minus, each)
+        return self._derivative(weights.T)
+
+    def _along(self) -> ComplexArray:
+        across = self._across_voltmeters()
+        return across.conj() / np.maximum(np.abs(across), 1e-9) / self._network.voltmeters.base_v
 
     def phases(self) -> IntArray:
         """0, 1 or 2 for each voltmeter, by its angle: a service's node number does not say."""
@@ -88,12 +128,7 @@ class Sensitivity:
 
     def current(self, ammeters: IntArray) -> Phasors:
         """Of current phasors, in per cent of the rating, at the end that is loaded most."""
-        meters, entries = self._network.ammeters, self._point.admittance
-        wired = entries.conductor >= 0
-        currents = coo_array(
-            (entries.siemens[wired], (entries.conductor[wired], entries.column[wired])),
-            shape=(entries.conductor.max() + 1, self._size),
-        ).tocsr()
+        meters, currents = self._network.ammeters, self._point.admittance.in_conductors
         conductor, per_amp = meters.conductor[ammeters], 100 / meters.rating_a[ammeters]
         loading = (currents @ self._point.volts)[conductor] * per_amp
         worst = (np.arange(len(ammeters)), np.abs(loading).argmax(axis=1))
@@ -106,6 +141,7 @@ class Sensitivity:
         taken = self._branch_weights(self._point.volts) + self._consumption_weights()
         return self._derivative(taken) - np.eye(2)[:, :, None]
 
+    @cached_property
     def losses(self) -> FloatArray:
         """Of the kW lost in lines and transformers, as [2, site]."""
         return self._derivative(self._branch_weights(self._point.volts)[:1])[0]
@@ -113,21 +149,17 @@ class Sensitivity:
     def loss_curvature(self, kva: ComplexArray) -> FloatArray:
         """How `losses` changes when each site injects this much more. Losses are quadratic in V."""
         ports, amps = self._network.ports, np.zeros(self._size, dtype=complex)
-        port_amps = np.conj(1e3 * (self._to_sites.T @ kva) / self._port_volts[self._used])
+        port_amps = np.conj(1e3 * (self._structure.to_ports @ kva) / self._port_volts[self._used])
         np.add.at(amps, ports.plus[self._used], port_amps)
         np.add.at(amps, ports.minus[self._used], -port_amps)
-        change = np.concatenate(([0], self._factors.solve(amps[1:].view(float)).view(complex)))
+        change = self._solved(amps[None], "N")[0]
         return self._derivative(self._branch_weights(change)[:1])[0]
 
     def _branch_weights(self, volts: ComplexArray) -> ComplexArray:
         """Rows w such that Re(w dV) is the change in the kW, and the kvar, that branches take."""
-        entries = self._point.admittance
-        wired = entries.conductor >= 0
-        row, column, siemens = entries.row[wired], entries.column[wired], entries.siemens[wired]
-        # S = Σ V[row] conj(y V[column]), so dS = direct dV + conj(mirror dV).
-        direct, mirror = np.zeros((2, self._size), dtype=complex)
-        np.add.at(direct, row, np.conj(siemens * volts[column]))
-        np.add.at(mirror, column, np.conj(volts[row]) * siemens)
+        siemens = self._point.admittance.into_wires
+        # S = Σ V conj(Y V), so dS = direct dV + conj(mirror dV). Y is symmetric.
+        direct, mirror = np.conj(siemens @ volts), siemens @ volts.conj()
         return np.stack([direct + mirror, -1j * (direct - mirror)]) / 1e3
 
     def _consumption_weights(self) -> ComplexArray:
@@ -158,42 +190,21 @@ class Sensitivity:
             growth[loaded] += power * np.where(v_pu == held, exponent, 2)
         return 1e3 * ports.share * drawn, 1e3 * ports.share * growth
 
-    def _jacobian(self) -> object:
-        """Each entry is dI = a dV + b conj(dV), written as a real block of two by two."""
-        entries, ports = self._point.admittance, self._network.ports
-        drawn, growth = self._port_power()
-        port_a = growth.conj() / (2 * np.abs(self._port_volts) ** 2)
-        port_b = np.conj((growth / 2 - drawn) / self._port_volts**2)
-        every = np.arange(self._size)
-        row = np.concatenate([entries.row, every, ports.plus, ports.minus, ports.plus, ports.minus])
-        col = np.concatenate(
-            [entries.column, every, ports.plus, ports.minus, ports.minus, ports.plus]
-        )
-        passive = np.concatenate([entries.siemens, np.full(self._size, _LEAK_SIEMENS)])
-        a = np.concatenate([passive, port_a, port_a, -port_a, -port_a])
-        b = np.concatenate([np.zeros_like(passive), port_b, port_b, -port_b, -port_b])
-        off_ground = (row > 0) & (col > 0)
-        row, col = 2 * (row[off_ground] - 1), 2 * (col[off_ground] - 1)
-        total, difference = (a + b)[off_ground], (a - b)[off_ground]
-        return coo_array(
-            (
-                np.concatenate([total.real, -difference.imag, total.imag, difference.real]),
-                (
-                    np.concatenate([row, row, row + 1, row + 1]),
-                    np.concatenate([col, col + 1, col, col + 1]),
-                ),
-            ),
-            shape=(2 * self._size - 2,) * 2,
-        ).tocsc()
+    def _solved(self, right: ComplexArray, trans: str) -> ComplexArray:
+        """The system, or its transpose, solved for each row. Ground stays at 0."""
+        solved = np.zeros_like(right)
+        if len(right):
+            ordered = np.ascontiguousarray(right[:, 1 + self._structure.order]).view(float)
+            found = np.ascontiguousarray(self._factors.solve(ordered.T, trans).T).view(complex)
+            solved[:, 1:] = found[:, self._structure.place]
+        return solved
 
     def _derivative(self, weights: ComplexArray) -> FloatArray:
         """Of the outputs Re(weights V), by solving the transposed system."""
         ports = self._network.ports
-        right = np.ascontiguousarray(weights[:, 1:].conj()).view(float)
-        adjoint = np.zeros((len(weights), self._size), dtype=complex)
-        if len(weights):
-            solved = self._factors.solve(right.T, trans="T")
-            adjoint[:, 1:] = np.ascontiguousarray(solved.T).view(complex)
+        adjoint = self._solved(weights.conj(), "T")
         across = adjoint[:, ports.plus[self._used]] - adjoint[:, ports.minus[self._used]]
-        per_site = 1e3 * (self._to_sites @ np.conj(across / self._port_volts[self._used]).T).T
+        per_site = (
+            1e3 * (self._structure.to_sites @ np.conj(across / self._port_volts[self._used]).T).T
+        )
         return np.stack([per_site.real, per_site.imag], axis=1)

@@ -10,15 +10,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from scipy.sparse import eye_array, kron
 
 from dss_models.equivalent import Equivalent
 from dss_models.readings import OperatingPoint, Readings
+from optimizers.affine import Affine, Cost, cone, joined
 from optimizers.blocks import Block
 from optimizers.network import (
     BACK_OFF,
+    BINDS_WITHIN,
     FIRM_MARGIN,
     LEAST_LOSS_PRICE_PER_KWH,
     Injections,
@@ -26,11 +26,10 @@ from optimizers.network import (
     NetworkTerms,
     Picture,
     Prices,
-    gathering,
     widening,
 )
-from optimizers.radial import Flow, Radial, times
-from scenarios.arrays import BoolArray, FloatArray
+from optimizers.radial import Flow, Radial
+from scenarios.arrays import FloatArray
 
 _EXACT_WITHIN = 1e-4  # of the loads' nameplate: invented losses below this are rounding
 # A branch with no resistance has no cost to hold its current on the cone, so it gets a token one.
@@ -83,7 +82,7 @@ class BranchFlow(NetworkModel):
 
     def _misjudged(self, severity: FloatArray) -> bool:
         """Whether the last plan was wrong about a limit, or could not keep one."""
-        return self._last is not None and (severity.max() > 0 or bool(self._last.excess.value))
+        return self._last is not None and (severity.max() > 0 or self._last.worst() > 0)
 
     def gauges(self, flow: Flow) -> FloatArray:
         """What the model takes each of OpenDSS's readings to be, as [step, gauge]."""
@@ -98,7 +97,13 @@ class BranchFlow(NetworkModel):
         self._last = program = _Program(self, injections)
         blocks = [program.buses, program.branches, program.source]
         return NetworkTerms(
-            blocks, program.cost, program.excess, program.penalty, program.prices, program.picture
+            blocks,
+            program.cost,
+            program.penalty,
+            program.worst,
+            program.binds,
+            program.prices,
+            program.picture,
         )
 
 
@@ -114,50 +119,47 @@ class _Program:
         self.branches = Block([feeding[0].name for feeding in equivalent.feeding])
         self.source = Block(["kw", "kvar"])
         self._entries = entries = np.divmod(np.arange(size.size), len(equivalent.bus))
-        self._excesses: list[tuple[cp.Variable, Any]] = []
+        self._limits: list[_Limit] = []
 
         p, q, l2 = (self.branches.vector(name, *entries) for name in ("p", "q", "l"))
-        self._l2 = times(size**2, l2)
-        self._flow = flow = Flow(times(size, p), times(size, q), self.buses.vector("v", *entries))
+        self._l2 = size**2 * l2
+        self._flow = flow = Flow(size * p, size * q, self.buses.vector("v", *entries))
         carried = self._l2
         if self._on_tangent:
             matrix, constant = radial.tangent(model.rehearsed)
-            carried = matrix @ cp.hstack(flow) + constant
+            carried = matrix @ joined(flow) + constant
         self._power_flow(injections, carried)
         sending = radial.sending_v(flow)
-        cone = cp.SOC(l2 + sending, cp.vstack([2 * p, 2 * q, l2 - sending]), axis=0)
-        self.branches.add("current_cone", cone, *entries)  # P² + Q² <= v l
+        rule = cone(l2 + sending, 2 * p, 2 * q, l2 - sending)
+        self.branches.add("current_cone", rule, *entries)  # P² + Q² <= v l
 
         z, root = radial.impedance, entries[1] == 0
-        supplied = [flow.p - times(z.real, carried), flow.q - times(z.imag, carried)]
+        supplied = [flow.p - z.real * carried, flow.q - z.imag * carried]
         self._voltage_limits()
         self._ampacities(l2)
-        self._substation_limits([power[np.flatnonzero(root)] for power in supplied])
+        self._substation_limits([power[root] for power in supplied])
 
         price = model.price_per_kwh[entries[0]]
         loss_price = np.maximum(price + model.loss_cost_per_kwh, LEAST_LOSS_PRICE_PER_KWH)
-        losses = times(z.real * ~root, carried) + times(radial.shunt_kva.real, flow.v)
-        self.cost = model.step_h * (
-            (price * root) @ supplied[0] + model.loss_cost_per_kwh * cp.sum(losses)
-        )
+        losses = z.real * ~root * carried + radial.shunt_kva.real * flow.v
+        hourly = price * root * supplied[0] + model.loss_cost_per_kwh * losses
         if self._on_tangent:
-            self.cost += model.step_h * (loss_price * z.real * ~root) @ (self._l2 - carried)
+            hourly += loss_price * z.real * ~root * (self._l2 - carried)
+        self.cost = Cost(model.step_h * hourly.sum())
         lacking = np.maximum(_LEAST_R_PER_X * np.abs(z) - z.real * ~root, 0)
-        self.penalty = model.step_h * (loss_price * lacking * size**2 + _LEAST_COST) @ l2
-        self.penalty += self._caution(injections)
-        self.excess = cp.Constant(0.0)
-        if self._excesses:
-            excess = cp.hstack([variable for variable, _ in self._excesses])
-            self.penalty += model.excess_penalty(excess)
-            self.excess = cp.max(cp.pos(excess - model.margin))
+        token = model.step_h * (loss_price * lacking * size**2 + _LEAST_COST) * l2
+        self._excess, self._margin = joined([limit.excess for limit in self._limits]), model.margin
+        self.penalty = model.excess_penalty(self._excess) + self._caution(injections) + token.sum()
 
-    def _power_flow(self, injections: Injections, carried: cp.Expression) -> None:
+    def _power_flow(self, injections: Injections, carried: Affine) -> None:
         model, radial, flow, per_size = self._model, self._radial, self._flow, 1 / self._size
         place = model.equivalent.place[model.network.sites.bus[injections.sites]]
-        onto = kron(eye_array(self._steps), gathering(place, np.arange(len(self.buses.things))).T)
-        kw, kvar = (onto @ cp.vec(power, order="C") for power in (injections.p, injections.q))
+        places = len(self.buses.things)
+        kw, kvar = (
+            each.added_up(place, places).reshape(-1) for each in (injections.p, injections.q)
+        )
         self._balances = [
-            self.buses.add(name, times(per_size, miss) == 0, *self._entries)
+            self.buses.add(name, per_size * miss == 0, *self._entries)
             for name, miss in (
                 ("real_balance", radial.real_balance(flow, carried, kw)),
                 ("reactive_balance", radial.reactive_balance(flow, carried, kvar)),
@@ -174,7 +176,7 @@ class _Program:
             per_unit = sign / (2 * model.limits.gauges.scale[0])
             self._voltage.append(self._at_most(self.buses, name, self._flow.v, bound**2, per_unit))
 
-    def _ampacities(self, l2: cp.Variable) -> None:
+    def _ampacities(self, l2: Affine) -> None:
         """l <= ampacity², for lines and transformers alike."""
         model, equivalent = self._model, self._model.equivalent
         percent, per_kva = model.high[:, model.limits.gauges.loading], self._radial.loading_per_kva
@@ -183,9 +185,12 @@ class _Program:
         bound[bound > _BEYOND_REACH**2] = np.inf
         self._current = self._at_most(self.branches, "ampacity", l2, bound, 100 / (2 * bound))
 
-    def _substation_limits(self, supplied: list[cp.Expression]) -> None:
+    def _substation_limits(self, supplied: list[Affine]) -> None:
         model, part = self._model, self._model.limits.gauges.source
-        power, per_unit = cp.vec(cp.vstack(supplied), order="F"), 1 / model.limits.gauges.scale[-1]
+        power, per_unit = (
+            joined([part.reshape(-1, 1) for part in supplied], 1).reshape(-1),
+            1 / model.limits.gauges.scale[-1],
+        )
         self._substation = [
             self._at_most(self.source, name, power, limit[:, part].ravel(), sign * per_unit)
             for name, sign, limit in (("import", 1, model.high), ("export", -1, model.low))
@@ -198,32 +203,28 @@ class _Program:
         return np.where(np.isnan(found), np.inf, found).T.ravel()
 
     def _at_most(
-        self, block: Block, name: str, value: cp.Expression, bound: FloatArray, per_unit: Any
+        self, block: Block, name: str, value: Affine, bound: FloatArray, per_unit: Any
     ) -> "_Limit":
-        """per_unit (value - bound) <= excess, where the bound is finite."""
-        limited = np.isfinite(bound)
-        weight = np.broadcast_to(per_unit, bound.shape)[limited]
-        if not limited.any():
-            return _Limit(None, limited, weight)
-        where = np.flatnonzero(limited)
-        entries = np.divmod(where, len(block.things))
-        excess = block.vector(f"{name}_excess", *entries, nonneg=True)
-        self._excesses.append((excess, entries[0]))
-        # Scaled so that neither side has large numbers.
-        rule = times(np.sign(weight), value[where] - bound[where]) <= times(1 / abs(weight), excess)
-        return _Limit(block.add(name, rule, *entries), limited, np.sign(weight))
+        self._limits.append(_Limit(block, name, value, bound, per_unit))
+        return self._limits[-1]
 
-    def _caution(self, injections: Injections) -> cp.Expression:
+    def _caution(self, injections: Injections) -> Cost:
         now = np.array([point.site_kva[injections.sites] for point in self._model.points])
         reach = np.hstack([injections.p_range_kw, injections.q_range_kvar])
-        if not (self._model.cautious and reach.any()):
-            return cp.Constant(0.0)
-        change = cp.hstack([injections.p - now.real, injections.q - now.imag])
+        change = joined([injections.p - now.real, injections.q - now.imag], axis=1)
         return self._model.caution(change[reach > 0], reach[reach > 0])
 
     @property
     def is_solved(self) -> bool:
-        return self._flow.v.value is not None
+        return self.buses.variables[0].item.value is not None
+
+    def worst(self) -> float:
+        return (
+            float(np.max(self._excess.value - self._margin, initial=0)) if self.is_solved else 0.0
+        )
+
+    def binds(self) -> bool:
+        return any((limit.beyond.value > -BINDS_WITHIN).any() for limit in self._limits)
 
     def _solved(self) -> Flow:
         return Flow(*(part.value for part in self._flow))
@@ -254,25 +255,35 @@ class _Program:
         by_current -= supply[0] * radial.impedance.real + supply[1] * radial.impedance.imag
         congestion = by_current @ tangent + np.concatenate([*supply, zeros])
         voltage = np.concatenate([zeros, zeros, sum(limit.duals() for limit in self._voltage)])
-        whole = np.array([-balance.dual_value / size for balance in self._balances])
+        whole = np.array([-balance.dual / size for balance in self._balances])
         found = np.stack([whole, *radial.by_demand(flow, np.stack([congestion, voltage]))])
         found = found.reshape(3, 2, self._steps, -1)[..., model.site_place] / model.step_h
         parts = model.wholesale_parts()
         parts[:, 1:] = found.transpose(2, 0, 1, 3)
         parts[:, 1] -= parts[:, 0] + parts[:, 2] + parts[:, 3]
         cleared = np.ones(self._steps, dtype=bool)
-        for excess, step in self._excesses:
-            cleared[step[excess.value > FIRM_MARGIN / 10]] = False
+        for limit in self._limits:
+            cleared[limit.step[limit.excess.value > FIRM_MARGIN / 10]] = False
         return Prices(model.sites, parts, cleared)
 
 
 class _Limit:
-    def __init__(self, rule: cp.Constraint | None, limited: BoolArray, sign: FloatArray) -> None:
-        self._rule, self._limited, self._sign = rule, limited, sign
+    """per_unit (value - bound) <= excess, where the bound is finite."""
+
+    def __init__(
+        self, block: Block, name: str, value: Affine, bound: FloatArray, per_unit: Any
+    ) -> None:
+        self._limited = limited = np.isfinite(bound)
+        weight = np.broadcast_to(per_unit, bound.shape)[limited]
+        self.step, thing = np.divmod(np.flatnonzero(limited), len(block.things))
+        self.excess = block.vector(f"{name}_excess", self.step, thing, nonneg=True)
+        self.beyond, self._sign = weight * (value[limited] - bound[limited]), np.sign(weight)
+        # In the value's own unit, so that neither side has large numbers.
+        rule = 1 / np.abs(weight) * (self.beyond - self.excess) <= 0
+        self._rule = block.add(name, rule, self.step, thing)
 
     def duals(self) -> FloatArray:
         """What one more unit of each limited value costs."""
         found = np.zeros(len(self._limited))
-        if self._rule is not None:
-            found[self._limited] = self._sign * self._rule.dual_value
+        found[self._limited] = self._sign * self._rule.dual
         return found

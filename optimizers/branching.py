@@ -1,11 +1,12 @@
-"""Branch and bound in Gurobi or SCIP, from a known solution; and the same models as files."""
+"""Gurobi and SCIP: branch and bound from a known solution, and the same models as files."""
 
 import locale
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import gurobipy
 import numpy as np
@@ -13,8 +14,23 @@ import pyscipopt
 
 from optimizers.errors import SolverError
 from optimizers.matrices import Matrices
-from optimizers.solvers import SolverOptions, gurobi_environment, gurobi_is_chosen, refuse_licence
 from scenarios.arrays import FloatArray
+
+FREE_VARIABLES = 200  # what the licence that comes with gurobipy admits, with quadratic terms
+_MOST_VIOLATION = 1e-4  # of a constraint, by a barrier solution that Gurobi calls suboptimal
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    name: Literal["auto", "gurobi", "clarabel", "scip"] = "auto"
+    threads: int = 1
+    gap: float = 1e-4  # at which branch and bound stops
+    time_limit_s: float = 300.0
+    persistent: bool = True  # a program that is only a trial gets one attempt
+
+    def before_search(self) -> "SolverOptions":
+        """For the cone programs that branch and bound starts from, at which SCIP is slow."""
+        return replace(self, name="clarabel") if self.name == "scip" else self
 
 
 @dataclass(frozen=True)
@@ -23,20 +39,32 @@ class Search:
     x: FloatArray | None  # the best solution that it found
     bound: float  # no solution costs less
     timed_out: bool
+    infeasible: bool
 
 
-def branch_and_bound(
-    matrices: Matrices, start: FloatArray, enough: float, options: SolverOptions
-) -> Search:
-    """It also stops at a solution that costs no more than `enough`."""
-    if gurobi_is_chosen(len(matrices.columns), options):
+@cache
+def gurobi_environment() -> Any:
+    """A silent environment, since Gurobi's banner would land in `--json` output."""
+    try:
+        return gurobipy.Env(params={"OutputFlag": 0})
+    except gurobipy.GurobiError:
+        return None
+
+
+def admitted(variables: int) -> bool:
+    return gurobi_environment() is not None and (variables <= FREE_VARIABLES or _is_unlimited())
+
+
+@cache
+def _is_unlimited() -> bool:
+    with gurobipy.Model(env=gurobi_environment()) as model:
+        x = model.addMVar(FREE_VARIABLES + 1)
+        model.setObjective(x @ x)
         try:
-            return _in_gurobi(matrices, start, enough, options)
-        except gurobipy.GurobiError as error:
-            refuse_licence(options)
-            if options.name == "gurobi":
-                raise SolverError(f"Gurobi failed: {error}. Try another dispatch.solver.") from None
-    return _in_scip(matrices, start, enough, options)
+            model.optimize()
+        except gurobipy.GurobiError:
+            return False
+    return True
 
 
 def write_model(matrices: Matrices, path: Path) -> None:
@@ -63,7 +91,8 @@ def plain_numbers() -> Iterator[None]:
 def _gurobi_model(matrices: Matrices) -> Any:
     model = gurobipy.Model("dispatch", env=gurobi_environment())
     kinds, count = np.where(matrices.binary, "B", "C"), len(matrices.columns)
-    x = model.addMVar(count, lb=np.array(matrices.lower), vtype=kinds, name=matrices.columns)
+    lower = np.where(matrices.nonneg | matrices.binary, 0, -np.inf)
+    x = model.addMVar(count, lb=lower, vtype=kinds, name=matrices.columns)
     senses = np.where(matrices.equal, "=", "<")
     rows = model.addMConstr(matrices.rows, x, senses, matrices.bounds)
     model.setAttr("ConstrName", rows.tolist(), matrices.row_names)
@@ -78,20 +107,27 @@ def _gurobi_model(matrices: Matrices) -> Any:
     return model
 
 
-def _in_gurobi(
-    matrices: Matrices, start: FloatArray, enough: float, options: SolverOptions
+def in_gurobi(
+    matrices: Matrices, start: FloatArray | None, enough: float, options: SolverOptions
 ) -> Search:
     with _gurobi_model(matrices) as model:
-        model.setAttr("Start", model.getVars(), start.tolist())
+        if start is not None:
+            model.setAttr("Start", model.getVars(), start.tolist())
         model.Params.Threads, model.Params.MIPGap = options.threads, options.gap
         model.Params.TimeLimit, model.Params.BestObjStop = options.time_limit_s, enough
-        model.optimize()
-        if model.Status == gurobipy.GRB.INTERRUPTED:
+        try:
+            model.optimize()
+        except gurobipy.GurobiError as error:
+            raise SolverError(f"Gurobi failed: {error}. Try another dispatch.solver.") from None
+        status, bound, codes = model.Status, -np.inf, gurobipy.GRB
+        if status == codes.INTERRUPTED:
             raise KeyboardInterrupt
-        x, bound = np.array(model.getAttr("X")) if model.SolCount else None, -np.inf
+        trusted = model.SolCount and (model.IsMIP or model.MaxVio < _MOST_VIOLATION)
         with suppress(AttributeError):
             bound = model.ObjBound if model.IsMIP else model.ObjVal
-        return Search("gurobi", x, bound, model.Status == gurobipy.GRB.TIME_LIMIT)
+        x = np.array(model.getAttr("X")) if trusted else None
+        infeasible = status in (codes.INFEASIBLE, codes.INF_OR_UNBD)
+        return Search("gurobi", x, bound, status == codes.TIME_LIMIT, infeasible)
 
 
 def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
@@ -99,9 +135,9 @@ def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
     model = pyscipopt.Model("dispatch")
     model.hideOutput()
     x = [
-        model.addVar(name, "B" if binary else "C", None if lower < 0 else 0, obj=cost)
-        for name, binary, lower, cost in zip(
-            matrices.columns, matrices.binary, matrices.lower, matrices.linear, strict=True
+        model.addVar(name, "B" if binary else "C", 0 if nonneg or binary else None, obj=cost)
+        for name, binary, nonneg, cost in zip(
+            matrices.columns, matrices.binary, matrices.nonneg, matrices.linear, strict=True
         )
     ]
     rows = matrices.rows
@@ -121,27 +157,23 @@ def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
     return model, x, above
 
 
-def _in_scip(
-    matrices: Matrices, start: FloatArray, enough: float, options: SolverOptions
+def in_scip(
+    matrices: Matrices, start: FloatArray | None, enough: float, options: SolverOptions
 ) -> Search:
     model, x, above = _scip_model(matrices)
-    first = model.createSol()
-    for variable, value in zip(x, start.tolist(), strict=True):
-        first[variable] = value
-    for column, variable in above.items():
-        first[variable] = matrices.squared[column] * start[column] ** 2
-    model.addSol(first)
+    if start is not None:
+        first = model.createSol()
+        for variable, value in zip(x, start.tolist(), strict=True):
+            first[variable] = value
+        for column, variable in above.items():
+            first[variable] = matrices.squared[column] * start[column] ** 2
+        model.addSol(first)
+        model.setParam("limits/primal", enough)
     model.setParams(
         {"limits/gap": options.gap, "limits/time": options.time_limit_s, "misc/catchctrlc": False}
     )
-    model.setParam("limits/primal", enough)
     model.optimize()
-    if model.getStatus() in ("infeasible", "unbounded", "inforunbd"):
-        raise SolverError(
-            f"SCIP calls the dispatch {model.getStatus()}, although it has a solution. Try "
-            "dispatch.exact = false, or a shorter dispatch.horizon_hours."
-        )
     best = np.array([model.getVal(variable) for variable in x]) if model.getNSols() else None
-    bound = model.getDualbound()
-    timed_out = model.getStatus() == "timelimit"
-    return Search("scip", best, -np.inf if model.isInfinity(-bound) else bound, timed_out)
+    status, bound = model.getStatus(), model.getDualbound()
+    bound = -np.inf if model.isInfinity(-bound) else bound
+    return Search("scip", best, bound, status == "timelimit", status in ("infeasible", "inforunbd"))

@@ -21,6 +21,7 @@ from scenarios.fleet import Fleet, Schedule
 
 _MOST_RELAXED_ROUNDS = 4
 _MOST_ROUNDS = 12
+_RIGHT_WITHIN_PU = 1e-5
 _STEADY = 0.01  # of the turnover: a round that changes the cost by less is the last
 _PATIENCE = 2  # rounds without progress in which the program itself sees no way to hold
 _PROGRESS = 0.9  # a round makes progress if it cuts the worst violation to this share
@@ -44,27 +45,37 @@ def dispatch(
     grid: Grid,
     uncoordinated: Schedule,
     options: DispatchOptions,
+    guess: Schedule | None = None,
     keep_model: Callable[[MixedInteger], None] | None = None,
 ) -> Plan:
-    """The cheapest plan found that holds or, if none does, the one that violates least."""
-    first = _rehearse(uncoordinated, grid, None)
-    start = first if np.isfinite(first.severity) else _rehearse(_relieved(first), grid, None)
+    """The cheapest plan found that holds or, if none does, the one that violates least.
+
+    The network is first linearised at `guess`, which devices need not be able to follow.
+    """
+    start = first = _rehearse(guess or uncoordinated, grid, None)
+    if not np.isfinite(start.severity):
+        start = _rehearse(_relieved(first), grid, None)
     if not np.isfinite(start.severity):  # there is no operating point to linearise
         return Plan(uncoordinated, fell_back=True)
     rounds = _Rounds(fleet, horizon, grid, options, start)
     if not fleet.groups:
         return Plan(uncoordinated, prices=rounds.prices_without_limits(start, cleared=True))
 
-    relaxed = rounds.relax()
-    modes, real = fix_modes(fleet, relaxed, rounds.propose)
-    rounds.rehearse(real)
+    relaxed = rounds.relax(warm=guess is not None)
+    modes, real = relaxed.directions, relaxed
+    if not relaxed.real:
+        modes, real = fix_modes(fleet, relaxed, rounds.propose, rounds.turnover())
+        rounds.rehearse(real)
     best, proof = rounds.enforce(modes, real), None
     if options.exact:
         best, proof = rounds.search(modes, best)
     plan = replace(rounds.plan(best), relaxation_gap=max(real.cost - relaxed.cost, 0), proof=proof)
     if keep_model:
         keep_model(rounds.mixed_integer(modes, best))
-    if best.severity <= max(first.severity, 0) or not horizon.is_served_by(fleet, uncoordinated):
+    if best.severity <= 0 or not horizon.is_served_by(fleet, uncoordinated):
+        return plan
+    first = _rehearse(uncoordinated, grid, None) if guess else first
+    if best.severity <= first.severity:
         return plan
 
     # Saving money has moved taps that the devices' own rules leave alone.
@@ -109,7 +120,7 @@ class _Rounds:
     def solve(self, modes: Sequence[Modes]) -> Solution:
         return self.rehearse(self.propose(modes))
 
-    def propose(self, modes: Sequence[Modes]) -> Solution:
+    def propose(self, modes: Sequence[Modes], persistent: bool = True) -> Solution:
         """Solve on the present linearisation."""
         if self._agents:
             solution = self._agents.solve(self._model, modes)
@@ -119,6 +130,7 @@ class _Rounds:
                 if self._options.exact
                 else self._options.solver
             )
+            solver = replace(solver, persistent=persistent)
             solution = solve_dispatch(self._fleet, self._horizon, self._model, modes, solver)
         self._solvers.update(solution.solvers)
         return solution
@@ -128,16 +140,19 @@ class _Rounds:
         self._trial = replace(trial, solution=solution)
         return solution
 
-    def relax(self) -> Solution:
+    def relax(self, warm: bool) -> Solution:
         """Settle the operating point and the working set, with the modes relaxed."""
         modes: list[Modes] = ["relaxed"] * len(self._fleet.groups)
         before = np.inf
         for done in range(_MOST_RELAXED_ROUNDS):
-            self._model.observe(self._trial.points)
+            earlier = self._trial
+            self._model.observe(earlier.points)
             solution = self.solve(modes)
-            steady = abs(solution.cost - before) < _STEADY * self._turnover()
-            settled = (self._trial.severity <= 0 and steady) or solution.excess > _HOPELESS_EXCESS
-            if (done and settled) or self._is_lost(solution):
+            steady = abs(solution.cost - before) < _STEADY * self.turnover()
+            settled = self._trial.severity <= 0 and (
+                warm or steady or self._was_right(solution, earlier)
+            )
+            if settled or (done and solution.excess > _HOPELESS_EXCESS) or self._is_lost(solution):
                 break
             before = solution.cost
         return solution
@@ -185,7 +200,7 @@ class _Rounds:
         return Plan(
             trial.schedule,
             frozenset(self._solvers),
-            prices=prices if solution.converged else _uncleared(prices),
+            prices=prices.payable(solution.converged),
             picture=solution.picture,
             obstacles=obstacles(solution.models, prices) if stuck else (),
             residuals=tuple(self._agents.residuals) if self._agents else (),
@@ -196,10 +211,20 @@ class _Rounds:
         """Energy and marginal losses, for a schedule that no program's duals stand behind."""
         model = ThreePhase(*self._known, False)
         model.observe(trial.points)
-        prices = model.marginal_losses()
-        return prices if cleared else _uncleared(prices)
+        return model.marginal_losses().payable(cleared)
 
-    def _turnover(self) -> float:
+    def _was_right(self, solution: Solution, earlier: _Trial) -> bool:
+        """Whether a model that is made anew at this plan would have nothing to add."""
+        if solution.picture is None:
+            return not solution.terms.binds()
+        before, now = (
+            Readings.stack([p.readings for p in t.points]) for t in (earlier, self._trial)
+        )
+        error_pu = np.abs(now.voltage_pu - solution.picture.voltage_pu).max()
+        same_taps = np.array_equal(now.taps, before.taps) and not solution.picture.inexact
+        return same_taps and (error_pu < _RIGHT_WITHIN_PU or not solution.terms.binds())
+
+    def turnover(self) -> float:
         """Dollars traded at the substation, either way. The cost itself can be near zero."""
         traded_kw = np.abs([point.readings.source_kw for point in self._trial.points])
         price = np.abs(self._horizon.price_per_kwh) + self._options.loss_cost_per_kwh
@@ -209,10 +234,6 @@ class _Rounds:
         borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
         gross = _GROSS_EXCESS if self._model.observations > 1 else _GROSS_EXCESS_AT_FIRST
         return solution.excess > gross and borne_out
-
-
-def _uncleared(prices: Prices) -> Prices:
-    return replace(prices, cleared=np.zeros_like(prices.cleared))
 
 
 def _rehearse(schedule: Schedule, grid: Grid, earlier: _Trial | None) -> _Trial:

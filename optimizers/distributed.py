@@ -6,17 +6,18 @@ which falls as the site injects more. The site answers with its net power. Nothi
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import Program
+from optimizers.affine import Affine, Cost, joined, squares
+from optimizers.blocks import Block, Program
+from optimizers.conic import Conic
 from optimizers.devices.base import Modes
 from optimizers.horizon import Horizon
 from optimizers.network import Injections, NetworkModel
 from optimizers.program import Devices, Solution, with_leeway
-from optimizers.solvers import SolverOptions, solve
+from optimizers.solvers import SolverOptions
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.fleet import Fleet, Schedule
 
@@ -54,40 +55,47 @@ class Offer:
 class _Agent:
     """Minimises its own cost, less what its net power earns."""
 
-    def __init__(self, program: Program, power: cp.Expression, options: SolverOptions) -> None:
-        self._power, self._options, self.solvers = cp.Variable(power.size), options, set[str]()
-        self._at_zero, self._slope = cp.Parameter(power.size), cp.Parameter(power.size, nonneg=True)
-        earned = self._at_zero @ self._power - self._slope @ cp.square(self._power) / 2
-        rules = [*(rule.item for rule in program.rules), self._power == cp.vec(power, order="C")]
-        self._problem = cp.Problem(cp.Minimize(program.objective - earned), rules)
+    def __init__(
+        self, cost: Cost, blocks: Sequence[Block], own: Block, power: Affine, limit_s: float
+    ) -> None:
+        """`power` is the one variable of `own`. It comes first, where `answer` finds it."""
+        self._power, self._limit_s, self.solvers = power, limit_s, set[str]()
+        self._conic = conic = Conic(Program(cost + squares(1.0, power), [own, *blocks]))
+        self._diagonal = conic.p.indptr[1 : power.size + 1] - 1
+        self._p, self._q = conic.p.data[self._diagonal] - 2, conic.q[: power.size].copy()
 
     def answer(self, offer: Offer) -> FloatArray:
-        self._at_zero.value, self._slope.value = offer.at_zero.ravel(), offer.slope.ravel()
-        self.solvers.add(solve(self._problem, self._options))
+        self._conic.p.data[self._diagonal] = self._p + offer.slope.ravel()
+        self._conic.q[: self._power.size] = self._q - offer.at_zero.ravel()
+        self.solvers.add(self._conic.solve(self._limit_s))
         return self._power.value.reshape(offer.slope.shape)
 
 
 class SiteAgent(_Agent):
     def __init__(
-        self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes], options: SolverOptions
+        self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes], limit_s: float
     ) -> None:
-        self.devices = Devices(fleet, horizon, modes)
-        own = self.devices.injections()
-        program = Program(self.devices.cost, self.devices.models)
-        super().__init__(program, cp.vstack([own.p.T, own.q.T]), options)
+        self.devices, meter = Devices(fleet, horizon, modes), Block(["site"])
+        own, power = (
+            self.devices.injections(),
+            meter.variable("power", np.ones((2 * len(horizon), 1), bool)),
+        )
+        meter.require("net_power", power == joined([own.p, own.q]))
+        super().__init__(self.devices.cost, self.devices.models, meter, power, limit_s)
 
 
 class NetworkAgent(_Agent):
     """It buys what the sites sell, so its own net power is the opposite of theirs."""
 
     def __init__(
-        self, network: NetworkModel, sites: IntArray, size_kw: FloatArray, options: SolverOptions
+        self, network: NetworkModel, sites: IntArray, size_kw: FloatArray, limit_s: float
     ) -> None:
-        steps = len(network.price_per_kwh)
-        power, reach = cp.Variable((2 * steps, len(sites))), np.tile(size_kw, (steps, 1))
-        self.terms = network.terms(Injections(sites, power[:steps], power[steps:], reach, reach))
-        program = Program(self.terms.cost + self.terms.penalty, self.terms.blocks)
-        super().__init__(program, -power, options)
+        steps, meters = len(network.price_per_kwh), Block([str(site) for site in sites])
+        power = meters.variable("power", np.ones((2 * steps, len(sites)), bool))
+        reach = np.tile(size_kw, (steps, 1))
+        self.terms = network.terms(Injections(sites, -power[:steps], -power[steps:], reach, reach))
+        cost = self.terms.cost + self.terms.penalty
+        super().__init__(cost, self.terms.blocks, meters, power, limit_s)
 
 
 class Distributed:
@@ -97,8 +105,7 @@ class Distributed:
         self, fleet: Fleet, horizon: Horizon, options: SolverOptions, consensus: Consensus
     ) -> None:
         self._fleet, self._horizon = fleet, horizon
-        # Thousands of small solves go quicker in Clarabel, and the network's needs its duals.
-        self._options, self._consensus = replace(options, name="clarabel"), consensus
+        self._limit_s, self._consensus = options.time_limit_s, consensus
         self._sites, column = np.unique(fleet.site, return_inverse=True)
         self._members = [np.flatnonzero(column == site) for site in range(len(self._sites))]
         self._size_kw = np.bincount(column, fleet.rating_kw).astype(float)
@@ -111,7 +118,7 @@ class Distributed:
         self.residuals: list[Residuals] = []
 
     def solve(self, network: NetworkModel, modes: Sequence[Modes]) -> Solution:
-        wires = NetworkAgent(network, self._sites, self._size_kw, self._options)
+        wires = NetworkAgent(network, self._sites, self._size_kw, self._limit_s)
         now = np.array([point.site_kva[self._sites] for point in network.points])
         wanted, stop = np.stack([now.real, now.imag]), self._consensus
         self.residuals.append(log := Residuals([], []))
@@ -161,7 +168,7 @@ class Distributed:
         ]
 
         def attempt(horizon: Horizon) -> SiteAgent:
-            agent = SiteAgent(self._fleet.only(members), horizon, modes, self._options)
+            agent = SiteAgent(self._fleet.only(members), horizon, modes, self._limit_s)
             agent.answer(offer)
             return agent
 
@@ -187,8 +194,9 @@ class Distributed:
             directions=[forward[:, part] for _, part in self._fleet.parts()],
             forward_shares=[share[:, part] for _, part in self._fleet.parts()],
             cost=cost,
-            objective=cost + float(terms.penalty.value),
-            excess=float(terms.excess.value),
+            objective=cost + terms.penalty.value,
+            excess=terms.excess(),
+            real=all(agent.devices.are_real() for agent in self._agents),
             solvers=tuple(wires.solvers.union(*(agent.solvers for agent in self._agents))),
             models=[model for agent in self._agents for model in agent.devices.models],
             terms=terms,

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from optimizers.branching import branch_and_bound
 from optimizers.devices.base import Modes
 from optimizers.horizon import Horizon
 from optimizers.matrices import Matrices, entry_names, named_values
 from optimizers.network import NetworkModel
 from optimizers.program import Dispatch, with_leeway
-from optimizers.solvers import SolverOptions
+from optimizers.solvers import SolverOptions, branch_and_bound
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.fleet import Fleet
 
@@ -56,11 +55,11 @@ class MixedInteger:
             )
             for model, forward in zip(binary.devices.models, modes, strict=True):
                 for family in model.variables:
-                    if family.item.attributes["boolean"] and not isinstance(forward, str):
+                    if family.item.boolean and not isinstance(forward, str):
                         chosen = forward[family.step, family.thing].astype(float)
                         values.update(zip(entry_names(family), chosen, strict=True))
             matrices = Matrices(binary.program)
-            bound = float(relaxed.program.objective.value)
+            bound = relaxed.program.objective.value
             return cls(binary, matrices, matrices.point(values), bound)
 
         return with_leeway(attempt, horizon)

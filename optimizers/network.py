@@ -4,13 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from dss_models.limits import Limits
 from dss_models.network import Network
 from dss_models.readings import OperatingPoint
+from optimizers.affine import FREE, Affine, Cost, squares
 from optimizers.blocks import Block
 from optimizers.horizon import Horizon
 from scenarios.arrays import BoolArray, FloatArray, IntArray
@@ -20,6 +19,7 @@ PRICE_PARTS = ("energy", "losses", "congestion", "voltage")
 # Excesses and margins are in the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
 BACK_OFF = (0.2, 0.1, 0.02, 0.02)  # voltage, loading, kW, kvar
 FIRM_MARGIN = 0.01  # it covers the error of a converged model
+BINDS_WITHIN = 0.01
 LEAST_LOSS_PRICE_PER_KWH = 0.01  # keeps the program convex when prices are negative
 _PENALTY_PER_KWH = 0.3  # of the loads' nameplate, for a unit of excess: far above any real cost
 _SPREADING = 0.02  # so that an excess which cannot be avoided is not heaped on one step
@@ -31,8 +31,8 @@ class Injections:
     """What the devices at each of `sites` add up to, as [step, site]."""
 
     sites: IntArray
-    p: cp.Expression
-    q: cp.Expression
+    p: Affine
+    q: Affine
     p_range_kw: FloatArray
     q_range_kvar: FloatArray
 
@@ -44,6 +44,13 @@ class Prices:
     sites: IntArray
     parts: FloatArray  # [step, part, kW or kvar, site], in the order of PRICE_PARTS
     cleared: BoolArray  # each step: no limit or margin was bought off at its penalty
+
+    def payable(self, trusted: bool = True) -> "Prices":
+        """A penalty is no price, and storage carries one into every step of the plan."""
+        if trusted and self.cleared.all():
+            return self
+        scarce = np.isin(PRICE_PARTS, ("congestion", "voltage"))[:, None, None]
+        return Prices(self.sites, np.where(scarce, 0, self.parts), np.zeros_like(self.cleared))
 
 
 @dataclass(frozen=True)
@@ -60,10 +67,12 @@ class Picture:
 @dataclass(frozen=True)
 class NetworkTerms:
     blocks: Sequence[Block]
-    cost: cp.Expression  # of imports and losses
-    excess: cp.Expression  # the most by which a limit is missed
-    penalty: cp.Expression  # the price of that excess
-    prices: Callable[[], Prices]  # from the duals, once solved
+    cost: Cost  # of imports and losses
+    penalty: Cost  # of missing limits
+    # Once solved: the most by which a limit is missed, whether any binds, and the prices.
+    excess: Callable[[], float]
+    binds: Callable[[], bool]
+    prices: Callable[[], Prices]
     picture: Callable[[], Picture | None] = lambda: None
 
 
@@ -99,25 +108,17 @@ class NetworkModel(ABC):
         """Dollars for a unit of excess in one step."""
         return _PENALTY_PER_KWH * self.step_h * max(self.network.nameplate_kw.sum(), 1.0)
 
-    def excess_penalty(self, excess: cp.Expression) -> cp.Expression:
-        return self.excess_price * (cp.sum(excess) + _SPREADING * cp.sum_squares(excess))
+    def excess_penalty(self, excess: Affine) -> Cost:
+        return self.excess_price * excess.sum() + squares(self.excess_price * _SPREADING, excess)
 
-    def caution(self, change: cp.Expression, reach: FloatArray) -> cp.Expression:
-        if not self.cautious:
-            return cp.Constant(0.0)
-        return cp.sum_squares(cp.multiply(np.sqrt(_CAUTION_PER_KWH * self.step_h / reach), change))
+    def caution(self, change: Affine, reach: FloatArray) -> Cost:
+        return squares(_CAUTION_PER_KWH * self.step_h / reach, change) if self.cautious else FREE
 
     def wholesale_parts(self) -> FloatArray:
         """Price parts in which only the energy is filled in."""
         parts = np.zeros((len(self.price_per_kwh), len(PRICE_PARTS), 2, len(self.sites)))
         parts[:, 0, 0] = self.price_per_kwh[:, None]
         return parts
-
-
-def gathering(places: IntArray, among: IntArray) -> csr_array:
-    """The matrix that adds columns up by their places, which are some of the sorted `among`."""
-    entries = (np.arange(len(places)), np.searchsorted(among, places))
-    return coo_array((np.ones(len(places)), entries), (len(places), len(among))).tocsr()
 
 
 def widening(severity: FloatArray) -> FloatArray:

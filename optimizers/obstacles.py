@@ -4,10 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import slopes
+from optimizers.affine import Affine
 from optimizers.devices.base import DeviceModel
 from optimizers.network import Prices
 from scenarios.arrays import FloatArray, IntArray
@@ -45,16 +44,28 @@ def obstacles(models: Sequence[DeviceModel], prices: Prices) -> list[Obstacle]:
 
 
 def _held_back(model: DeviceModel, prices: Prices) -> Iterator[tuple[str, IntArray, FloatArray]]:
+    duals = {rule.name: rule.item.dual for rule in model.rules}
     for rule in model.rules:
-        item = rule.item
-        if isinstance(item, cp.SOC):
-            yield rule.name, rule.thing, item.dual_value[0] * item.args[0].value
-        elif not isinstance(item, cp.constraints.Equality):
-            size = sum(abs(slope).T @ np.abs(x.value) for x, slope in slopes(item.expr))
-            yield rule.name, rule.thing, np.ravel(item.dual_value, order="F") * size
-    # Power that is no variable, such as PV without a curtailment budget, is held as if by a rule.
-    scarcity = prices.parts[:, 2:, 0].sum(axis=1)[
-        :, np.searchsorted(prices.sites, model.devices.site)
-    ]
-    harm = np.maximum(-scarcity * model.p.value, 0) * (model.p_range_kw == 0)
-    yield "fixed_power", np.arange(len(model.things)), model.horizon.step_h * harm.sum(axis=0)
+        item, expression = rule.item, rule.item.expression
+        if item.sense == "cone":
+            yield rule.name, rule.thing, item.dual[:, 0] * expression.value[:, 0]
+        elif item.sense == "at most":
+            # Where two opposite rules pin a value, only the difference of their duals is real.
+            dual = np.maximum(item.dual - duals.get(_opposite(rule.name), 0), 0)
+            parts = (Affine(np.zeros(expression.shape), [term]) for term in expression.terms)
+            yield rule.name, rule.thing, (dual * sum(abs(part.value) for part in parts)).ravel()
+    # Power that is no variable is held as if by a rule: firm load, and PV without a budget.
+    column = np.searchsorted(prices.sites, model.devices.site)
+    scarcity = prices.parts[:, 2:, 0].sum(axis=1)[:, column] * ~prices.cleared[:, None]
+    fixed_kw, devices = model.p.constant, np.arange(len(model.things))
+    harm = model.horizon.step_h * np.maximum(-scarcity * fixed_kw, 0)
+    yield "firm_load", devices, (harm * (fixed_kw < 0)).sum(axis=0)
+    yield "fixed_power", devices, (harm * (fixed_kw > 0) * (model.p_range_kw == 0)).sum(axis=0)
+
+
+def _opposite(rule: str) -> str:
+    for pair in (("lowest", "highest"), ("injecting", "absorbing")):
+        for one, other in (pair, pair[::-1]):
+            if one in rule:
+                return rule.replace(one, other)
+    return ""

@@ -49,18 +49,20 @@ class Plan:
     residuals: Sequence[Residuals] = ()  # one a round
     converged: bool = True  # the agents agreed on the schedule
 
-    def applied(self, steps: int) -> "Plan":
-        """Its first steps alone, so that a long run does not keep every horizon."""
-        share = steps / len(self.schedule.p_kw)
-        return replace(
+    def during(self, rows: slice) -> "Plan":
+        """Some of its steps alone. How it was found goes with its first."""
+        schedule = _during(self.schedule, rows)
+        part = replace(
             self,
-            schedule=_first(self.schedule, steps),
-            relaxation_gap=share * self.relaxation_gap,
-            prices=self.prices and replace(_first(self.prices, steps), sites=self.prices.sites),
-            picture=self.picture and _first(self.picture, steps),
+            schedule=schedule,
+            relaxation_gap=self.relaxation_gap * len(schedule.p_kw) / len(self.schedule.p_kw),
+            prices=self.prices and replace(_during(self.prices, rows), sites=self.prices.sites),
+            picture=self.picture and _during(self.picture, rows),
         )
+        return replace(part, proof=None, residuals=()) if rows.start else part
 
 
-def _first(record: Any, steps: int) -> Any:
+def _during(record: Any, rows: slice) -> Any:
+    """Copies, so that a long run does not keep every horizon."""
     arrays = {name: a for name, a in vars(record).items() if isinstance(a, np.ndarray)}
-    return replace(record, **{name: array[:steps].copy() for name, array in arrays.items()})
+    return replace(record, **{name: array[rows].copy() for name, array in arrays.items()})

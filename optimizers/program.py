@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-import cvxpy as cp
 import numpy as np
 
+from optimizers.affine import FREE, Affine, joined
 from optimizers.blocks import Program
 from optimizers.devices import MODELS
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.errors import InfeasibleError
 from optimizers.horizon import Horizon
-from optimizers.network import Injections, NetworkModel, NetworkTerms, Picture, Prices, gathering
+from optimizers.network import Injections, NetworkModel, NetworkTerms, Picture, Prices
 from optimizers.solvers import SolverOptions, solve
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.fleet import Fleet, Schedule, join
@@ -32,6 +32,7 @@ class Solution:
     cost: float  # dollars
     objective: float  # the cost and the penalties
     excess: float
+    real: bool  # no device runs both ways at once
     solvers: tuple[str, ...]  # none if nothing could be decided
     models: Sequence[DeviceModel]  # solved
     terms: NetworkTerms
@@ -42,7 +43,7 @@ class Solution:
     def prices(self) -> Prices:
         """Gurobi and SCIP give no duals of a cone program, so Clarabel solves theirs again."""
         if self.program and {"gurobi", "scip"} & set(self.solvers):
-            solve(self.program.problem(), SolverOptions("clarabel"))
+            solve(self.program, SolverOptions("clarabel"))
         return self.terms.prices()
 
 
@@ -56,21 +57,24 @@ class Devices:
             MODELS[group.kind](group, horizon.of_devices(part), mode)
             for (group, part), mode in zip(fleet.parts(), modes, strict=True)
         ]
-        self.cost = cp.sum([model.own_cost() for model in self.models])
+        self.cost = sum((model.own_cost() for model in self.models), FREE)
 
     def injections(self) -> Injections:
-        sites, steps, models = np.unique(self.fleet.site), len(self.horizon), self.models
-        to_sites = gathering(self.fleet.site, sites)
-        return Injections(
-            sites=sites,
-            p=cp.hstack([model.p for model in models]) @ to_sites,
-            q=cp.hstack([model.q for model in models]) @ to_sites,
-            p_range_kw=join([model.p_range_kw for model in models], steps) @ to_sites,
-            q_range_kvar=join([model.q_range_kvar for model in models], steps) @ to_sites,
-        )
+        sites, column = np.unique(self.fleet.site, return_inverse=True)
+
+        def at_sites(name: str) -> Affine:
+            each = joined([getattr(model, name) for model in self.models], axis=1)
+            return each.added_up(column, len(sites))
+
+        ranges = at_sites("p_range_kw").constant, at_sites("q_range_kvar").constant
+        return Injections(sites, at_sites("p"), at_sites("q"), *ranges)
+
+    def are_real(self) -> bool:
+        """Whether no device runs both ways at once, as a relaxed one may."""
+        return not (self._relaxed and any(model.runs_both_ways() for model in self.models))
 
     def schedule(self) -> Schedule:
-        if self._relaxed:  # as the program has it, which no real device may be able to follow
+        if not self.are_real():  # as the program has it, so that its rehearsal tests the network
             names = ("drive", "p", "q")
             return Schedule(*(np.hstack([getattr(m, n).value for m in self.models]) for n in names))
         drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
@@ -90,15 +94,15 @@ class Dispatch:
         self.program = Program(self._cost + terms.penalty, [*devices.models, *terms.blocks])
 
     def solve(self, options: SolverOptions) -> Solution:
-        problem = self.program.problem()
-        solvers = (solve(problem, options),) if problem.variables() else ()
+        solvers = (solve(self.program, options),) if self.program.variables else ()
         return Solution(
             schedule=self.devices.schedule(),
             directions=[model.directions() for model in self.devices.models],
-            cost=float(self._cost.value),
+            cost=self._cost.value,
             forward_shares=[model.forward_share() for model in self.devices.models],
-            objective=float(self.program.objective.value),
-            excess=float(self._terms.excess.value),
+            objective=self.program.objective.value,
+            excess=self._terms.excess(),
+            real=self.devices.are_real(),
             solvers=solvers,
             models=self.devices.models,
             terms=self._terms,
@@ -114,7 +118,30 @@ def solve_dispatch(
     modes: Sequence[Modes],
     options: SolverOptions,
 ) -> Solution:
-    return with_leeway(lambda eased: Dispatch(fleet, eased, network, modes).solve(options), horizon)
+    if not options.persistent:
+        return Dispatch(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
+    try:
+        return with_leeway(lambda h: Dispatch(fleet, h, network, modes).solve(options), horizon)
+    except InfeasibleError:
+        if not all(isinstance(mode, str) for mode in modes):
+            raise
+        raise InfeasibleError(_unserved(fleet, horizon.widened(_LEEWAYS[-1]))) from None
+
+
+def _unserved(fleet: Fleet, horizon: Horizon) -> str:
+    """Limits are elastic, so only a device can make the program infeasible. This finds which."""
+    for index, name in enumerate(fleet.name):
+        only = np.array([index])
+        device = Devices(fleet.only(only), horizon.of_devices(only), ["relaxed"])
+        try:
+            solve(Program(device.cost, device.models), SolverOptions("clarabel"))
+        except InfeasibleError:
+            return (
+                f"{name} cannot deliver its service from step {horizon.steps.start + 1} to step "
+                f"{horizon.steps.stop}, whatever the network does. Lengthen "
+                "dispatch.horizon_hours, or leave it out with fleet.exclude."
+            )
+    return "The solver finds the dispatch infeasible. Try another dispatch.solver."
 
 
 def with_leeway(attempt: Callable[[Horizon], T], horizon: Horizon) -> T:
@@ -130,10 +157,8 @@ def device_cost(fleet: Fleet, horizon: Horizon, schedule: Schedule, level: Float
     """The devices' terms of the objective, for a schedule and the levels that it led to."""
     applied = (schedule.drive_kw, schedule.p_kw, level)
     return sum(
-        float(
-            MODELS[group.kind]
-            .cost(group, horizon.of_devices(part), *(cp.Constant(a[:, part]) for a in applied))
-            .value
-        )
+        MODELS[group.kind]
+        .cost(group, horizon.of_devices(part), *(Affine(a[:, part]) for a in applied))
+        .value
         for group, part in fleet.parts()
     )

@@ -72,17 +72,17 @@ class Radial:
     def voltage_drop(self, flow: Flow, l2: Any) -> Any:
         """v = v_sending - 2 (R P + X Q) + (R² + X²) l. Each equation is given as what must be 0."""
         z = self.impedance
-        drop = 2 * (times(z.real, flow.p) + times(z.imag, flow.q)) - times(np.abs(z) ** 2, l2)
+        drop = 2 * (z.real * flow.p + z.imag * flow.q) - np.abs(z) ** 2 * l2
         return flow.v - self.sending_v(flow) + drop
 
     def real_balance(self, flow: Flow, l2: Any, injected_kw: Any) -> Any:
         """P = R l + Σ P_children + G v + load - injection."""
-        taken = times(self.impedance.real, l2) + times(self.shunt_kva.real, flow.v)
+        taken = self.impedance.real * l2 + self.shunt_kva.real * flow.v
         return flow.p - self.children @ flow.p - taken - self.load_kva.real + injected_kw
 
     def reactive_balance(self, flow: Flow, l2: Any, injected_kvar: Any) -> Any:
         """Q = X l + Σ Q_children - B v + load - injection."""
-        taken = times(self.impedance.imag, l2) + times(self.shunt_kva.imag, flow.v)
+        taken = self.impedance.imag * l2 + self.shunt_kva.imag * flow.v
         return flow.q - self.children @ flow.q - taken - self.load_kva.imag + injected_kvar
 
     def tangent(self, flow: Flow) -> tuple[Any, FloatArray]:
@@ -128,17 +128,9 @@ class Radial:
         return splu((lossless - by_current @ self.tangent(flow)[0]).tocsc())
 
 
-def times(factor: FloatArray, vector: Any) -> Any:
-    """Entry by entry, for numbers and for a program's expressions alike."""
-    return diags_array(factor) @ vector
-
-
 def _net_demand_kva(equivalent: Equivalent, point: OperatingPoint) -> ComplexArray:
     """What leaves the wires at each place, whatever kind of element takes it."""
-    entries, volts = point.admittance, point.volts
-    wired = (entries.conductor >= 0) & (entries.row > 0)
-    amps = np.zeros_like(volts)
-    np.add.at(amps, entries.row[wired], (entries.siemens * volts[entries.column])[wired])
+    volts, amps = point.volts, point.admittance.into_wires @ point.volts
     place = equivalent.place[equivalent.node_bus[1:]]
     kva = np.zeros(len(equivalent.bus), dtype=complex)
     np.subtract.at(kva, place[place >= 0], (volts * amps.conj())[1:][place >= 0] / 1e3)

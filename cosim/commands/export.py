@@ -71,6 +71,8 @@ def _chosen_tables(
             )
         table = results.tables[name]
         chosen[name] = table[table["case"] == case] if case and "case" in table else table
+        if names and len(table) and chosen[name].empty and name != "violations":
+            raise InputError(f"The {case} case has no {name}. Choose another --case.")
     return chosen
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosim.capacity import Capacity, find_capacity
 from cosim.commands.conduct import conduct
-from cosim.loop.audit import some
+from cosim.loop.audit import light_load, some
 from cosim.loop.screening import screen_fleet
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
@@ -71,6 +71,7 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
         for case, capacity in found.items()
         if capacity.passes_again_percent is not None
     ]
+    warnings += light_load(testbed)
     levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
     runs = {case: capacity.run for case, capacity in found.items()}
     additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
@@ -78,6 +79,8 @@ def _hca(testbed: Testbed, progress: Progress) -> Results:
 
 
 def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> dict[str, float]:
+    how = "each plan applied whole" if testbed.study.forecast.any else "no forecast error"
+    progress.say(f"For comparison, with {how}:")
     return {"capacity_percent": find_capacity(testbed, case, guess, progress).percent}
 
 

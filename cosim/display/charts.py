@@ -69,6 +69,8 @@ def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
         whole.stairs(export_kw, edges, color="black", baseline=None, lw=1.5, label="Net export")
         _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
         _stack(reactive, edges, q_kvar)
+        if not rows["q_kvar"].any():
+            reactive.text(0.5, 0.5, "none", color="grey", ha="center", transform=reactive.transAxes)
         whole.set_title(wording.CASE_LABELS[name])
         style.time_axis(reactive, edges.tz)
     labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")

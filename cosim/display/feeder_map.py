@@ -80,5 +80,5 @@ def _mark(axes: Any, limit: Any, place: pd.DataFrame, branches: pd.DataFrame) ->
         va="top",
         color=style.ALARM,
         fontweight="bold",
-        bbox={"fc": "#FFFFFFD0", "ec": "none", "pad": 1.5},
+        bbox={"fc": "#FFFFFF80", "ec": "none", "pad": 1.5},
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from cosim.display import style, wording
 from cosim.display.charts import Tables, step_edges
@@ -13,10 +14,9 @@ _PART_COLOURS = {"losses": "#555555", "congestion": "#D55E00", "voltage": "#009E
 
 
 def prices(summary: wording.Summary, tables: Tables) -> Figure:
-    """Steps that did not clear are left out: a penalty is no price."""
     figure, edges = Figure(figsize=(style.WIDTH_IN, 6.4)), step_edges(summary, tables)
     table = tables["prices"]
-    table = table[table["cleared"] & (table["case"] == table["case"].iloc[0])]
+    table = table[table["case"] == table["case"].iloc[0]]
     by_time = table.groupby("time")
 
     def band(axes: Any, column: str, colour: str, label: str) -> None:
@@ -57,6 +57,8 @@ def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
         axes.semilogy(
             iteration, table[column].clip(lower=1e-9), color=style.CASE_COLOURS["dynamic"]
         )
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
         axes.axhline(settings[column], label="Tolerance", **style.LIMIT_LINE)
         for start in iteration[table["iteration"] == 1][1:]:
             axes.axvline(start - 0.5, color="#999999", lw=0.8, label="New round, after a rehearsal")

@@ -66,9 +66,14 @@ def _figures(
             yield "dispatch", f"The dispatch{at}", style.png(charts.dispatch(summary, tables))
         figure = charts.through_time(summary, tables, limits)
         yield "time_series", f"Voltage and loading through the period{at}", style.png(figure)
-        if "prices" in tables and tables["prices"]["cleared"].any():
+        if "prices" in tables:
             figure = market_charts.prices(summary, tables)
-            yield "prices", "Prices at the sites, in the coordinated case", style.png(figure)
+            unpriced = "" if tables["prices"]["cleared"].all() else "; not every step cleared"
+            yield (
+                "prices",
+                f"Prices at the sites, in the coordinated case{unpriced}",
+                style.png(figure),
+            )
         if "residuals" in tables:
             figure = market_charts.residuals(tables, settings["dispatch"])
             yield "residuals", "How the distributed agents came to agree", style.png(figure)

@@ -23,6 +23,7 @@ _VIOLATIONS = {
 }
 _RULES = {
     "fixed_power": "power that may not be curtailed",
+    "firm_load": "load that cannot wait",
     "power_factor_absorbing": "the power factor",
     "power_factor_injecting": "the power factor",
     "rating": "running at its rating",
@@ -179,9 +180,8 @@ def _exact(found: Summary) -> str:
 
 def _distributed(found: Summary) -> str:
     verdict = "converged" if found["converged"] else "did not converge"
-    return (
-        f"{verdict} in {found['iterations']:,} iterations; mismatch {found['mismatch_kw']:.2g} kW"
-    )
+    count = found["iterations"]
+    return f"{verdict}; {count:,} iterations in all; mismatch {found['mismatch_kw']:.2g} kW"
 
 
 def _branch_flow(found: Summary) -> str:
@@ -204,14 +204,14 @@ def _forecast(found: Summary) -> str:
         f"{label} {said(found[key])}" for key, label in labels.items() if key in found
     )
     if "replanned" not in found:
-        return f"{words}. Set dispatch.replan_hours to see what re-planning recovers"
+        return f"{words}. To re-plan, put dispatch.replan_hours below the horizon and period"
     names = {
         "capacity_percent": "the capacity",
         "objective": "the cost",
         "violations": "the violations",
     }
     shares = [
-        f"{share:.0f} % of {names[key]}"
+        f"{share:.0f} % of the error's effect on {names[key]}"
         for key, share in found["recovered_percent"].items()
         if share is not None
     ]

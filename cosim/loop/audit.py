@@ -13,6 +13,7 @@ _DEFAULT_RATING_A = 400
 _IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
 _NO_HEADROOM_PU = 0.005
 _OPERATING_RANGE_PU = 0.03  # further beyond a limit is a fault, not how the feeder is run
+_LIGHT_LOAD = 0.6  # of the nameplate
 _MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
 
 
@@ -79,6 +80,19 @@ def assumptions(testbed: Testbed) -> list[str]:
     return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
 
 
+def light_load(testbed: Testbed) -> list[str]:
+    """For a capacity for demand, which the feeder's own peak should decide."""
+    nameplate_kw, peak_kw = testbed.network.nameplate_kw.sum(), testbed.site_load_kw.sum(1).max()
+    if testbed.study.hca.der == "pv" or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw:
+        return []
+    scale = testbed.study.inputs.load_scale * nameplate_kw / peak_kw
+    return [
+        f"The loads peak at {peak_kw:,.0f} kW in this period, {100 * peak_kw / nameplate_kw:.0f} % "
+        "of their nameplate, so this is no capacity at peak load. Give measured load in "
+        f"inputs.load, or set inputs.load_scale = {scale:.2g} to reach the nameplate."
+    ]
+
+
 def some(names: Sequence[str] | np.ndarray, shown: int = 3) -> str:
     more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
     return ", ".join(names[:shown]) + more
@@ -127,7 +141,10 @@ def _ratings(testbed: Testbed) -> Iterator[str]:
     network, snapshot = testbed.network, testbed.feeder.snapshot
     names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
     judged = judged_branches(testbed.study.limits, network)
-    defaulted = names[judged & np.char.startswith(names, "line.") & (rating_a == _DEFAULT_RATING_A)]
+    # A balanced equivalent spreads the rating of one or two phases over three.
+    shares = np.array([1, 2 / 3, 1 / 3] if testbed.study.feeder.balanced else [1])
+    unstated = np.isclose(rating_a[:, None], _DEFAULT_RATING_A * shares, rtol=1e-4).any(axis=1)
+    defaulted = names[judged & np.char.startswith(names, "line.") & unstated]
     if defaulted.size:
         yield (
             f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "

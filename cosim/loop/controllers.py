@@ -1,7 +1,7 @@
 """The controllers that plug into the closed loop, one for each case."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
 
@@ -42,7 +42,12 @@ class Static:
     baseline: Baseline
 
     def plan(self, window: Window, state: State) -> Plan:
-        return Plan(self.fleet.uncoordinated(window.committed, state, self.testbed.site_load_kw))
+        steps, known = window.committed, self.baseline
+        before = known.level[steps.start - 1] if steps.start else known.start.level
+        if np.array_equal(state.level, before):  # as the rules were already worked out
+            drive_kw = known.drive_kw[steps.start : steps.stop]
+            return Plan(self.fleet.schedule(drive_kw, np.zeros_like(drive_kw)))
+        return Plan(self.fleet.uncoordinated(steps, state, self.testbed.site_load_kw))
 
     def setpoints(self, plan: Plan, window: Window, row: int, state: State) -> Schedule:
         """What the devices do in one step of the latest plan, as a schedule of one row."""
@@ -53,6 +58,13 @@ class Static:
         return None
 
 
+@dataclass(frozen=True)
+class _Made:
+    steps: range
+    plan: Plan
+    level: FloatArray  # that it expects before its first step, and after each
+
+
 @dataclass
 class Dynamic(Static):
     """The devices are dispatched together, on a forecast of the horizon."""
@@ -60,8 +72,37 @@ class Dynamic(Static):
     optimises = True
 
     keep_model: Callable[[Window, MixedInteger], None] | None = None
+    _latest: _Made | None = field(default=None, init=False)
 
     def plan(self, window: Window, state: State) -> Plan:
+        latest = self._latest
+        if latest and not self.keep_model and self._nothing_is_new(latest, window, state):
+            return latest.plan.during(slice(window.steps.start - latest.steps.start, None))
+        self._latest = self._make(window, state)
+        return self._latest.plan
+
+    def _nothing_is_new(self, latest: _Made, window: Window, state: State) -> bool:
+        """Then the rest of the latest plan is as good as a new one, and has had its rehearsal."""
+        planned = latest.level[window.steps.start - latest.steps.start]
+        return (
+            window.steps.stop == latest.steps.stop
+            and not self.testbed.study.forecast.any
+            and np.allclose(state.level, planned, rtol=0, atol=1e-6)
+        )
+
+    def _guess(self, window: Window, uncoordinated: Schedule) -> Schedule | None:
+        """The rest of the latest plan, and then the devices' own rules."""
+        if not self._latest or self._latest.steps.stop <= window.steps.start:
+            return None
+        rest = self._latest.plan.schedule.during(
+            slice(window.steps.start - self._latest.steps.start, None)
+        )
+        later = uncoordinated.during(slice(len(rest.p_kw), None))
+        return Schedule(
+            *map(np.vstack, zip(vars(rest).values(), vars(later).values(), strict=True))
+        )
+
+    def _make(self, window: Window, state: State) -> _Made:
         testbed, errors = self.testbed, self.testbed.study.forecast
         expected, fleet = testbed.scenario, self.fleet
         load_kw, profiles = testbed.site_load_kw, testbed.profile_pu
@@ -82,22 +123,20 @@ class Dynamic(Static):
         limits = limits.with_margin(errors.margin_pu, errors.margin_percent)
         grid = Grid(testbed.network, limits, rehearse, testbed.equivalent)
         keep = self.keep_model and partial(self.keep_model, window)
-        plan = dispatch(fleet, horizon, grid, uncoordinated, self._options(), keep)
-        levels = fleet.levels(
-            window.committed, state, plan.schedule.during(slice(len(window.committed)))
-        )
-        self._expected_level = np.vstack([state.level, levels])
-        return plan
+        guess = self._guess(window, uncoordinated)
+        plan = dispatch(fleet, horizon, grid, uncoordinated, self._options(), guess, keep)
+        levels = fleet.levels(window.steps, state, plan.schedule)
+        return _Made(window.steps, plan, np.vstack([state.level, levels]))
 
     def setpoints(self, plan: Plan, window: Window, row: int, state: State) -> Schedule:
-        if not self.testbed.study.forecast.any:
+        if not (self._latest and self.testbed.study.forecast.any):
             return super().setpoints(plan, window, row, state)
         step, service = window.committed[row], self.baseline.service
         order = Order(
             plan.schedule.drive_kw[row],
             plan.schedule.q_kvar[row],
-            self._expected_level[row],
-            self._expected_level[row + 1],
+            self._latest.level[row],
+            self._latest.level[row + 1],
             Envelope(service.low[step], service.high[step]),
         )
         return self.fleet.follow(step, state, order)

@@ -57,7 +57,7 @@ def run_loop(controller: Static, progress: Progress, label: str) -> Run:
                 steps.append(read)
                 states.append(state)
                 advance()
-            plans.append((window, plan.applied(len(window.committed))))
+            plans.append((window, plan.during(slice(len(window.committed)))))
 
     readings, level = Readings.stack(steps), np.array([state.level for state in states])
     drive_kw = np.array([state.drive_kw for state in states])

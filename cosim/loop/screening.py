@@ -9,7 +9,7 @@ from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
 from cosim.progress import Progress
-from dss_models.sensitivity import Sensitivity
+from dss_models.sensitivity import Sensitivity, Structure
 
 # Past both of these the fleet as a whole is too much for the feeder, and that is the answer.
 _MOST_SHARE = 0.2  # of the other devices' kW
@@ -70,13 +70,14 @@ def _culprits(testbed: Testbed, run: Run) -> list[str]:
         severity[:, broken].argmax(axis=0),
         np.unique(fleet.site, False, True),
     )
+    structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
     found: set[int] = set()
     for step in np.unique(worst_step):
         gauges, p_kw = broken[worst_step == step], readings.device_kw[[step]]
         point = testbed.feeder.rehearse(testbed.profile_pu[[step]], p_kw, 0 * p_kw)[0]
         if not point.readings.converged:
             continue
-        phasors = Sensitivity(testbed.network, point, sites).gauges(limits.gauges, gauges)
+        phasors = Sensitivity(structure, point).gauges(limits.gauges, gauges)
         outward = np.where(readings.gauges[step, gauges] > limits.high[step, gauges], 1, -1)
         along = np.where(
             limits.gauges.is_loading(gauges), np.exp(-1j * np.angle(phasors.value)), outward

@@ -62,7 +62,7 @@ def write_programs(
                     "time": testbed.scenario.timeline.times[window.steps[0]].isoformat(),
                     "steps": len(window.steps),
                     "variables": len(matrices.columns),
-                    "binaries": sum(matrices.binary),
+                    "binaries": matrices.binary.sum(),
                     "objective": matrices.value(model.start),
                     "relaxed_bound": model.relaxed_bound,
                 }

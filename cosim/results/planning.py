@@ -79,14 +79,14 @@ def warnings(testbed: Testbed, case: str, run: Run) -> Iterator[str]:
         )
     if count := sum(not plan.converged for plan in plans):
         yield (
-            f"In {count} of the {case} case's plans the distributed agents did not converge within "
-            f"{settings.iterations} iterations. The sites' last answers were applied and judged by "
-            "OpenDSS, but they may not be the cheapest. Raise dispatch.iterations."
+            f"In {count} of the {case} case's plans the distributed agents did not converge in the "
+            f"{settings.iterations} iterations that a round allows. The sites' last answers were "
+            "applied and judged by OpenDSS, but a better plan may exist. Raise dispatch.iterations."
         )
     if count := sum(int((~plan.prices.cleared).sum()) for plan in plans if plan.prices):
         yield (
-            f"In {count} of the {case} case's steps the market did not clear, because a limit or "
-            "its margin could not be kept at any price. Prices and payments there mean little."
+            f"In {count} of the {case} case's steps the market did not clear, as when a plan "
+            "cannot keep a limit with its margin. They are priced for energy and losses alone."
         )
     if gaps := [plan.proof.gap_percent for plan in plans if plan.proof and plan.proof.timed_out]:
         yield (

@@ -20,7 +20,7 @@ from dss_models import engine
 from dss_models.limits import Limits
 from dss_models.readings import Readings
 
-_PACKAGES = ("dss-cosim", "dss-python", "cvxpy", "clarabel", "gurobipy", "pyscipopt", "numpy")
+_PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
 
 
 def gather(

@@ -123,7 +123,7 @@ class TimeSettings(Section):
     start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
         default=None,
         description="Local time. Unset: 15 May for PV; 15 January for loads, from noon for EVs "
-        "so that the night is whole. Input files that lack that day decide instead.",
+        "and data centres so that the night is whole. Files that lack that day decide instead.",
         examples=["2021-05-15T00:00"],
     )
     hours: Positive = Field(default=24.0, description="Length of the period.")

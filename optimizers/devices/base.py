@@ -7,16 +7,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import Block, scaled, squares
+from optimizers.affine import FREE, Affine, Cost, joined, squares
+from optimizers.blocks import Block
 from optimizers.horizon import Horizon
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.base import Devices
 
 # How the choice between a device's two directions is made. An array fixes it: True is forward.
 Modes: TypeAlias = Literal["relaxed", "binary"] | BoolArray
+_ROUNDING = 2e-3  # of a rating: what an interior-point solver leaves of a flow that should be 0
 
 
 class DeviceModel(Block, ABC):
@@ -24,10 +25,10 @@ class DeviceModel(Block, ABC):
 
     of: ClassVar[type[Devices]]
 
-    drive: cp.Expression
-    p: cp.Expression
-    q: cp.Expression
-    level: cp.Expression
+    drive: Affine
+    p: Affine
+    q: Affine
+    level: Affine
     p_range_kw: FloatArray  # how far the dispatch can move each injection; 0 where it cannot
     q_range_kvar: FloatArray
 
@@ -37,25 +38,23 @@ class DeviceModel(Block, ABC):
         self.devices, self.horizon = devices, horizon
         self.everywhere = np.ones((len(horizon), len(devices.name)), dtype=bool)
         self.q_range_kvar = np.zeros(self.everywhere.shape)
-        self.q = cp.Constant(self.q_range_kvar)
-        self._shares: tuple[cp.Expression, cp.Expression] | None = None
+        self.q = Affine(self.q_range_kvar)
+        self._shares: tuple[Affine, Affine] | None = None
         self.build(devices, horizon, modes)
 
     @abstractmethod
     def build(self, devices: Any, horizon: Horizon, modes: Modes) -> None: ...
 
     @staticmethod
-    def cost(
-        devices: Any, horizon: Horizon, drive: cp.Expression, p: cp.Expression, level: cp.Expression
-    ) -> cp.Expression:
+    def cost(devices: Any, horizon: Horizon, drive: Affine, p: Affine, level: Affine) -> Cost:
         """The kind's terms of the objective, for variables or for what was applied."""
-        return cp.Constant(0.0)
+        return FREE
 
     @abstractmethod
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         """The solved drive and reactive power, with the solver's rounding trimmed off."""
 
-    def own_cost(self) -> cp.Expression:
+    def own_cost(self) -> Cost:
         return self.cost(self.devices, self.horizon, self.drive, self.p, self.level)
 
     def directions(self) -> BoolArray:
@@ -69,7 +68,12 @@ class DeviceModel(Block, ABC):
         forward, backward = (np.maximum(share.value, 0) for share in self._shares)
         return np.where(forward + backward > 0.01, forward / (forward + backward + 1e-12), 0)
 
-    def served_level(self) -> cp.Expression:
+    def runs_both_ways(self) -> bool:
+        if self._shares is None:
+            return False
+        return bool(np.minimum(*(share.value for share in self._shares)).max() > _ROUNDING)
+
+    def served_level(self) -> Affine:
         """A level with low <= level <= high: the service, and the handover after the last step."""
         name, envelope = self.devices.level_name, self.horizon.envelope
         level = self.variable(name, self.everywhere)
@@ -77,9 +81,9 @@ class DeviceModel(Block, ABC):
         self.require(f"highest_{name}", level <= envelope.high)
         return level
 
-    def power_factor(self, active: cp.Expression, kvar_per_kw: FloatArray) -> None:
+    def power_factor(self, active: Affine, kvar_per_kw: FloatArray) -> None:
         """|Q| <= tan(acos(pf)) |P|."""
-        most, reactive = scaled(kvar_per_kw, active), self.q_range_kvar > 0
+        most, reactive = kvar_per_kw * active, self.q_range_kvar > 0
         self.require("power_factor_injecting", self.q <= most, reactive)
         self.require("power_factor_absorbing", -self.q <= most, reactive)
 
@@ -96,13 +100,15 @@ class DeviceModel(Block, ABC):
         forward = self.variable(f"{names[0]}_kw", forward_kw > 0, nonneg=True)
         backward = self.variable(f"{names[1]}_kw", backward_kw > 0, nonneg=True)
         used, both = (forward_kw > 0) | (backward_kw > 0), (forward_kw > 0) & (backward_kw > 0)
-        forward_share = cp.multiply(_reciprocal(forward_kw), forward)
-        backward_share = cp.multiply(_reciprocal(backward_kw), backward)
+        forward_share = _reciprocal(forward_kw) * forward
+        backward_share = _reciprocal(backward_kw) * backward
         if isinstance(modes, str) and modes == "binary":
             mode = self.variable(f"is_{names[0]}", both, boolean=True)
             self.require(f"{names[0]}_rating", forward_share <= mode, both)
             self.require(f"{names[1]}_rating", backward_share <= 1 - mode, both)
             used &= ~both
+        # Where there is reactive power, the inverter's cone already says this.
+        used &= self.q_range_kvar == 0
         self.require("rating", forward_share + backward_share <= 1, used)
         self._shares = (forward_share, backward_share)
         return TwoWay(forward, backward)
@@ -112,21 +118,16 @@ class DeviceModel(Block, ABC):
 class TwoWay:
     """Two flows of which a real device runs only one at a time."""
 
-    forward: cp.Expression
-    backward: cp.Expression
+    forward: Affine
+    backward: Affine
 
 
-def previous(series: cp.Expression, before: FloatArray) -> cp.Expression:
+def previous(series: Affine, before: FloatArray) -> Affine:
     """Each step's predecessor."""
-    first = cp.Constant(before[None, :])
-    return first if series.shape[0] == 1 else cp.vstack([first, series[:-1]])
+    return joined([before[None], series[:-1]])
 
 
-def each_step(values: FloatArray, like: cp.Expression) -> FloatArray:
-    return np.broadcast_to(values, like.shape)
-
-
-def cycling(devices: Any, horizon: Horizon, drive: cp.Expression) -> cp.Expression:
+def cycling(devices: Any, horizon: Horizon, drive: Affine) -> Cost:
     """Σ cost (P[t] - P[t-1])² / (rating step), which scales with size and not with the step."""
     weight = devices.settings.cycling_cost / (devices.rating_kw * horizon.step_h)
     return squares(weight, drive - previous(drive, horizon.state.drive_kw))

@@ -1,9 +1,9 @@
 """Data centres in the dispatch."""
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.devices.base import DeviceModel, Modes, cycling, each_step, previous
+from optimizers.affine import Affine, Cost, Rule
+from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
 from scenarios.arrays import FloatArray
 from scenarios.devices.data_centre import DataCentres
@@ -14,9 +14,9 @@ class DataCentreModel(DeviceModel):
 
     def build(self, devices: DataCentres, horizon: Horizon, modes: Modes) -> None:
         work = self.variable("work_kw", self.everywhere, nonneg=True)
-        self.drive = work + each_step(devices.firm_kw, work)
+        self.drive = work + devices.firm_kw
         self.p, self.level = -self.drive, self.served_level()
-        self.p_range_kw = each_step(devices.rating_kw - devices.firm_kw, work)
+        self.p_range_kw = (devices.rating_kw - devices.firm_kw) * self.everywhere
         self.require("rating", work <= self.p_range_kw)
         self.require("work_balance", work_balance(self.level, work, devices, horizon))
 
@@ -24,12 +24,12 @@ class DataCentreModel(DeviceModel):
     def cost(
         devices: DataCentres,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         """Σ cost step backlog, plus cycling."""
-        waiting = devices.settings.delay_cost * horizon.step_h * cp.sum(level)
+        waiting = devices.settings.delay_cost * horizon.step_h * level.sum()
         return waiting + cycling(devices, horizon, drive)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
@@ -37,9 +37,7 @@ class DataCentreModel(DeviceModel):
         return drawn_kw, self.q_range_kvar
 
 
-def work_balance(
-    backlog: cp.Expression, work: cp.Expression, devices: DataCentres, horizon: Horizon
-) -> cp.Constraint:
+def work_balance(backlog: Affine, work: Affine, devices: DataCentres, horizon: Horizon) -> Rule:
     """B[t+1] = B[t] + step (deferrable - work[t])."""
-    arriving = each_step(devices.deferrable_kw, work)
+    arriving = devices.deferrable_kw
     return backlog == previous(backlog, horizon.state.level) + horizon.step_h * (arriving - work)

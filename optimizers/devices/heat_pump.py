@@ -1,10 +1,9 @@
 """Heat pumps in the dispatch. Forward is heating."""
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import scaled, squares
-from optimizers.devices.base import DeviceModel, Modes, cycling, each_step, previous
+from optimizers.affine import Affine, Cost, Rule, joined, squares
+from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.heat_pump import HeatPumps
@@ -29,13 +28,13 @@ class HeatPumpModel(DeviceModel):
     def cost(
         devices: HeatPumps,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         """Σ cost homes step (T - setpoint)², plus cycling, in which a change of mode counts."""
         weight = devices.settings.comfort_cost * devices.homes * horizon.step_h
-        discomfort = squares(weight, level - each_step(devices.setpoint_c, level))
+        discomfort = squares(weight, level - devices.setpoint_c)
         return discomfort + cycling(devices, horizon, drive)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
@@ -52,24 +51,23 @@ def sensible_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, Boo
     return (above_c <= band_c) | (thermostat_kw > 0), (above_c > -band_c) | (thermostat_kw < 0)
 
 
-def heat_balance(
-    indoor: cp.Expression, drive: cp.Expression, devices: HeatPumps, horizon: Horizon
-) -> cp.Constraint:
+def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Horizon) -> Rule:
     """T[t+1] = inertia T[t] + (1 - inertia) (outdoor[t] + lift[t] (heating[t] - cooling[t]))."""
-    outdoor_c = each_step(devices.outdoor_c[horizon.steps, None], indoor)
-    kept = scaled(devices.inertia, previous(indoor, horizon.state.level))
-    settles_at = outdoor_c + scaled(devices.lift_c_per_kw[horizon.steps], drive)
-    return indoor == kept + scaled(1 - devices.inertia, settles_at)
+    kept = devices.inertia * previous(indoor, horizon.state.level)
+    settles_at = (
+        devices.outdoor_c[horizon.steps, None] + devices.lift_c_per_kw[horizon.steps] * drive
+    )
+    return indoor == kept + (1 - devices.inertia) * settles_at
 
 
-def ramp_limits(drive: cp.Expression, devices: HeatPumps, horizon: Horizon) -> list[cp.Constraint]:
+def ramp_limits(drive: Affine, devices: HeatPumps, horizon: Horizon) -> list[Rule]:
     """|drive[t] - drive[t-1]| <= ramp, into the horizon, within it and out of it.
 
     Where the weather takes capacity away faster than that, the thermostat's own change is allowed.
     """
     change = drive - previous(drive, horizon.state.drive_kw)
     if len(horizon.baseline_kw) > len(horizon):
-        change = cp.vstack([change, horizon.baseline_kw[-1:] - drive[-1:]])
+        change = joined([change, horizon.baseline_kw[-1:] - drive[-1:]])
     forced_kw = np.abs(np.diff(horizon.baseline_kw, axis=0, prepend=horizon.baseline_kw[:1]))
     forced_kw[0] = np.abs(horizon.state.drive_kw) - devices.most_kw[horizon.steps.start]
     most_kw = np.maximum(devices.ramp_kw, forced_kw)

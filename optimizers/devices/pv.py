@@ -1,9 +1,8 @@
 """Solar arrays in the dispatch."""
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import squares
+from optimizers.affine import FREE, Affine, Cost, Rule, squares
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.horizon import Horizon
 from scenarios.arrays import FloatArray
@@ -24,7 +23,7 @@ class SolarModel(DeviceModel):
         curtailed = self.variable("curtailed_kw", curtailable, nonneg=True)
         self.drive = self.p = available - curtailed
         self.q = self.variable("kvar", self.q_range_kvar > 0)
-        self.level = cp.Constant(np.zeros(available.shape))  # no cost depends on it
+        self.level = Affine(np.zeros(available.shape))  # no cost depends on it
         self.require("available_sun", curtailed <= available, curtailable)
         self.require(
             "curtailment_budget",
@@ -37,13 +36,13 @@ class SolarModel(DeviceModel):
     def cost(
         devices: SolarArrays,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         """Σ cost step (available - P)² / rating."""
         if devices.settings.curtailment_percent == 0:
-            return cp.Constant(0.0)
+            return FREE
         weight = devices.settings.curtailment_cost * horizon.step_h / devices.rating_kw
         available = devices.available_kw(horizon.steps)
         return squares(weight * (available > 0), available - p)
@@ -54,8 +53,6 @@ class SolarModel(DeviceModel):
         return p_kw, np.clip(self.q.value, -most_kvar, most_kvar)
 
 
-def curtailment_budget(
-    curtailed: cp.Expression, budget_kwh: FloatArray, step_h: float
-) -> cp.Constraint:
+def curtailment_budget(curtailed: Affine, budget_kwh: FloatArray, step_h: float) -> Rule:
     """Σ step curtailed[t] <= budget, for each array."""
-    return step_h * cp.sum(curtailed, axis=0, keepdims=True) <= budget_kwh[None]
+    return step_h * curtailed.T.added_up(np.zeros(curtailed.shape[0], int), 1).T <= budget_kwh

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import scaled, squares
-from optimizers.devices.base import DeviceModel, Modes, TwoWay, cycling, each_step, previous
+from optimizers.affine import Affine, Cost, Rule, cone, squares
+from optimizers.devices.base import DeviceModel, Modes, TwoWay, cycling, previous
 from optimizers.horizon import Horizon
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.battery import Batteries
@@ -28,16 +27,20 @@ class StorageModel(DeviceModel):
         throughput = flow.forward + flow.backward  # |P|, once the modes hold
         self.require("energy_balance", energy_balance(self.level, flow, devices, horizon))
         self.power_factor(throughput, devices.kvar_per_kw)
-        self.cone("inverter_kva", cp.Constant(self._charge_kw), [throughput, self.q], reactive)
+        inverter = cone(self._charge_kw[reactive], throughput[reactive], self.q[reactive])
+        self.add("inverter_kva", inverter, *np.nonzero(reactive))  # P² + Q² <= rating²
 
     def directions(self) -> BoolArray:
-        """By the change in stored energy, which burning energy in both directions cannot fake."""
+        return self._real_kw() > 1e-6 * self.devices.rating_kw
+
+    def _real_kw(self) -> FloatArray:
+        """The power that changes the stored energy as solved, by running in one direction."""
         efficiency = self.devices.efficiency
         drawn_kw = self._flow.forward.value / efficiency - self._flow.backward.value * efficiency
-        return np.asarray(drawn_kw > 1e-6 * self.devices.rating_kw)
+        return np.where(drawn_kw > 0, drawn_kw * efficiency, drawn_kw / efficiency)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
-        p_kw = np.clip(self.p.value, -self._charge_kw, self._discharge_kw)
+        p_kw = np.clip(self._real_kw(), -self._charge_kw, self._discharge_kw)
         most_kvar = np.minimum(
             np.abs(p_kw) * self.devices.kvar_per_kw, np.sqrt(self._charge_kw**2 - p_kw**2)
         )
@@ -54,13 +57,13 @@ class BatteryModel(StorageModel):
     def cost(
         devices: Batteries,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         """Wear and sun, less Σ step (price - mean price) P."""
         spread = horizon.price_per_kwh - horizon.mean_price_per_kwh
-        return wear_and_sun(devices, horizon, p) - horizon.step_h * cp.sum(spread @ p)
+        return wear_and_sun(devices, horizon, p) + (-horizon.step_h * spread[:, None] * p).sum()
 
 
 class EvModel(StorageModel):
@@ -73,30 +76,25 @@ class EvModel(StorageModel):
     def cost(
         devices: ElectricVehicles,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         """Wear and sun, plus Σ cost (E - target)² / capacity at each departure."""
         weight = (
             devices.leaving[horizon.steps] * devices.settings.target_cost / devices.capacity_kwh
         )
-        target = each_step(devices.target_kwh, level)
-        return wear_and_sun(devices, horizon, p) + squares(weight, level - target)
+        return wear_and_sun(devices, horizon, p) + squares(weight, level - devices.target_kwh)
 
 
-def energy_balance(
-    energy: cp.Expression, flow: TwoWay, devices: Storage, horizon: Horizon
-) -> cp.Constraint:
+def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Rule:
     """E[t+1] = retention E[t] + step (efficiency charge - discharge / efficiency) - trips."""
-    kept = scaled(devices.retention, previous(energy, horizon.state.level))
-    net_kw = scaled(devices.efficiency, flow.backward) - scaled(
-        1 / devices.efficiency, flow.forward
-    )
+    kept = devices.retention * previous(energy, horizon.state.level)
+    net_kw = devices.efficiency * flow.backward - 1 / devices.efficiency * flow.forward
     return energy == kept + horizon.step_h * net_kw - devices.used_kwh(horizon.steps)
 
 
-def wear_and_sun(devices: Any, horizon: Horizon, p: cp.Expression) -> cp.Expression:
+def wear_and_sun(devices: Any, horizon: Horizon, p: Affine) -> Cost:
     """The cycling cost, plus Σ credit step sun[t] P[t], which favours charging in sunshine."""
-    sun = devices.settings.solar_credit * horizon.step_h * cp.sum(horizon.solar_pu @ p)
+    sun = devices.settings.solar_credit * horizon.step_h * (horizon.solar_pu[:, None] * p).sum()
     return cycling(devices, horizon, p) + sun

@@ -1,10 +1,9 @@
 """Water heaters in the dispatch."""
 
-import cvxpy as cp
 import numpy as np
 
-from optimizers.blocks import scaled
-from optimizers.devices.base import DeviceModel, Modes, cycling, each_step, previous
+from optimizers.affine import Affine, Cost, Rule
+from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
 from scenarios.arrays import FloatArray
 from scenarios.devices.water_heater import WaterHeaters
@@ -16,7 +15,7 @@ class WaterHeaterModel(DeviceModel):
     def build(self, devices: WaterHeaters, horizon: Horizon, modes: Modes) -> None:
         self.drive = self.variable("element_kw", self.everywhere, nonneg=True)
         self.p, self.level = -self.drive, self.served_level()
-        self.p_range_kw = each_step(devices.rating_kw, self.drive)
+        self.p_range_kw = devices.rating_kw * self.everywhere
         self.require("rating", self.drive <= self.p_range_kw)
         self.require("heat_balance", tank_balance(self.level, self.drive, devices, horizon))
 
@@ -24,20 +23,18 @@ class WaterHeaterModel(DeviceModel):
     def cost(
         devices: WaterHeaters,
         horizon: Horizon,
-        drive: cp.Expression,
-        p: cp.Expression,
-        level: cp.Expression,
-    ) -> cp.Expression:
+        drive: Affine,
+        p: Affine,
+        level: Affine,
+    ) -> Cost:
         return cycling(devices, horizon, drive)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         return np.clip(self.drive.value, 0, self.p_range_kw), self.q_range_kvar
 
 
-def tank_balance(
-    tank: cp.Expression, element: cp.Expression, devices: WaterHeaters, horizon: Horizon
-) -> cp.Constraint:
+def tank_balance(tank: Affine, element: Affine, devices: WaterHeaters, horizon: Horizon) -> Rule:
     """T[t+1] = inertia T[t] + (1 - inertia) (room + R (element[t] - use[t]))."""
-    kept = scaled(devices.inertia, previous(tank, horizon.state.level))
-    above_room = scaled(devices.resistance_c_per_kw, element - devices.use_kw[horizon.steps])
-    return tank == kept + scaled(1 - devices.inertia, devices.settings.room_c + above_room)
+    kept = devices.inertia * previous(tank, horizon.state.level)
+    above_room = devices.resistance_c_per_kw * (element - devices.use_kw[horizon.steps])
+    return tank == kept + (1 - devices.inertia) * (devices.settings.room_c + above_room)

@@ -57,7 +57,7 @@ def test_json_is_all_that_reaches_standard_output():
 
 
 def test_help_imports_no_solver():
-    script = "import sys, cosim.cli; print({'cvxpy', 'pandas', 'dss'} & set(sys.modules))"
+    script = "import sys, cosim.cli; print({'scipy', 'pandas', 'dss'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 

@@ -104,4 +104,8 @@ def test_the_settlement_balances_against_what_opendss_measured():
 def test_a_penalty_is_not_passed_off_as_a_price():
     results = cosim.simulate("tiny", settings={"limits.export_kw": 10})
     assert not results.tables["prices"]["cleared"].any()
+    settled = results.summary["cases"]["dynamic"]["settlement"]
+    assert settled["pv"] == pytest.approx(
+        results.summary["cases"]["static"]["settlement"]["pv"], 0.3
+    )
     assert any("did not clear" in warning for warning in results.summary["warnings"])

@@ -3,7 +3,7 @@ import pytest
 
 from dss_models.feeder import Feeder, Operation
 from dss_models.script import read_circuit
-from dss_models.sensitivity import Sensitivity
+from dss_models.sensitivity import Sensitivity, Structure
 from tests.by_hand import two_bus_flow, write_two_bus
 
 ONE, NONE = np.ones(1), np.zeros(0)
@@ -69,10 +69,10 @@ def test_sensitivities_predict_opendss(site, reactive):
     def change(name):
         return getattr(above.readings, name) - getattr(below.readings, name)
 
-    slopes = Sensitivity(network, middle, sites)
+    slopes = Sensitivity(Structure(network, middle.admittance, sites), middle)
     voltage = slopes.voltage(np.arange(len(network.voltmeters.name)))[:, reactive, column]
     assert voltage == pytest.approx(change("voltage_pu"), abs=5e-8)
-    assert slopes.losses()[reactive, column] == pytest.approx(change("losses_kw"), abs=1e-4)
+    assert slopes.losses[reactive, column] == pytest.approx(change("losses_kw"), abs=1e-4)
     source = slopes.source()[:, reactive, column]
     assert source == pytest.approx([change("source_kw"), change("source_kvar")], abs=1e-3)
     current = slopes.current(np.arange(len(network.ammeters.branch)))

@@ -1,11 +1,12 @@
 """The devices' constraints alone, against a price and no network."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from optimizers.affine import FREE as NO_COST
+from optimizers.affine import Cost
 from optimizers.exact import MixedInteger
 from optimizers.horizon import Horizon
 from optimizers.network import NetworkTerms
@@ -23,10 +24,10 @@ class Market:
         self.horizon, self.per_kvarh = horizon, per_kvarh
 
     def terms(self, injections):
-        earned = cp.sum(
-            self.horizon.price_per_kwh @ injections.p + self.per_kvarh * cp.sum(injections.q)
+        earned = self.horizon.price_per_kwh[:, None] * injections.p + self.per_kvarh * injections.q
+        return NetworkTerms(
+            [], Cost(-self.horizon.step_h * earned.sum()), NO_COST, float, None, None
         )
-        return NetworkTerms([], -self.horizon.step_h * earned, cp.Constant(0), cp.Constant(0), None)
 
 
 def plan(world, per_kvarh=0.0, exact=False, **kinds):

@@ -1,9 +1,9 @@
-import cvxpy as cp
 import gurobipy
 import pytest
 
 import cosim
-from optimizers import solvers
+from optimizers import branching
+from optimizers.conic import Conic
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 
@@ -48,7 +48,7 @@ def test_gurobi_scip_and_the_default_path_agree(study, monkeypatch):
         assert case["objective"] == pytest.approx(exact["objective"], rel=0.005)
 
 
-@pytest.mark.skipif(solvers._gurobi_is_unlimited(), reason="this licence admits any model")
+@pytest.mark.skipif(branching.admitted(10**6), reason="this licence admits any model")
 def test_a_model_too_large_for_the_licence_goes_to_an_open_solver_or_says_why():
     day = {"time.hours": 24, "dispatch.cases": "dynamic"}
     assert cosim.simulate("tiny", settings=day).summary["cases"]["dynamic"]["solver"] == "clarabel"
@@ -57,18 +57,14 @@ def test_a_model_too_large_for_the_licence_goes_to_an_open_solver_or_says_why():
 
 
 def test_the_next_solver_takes_over_and_total_failure_is_no_capacity(monkeypatch):
-    solve, broken = cp.Problem.solve, {"GUROBI", "CLARABEL"}
-
-    def failing(problem, solver, **settings):
-        if solver in broken:
-            raise cp.SolverError("numerical trouble")
-        return solve(problem, solver=solver, **settings)
-
-    monkeypatch.setattr(cp.Problem, "solve", failing)
-    assert cosim.simulate("tiny").summary["cases"]["dynamic"]["solver"] == "scs"
-    broken.add("SCS")
-    with pytest.raises(cosim.SolverError, match="numerical trouble"):
-        cosim.hca("tiny")
+    settings = {"dispatch.solver": "clarabel"}
+    expected = cosim.simulate("tiny", settings=settings).summary["cases"]["dynamic"]["objective"]
+    monkeypatch.setattr(Conic, "_clarabel", lambda *_: "NumericalError")
+    case = cosim.simulate("tiny", settings=settings).summary["cases"]["dynamic"]
+    assert (case["solver"], case["objective"]) == ("scs", pytest.approx(expected, rel=1e-3))
+    monkeypatch.setattr(Conic, "_scs", lambda *_: "failed")
+    with pytest.raises(cosim.SolverError, match="NumericalError"):
+        cosim.hca("tiny", settings=settings)
 
 
 def test_a_level_on_the_edge_is_solved_although_its_first_linearisation_fails(tmp_path):

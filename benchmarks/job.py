@@ -1,0 +1,93 @@
+"""Time one job of speed.py, and print its figures as JSON.
+
+    python benchmarks/job.py loop|simulate|saved|hca SETTINGS
+
+`loop` is the closed loop alone, on a feeder that is already open: planning, rehearsals and the run.
+`simulate` and `hca` are the whole call, and `saved` also writes the results folder and its report.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+from collections import Counter
+from functools import wraps
+from pathlib import Path
+
+import cosim.commands.hca
+import cosim.commands.simulate
+from cosim.loop.run import run_case
+from cosim.loop.testbed import open_testbed
+from cosim.progress import Progress
+from cosim.study.load import load_study
+from dss_models.feeder import Feeder
+from optimizers.branch_flow import BranchFlow
+from optimizers.conic import Conic
+from optimizers.program import Dispatch
+from optimizers.three_phase import ThreePhase
+
+MOST_REPEATS, ENOUGH_SECONDS = 5, 15
+PARTS = {
+    "building": [
+        (Dispatch, "__init__"),
+        (Conic, "__init__"),
+        (ThreePhase, "observe"),
+        (BranchFlow, "observe"),
+    ],
+    "solving": [(Conic, "solve")],
+    "opendss": [(Feeder, "step"), (Feeder, "connect")],
+}
+spent = Counter()
+
+
+def timed(part, method):
+    @wraps(method)
+    def counted(*arguments, **keywords):
+        started = time.perf_counter()
+        try:
+            return method(*arguments, **keywords)
+        finally:
+            spent[part] += time.perf_counter() - started
+
+    return counted
+
+
+def once(kind: str, settings: dict) -> dict:
+    with tempfile.TemporaryDirectory() as scratch:
+        if kind == "loop":
+            with open_testbed(load_study(settings=settings)) as testbed:
+                spent.clear()
+                started = time.perf_counter()
+                run = run_case(testbed, testbed.fleet(), "dynamic", Progress(), "")
+                seconds = time.perf_counter() - started
+            assert run.passed, "a timing counts only if OpenDSS accepts the plan"
+            found = {"cost": run.objective}
+        else:
+            command = cosim.hca if kind == "hca" else cosim.simulate
+            spent.clear()
+            started = time.perf_counter()
+            results = command(
+                settings=settings, out=Path(scratch, "out") if kind == "saved" else None
+            )
+            seconds, cases = time.perf_counter() - started, results.summary["cases"]
+            found = {"capacity": cases["dynamic"]["capacity_percent"]} if kind == "hca" else {}
+    return {"seconds": seconds, **found, **{part: spent[part] / seconds for part in PARTS}}
+
+
+def main() -> None:
+    for part, methods in PARTS.items():
+        for owner, name in methods:
+            setattr(owner, name, timed(part, getattr(owner, name)))
+    kind, settings = sys.argv[1], json.loads(sys.argv[2]) | {"dispatch.solver": "clarabel"}
+    runs = [once(kind, settings)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+    while len(runs) < MOST_REPEATS and sum(run["seconds"] for run in runs) < ENOUGH_SECONDS:
+        runs.append(once(kind, settings))
+    print(json.dumps(min(runs, key=lambda run: run["seconds"]) | {"MB": peak}))
+
+
+if __name__ == "__main__":
+    main()

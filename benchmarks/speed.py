@@ -1,0 +1,155 @@
+"""Print the table in docs/performance.md: each pair of timings is taken in this one run.
+
+    python benchmarks/speed.py [--ieee8500 MASTER] [--peers FOLDER] [ROW ...]
+
+Every job runs in a process of its own, on one core, and the quickest of its repeats counts. Peers
+are installed into FOLDER. Give parts of rows' titles to run those rows alone.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import cosim
+
+HERE = Path(__file__).parent
+ONE_CORE = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+BINDING = {"dispatch.cases": "dynamic", "feeder.regulators": "locked", "fleet.pv_percent": 100}
+BALANCED = {**BINDING, "feeder.balanced": True, "fleet.pv_percent": 125}
+PAPER = {**BALANCED, "dispatch.network": "branch-flow"}
+QUARTERS = {"time.step_minutes": 15}
+WEEK = {"dispatch.cases": "static", "time.hours": 168, **QUARTERS}
+HOURLY = {**BINDING, "dispatch.replan_hours": 1}
+UNSURE = {"forecast": {"solar_error_percent": 5, "margin_pu": 0.001, "compare": False}}
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    ours: tuple  # a kind of job, and its settings
+    beside: tuple
+    reach: str
+    faster: bool = True  # the ratio is theirs over ours; otherwise ours over theirs
+
+
+def rows(ieee8500: Path | None) -> list[Row]:
+    table = [
+        Row("Dispatch, 24 steps; branch-flow", ("loop", BALANCED), ("loop", PAPER), "5×"),
+        Row(
+            "Dispatch, 96 steps; branch-flow",
+            ("loop", BALANCED | QUARTERS),
+            ("loop", PAPER | QUARTERS),
+            "20×",
+        ),
+        Row("Dispatch; distopf", ("loop", BINDING), ("distopf", BINDING), "10×"),
+        Row("Static week; bare OpenDSS", ("simulate", WEEK), ("bare", WEEK), "3×", False),
+        Row("Static week; PyDSS", ("simulate", WEEK), ("pydss", WEEK), "1×"),
+        Row("Fast search; stepwise", ("hca", {}), ("hca", {"hca.search": "stepwise"}), "10×"),
+        Row("Re-planned hourly; one plan", ("loop", HOURLY), ("loop", BINDING), "6×", False),
+        Row(
+            "The same with forecast error",
+            ("loop", HOURLY | UNSURE),
+            ("loop", BINDING | UNSURE),
+            "6×",
+            False,
+        ),
+        Row("96 steps; 24 steps", ("loop", BINDING | QUARTERS), ("loop", BINDING), "6×", False),
+        Row(
+            "30 days; 3 days",
+            ("saved", {"time.hours": 720}),
+            ("saved", {"time.hours": 72}),
+            "11×",
+            False,
+        ),
+        Row(
+            "A static year; a week",
+            ("saved", WEEK | {"time.hours": 8760}),
+            ("saved", WEEK),
+            "",
+            False,
+        ),
+    ]
+    if ieee8500:
+        large = {"feeder.source": str(ieee8500.resolve())}
+        table.append(
+            Row("IEEE 8500; IEEE 123", ("simulate", large), ("simulate", {}), "40×", False)
+        )
+    return table
+
+
+def last_json(*command: object) -> dict:
+    done = subprocess.run(
+        list(map(str, command)), env=os.environ | ONE_CORE, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+@cache
+def measure(kind: str, settings: str, peers: Path) -> dict:
+    if kind not in ("bare", "distopf", "pydss"):
+        return last_json(sys.executable, HERE / "job.py", kind, settings)
+    with tempfile.TemporaryDirectory() as scratch:
+        given = json.loads(settings) | {"dispatch.cases": "static"}
+        results = cosim.simulate(settings=given)
+        cosim.export(results, to=Path(scratch, "replay"))
+        cosim.export(results, to=Path(scratch, "tables"), format="csv", verbatim=True)
+        if kind == "bare":
+            return last_json(sys.executable, HERE / "peers" / "bare_loop.py", scratch)
+        script = next((HERE / "peers").glob(f"{kind}_*.py"))
+        python = environment(peers / kind, HERE / "peers" / f"{kind}.txt")
+        runs = [last_json(python, script, scratch) for _ in range(2)]
+        return min(runs, key=lambda run: run["seconds"])
+
+
+def environment(folder: Path, requirements: Path) -> Path:
+    python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
+    if not folder.exists():
+        venv.create(folder, with_pip=True)
+    subprocess.run([python, "-m", "pip", "install", "-q", "-r", requirements], check=True)
+    return python
+
+
+def cells(row: Row, ours: dict, beside: dict) -> list[str]:
+    ratio = ours["seconds"] / beside["seconds"]
+    shares = " / ".join(f"{100 * ours[part]:.0f}" for part in ("building", "solving", "opendss"))
+    notes = [
+        f"{key} {ours[key]:,.{digits}f} and {beside[key]:,.{digits}f}"
+        for key, digits in (("MB", 0), ("cost", 2), ("capacity", 0))
+        if key in ours and key in beside and (key != "cost" or "branch-flow" in row.title)
+    ]
+    return [
+        row.title,
+        f"{ours['seconds']:.2f} and {beside['seconds']:.2f}",
+        f"{1 / ratio:.1f}× faster" if row.faster else f"{ratio:.1f}× the time",
+        row.reach,
+        shares,
+        "; ".join(notes),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ieee8500", type=Path, metavar="MASTER")
+    parser.add_argument("--peers", type=Path, default=Path(".peers"), metavar="FOLDER")
+    parser.add_argument("titles", nargs="*", metavar="ROW")
+    given = parser.parse_args()
+    print("| Work; beside | Seconds | Ratio | Aim | Build / solve / OpenDSS, % | Also |")
+    print("|---|---|---|---|---|---|")
+    for row in rows(given.ieee8500):
+        if not given.titles or any(part in row.title for part in given.titles):
+            sides = (
+                measure(k, json.dumps(s), given.peers.resolve()) for k, s in (row.ours, row.beside)
+            )
+            print(f"| {' | '.join(cells(row, *sides))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
