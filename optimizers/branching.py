@@ -134,6 +134,7 @@ def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
     """SCIP's objective is linear, so each square has a variable above it."""
     model = pyscipopt.Model("dispatch")
     model.hideOutput()
+    model.setParam("presolving/donotmultaggr", True)  # or it no longer recognises the cones
     x = [
         model.addVar(name, "B" if binary else "C", 0 if nonneg or binary else None, obj=cost)
         for name, binary, nonneg, cost in zip(

@@ -38,15 +38,15 @@ def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, 
     figure, voltage, loading = _voltage_and_loading(limits)
     edges = step_edges(summary, tables)
     for name in summary["cases"]:
-        line = {"color": style.CASE_COLOURS[name], "baseline": None, "linewidth": 1.6}
+        line = {"color": style.CASE_COLOURS[name], "linewidth": 1.6}
         v_pu = _judged(_of_case(tables["voltages"], name), tables["buses"], "bus").groupby("time")[
             "v_pu"
         ]
-        voltage.stairs(v_pu.max(), edges, label=wording.CASE_LABELS[name], **line)
-        voltage.stairs(v_pu.min(), edges, **line)
+        style.stairs(voltage, v_pu.max(), edges, label=wording.CASE_LABELS[name], **line)
+        style.stairs(voltage, v_pu.min(), edges, **line)
         loadings = _judged(_of_case(tables["loadings"], name), tables["branches"], "element")
         peak = loadings.groupby("time")["loading_percent"].max()
-        loading.stairs(peak.reindex(edges[:-1]), edges, **line)
+        style.stairs(loading, peak.reindex(edges[:-1]), edges, **line)
     for axes in (voltage, loading):
         style.time_axis(axes, edges.tz)
     loading.set_ylim(bottom=0)
@@ -66,7 +66,7 @@ def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
         p_kw, q_kvar = ({k: totals.loc[k][c] for k in kind.unique()} for c in ("p_kw", "q_kvar"))
         _stack(whole, edges, {"load": -load_kw, **p_kw})
         export_kw = -_of_case(tables["source"], name)["source_kw"]
-        whole.stairs(export_kw, edges, color="black", baseline=None, lw=1.5, label="Net export")
+        style.stairs(whole, export_kw, edges, color="black", lw=1.5, label="Net export")
         _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
         _stack(reactive, edges, q_kvar)
         if not rows["q_kvar"].any():
@@ -99,9 +99,7 @@ def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) 
             top = base + clip(values.to_numpy(), 0)
             label = wording.KIND_LABELS.get(kind, kind)
             colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
-            axes.stairs(
-                top, edges, baseline=base, fill=True, fc=colour, label=label[0].upper() + label[1:]
-            )
+            style.band(axes, base, top, edges, fc=colour, label=label[0].upper() + label[1:])
             base = top
     axes.use_sticky_edges = False
     axes.margins(x=0)

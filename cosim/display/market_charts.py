@@ -21,9 +21,9 @@ def prices(summary: wording.Summary, tables: Tables) -> Figure:
 
     def band(axes: Any, column: str, colour: str, label: str) -> None:
         low, high = (by_time[column].agg(end).reindex(edges[:-1]) for end in ("min", "max"))
-        axes.stairs(high, edges, baseline=low, fill=True, fc=colour, alpha=0.35, label=label)
+        style.band(axes, low, high, edges, fc=colour, alpha=0.35, label=label)
         for side in (low, high):
-            axes.stairs(side, edges, baseline=None, color=colour, lw=0.8)
+            style.stairs(axes, side, edges, color=colour, lw=0.8)
 
     grid = figure.subplots(2, 2, sharex=True)
     for (whole, parts), power, unit in zip(grid.T, "pq", ("MWh", "Mvarh"), strict=True):
@@ -36,7 +36,7 @@ def prices(summary: wording.Summary, tables: Tables) -> Figure:
         parts.set_ylabel(f"Of which ($/{unit})")
         style.time_axis(parts, edges.tz)
     wholesale = tables["inputs"]["price_per_mwh"]
-    grid[0, 0].stairs(wholesale, edges, baseline=None, color="black", lw=1.2, label="Wholesale")
+    style.stairs(grid[0, 0], wholesale, edges, color="black", lw=1.2, label="Wholesale")
     for axes in grid.flat:
         axes.use_sticky_edges = False
         axes.margins(x=0)

@@ -3,6 +3,7 @@
 from io import BytesIO
 from typing import Any
 
+import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -41,6 +42,19 @@ def time_axis(axes: Any, zone: Any) -> None:
     )
     axes.set_xlabel(f"Time ({zone})")
     axes.margins(x=0)
+
+
+def stairs(axes: Any, values: Any, edges: Any, **look: Any) -> None:
+    """Matplotlib's own `stairs` takes minutes over a year of steps."""
+    axes.plot(edges, _held(values), drawstyle="steps-post", **look)
+
+
+def band(axes: Any, low: Any, high: Any, edges: Any, **look: Any) -> None:
+    axes.fill_between(edges, _held(low), _held(high), step="post", lw=0, **look)
+
+
+def _held(values: Any) -> Any:
+    return np.pad(np.asarray(values, dtype=float), (0, 1), "edge")
 
 
 def one_legend(figure: Figure) -> None:

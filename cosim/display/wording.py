@@ -1,13 +1,13 @@
 """A summary in plain words, shared by the terminal, the report and the notebook."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import datetime
-from typing import Any, TypeAlias
+from typing import Any
 
+from cosim.display import plan_wording
+from cosim.display.plan_wording import Summary, figure
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
-
-Summary: TypeAlias = Mapping[str, Any]
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
 CASE_LABELS = {**{name: case.label for name, case in CASES.items()}, "base": "No new DER"}
@@ -20,24 +20,6 @@ _VIOLATIONS = {
     "export": "export at the substation",
     "unmet_service": "unmet service of {element}",
     "no_convergence": "a power flow that does not converge",
-}
-_RULES = {
-    "fixed_power": "power that may not be curtailed",
-    "firm_load": "load that cannot wait",
-    "power_factor_absorbing": "the power factor",
-    "power_factor_injecting": "the power factor",
-    "rating": "running at its rating",
-    "inverter_kva": "the inverter's kVA",
-    "highest_energy_kwh": "full storage",
-    "lowest_energy_kwh": "the charge that must be kept",
-    "highest_indoor_c": "the warmest that a home may be",
-    "lowest_indoor_c": "the coolest that a home may be",
-    "highest_tank_c": "the hottest that a tank may be",
-    "lowest_tank_c": "the coolest that a tank may be",
-    "highest_backlog_kwh": "the deadline for work",
-    "lowest_backlog_kwh": "no work left to do",
-    "ramp_up": "the ramp limit",
-    "ramp_down": "the ramp limit",
 }
 _PARTIES = {
     "load": "other loads",
@@ -72,8 +54,8 @@ def findings(summary: Summary) -> list[str]:
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
             f"{feeder['buses']:,} buses and {feeder['loads']:,} loads. At the circuit's own "
-            f"loads it draws {_figure(feeder['source_kw'], ',.1f')} kW, loses "
-            f"{_figure(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
+            f"loads it draws {figure(feeder['source_kw'], ',.1f')} kW, loses "
+            f"{figure(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
         )
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
@@ -124,22 +106,22 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
     rows: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
-        ("Held back by", "obstacles", lambda c: obstacles(c["obstacles"])),
+        ("Held back by", "obstacles", lambda c: plan_wording.obstacles(c["obstacles"])),
         (
             "Voltage",
             "v_min_pu",
-            lambda c: f"{_figure(c['v_min_pu'])} to {_figure(c['v_max_pu'])} pu",
+            lambda c: f"{figure(c['v_min_pu'])} to {figure(c['v_max_pu'])} pu",
         ),
         ("Highest loading", "v_min_pu", lambda c: f"{c['loading_max_percent']:.1f} %"),
         ("Losses", "losses_kwh", lambda c: f"{c['losses_kwh']:,.0f} kWh"),
         ("Curtailed", "curtailed_kwh", lambda c: f"{c['curtailed_kwh']:,.0f} kWh"),
         ("Violations", "violations", _verdict),
-        ("Dispatch cost", "objective", lambda c: f"{_figure(c['objective'], ',.2f')} $"),
+        ("Dispatch cost", "objective", lambda c: f"{figure(c['objective'], ',.2f')} $"),
         ("Solver", "solver", lambda c: c["solver"]),
-        ("Branch and bound", "exact", lambda c: _exact(c["exact"])),
-        ("Agents", "distributed", lambda c: _distributed(c["distributed"])),
-        ("Branch-flow model", "branch_flow", lambda c: _branch_flow(c["branch_flow"])),
-        ("Forecast error", "forecast", lambda c: _forecast(c["forecast"])),
+        ("Branch and bound", "exact", lambda c: plan_wording.exact(c["exact"])),
+        ("Agents", "distributed", lambda c: plan_wording.distributed(c["distributed"])),
+        ("Branch-flow model", "branch_flow", lambda c: plan_wording.branch_flow(c["branch_flow"])),
+        ("Forecast error", "forecast", lambda c: plan_wording.forecast(c["forecast"])),
     ]
     cases = [
         case | {"obstacles": limit["obstacles"]}
@@ -165,66 +147,9 @@ def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
     ]
 
 
-def obstacles(found: list[Summary]) -> str:
-    return "; ".join(
-        f"{_RULES.get(each['rule'], each['rule'].replace('_', ' '))} ({each['first']}"
-        + (f" and {each['count'] - 1:,} more)" if each["count"] > 1 else ")")
-        for each in found
-    )
-
-
-def _exact(found: Summary) -> str:
-    gap = _figure(found["gap_percent"], ".3f")
-    return f"within {gap} % of the optimum; saved {found['saved']:,.2f} $"
-
-
-def _distributed(found: Summary) -> str:
-    verdict = "converged" if found["converged"] else "did not converge"
-    count = found["iterations"]
-    return f"{verdict}; {count:,} iterations in all; mismatch {found['mismatch_kw']:.2g} kW"
-
-
-def _branch_flow(found: Summary) -> str:
-    return (
-        f"relaxation {'exact' if found['exact'] else 'not exact'}, gap "
-        f"{found['cone_gap_kva']:,.2f} kVA; off OpenDSS by up to "
-        f"{_figure(found['voltage_error_pu'], '.5f')} pu, and by "
-        f"{_figure(found['losses_error_percent'], '+.2f')} % in losses"
-    )
-
-
-def _forecast(found: Summary) -> str:
-    def said(figures: Summary) -> str:
-        if "capacity_percent" in figures:
-            return f"{figures['capacity_percent']:g} %"
-        return f"{_figure(figures['objective'], ',.2f')} $, violations: {figures['violations']:,}"
-
-    labels = {"perfect": "without it", "planned_once": "planned once", "replanned": "re-planned"}
-    words = "; ".join(
-        f"{label} {said(found[key])}" for key, label in labels.items() if key in found
-    )
-    if "replanned" not in found:
-        return f"{words}. To re-plan, put dispatch.replan_hours below the horizon and period"
-    names = {
-        "capacity_percent": "the capacity",
-        "objective": "the cost",
-        "violations": "the violations",
-    }
-    shares = [
-        f"{share:.0f} % of the error's effect on {names[key]}"
-        for key, share in found["recovered_percent"].items()
-        if share is not None
-    ]
-    return words + (f". Re-planning recovers {' and '.join(shares)}" if shares else "")
-
-
 def _verdict(figures: Summary) -> str:
     count = figures["violations"]
     if not count:
         return "no violation"
     worst = violation(figures["worst_violation"])
     return f"1 violation: {worst}" if count == 1 else f"{count:,} violations; the worst is {worst}"
-
-
-def _figure(value: float | None, spec: str = ".4f") -> str:
-    return "unknown" if value is None else format(value, spec)

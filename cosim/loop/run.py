@@ -10,7 +10,7 @@ from cosim.loop.controllers import CONTROLLERS, Static, Window
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import find_violations
 from cosim.progress import Progress
-from cosim.study.schema import DispatchSettings
+from cosim.study.dispatch import DispatchSettings
 from dss_models.readings import Readings
 from optimizers.plan import Plan
 from scenarios.arrays import FloatArray

@@ -1,16 +1,16 @@
 """Every setting of a study, with its unit, its default and its reason."""
 
-from datetime import date, datetime
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BeforeValidator, Field, create_model, field_validator, model_validator
 
-from cosim.study.cases import CASES
+from cosim.study.dispatch import DispatchSettings, ForecastSettings
 from cosim.study.inputs import InputSettings
+from cosim.study.shorthand import Words, as_lines, as_list, as_moment, flattened
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
-from scenarios.forecast import ForecastErrors
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
 MOST_STEPS = 1_100_000  # ten years at five minutes
@@ -25,56 +25,15 @@ def _level(kind: type[Devices]) -> Any:
     return share, Field(default=kind.default_percent, description=of)
 
 
-# Each kind of device and each case brings its own settings, which a type checker cannot follow.
+# Each kind of device brings its own settings, which a type checker cannot follow.
 if TYPE_CHECKING:
-    Case: TypeAlias = str
     Der: TypeAlias = str
     _Levels = Section
 else:
-    Case = Literal[tuple(CASES)]
     Der = Literal[tuple(kind.kind for kind in KINDS if kind.design_start)]
     _Levels = create_model(
         "Levels", __base__=Section, **{f"{kind.kind}_percent": _level(kind) for kind in KINDS}
     )
-
-
-def _as_list(value: Any) -> Any:
-    if isinstance(value, str):
-        return [item.strip(" \"'") for item in value.strip("[]").split(",") if item.strip()]
-    return [value] if isinstance(value, int | float) else value
-
-
-def _as_words(value: Any) -> Any:
-    """A bus may be called 83."""
-    items = _as_list(value)
-    return [str(item).lower() for item in items] if isinstance(items, list | tuple) else items
-
-
-Words: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_as_words)]
-
-
-def _as_lines(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-def _flattened(value: Any) -> Any:
-    """TOML reads the unquoted key line.l1 as a table inside a table."""
-    if not isinstance(value, dict):
-        return value
-    flat = {}
-    for key, item in value.items():
-        inner = _flattened(item) if isinstance(item, dict) else {"": item}
-        flat.update({f"{key}.{name}" if name else key: entry for name, entry in inner.items()})
-    return flat
-
-
-def _as_moment(value: Any) -> Any:
-    if isinstance(value, datetime) or value is None:
-        return value
-    try:
-        return datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
-    except (TypeError, ValueError):
-        raise ValueError("write it as 2021-05-15 or 2021-05-15T12:00") from None
 
 
 class FeederSettings(Section):
@@ -92,7 +51,7 @@ class FeederSettings(Section):
     source_pu: Annotated[Number, Field(ge=0.8, le=1.2)] | None = Field(
         default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
     )
-    edits: Annotated[tuple[str, ...], BeforeValidator(_as_lines)] = Field(
+    edits: Annotated[tuple[str, ...], BeforeValidator(as_lines)] = Field(
         default=(), description='OpenDSS commands that make a variant, as in ["Open Line.sw4 1"].'
     )
     ratings: dict[str, NonNegative] | str = Field(
@@ -108,7 +67,7 @@ class FeederSettings(Section):
     @field_validator("ratings", "taps", mode="before")
     @classmethod
     def _dotted_names(cls, value: Any) -> Any:
-        return _flattened(value)
+        return flattened(value)
 
     @model_validator(mode="after")
     def _neutral_has_no_taps(self) -> Self:
@@ -120,7 +79,7 @@ class FeederSettings(Section):
 class TimeSettings(Section):
     """The study period."""
 
-    start: Annotated[datetime | None, BeforeValidator(_as_moment)] = Field(
+    start: Annotated[datetime | None, BeforeValidator(as_moment)] = Field(
         default=None,
         description="Local time. Unset: 15 May for PV; 15 January for loads, from noon for EVs "
         "and data centres so that the night is whole. Files that lack that day decide instead.",
@@ -221,7 +180,7 @@ class LimitSettings(Section):
     )
     buses: Words = Field(default=("*",), description="Whose voltage counts; * is any letters.")
     ignore_buses: Words = Field(default=(), description="Whose voltage does not.")
-    levels_kv: Annotated[tuple[Positive, ...], BeforeValidator(_as_list)] = Field(
+    levels_kv: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = Field(
         default=(), description="The line-to-line levels whose voltage counts. Empty: all."
     )
     ignore_elements: Words = Field(
@@ -244,81 +203,6 @@ class LimitSettings(Section):
         if self.v_max_pu > 2:
             raise ValueError("voltages are per unit: write 105 % as 1.05")
         return self
-
-
-class DispatchSettings(Section):
-    """How the devices are run."""
-
-    cases: Annotated[tuple[Case, ...], BeforeValidator(_as_list)] = Field(
-        default=("static", "dynamic"), description="static: local rules. dynamic: coordinated."
-    )
-    network: Literal["three-phase", "branch-flow"] = Field(
-        default="three-phase",
-        description="The plan's model: three-phase is the real feeder, linearised; branch-flow is "
-        "the paper's cone program, on the balanced equivalent of a radial feeder.",
-    )
-    solver: Literal["auto", "gurobi", "clarabel", "scip"] = Field(
-        default="auto", description="auto takes Gurobi if its licence admits the model."
-    )
-    exact: bool = Field(
-        default=False, description="Branch and bound on the modes, in Gurobi or SCIP."
-    )
-    gap_percent: NonNegative = Field(default=0.01, description="At which branch and bound stops.")
-    time_limit_seconds: Positive = Field(
-        default=300.0, description="For one solve in Gurobi or SCIP."
-    )
-    coordination: Literal["central", "distributed"] = Field(
-        default="central",
-        description="distributed: each site solves its own devices, and trades with the network.",
-    )
-    iterations: Whole = Field(default=150, ge=1, description="The most in one distributed round.")
-    mismatch_kw: Positive = Field(
-        default=0.05, description="Within which every site and the network must agree on power."
-    )
-    price_error_per_mwh: Positive = Field(default=0.5, description="Likewise on its price.")
-    horizon_hours: Positive = Field(default=24.0, description="How far each plan looks ahead.")
-    replan_hours: Positive | None = Field(
-        default=None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
-    )
-    loss_cost_per_mwh: NonNegative = Field(
-        default=50.0,
-        description="$ for losses, on top of their energy's price; about the mean price.",
-    )
-
-    @field_validator("cases")
-    @classmethod
-    def _each_case_once(cls, cases: tuple[Case, ...]) -> tuple[Case, ...]:
-        if not cases:
-            raise ValueError("it should name at least one case")
-        return tuple(case for case in CASES if case in cases)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.replan_hours or 0) > self.horizon_hours:
-            raise ValueError("replan_hours cannot exceed horizon_hours")
-        if self.exact and self.solver == "clarabel":
-            raise ValueError('Clarabel has no branch and bound; with exact, set solver = "auto"')
-        if self.coordination == "distributed" and (self.exact or self.solver in ("gurobi", "scip")):
-            raise ValueError(
-                'distributed agents use Clarabel, with no branch and bound. Set solver = "auto" '
-                'and exact = false, or coordination = "central"'
-            )
-        return self
-
-
-class ForecastSettings(ForecastErrors):
-    """What the coordinator does not know. Errors are standard deviations, far ahead."""
-
-    margin_pu: Annotated[Number, Field(ge=0, le=0.04)] = Field(
-        default=0.0, description="That plans keep from each voltage limit."
-    )
-    margin_percent: Annotated[Number, Field(ge=0, le=50)] = Field(
-        default=0.0,
-        description="That plans keep from each rating; at the substation, of the loads' nameplate.",
-    )
-    compare: bool = Field(
-        default=True, description="With errors, also run without them and without re-planning."
-    )
 
 
 class HcaSettings(Section):

@@ -20,6 +20,7 @@ def test_each_new_load_has_a_capacity_that_coordination_raises(der, tmp_path):
     static, dynamic = results.summary["cases"].values()
     assert 0 < static["capacity_percent"] < dynamic["capacity_percent"]
     assert static["limit"]["kind"] == "import"
+    assert any("no capacity at peak load" in words for words in results.summary["warnings"])
     assert_same_service(results)
     assert_replays(results, "dynamic", tmp_path / "replay")
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.loop import controllers
 from dss_models.feeder import Feeder
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service, series
@@ -100,3 +101,18 @@ def test_a_table_places_devices_and_the_search_scales_it(tmp_path):
     kw = results.summary["cases"]["static"]["capacity_kw"]
     scaled = results.tables["devices"].set_index(["kind", "bus"])["kw"]["pv"]
     assert scaled.to_dict() == pytest.approx({"end": 0.75 * kw, "head": 0.25 * kw})
+
+
+def test_a_plan_is_made_again_only_when_there_is_something_new(monkeypatch):
+    made, dispatch = [], controllers.dispatch
+    monkeypatch.setattr(controllers, "dispatch", lambda *a: made.append(a) or dispatch(*a))
+
+    def run(**settings):
+        made.clear()
+        study = {"time.hours": 6, "dispatch": {"cases": "dynamic", **settings}}
+        return cosim.simulate("tiny", settings=study).tables["dispatch"], len(made)
+
+    once, hourly = run(), run(replan_hours=1)
+    assert (once[1], hourly[1]) == (1, 1)
+    assert hourly[0].equals(once[0])
+    assert run(replan_hours=1, horizon_hours=4)[1] == 3  # until the horizon meets the period's end

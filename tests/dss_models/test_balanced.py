@@ -74,3 +74,13 @@ def test_a_meshed_feeder_is_refused_in_favour_of_the_default_model(cli, setting)
     assert (status, "meshed" in error, '"three-phase"' in error) == (2, True, True)
     assert cli(*short)[0] == 0
     assert cli(*short, "--set", setting, "--set", "feeder.edits=Open Line.ca 1")[0] == 0
+
+
+def test_the_equivalent_still_warns_of_every_line_that_has_no_stated_rating():
+    master = write("""
+new line.main bus1=a bus2=b
+new line.spur phases=1 bus1=b.2 bus2=c.2
+new load.c phases=1 bus1=c.2 kv=7.2 kw=10
+""")
+    warnings = cosim.check(feeder=master, settings={"feeder.balanced": True}).summary["warnings"]
+    assert any("line.main, line.spur" in warning for warning in warnings)

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import gurobipy
+import numpy as np
 import pandas as pd
 import pyscipopt
 import pytest
@@ -18,7 +19,7 @@ def solved_by_scip(path):
     model.hideOutput()
     with branching.plain_numbers():
         model.readProblem(str(path))
-    model.setParam("limits/gap", 1e-3)
+    model.setParams({"limits/gap": 1e-3, "presolving/donotmultaggr": True})
     model.optimize()
     return model.getObjVal(), model.getDualbound()
 
@@ -73,6 +74,27 @@ def test_the_search_starts_from_the_default_solution(solver, monkeypatch):
     cosim.simulate("tiny", settings={**DYNAMIC, "dispatch": {"exact": True, "solver": solver}})
     assert found
     assert all(found)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_default_path_is_within_one_percent_where_relaxed_stores_burn_energy(seed):
+    random = np.random.default_rng(seed)
+    settings = {
+        **BINDING,
+        "time.start": f"2021-05-15T{random.integers(10, 14)}:00",
+        "fleet": {
+            "pv_percent": random.integers(130, 200),
+            "battery_percent": random.integers(4, 30),
+        },
+        "pv": {"curtailment_percent": 60, "min_power_factor": 0.999},
+    }
+    default, *exact = (
+        cosim.simulate("tiny", settings=settings | more).summary["cases"]["dynamic"]
+        for more in ({}, *({"dispatch": {"exact": True, "solver": s}} for s in ("gurobi", "scip")))
+    )
+    assert default["relaxation_gap"] > 0.001
+    for case in exact:
+        assert default["objective"] == pytest.approx(case["objective"], rel=0.01)
 
 
 def test_running_out_of_time_keeps_the_default_solution_and_says_so():

@@ -1,5 +1,7 @@
 """The devices' constraints alone, against a price and no network."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,11 +9,13 @@ from hypothesis import strategies as st
 
 from optimizers.affine import FREE as NO_COST
 from optimizers.affine import Cost
+from optimizers.errors import InfeasibleError
 from optimizers.exact import MixedInteger
 from optimizers.horizon import Horizon
 from optimizers.network import NetworkTerms
 from optimizers.program import device_cost, solve_dispatch
 from optimizers.solvers import SolverOptions
+from scenarios.devices.base import State
 from tests.devices import fleet, scenario
 
 FREE = {"cycling_cost": 0, "solar_credit": 0, "self_discharge_percent": 0}
@@ -80,6 +84,13 @@ def test_a_data_centre_puts_work_off_until_its_deadline_and_no_longer():
     solution, level, *_ = plan(world, data_centre=centre)
     assert -solution.schedule.p_kw[:, 0] == pytest.approx([50, 50, 70, 70, 100, 80], abs=1e-2)
     assert level[:, 0] == pytest.approx([20, 40, 40, 40, 10, 0], abs=1e-2)
+
+
+def test_a_device_that_cannot_serve_is_named():
+    *_, devices, horizon = plan(scenario(2), heat_pump={}, battery={})
+    empty = replace(horizon, state=State(horizon.state.level - [0, 50], horizon.state.drive_kw))
+    with pytest.raises(InfeasibleError, match="battery cannot deliver its service"):
+        solve_dispatch(devices, empty, Market(empty, 0), ["relaxed"] * 2, SolverOptions("clarabel"))
 
 
 def test_curtailment_stops_at_its_budget():

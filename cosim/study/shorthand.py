@@ -1,0 +1,45 @@
+"""Shorter ways of writing a setting's value."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import BeforeValidator
+
+
+def as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return [item.strip(" \"'") for item in value.strip("[]").split(",") if item.strip()]
+    return [value] if isinstance(value, int | float) else value
+
+
+def as_words(value: Any) -> Any:
+    """A bus may be called 83."""
+    items = as_list(value)
+    return [str(item).lower() for item in items] if isinstance(items, list | tuple) else items
+
+
+Words: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(as_words)]
+
+
+def as_lines(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def flattened(value: Any) -> Any:
+    """TOML reads the unquoted key line.l1 as a table inside a table."""
+    if not isinstance(value, dict):
+        return value
+    flat = {}
+    for key, item in value.items():
+        inner = flattened(item) if isinstance(item, dict) else {"": item}
+        flat.update({f"{key}.{name}" if name else key: entry for name, entry in inner.items()})
+    return flat
+
+
+def as_moment(value: Any) -> Any:
+    if isinstance(value, datetime) or value is None:
+        return value
+    try:
+        return datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
+    except (TypeError, ValueError):
+        raise ValueError("write it as 2021-05-15 or 2021-05-15T12:00") from None
