@@ -10,7 +10,7 @@ run: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest
 
-bench: $(VENV)/installed
+bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/speed.py $(if $(IEEE8500),--ieee8500 $(IEEE8500))
 
 lint: $(VENV)/installed-dev

@@ -29,6 +29,8 @@ QUARTERS = {"time.step_minutes": 15}
 WEEK = {"dispatch.cases": "static", "time.hours": 168, **QUARTERS}
 HOURLY = {**BINDING, "dispatch.replan_hours": 1}
 UNSURE = {"forecast": {"solar_error_percent": 5, "margin_pu": 0.001, "compare": False}}
+PAPER_FLEET, COUNT = {"fleet.ev_percent": 0}, "uncertainty.scenarios"
+MANY = PAPER_FLEET | {COUNT: 20}
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,24 @@ def rows(ieee8500: Path | None) -> list[Row]:
             False,
         ),
     ]
+    two, one = ("2 workers", MANY), ("1 worker", MANY)
+    table += [
+        Row("Scenarios: two workers; one", two, one, "1.7×"),
+        Row(
+            "Scenarios: each; a cold study",
+            ("1 worker, each", MANY),
+            ("1 worker", PAPER_FLEET),
+            "0.5×",
+            False,
+        ),
+        Row(
+            "Scenarios: 100; 10",
+            ("2 workers", PAPER_FLEET | {COUNT: 100}),
+            ("2 workers", PAPER_FLEET | {COUNT: 10}),
+            "1.3× the MB",
+            False,
+        ),
+    ]
     if ieee8500:
         large = {"feeder.source": str(ieee8500.resolve())}
         table.append(
@@ -94,6 +114,11 @@ def last_json(*command: object) -> dict:
 
 @cache
 def measure(kind: str, settings: str, peers: Path) -> dict:
+    if kind.endswith(", each"):
+        whole = measure(kind.removesuffix(", each"), settings, peers)
+        return {"seconds": whole["seconds"] / json.loads(settings)[COUNT]}
+    if "worker" in kind:
+        return last_json(sys.executable, HERE / "command.py", kind.split()[0], settings)
     if kind not in ("bare", "distopf", "pydss"):
         return last_json(sys.executable, HERE / "job.py", kind, settings)
     with tempfile.TemporaryDirectory() as scratch:
@@ -119,7 +144,9 @@ def environment(folder: Path, requirements: Path) -> Path:
 
 def cells(row: Row, ours: dict, beside: dict) -> list[str]:
     ratio = ours["seconds"] / beside["seconds"]
-    shares = " / ".join(f"{100 * ours[part]:.0f}" for part in ("building", "solving", "opendss"))
+    shares = " / ".join(
+        f"{100 * ours[part]:.0f}" for part in ("building", "solving", "opendss") if part in ours
+    )
     notes = [
         f"{key} {ours[key]:,.{digits}f} and {beside[key]:,.{digits}f}"
         for key, digits in (("MB", 0), ("cost", 2), ("capacity", 0))

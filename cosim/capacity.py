@@ -19,6 +19,7 @@ from scenarios.devices import kind_named
 # A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
 # through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
 _CHEAP_RUN = 30_000
+_TIGHT_PERCENT = 0.3
 _LEVELS_BEYOND = 5  # run above a static voltage limit, to see whether a tap relieves it
 _STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
 
@@ -35,8 +36,9 @@ class Capacity:
 
 
 def find_capacity(
-    testbed: Testbed, case: str, guess_percent: float, progress: Progress
+    testbed: Testbed, case: str, guess_percent: float, progress: Progress, looks_beyond: bool = True
 ) -> Capacity:
+    """`looks_beyond` also tries whether a few levels above a static limit pass again."""
     settings = testbed.study.hca
     kind = kind_named(settings.der)
     ceiling = min(settings.max_percent, 100) if kind.counted_in_homes else settings.max_percent
@@ -72,11 +74,18 @@ def find_capacity(
         advance()
         return None if run.passed else float(run.violations["severity"].iloc[0])
 
+    def is_tight() -> bool:
+        """Coordination has little left to give once a branch is full."""
+        loading = testbed.limits.counted(kept[0].readings)[1].max(initial=0)
+        return bool(0 <= testbed.study.limits.loading_percent - loading < _TIGHT_PERCENT)
+
     with progress.bar(f"{case}: levels run") as advance:
         if settings.search == "stepwise":
             failed = search.climb(trial, top)
         elif CONTROLLERS[case].optimises:
-            failed = search.bracket(trial, top, round(guess_percent / settings.step_percent))
+            failed = search.bracket(
+                trial, top, round(guess_percent / settings.step_percent), is_tight
+            )
         else:
             work = testbed.scenario.timeline.steps * len(testbed.network.nodes)
             failed = search.climb(trial, top, stride=min(math.ceil(work / _CHEAP_RUN), 20))
@@ -96,7 +105,7 @@ def find_capacity(
             limit["obstacles"] = held_back[failed]
     beyond = range(best + 2, min(best + 1 + _LEVELS_BEYOND, top) + 1)
     taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
-    if not (taps_move and limit["unit"] == "pu") or CONTROLLERS[case].optimises:
+    if not (looks_beyond and taps_move and limit["unit"] == "pu") or CONTROLLERS[case].optimises:
         beyond = range(0)
     return Capacity(
         percent=rows[best]["percent"],

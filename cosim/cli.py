@@ -21,7 +21,9 @@ app = typer.Typer(
 
 Study = Annotated[
     str | None,
-    typer.Argument(help="A study file, or a bundled example: pv, heat-pump, ev or tiny."),
+    typer.Argument(
+        help="A study file, or a bundled example: pv, heat-pump, ev, tiny or monte-carlo."
+    ),
 ]
 Feeder = Annotated[
     str | None, typer.Option(metavar="NAME|PATH", help="ieee123, tiny, or an OpenDSS master file.")
@@ -34,7 +36,10 @@ Set = Annotated[
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting. Repeatable."),
 ]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Cores that Gurobi may use. [default: all]")
+    int | None,
+    typer.Option(
+        metavar="N", help="Processes for scenarios, or cores for Gurobi. [default: one a core]"
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress and no closing table.")]
@@ -78,7 +83,34 @@ def _add_study_command(name: str, purpose: str) -> None:
 
 _add_study_command("check", "Audit the feeder with no new DER.")
 _add_study_command("simulate", "Run the time series, static and dynamic.")
-_add_study_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
+
+
+@app.command()
+def hca(
+    study: Study = None,
+    feeder: Feeder = None,
+    out: Out = None,
+    set_: Set = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run scenarios on this Dask cluster.")
+    ] = None,
+    as_json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the hosting capacity, static and dynamic, and what limits each."""
+    results = cosim.hca(
+        study,
+        feeder=feeder,
+        settings=_settings(set_),
+        out=out or Path("results", "hca"),
+        workers=workers,
+        quiet=quiet,
+        scheduler=scheduler,
+    )
+    _show(results, as_json, quiet)
+    if results.summary["status"] == "partial":
+        _fail(results.summary["warnings"][0], 1)
 
 
 def _option(metavar: str, purpose: str, *names: str) -> Any:
@@ -159,7 +191,7 @@ def export(
         _option(
             "FORMAT",
             "dss: the run as a circuit. balanced: the feeder's balanced equivalent. csv, xlsx: the "
-            "tables. lp, mps: the dispatch programs.",
+            "tables. lp, mps: the dispatch programs. scenarios: the set.",
             "--format",
         ),
     ] = "dss",

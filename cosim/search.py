@@ -23,15 +23,22 @@ def climb(trial: Trial, top: int, stride: int = 1) -> int | None:
     return None
 
 
-def bracket(trial: Trial, top: int, guess: int) -> int | None:
-    """Leap upward from a guess, then close in. It assumes that no skipped level fails."""
-    passed, level, growth = -1, 0, 0.25
+def bracket(
+    trial: Trial, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
+) -> int | None:
+    """Leap upward from a guess, then close in. It assumes that no skipped level fails.
+
+    `is_tight` says that the last level only just passed, and the leaps then start again, small.
+    """
+    passed, level, growth, stride = -1, 0, 0.25, 1
     while (severity := trial(level)) is None:
         if level == top:
             return None
         passed = level
         if level < guess:
             level = min(guess, top)
+        elif is_tight():
+            level, stride = min(level + stride, top), 2 * stride
         else:
             level = min(level + max(math.ceil(growth * level), math.ceil(top * growth / 10)), top)
             growth *= 2

@@ -98,8 +98,11 @@ class Engine:
             self.circuit.CtrlQueue.ClearQueue()
             converged = False
         if not converged:  # diverged voltages must not be the next step's first guess
-            self._context.YMatrix.SolutionInitialized = False
+            self.forget_solution()
         return converged
+
+    def forget_solution(self) -> None:
+        self._context.YMatrix.SolutionInitialized = False
 
     def close(self) -> None:
         if self._owner is not None:

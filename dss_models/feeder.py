@@ -46,6 +46,10 @@ class Feeder:
 
     start: ControlState
     controls: ControlState  # as they stand
+    _admittances: dict[ControlState, Admittance]
+    _wired: object  # the devices and starting state of the circuit as it is compiled
+    _load_dials: ComplexArray
+    _typical_pu: Any = 1.0
 
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
         self.operation = operation or Operation()
@@ -85,11 +89,21 @@ class Feeder:
     def settle(self, profile: FloatArray) -> None:
         """Start every run from the taps and capacitors that this profile leads to, with no DER."""
         self._settle(profile)
+        self._typical_pu = profile[: len(self.network.loads.name)]
         self.connect((), np.zeros(0, dtype=np.int64))
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with these, and return to the starting state."""
-        self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
+        wired = (tuple(names), sites.tolist(), self.start)
+        if wired != self._wired or self.opened.remembers:
+            self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
+            self._wired = wired
+            # What OpenDSS first sees of loads and devices stays in its matrix, and in its rounding.
+            self._load_dials[:] = self._typical_pu * (1 + 1j)
+            self._engine.solve()
+        self._engine.run([TIMED_MODE, *self._starting()])
+        self._engine.forget_solution()
+        self.controls, self._admittances = self.start, {}
 
     def step(self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
         """Push loads and setpoints, solve with the feeder's own controls live, and read back."""
@@ -181,7 +195,7 @@ class Feeder:
             for name, site in zip(names, sites, strict=True)
         )
         self.controls, self._sites = self.start, sites
-        self._admittances: dict[ControlState, Admittance] = {}
+        self._wired = None
         loads = self.network.loads
         elements = [
             *(f"load.{name}" for name in loads.name),

@@ -77,11 +77,18 @@ class Limits:
     def severity(self, readings: Readings) -> FloatArray:
         """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""
         values = readings.gauges
-        return np.maximum(values - self.high, self.low - values) / self.gauges.scale - _NOISE
+        below = self.low - values
+        values -= self.high  # in place, since a year of them is large
+        np.maximum(values, below, out=values)
+        values /= self.gauges.scale
+        values -= _NOISE
+        return values
 
     def no_worse_than(self, base: Readings, tolerance: FloatArray) -> "Limits":
         """Move each limit that the base case breaks to the base value, plus a tolerance."""
-        values, broken = base.gauges, self.severity(base) > 0
+        if not (broken := self.severity(base) > 0).any():
+            return self
+        values = base.gauges
         return Limits(
             self.gauges,
             low=np.where(broken & (values < self.low), values - tolerance, self.low),

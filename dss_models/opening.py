@@ -43,6 +43,7 @@ class Opened:
     load_element: IntArray  # each load's number among all elements
     producer_element: IntArray  # likewise for `existing.producers`
     method: Method  # the first by which its power flow converges
+    remembers: bool  # it has controls whose state only a new compile clears
     rebased: int  # buses that were given a voltage base
     protection: Names  # switched off
     stranded: Names  # producers on dead nodes, switched off
@@ -88,10 +89,20 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
         load_element=np.array([number[f"load.{name}"] for name in network.loads.name], dtype=int),
         producer_element=np.array([number[name] for name in existing.producers], dtype=int),
         method=method,
+        remembers=any(_remembers(dss, name) for name in elements),
         rebased=len(rebasing),
         protection=protection,
         stranded=stranded,
     )
+
+
+def _remembers(dss: Any, element: str) -> bool:
+    kind = element.partition(".")[0]
+    if kind != "regcontrol":
+        return kind.endswith(("control", "controller")) or kind in _PRODUCERS
+    dss.SetActiveElement(element)
+    modes = (dss.ActiveCktElement.Properties(key).Val for key in ("reversible", "cogen"))
+    return any(mode.lower().startswith(("y", "t")) for mode in modes)
 
 
 def _solve_tightly(engine: Engine, controls: ControlState) -> Method:

@@ -32,6 +32,15 @@ class Readings:
     def stack(cls, steps: Sequence["Readings"]) -> "Readings":
         return cls(*(np.stack([getattr(s, field.name) for s in steps]) for field in fields(cls)))
 
+    def blank(self, steps: int) -> "Readings":
+        """Room for many steps like this one. A long run fills it, where `stack` would copy."""
+        parts = map(np.asarray, vars(self).values())
+        return Readings(*(np.empty((steps, *part.shape), part.dtype) for part in parts))
+
+    def fill(self, step: int, read: "Readings") -> None:
+        for whole, part in zip(vars(self).values(), vars(read).values(), strict=True):
+            whole[step] = part
+
     @property
     def gauges(self) -> FloatArray:
         """Everything that can have a limit, in the order that `Gauges` describes."""

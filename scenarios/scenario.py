@@ -24,3 +24,5 @@ class Scenario:
     load_pu: FloatArray  # [step, load], per unit of each load's nameplate
     ev_habits: EvHabits
     hot_water_share: FloatArray  # of a day's use, in each hour of the clock
+    seed: int | None = None  # of a sampled scenario's own draws; the baseline has the study's
+    day: str = ""  # the real day that it was taken from, if it was

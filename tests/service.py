@@ -10,7 +10,9 @@ def series(results, case, kind):
     devices = devices[(devices["case"] == case) & (devices["kind"] == kind)].set_index("device")
     wide = dispatch[dispatch["case"] == case].pivot(index="time", columns="device")
     columns = ("p_kw", "q_kvar", "energy_kwh", "indoor_c", "tank_c", "backlog_kwh")
-    return devices, {name: wide[name][devices.index].to_numpy(float) for name in columns}
+    return devices, {
+        name: wide[name][devices.index].to_numpy(float) for name in columns if name in wide
+    }
 
 
 def assert_same_service(results):

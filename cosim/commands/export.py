@@ -14,7 +14,7 @@ from dss_models.circuit import SCRIPT_NAME
 from dss_models.export import START_NAME, Replay, Wiring, replay_files
 from scenarios.arrays import FloatArray
 
-FORMATS = ("dss", "csv", "xlsx", "balanced", "lp", "mps")
+FORMATS = ("dss", "csv", "xlsx", "balanced", "lp", "mps", "scenarios")
 
 
 def export(
@@ -33,7 +33,7 @@ def export(
     file a table, and `xlsx` one workbook; `tables` and `case` narrow them. In a CSV an apostrophe
     guards text that a spreadsheet would take for a formula, number or date, unless `verbatim`.
     `balanced` writes the feeder's balanced equivalent. `lp` and `mps` write the dynamic case's
-    program for each horizon, or for the one numbered `horizon`.
+    program for each horizon, or for the one numbered `horizon`. `scenarios` writes the set.
     """
     format = {"excel": "xlsx"}.get(format.lower(), format.lower())
     if format not in FORMATS:
@@ -90,13 +90,22 @@ def _circuit_or_programs(
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     with replacing(to, "exports") as folder:
         if format == "dss":
-            write_files(folder, replay_files(results.circuit, _replay(results, case)))
+            start = results.circuit.get(f"{case}_{START_NAME}", results.circuit[START_NAME])
+            files = {
+                n: content
+                for n, content in results.circuit.items()
+                if not n.endswith(f"_{START_NAME}")
+            }
+            write_files(folder, replay_files({**files, START_NAME: start}, _replay(results, case)))
             return to / "Master.dss"
         from cosim.results import models  # it loads the solvers, which take a second
 
         if format == "balanced":
             models.write_balanced(results, folder)
             return to / "Master.dss"
+        if format == "scenarios":
+            models.write_scenarios(results, folder)
+            return to
         models.write_programs(results, case, folder, format, horizon)
         return to / models.INDEX_NAME
 
@@ -111,13 +120,14 @@ def _replay(results: Results, case: str) -> Replay:
     def by_step(column: pd.Series) -> FloatArray:
         return column.to_numpy(float).reshape(steps, len(column) // steps)
 
-    load_pu = by_step(results.tables["loads"]["load_pu"])
+    loads = results.tables.get(f"{case}_loads", results.tables["loads"])
+    load_pu = by_step(loads["load_pu"])
     wiring = devices[["terminal", "phases", "connection", "kv"]]
     return Replay(
         # `cosim compare` reads the case and the start back from this title.
         title=f"The {case} case: {period['step_minutes']}-minute steps from {period['start']}.",
         step_minutes=period["step_minutes"],
-        loads=tuple(results.tables["loads"]["load"][: load_pu.shape[1]]),
+        loads=tuple(loads["load"][: load_pu.shape[1]]),
         load_pu=load_pu,
         devices=tuple(devices["device"]),
         wirings=[Wiring(*row) for row in wiring.itertuples(index=False)],

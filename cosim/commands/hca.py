@@ -1,21 +1,16 @@
-"""`cosim hca`: the deterministic hosting capacity of each case."""
+"""`cosim hca`: the hosting capacity of each case, in one scenario or in many."""
 
 from collections.abc import Mapping
-from functools import partial
+from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from cosim.capacity import Capacity, find_capacity
 from cosim.commands.conduct import conduct
-from cosim.loop.audit import light_load, some
-from cosim.loop.screening import screen_fleet
+from cosim.ensemble.journal import Journal
+from cosim.ensemble.study import over_scenarios
+from cosim.hosting import capacity_results
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.replanning import forecast_figures
-from cosim.results.frames import with_case
 from cosim.results.store import Results
-from cosim.results.summary import gather
 from cosim.study.load import Location
 
 
@@ -27,65 +22,21 @@ def hca(
     out: Location | None = None,
     workers: int | None = None,
     quiet: bool = True,
+    scheduler: str | None = None,
 ) -> Results:
     """Find how much of `hca.der` the feeder hosts in each case, and what stops it.
 
-    The arguments are those of `simulate`.
+    The arguments are those of `simulate`. With `uncertainty.scenarios` above 1, the scenarios run
+    in `workers` processes, or on the Dask cluster at the address `scheduler`.
     """
-    return conduct(_hca, study, feeder, settings, out, workers, quiet)
+    with Journal(None if out is None else Path(out)) as journal:
 
+        def work(testbed: Testbed, progress: Progress) -> Results:
+            if testbed.study.uncertainty.many:
+                return over_scenarios(testbed, progress, journal, scheduler)
+            return capacity_results(testbed, progress)
 
-def _hca(testbed: Testbed, progress: Progress) -> Results:
-    testbed, left_out = screen_fleet(testbed, progress)
-    found: dict[str, Capacity] = {}
-    for case in testbed.study.dispatch.cases:
-        guess = max((capacity.percent for capacity in found.values()), default=0.0)
-        found[case] = find_capacity(testbed, case, guess, progress)
-    cases = {
-        case: {
-            "capacity_percent": capacity.percent,
-            "capacity_kw": capacity.kw,
-            "at_least": capacity.limit["kind"] == "ceiling",
-            "limit": capacity.limit,
-            "every_level_run": capacity.every_level_run,
-            **forecast_figures(
-                testbed,
-                case,
-                {"capacity_percent": capacity.percent},
-                partial(_capacity, case=case, guess=capacity.percent, progress=progress),
-            ),
-        }
-        for case, capacity in found.items()
-    }
-    warnings = [_left_out_warning(left_out)] if left_out else []
-    warnings += [
-        f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
-        "either. Lower the rest of the fleet, or look at the limit that it breaks."
-        for case, capacity in found.items()
-        if not capacity.run.passed
-    ]
-    warnings += [
-        f"The {case} case fails at {capacity.limit['level_percent']:g} % but passes again at "
-        f"{capacity.passes_again_percent:g} %, where a regulator takes another tap. Its capacity "
-        "therefore depends on the regulators' dead bands, and on hca.step_percent."
-        for case, capacity in found.items()
-        if capacity.passes_again_percent is not None
-    ]
-    warnings += light_load(testbed)
-    levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
-    runs = {case: capacity.run for case, capacity in found.items()}
-    additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
-    return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
-
-
-def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> dict[str, float]:
-    how = "each plan applied whole" if testbed.study.forecast.any else "no forecast error"
-    progress.say(f"For comparison, with {how}:")
-    return {"capacity_percent": find_capacity(testbed, case, guess, progress).percent}
-
-
-def _left_out_warning(left_out: list[str]) -> str:
-    return (
-        f"Left out of both cases, because they break a limit before the search adds "
-        f"anything: {some(left_out)}. hca.screen_fleet = false keeps them."
-    )
+        results = conduct(work, study, feeder, settings, out, workers, quiet)
+        if results.summary["status"] == "complete":
+            journal.clear()
+    return results

@@ -14,6 +14,8 @@ from cosim.results.summary import gather
 from cosim.study.load import Location
 from scenarios.fleet import Fleet
 
+_ONE_SCENARIO = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
+
 
 def simulate(
     study: Location | None = None,
@@ -42,7 +44,8 @@ def _simulate(testbed: Testbed, progress: Progress) -> Results:
         progress.say(f"{case}: {len(runs[case].violations):,} violations")
         measure = partial(_outcome, fleet=fleet, case=case, progress=progress)
         cases[case] = forecast_figures(testbed, case, outcome(runs[case]), measure)
-    return gather("simulate", testbed, runs, {"cases": cases})
+    warnings = [_ONE_SCENARIO] if testbed.study.uncertainty.many else []
+    return gather("simulate", testbed, runs, {"cases": cases}, warnings=warnings)
 
 
 def _outcome(testbed: Testbed, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:

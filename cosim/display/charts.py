@@ -58,8 +58,9 @@ def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
     """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
     figure, edges = Figure(figsize=(style.WIDTH_IN, 8.0)), step_edges(summary, tables)
     grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
-    load_kw = tables["loads"].groupby("time")["kw"].sum().reindex(edges[:-1], fill_value=0)
     for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
+        loads = tables.get(f"{name}_loads", tables["loads"])
+        load_kw = loads.groupby("time")["kw"].sum().reindex(edges[:-1], fill_value=0)
         kind = _of_case(tables["devices"], name).set_index("device")["kind"]
         rows = _of_case(tables["dispatch"], name)
         totals = rows.groupby([rows["device"].map(kind), "time"])[["p_kw", "q_kvar"]].sum()

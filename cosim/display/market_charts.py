@@ -35,7 +35,7 @@ def prices(summary: wording.Summary, tables: Tables) -> Figure:
         )
         parts.set_ylabel(f"Of which ($/{unit})")
         style.time_axis(parts, edges.tz)
-    wholesale = tables["inputs"]["price_per_mwh"]
+    wholesale = by_time["p_energy_per_mwh"].first()
     style.stairs(grid[0, 0], wholesale, edges, color="black", lw=1.2, label="Wholesale")
     for axes in grid.flat:
         axes.use_sticky_edges = False

@@ -52,12 +52,16 @@ def _figures(
 ) -> Iterator[tuple[str, str, bytes]]:
     import matplotlib  # a second to import, and most calls from Python draw nothing
 
-    from cosim.display import charts, market_charts, style
+    from cosim.display import charts, market_charts, scenario_charts, style
     from cosim.display.feeder_map import feeder_map
 
     limits = settings["limits"]
     at = ", each case at its own capacity" if "levels" in tables else ""
     with matplotlib.rc_context(style.RC):
+        if "scenarios" in summary:
+            at = ", each case at its capacity in its worst scenario"
+            for name, caption, figure in scenario_charts.figures(summary, tables, settings):
+                yield name, caption, style.png(figure)
         yield "feeder", f"The feeder{at}", style.png(feeder_map(summary, tables))
         if "levels" in tables:
             figure = charts.penetration(summary, tables, limits)

@@ -1,6 +1,6 @@
 """A summary in plain words, shared by the terminal, the report and the notebook."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -41,6 +41,17 @@ def conditions(summary: Summary) -> str:
     return (
         f"{period['hours']:g} hours from {moment(period['start'])} in steps of "
         f"{period['step_minutes']} minutes; regulators {summary['feeder']['regulators']}."
+    ) + _sample(summary)
+
+
+def _sample(summary: Summary) -> str:
+    if "scenarios" not in summary:
+        return ""
+    sample = summary["scenarios"]
+    finished = "" if not sample["failed"] else f"the {sample['finished']:,} that finished of "
+    return (
+        f" Each capacity is the worst of {finished}{sample['asked']:,} scenarios "
+        f"({sample['generator']})."
     )
 
 
@@ -103,9 +114,23 @@ def moment(stamp: str) -> str:
 
 def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
     """Rows of a table with a column for each case."""
+    sample = summary.get("scenarios", {})
     rows: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
+        ("Worst scenario", "scenario", lambda c: str(c["scenario"])),
+        ("All scenarios", "distribution", lambda c: _spread(c["distribution"])),
+        (
+            f"At {sample.get('risk_percent', 0):g} % risk",
+            "at_risk",
+            lambda c: _at_risk(c["at_risk"], sample),
+        ),
+        ("Gain, in points", "gain", lambda c: _spread(c["gain"])),
+        (
+            "Most often limited by",
+            "limits",
+            lambda c: f"{limit_name(c['limits'][0])} ({c['limits'][0]['share']:.0%})",
+        ),
         ("Held back by", "obstacles", lambda c: plan_wording.obstacles(c["obstacles"])),
         (
             "Voltage",
@@ -145,6 +170,26 @@ def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
         for key, label in parties.items()
         if any(key in case for case in cases)
     ]
+
+
+def limit_name(found: Mapping[Any, Any]) -> str:
+    return f"{found['kind'].replace('_', ' ')} {found['element']}".strip()
+
+
+def _spread(found: Summary) -> str:
+    return (
+        f"mean {found['mean']:.1f}, SD {figure(found['sd'], '.1f')}, median {found['median']:g}, "
+        f"from {found['min']:g} to {found['max']:g}"
+    )
+
+
+def _at_risk(found: Summary, sample: Summary) -> str:
+    low, high = found["low_percent"], found["high_percent"]
+    words = f"{found['capacity_percent']:g} %"
+    if low is None:
+        return f"{words}; an interval needs {found['scenarios_needed']:,} scenarios"
+    span = f"at least {low:g}" if high is None else f"{low:g} to {high:g}"
+    return f"{words} ({span}, with {sample['confidence_percent']:g} % confidence)"
 
 
 def _verdict(figures: Summary) -> str:

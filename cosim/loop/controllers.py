@@ -108,7 +108,7 @@ class Dynamic(Static):
         load_kw, profiles = testbed.site_load_kw, testbed.profile_pu
         if errors.any:
             fixed = testbed.network.loads.fixed
-            expected = forecast(expected, errors, window.steps, fixed, testbed.study.seed)
+            expected = forecast(expected, errors, window.steps, fixed, testbed.seed())
             fleet, load_kw = fleet.under(expected), site_load_kw(testbed.network, expected)
             profiles = profile_pu(testbed.feeder, expected)
         uncoordinated = fleet.uncoordinated(window.steps, state, load_kw)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.loop.own_shapes import circuit_load_pu
-from cosim.study.files import FILE_KEYS, read_files
+from cosim.study.files import FILE_KEYS, Files, read_files
 from cosim.study.inputs import CIRCUIT
 from cosim.study.schema import Study
 from dss_models.feeder import Feeder
@@ -37,10 +37,12 @@ class Inputs:
     warnings: list[str]
 
 
-def read_inputs(study: Study, feeder: Feeder, premises: Premises) -> Inputs:
+def read_inputs(
+    study: Study, feeder: Feeder, premises: Premises, files: Files | None = None
+) -> Inputs:
     start, loads = cast(pd.Timestamp, pd.Timestamp(study.time.start)), feeder.network.loads
     timeline = Timeline(start, study.time.step_minutes, study.time.steps)
-    files, any_year = read_files(study), study.inputs.any_year
+    files, any_year = files or read_files(study), study.inputs.any_year
     descriptions: dict[str, dict[str, Any]] = {}
     warnings: list[str] = []
     for key in FILE_KEYS:

@@ -46,7 +46,8 @@ def run_loop(controller: Static, progress: Progress, label: str) -> Run:
     feeder, timeline = testbed.feeder, testbed.scenario.timeline
     feeder.connect(fleet.name, fleet.site)
 
-    state, states, steps, plans = baseline.start, [], [], []
+    state, plans = baseline.start, []
+    level, drive_kw = np.empty((2, timeline.steps, len(fleet.name)))
     with progress.bar(label, timeline.steps) as advance:
         for window in horizons(timeline, testbed.study.dispatch):
             plan = controller.plan(window, state)
@@ -54,13 +55,13 @@ def run_loop(controller: Static, progress: Progress, label: str) -> Run:
                 asked = controller.setpoints(plan, window, row, state)
                 read = feeder.step(testbed.profile_pu[step], asked.p_kw[0], asked.q_kvar[0])
                 state = fleet.after(step, state, asked.drive_kw[0], read.device_kw)
-                steps.append(read)
-                states.append(state)
+                if step == 0:
+                    readings = read.blank(timeline.steps)
+                readings.fill(step, read)
+                level[step], drive_kw[step] = state.level, state.drive_kw
                 advance()
             plans.append((window, plan.during(slice(len(window.committed)))))
 
-    readings, level = Readings.stack(steps), np.array([state.level for state in states])
-    drive_kw = np.array([state.drive_kw for state in states])
     applied = Schedule(drive_kw, readings.device_kw, readings.device_kvar)
     return Run(
         times=timeline.times,

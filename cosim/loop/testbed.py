@@ -1,6 +1,5 @@
 """What all the runs of a study share: the open feeder, the scenario and the limits."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,13 +7,16 @@ from pathlib import Path
 from typing import Any, cast, get_args
 
 import numpy as np
+from loky import cpu_count
 
 from cosim.errors import InputError
 from cosim.loop.inputs import Inputs, read_inputs
 from cosim.loop.limits import matching, study_limits
 from cosim.loop.own_shapes import profile_pu
+from cosim.loop.sampling import Sampler
 from cosim.study.schema import Study
 from dss_models.balanced import balanced_circuit
+from dss_models.circuit import Circuit
 from dss_models.equivalent import Equivalent
 from dss_models.feeder import Feeder, Operation
 from dss_models.limits import Limits
@@ -36,19 +38,36 @@ _HOME_COLUMNS = ("homes", "customers")
 
 
 @dataclass(frozen=True)
-class Testbed:
+class Setup:
+    """A study with its files read, but for the scenario. It can be sent to another machine."""
+
     study: Study
+    circuit: Circuit
+    operation: Operation
+    premises: Premises
+    table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
+
+
+@dataclass(frozen=True)
+class Testbed:
+    setup: Setup
     feeder: Feeder
     equivalent: Equivalent | None  # for the branch-flow model
     inputs: Inputs
-    premises: Premises
-    table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
     site_load_kw: FloatArray  # [step, site]
     profile_pu: FloatArray  # [step, load or existing producer]
     base: Readings  # over the period, with no new DER
     stated_limits: Limits
     limits: Limits  # eased where the base case breaks them
     workers: int
+
+    @property
+    def study(self) -> Study:
+        return self.setup.study
+
+    @property
+    def premises(self) -> Premises:
+        return self.setup.premises
 
     @property
     def network(self) -> Network:
@@ -61,14 +80,20 @@ class Testbed:
     def with_settings(self, section: str, **values: Any) -> "Testbed":
         """For settings that change neither the feeder nor the scenario."""
         changed = getattr(self.study, section).model_copy(update=values)
-        return replace(self, study=self.study.model_copy(update={section: changed}))
+        study = self.study.model_copy(update={section: changed})
+        return replace(self, setup=replace(self.setup, study=study))
+
+    def seed(self, varies: bool = True) -> int:
+        """The scenario's own, for what varies between scenarios."""
+        own = self.scenario.seed
+        return own if varies and own is not None else self.study.seed
 
     def fleet(self, **percent: float) -> Fleet:
         """The study's devices, with any kind named here at another level."""
-        groups = []
+        groups, seed = [], self.seed(self.study.uncertainty.vary_devices)
         for kind in KINDS:
             units = self._units(kind, percent.get(kind.kind))
-            siting = placement.siting(units, kind, self.premises, self.study.seed)
+            siting = placement.siting(units, kind, self.premises, seed)
             siting = siting.without(self.study.fleet.exclude)
             if siting.name:
                 groups.append(kind.build(siting, getattr(self.study, kind.kind), self.scenario))
@@ -76,7 +101,7 @@ class Testbed:
 
     def _units(self, kind: type[Devices], percent: float | None) -> FloatArray:
         settings, unit_kw = self.study.fleet, getattr(self.study, kind.kind).unit_kw
-        listed = self.table_kw.get(kind.kind)
+        listed = self.setup.table_kw.get(kind.kind)
         if percent is None:
             if listed is not None and not settings.scale_table:
                 return listed / unit_kw
@@ -84,8 +109,9 @@ class Testbed:
         total = placement.units_at(percent, kind, unit_kw, self.premises)
         if listed is not None:
             return placement.by_weight(listed, total, kind)
-        rule = cast(Rule, "proportional" if self.table_kw else settings.placement)
-        return placement.by_rule(rule, total, kind, self.premises, self.study.seed)
+        rule = cast(Rule, "proportional" if self.setup.table_kw else settings.placement)
+        seed = self.seed(self.study.uncertainty.vary_placement)
+        return placement.by_rule(rule, total, kind, self.premises, seed)
 
 
 @contextmanager
@@ -99,8 +125,7 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
         circuit, ratings = balanced_circuit(circuit, ratings), {}
     operation = Operation(settings.regulators, settings.taps, settings.source_pu, ratings)
     with Feeder(circuit, operation) as feeder:
-        equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
-        network, none = feeder.network, np.zeros(0)
+        network = feeder.network
         if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
             raise InputError(
                 f"{study.time.steps:,} steps on {len(network.nodes):,} nodes pass the limit of "
@@ -108,32 +133,41 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
             )
         premises = _premises(study, network)
         inputs = read_inputs(study, feeder, premises)
-        scenario = inputs.scenario
-        table_kw = _placement_table(study, premises)
-        profiles = profile_pu(feeder, scenario)
-        feeder.settle(profiles.mean(axis=0))
-        base = Readings.stack([feeder.step(profile, none, none) for profile in profiles])
-        if not base.converged.all():
-            when = scenario.timeline.times[int(base.converged.argmin())]
-            raise InputError(
-                f"With no new DER, the power flow does not converge at {when:%Y-%m-%d %H:%M}. "
-                'Check the load, or try feeder.regulators = "locked".'
-            )
-        stated, eased = study_limits(study.limits, network, base)
-        yield Testbed(
-            study=study,
-            feeder=feeder,
-            equivalent=equivalent,
-            inputs=inputs,
-            premises=premises,
-            table_kw=table_kw,
-            site_load_kw=site_load_kw(network, scenario),
-            profile_pu=profiles,
-            base=base,
-            stated_limits=stated,
-            limits=eased,
-            workers=workers or os.cpu_count() or 1,
+        if number := study.uncertainty.scenario:
+            sampler = Sampler(study, feeder, premises, inputs.scenario)
+            inputs = replace(inputs, scenario=sampler.scenario(number))
+        setup = Setup(study, circuit, operation, premises, _placement_table(study, premises))
+        yield testbed_on(feeder, setup, inputs, workers or cpu_count())
+
+
+def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Testbed:
+    """It settles the feeder for these inputs, so an earlier testbed on it must not run again."""
+    study, network, scenario, none = setup.study, feeder.network, inputs.scenario, np.zeros(0)
+    equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
+    profiles = profile_pu(feeder, scenario)
+    feeder.settle(profiles.mean(axis=0))
+    base = feeder.snapshot.blank(len(profiles))
+    for step, profile in enumerate(profiles):
+        base.fill(step, feeder.step(profile, none, none))
+    if not base.converged.all():
+        when = scenario.timeline.times[int(base.converged.argmin())]
+        raise InputError(
+            f"With no new DER, the power flow does not converge at {when:%Y-%m-%d %H:%M}. "
+            'Check the load, or try feeder.regulators = "locked".'
         )
+    stated, eased = study_limits(study.limits, network, base)
+    return Testbed(
+        setup=setup,
+        feeder=feeder,
+        equivalent=equivalent,
+        inputs=inputs,
+        site_load_kw=site_load_kw(network, scenario),
+        profile_pu=profiles,
+        base=base,
+        stated_limits=stated,
+        limits=eased,
+        workers=workers,
+    )
 
 
 def site_load_kw(network: Network, scenario: Scenario) -> FloatArray:

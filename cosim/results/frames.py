@@ -18,13 +18,15 @@ def series(
             "time": times.repeat(width),
             **{name: _labels(names, thing) for name, names in labels.items()},
             **{name: array.ravel() for name, array in values.items()},
-        }
+        },
+        copy=False,
     )
 
 
 def with_case(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
-    joined = pd.concat(filled, ignore_index=True)
+    joined = pd.concat(filled, ignore_index=True) if len(filled) > 1 else filled[0].copy(deep=False)
+    joined.index = pd.RangeIndex(len(joined))
     lengths = [len(table) for table in tables.values()]
     joined.insert(0, "case", _labels(list(tables), np.repeat(np.arange(len(tables)), lengths)))
     return joined

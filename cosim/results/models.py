@@ -1,24 +1,28 @@
-"""Write the dispatch programs behind some results, or their feeder's balanced equivalent."""
+"""Write what lies behind some results: their programs, scenarios or balanced equivalent."""
 
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from cosim.errors import InputError, as_input_errors
 from cosim.loop.controllers import Dynamic, Window
 from cosim.loop.run import horizons, run_loop
+from cosim.loop.sampling import Sampler
 from cosim.loop.testbed import open_testbed
 from cosim.progress import Progress
 from cosim.results.folder import write_files
 from cosim.results.store import Results
 from cosim.study.load import load_study
+from cosim.study.schema import Study
 from dss_models.balanced import balanced_circuit
 from dss_models.circuit import SCRIPT_NAME, script
 from dss_models.script import read_circuit
 from optimizers.branching import write_model
 from optimizers.exact import MixedInteger
+from scenarios.sets import write_set
 
 INDEX_NAME = "horizons.csv"
 
@@ -37,9 +41,12 @@ def write_programs(
             f"The {name} case dispatches no device, so it has no program. Choose the dynamic case "
             "of a study that has a fleet."
         )
-    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
-        write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
-        study = load_study(scratch)
+    study = _study(results)
+    if "scenario" in case:
+        exclude = [*study.fleet.exclude, *case["left_out"]]
+        study = _study(
+            results, {"uncertainty.scenario": case["scenario"], "fleet.exclude": exclude}
+        )
     with as_input_errors(), Progress(shown=False) as progress, open_testbed(study) as testbed:
         windows = list(horizons(testbed.scenario.timeline, study.dispatch))
         if horizon is not None and not 1 <= horizon <= len(windows):
@@ -89,3 +96,19 @@ def write_balanced(results: Results, folder: Path) -> None:
             circuit = balanced_circuit(circuit, {})
     commands = ["clear", *(command.text for command in circuit.definition)]
     write_files(folder, {"Master.dss": script(commands), **circuit.attachments})
+
+
+def write_scenarios(results: Results, folder: Path) -> None:
+    study = _study(results)
+    if not study.uncertainty.many:
+        raise InputError("These results have one scenario. Run with uncertainty.scenarios above 1.")
+    with as_input_errors(), open_testbed(study) as testbed:
+        sampler = Sampler(study, testbed.feeder, testbed.premises, testbed.scenario)
+        scenarios = map(sampler.scenario, range(1, study.uncertainty.scenarios + 1))
+        write_set(folder, scenarios, testbed.network.loads.name)
+
+
+def _study(results: Results, settings: dict[str, Any] | None = None) -> Study:
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
+        write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
+        return load_study(scratch, settings=settings)

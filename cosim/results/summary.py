@@ -72,7 +72,7 @@ def gather(
         },
         "tables": sorted(tables),
     }
-    summary = plain(_merged(summary, additions or {}))
+    summary = plain(merged(summary, additions or {}))
     return Results(
         summary,
         tables,
@@ -143,9 +143,9 @@ def _caveats(runs: Mapping[str, Run]) -> list[str]:
     return list(said.values())
 
 
-def _merged(tree: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(tree)
+def merged(tree: Mapping[str, Any], additions: Mapping[str, Any]) -> dict[str, Any]:
+    whole = dict(tree)
     for key, value in additions.items():
         both = isinstance(value, Mapping) and isinstance(tree.get(key), Mapping)
-        merged[key] = _merged(tree[key], value) if both else value
-    return merged
+        whole[key] = merged(tree[key], value) if both else value
+    return whole

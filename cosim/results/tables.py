@@ -14,7 +14,6 @@ from cosim.results.frames import series, with_case
 from dss_models.export import Wiring
 from dss_models.network import Network
 from dss_models.readings import Readings
-from scenarios.devices import KINDS
 from scenarios.fleet import join
 
 
@@ -98,7 +97,8 @@ def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
 
 def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
     times, readings, fleet = testbed.scenario.timeline.times, run.readings, run.fleet
-    levels = {kind.level_name: np.full(run.level.shape, np.nan) for kind in KINDS}
+    names = dict.fromkeys(["energy_kwh", "indoor_c", *(group.level_name for group in fleet.groups)])
+    levels = {name: np.full(run.level.shape, np.nan) for name in names}
     for group, part in fleet.parts():
         levels[group.level_name][:, part] = run.level[:, part]
     source = {name: getattr(readings, name) for name in ("source_kw", "source_kvar", "losses_kw")}

@@ -114,6 +114,7 @@ def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
         ("feeder", "ratings"): (),
         ("fleet", "placement"): get_args(Rule),
         ("fleet", "homes"): (),
+        ("uncertainty", "source"): (),
         **{("inputs", key): words for key, words in FILE_KEYS.items()},
     }
 

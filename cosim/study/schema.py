@@ -11,6 +11,7 @@ from cosim.study.inputs import InputSettings
 from cosim.study.shorthand import Words, as_lines, as_list, as_moment, flattened
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
+from scenarios.sampling import Spread
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
 MOST_STEPS = 1_100_000  # ten years at five minutes
@@ -224,13 +225,47 @@ class HcaSettings(Section):
     )
 
 
-class UncertaintySettings(Section):
-    """Scenarios. This version studies one."""
+class UncertaintySettings(Spread):
+    """Scenarios about the study's inputs. Spreads are standard deviations."""
 
-    scenarios: Literal[1] = Field(default=1, description="How many scenarios are drawn.")
-    reduce_to: Literal[1] | None = Field(
-        default=None, description="How many are kept.", examples=[1]
+    scenarios: Whole = Field(
+        default=1,
+        ge=1,
+        le=1_000_000,
+        description="How many cosim hca runs. 1: the inputs as given.",
     )
+    scenario: Annotated[Whole, Field(ge=1)] | None = Field(
+        default=None, description="Run only this one, in full, in any command.", examples=[17]
+    )
+    source: str | None = Field(
+        default=None, description="A saved set, in place of the generator.", examples=["my-set"]
+    )
+    season_days: Whole = Field(
+        default=15, ge=0, le=182, description="days: how far from time.start, in any year."
+    )
+    vary_devices: bool = Field(
+        default=True, description="Each scenario draws the devices' parameters and habits anew."
+    )
+    vary_placement: bool = Field(default=False, description="And where they are.")
+    risk_percent: Annotated[Number, Field(gt=0, lt=100)] = Field(
+        default=5.0, description="The share of scenarios that may fall short of a capacity."
+    )
+    confidence_percent: Annotated[Number, Field(ge=50, lt=100)] = Field(
+        default=95.0, description="Of each interval."
+    )
+    reduce_to: Annotated[Whole, Field(ge=1)] | None = Field(
+        default=None, description="No command of this version reads it.", examples=[10]
+    )
+
+    @model_validator(mode="after")
+    def _a_set_is_used(self) -> Self:
+        if self.source and self.scenarios == 1 and not self.scenario:
+            raise ValueError("source needs scenarios, or scenario, to say which of the set to run")
+        return self
+
+    @property
+    def many(self) -> bool:
+        return self.scenarios > 1 and not self.scenario
 
 
 class PlanSettings(Section):

@@ -78,3 +78,17 @@ def test_sensitivities_predict_opendss(site, reactive):
     current = slopes.current(np.arange(len(network.ammeters.branch)))
     predicted = np.abs(current.value + 0.5 * current.slope[:, reactive, column])
     assert predicted == pytest.approx(above.readings.loading_percent, abs=1e-3)
+
+
+def test_a_run_is_the_same_to_the_last_bit_whatever_ran_before_it():
+    with Feeder(read_circuit("ieee123")) as feeder:
+        loads, sites = len(feeder.network.loads.name), np.array([3, 60])
+        feeder.settle(np.full(loads, 0.3))
+
+        def run(kw, load_pu):
+            feeder.connect(["a", "b"], sites)
+            return feeder.step(np.full(loads, load_pu), np.full(2, kw), np.zeros(2))
+
+        first, other, again = run(50.0, 0.3), run(-200.0, 1.0), run(50.0, 0.3)
+    assert not np.array_equal(first.taps, other.taps)
+    assert np.array_equal(first.gauges, again.gauges)

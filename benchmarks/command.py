@@ -1,0 +1,32 @@
+"""Time `cosim hca` from a cold start to its report, and print its figures as JSON.
+
+    python benchmarks/command.py WORKERS SETTINGS
+
+The memory is the peak of the sum over the command and its workers.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+settings = [f"--set={key}={value}" for key, value in json.loads(sys.argv[2]).items()]
+with tempfile.TemporaryDirectory() as scratch:
+    options = ["--quiet", "--workers", sys.argv[1], "--out", Path(scratch, "out"), *settings]
+    started, peak = time.perf_counter(), 0
+    command = psutil.Popen([sys.executable, "-m", "cosim", "hca", *options])
+    while command.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(p.memory_info().rss for p in [command, *command.children()]))
+        time.sleep(0.2)
+    seconds = time.perf_counter() - started
+    cases = json.loads(Path(scratch, "out", "summary.json").read_bytes())["cases"]
+    for name, case in cases.items():
+        print(
+            name, case.get("distribution"), case.get("at_risk"), case.get("gain"), file=sys.stderr
+        )
+print(json.dumps({"seconds": seconds, "MB": peak / 1e6}))

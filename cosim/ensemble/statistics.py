@@ -1,0 +1,87 @@
+"""What a sample of capacities says."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from scenarios.arrays import FloatArray
+
+_QUANTILES = (5, 25, 50, 75, 95)
+_DENSITY_POINTS = 200
+
+
+def distribution(values: FloatArray) -> dict[str, Any]:
+    return {
+        "count": len(values),
+        "min": values.min(),
+        "mean": values.mean(),
+        "median": np.median(values),
+        "sd": values.std(ddof=1) if len(values) > 1 else None,
+        "max": values.max(),
+        "quantiles": dict(
+            zip(map(str, _QUANTILES), np.percentile(values, _QUANTILES), strict=True)
+        ),
+    }
+
+
+def at_risk(values: FloatArray, risk: float, confidence: float) -> dict[str, Any]:
+    """The highest level that no more than `risk` of the scenarios fall short of.
+
+    The interval lies between two order statistics, so it holds for any distribution. An end that
+    the sample is too small to give is None.
+    """
+    ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
+    low, high = stats.binom.ppf([tail, 1 - tail], count, risk).astype(int)
+    return {
+        "capacity_percent": ordered[min(int(risk * count + 1e-9), count - 1)],
+        "low_percent": ordered[low - 1] if low > 0 else None,
+        "high_percent": ordered[high] if high < count else None,
+        "scenarios_needed": int(np.floor(np.log(tail) / np.log1p(-risk))) + 1,
+    }
+
+
+def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
+    """Student's."""
+    if len(values) < 2:
+        return np.nan, np.nan
+    half = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * stats.sem(values)
+    return values.mean() - half, values.mean() + half
+
+
+def density(values: FloatArray, step: float) -> pd.DataFrame:
+    """A Gaussian kernel, by Scott's rule but no narrower than a step, and folded back at 0."""
+    width = max(values.std() * len(values) ** -0.2, step / 2)
+    at = np.linspace(max(values.min() - 4 * width, 0), values.max() + 4 * width, _DENSITY_POINTS)
+    each = sum(stats.norm.pdf(at[:, None], centres, width) for centres in (values, -values))
+    return pd.DataFrame({"capacity_percent": at, "density": np.mean(each, axis=1)})
+
+
+def convergence(values: FloatArray, risk: float, confidence: float) -> pd.DataFrame:
+    """The estimates from the first scenarios alone, for up to 200 sizes of sample."""
+    rows = []
+    for count in np.unique(np.linspace(1, len(values), 200).round().astype(int)):
+        first = values[:count]
+        low, high = mean_interval(first, confidence)
+        rows.append(
+            {
+                "scenarios": count,
+                "min": first.min(),
+                "at_risk": at_risk(first, risk, confidence)["capacity_percent"],
+                "mean": first.mean(),
+                "mean_low": low,
+                "mean_high": high,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def limit_shares(kinds: Sequence[str], elements: Sequence[str]) -> pd.DataFrame:
+    """How often each element is the limit, most often first."""
+    found = (
+        pd.DataFrame({"kind": kinds, "element": elements}).fillna("").groupby(["kind", "element"])
+    )
+    counts = found.size().sort_values(ascending=False, kind="stable").reset_index(name="scenarios")
+    return counts.assign(share=counts["scenarios"] / len(kinds))

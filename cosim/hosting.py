@@ -1,0 +1,79 @@
+"""The hosting capacity of every case in one scenario."""
+
+from functools import partial
+
+import pandas as pd
+
+from cosim.capacity import Capacity, find_capacity
+from cosim.loop.audit import light_load, some
+from cosim.loop.screening import screen_fleet
+from cosim.loop.testbed import Testbed
+from cosim.progress import Progress
+from cosim.replanning import forecast_figures
+from cosim.results.frames import with_case
+from cosim.results.store import Results
+from cosim.results.summary import gather
+
+
+def find_capacities(
+    testbed: Testbed, progress: Progress, guess: float = 0.0, looks_beyond: bool = True
+) -> tuple[Testbed, list[str], dict[str, Capacity]]:
+    """Also the testbed without the devices that had to be left out, and their names."""
+    testbed, left_out = screen_fleet(testbed, progress)
+    found: dict[str, Capacity] = {}
+    for case in testbed.study.dispatch.cases:
+        found[case] = find_capacity(testbed, case, guess, progress, looks_beyond)
+        guess = max(guess, found[case].percent)
+    return testbed, left_out, found
+
+
+def capacity_results(testbed: Testbed, progress: Progress, guess: float = 0.0) -> Results:
+    testbed, left_out, found = find_capacities(testbed, progress, guess)
+    cases = {
+        case: {
+            "capacity_percent": capacity.percent,
+            "capacity_kw": capacity.kw,
+            "at_least": capacity.limit["kind"] == "ceiling",
+            "limit": capacity.limit,
+            "every_level_run": capacity.every_level_run,
+            **forecast_figures(
+                testbed,
+                case,
+                {"capacity_percent": capacity.percent},
+                partial(_capacity, case=case, guess=capacity.percent, progress=progress),
+            ),
+        }
+        for case, capacity in found.items()
+    }
+    warnings = [_left_out_warning(left_out)] if left_out else []
+    warnings += [
+        f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
+        "either. Lower the rest of the fleet, or look at the limit that it breaks."
+        for case, capacity in found.items()
+        if not capacity.run.passed
+    ]
+    warnings += [
+        f"The {case} case fails at {capacity.limit['level_percent']:g} % but passes again at "
+        f"{capacity.passes_again_percent:g} %, where a regulator takes another tap. Its capacity "
+        "therefore depends on the regulators' dead bands, and on hca.step_percent."
+        for case, capacity in found.items()
+        if capacity.passes_again_percent is not None
+    ]
+    warnings += light_load(testbed)
+    levels = with_case({case: pd.DataFrame(capacity.levels) for case, capacity in found.items()})
+    runs = {case: capacity.run for case, capacity in found.items()}
+    additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
+    return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
+
+
+def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> dict[str, float]:
+    how = "each plan applied whole" if testbed.study.forecast.any else "no forecast error"
+    progress.say(f"For comparison, with {how}:")
+    return {"capacity_percent": find_capacity(testbed, case, guess, progress).percent}
+
+
+def _left_out_warning(left_out: list[str]) -> str:
+    return (
+        f"Left out of both cases, because they break a limit before the search adds "
+        f"anything: {some(left_out)}. hca.screen_fleet = false keeps them."
+    )
