@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from cosim.commands.export import export
     from cosim.commands.hca import hca
     from cosim.commands.init import init
+    from cosim.commands.plan import plan
     from cosim.commands.report import report
     from cosim.commands.simulate import simulate
+    from cosim.commands.sweep import sweep
     from cosim.results.store import Results
 
 __all__ = [
@@ -24,8 +26,10 @@ __all__ = [
     "export",
     "hca",
     "init",
+    "plan",
     "report",
     "simulate",
+    "sweep",
 ]
 
 

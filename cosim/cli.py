@@ -22,7 +22,7 @@ app = typer.Typer(
 Study = Annotated[
     str | None,
     typer.Argument(
-        help="A study file, or a bundled example: pv, heat-pump, ev, tiny or monte-carlo."
+        help="A study file, or a bundled example: pv, heat-pump, ev, tiny, monte-carlo or two-stage."
     ),
 ]
 Feeder = Annotated[
@@ -85,32 +85,39 @@ _add_study_command("check", "Audit the feeder with no new DER.")
 _add_study_command("simulate", "Run the time series, static and dynamic.")
 
 
-@app.command()
-def hca(
-    study: Study = None,
-    feeder: Feeder = None,
-    out: Out = None,
-    set_: Set = None,
-    workers: Workers = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run scenarios on this Dask cluster.")
-    ] = None,
-    as_json: Json = False,
-    quiet: Quiet = False,
-) -> None:
-    """Find the hosting capacity, static and dynamic, and what limits each."""
-    results = cosim.hca(
-        study,
-        feeder=feeder,
-        settings=_settings(set_),
-        out=out or Path("results", "hca"),
-        workers=workers,
-        quiet=quiet,
-        scheduler=scheduler,
-    )
-    _show(results, as_json, quiet)
-    if results.summary["status"] == "partial":
-        _fail(results.summary["warnings"][0], 1)
+def _add_long_command(name: str, purpose: str) -> None:
+    """One whose work can go to a cluster."""
+
+    @app.command(name, help=purpose)
+    def command(
+        study: Study = None,
+        feeder: Feeder = None,
+        out: Out = None,
+        set_: Set = None,
+        workers: Workers = None,
+        scheduler: Annotated[
+            str | None, typer.Option(metavar="ADDRESS", help="Run the work on this Dask cluster.")
+        ] = None,
+        as_json: Json = False,
+        quiet: Quiet = False,
+    ) -> None:
+        results = getattr(cosim, name)(
+            study,
+            feeder=feeder,
+            settings=_settings(set_),
+            out=out or Path("results", name),
+            workers=workers,
+            quiet=quiet,
+            scheduler=scheduler,
+        )
+        _show(results, as_json, quiet)
+        if results.summary["status"] == "partial":
+            _fail(results.summary["warnings"][0], 1)
+
+
+_add_long_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
+_add_long_command("plan", "Site and size the devices, so that every scenario can be operated.")
+_add_long_command("sweep", "Plan over a grid of two kinds' levels: the feasible space.")
 
 
 def _option(metavar: str, purpose: str, *names: str) -> Any:

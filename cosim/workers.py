@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
 
@@ -29,17 +29,28 @@ class Outcome:
     cause: str = ""  # of its last failure, if it never succeeded
 
 
-def run_tasks(
-    function: Callable[[Any], Any],
-    tasks: Iterable[tuple[Hashable, Any]],
-    workers: int,
-    scheduler: str | None = None,
-) -> Iterator[Outcome]:
-    """Outcomes as they finish. `tasks` is drawn on only as workers come free."""
-    waiting, again, tried = iter(tasks), deque[tuple[Hashable, Any]](), Counter[Hashable]()
-    running: dict[Future, tuple[Hashable, Any]] = {}
-    pool = _Cluster(scheduler) if scheduler else _Processes(workers)
-    try:
+class Workers:
+    """A pool for any number of batches. With a count of 0, tasks run in this process."""
+
+    def __init__(self, count: int, scheduler: str | None = None) -> None:
+        self._pool = _Cluster(scheduler) if scheduler else _Processes(count) if count else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.close()
+
+    def run(
+        self, function: Callable[[Any], Any], tasks: Iterable[tuple[Hashable, Any]]
+    ) -> Iterator[Outcome]:
+        """Outcomes as they finish. `tasks` is drawn on only as workers come free."""
+        if not (pool := self._pool):
+            yield from (Outcome(key, function(argument)) for key, argument in tasks)
+            return
+        waiting, again, tried = iter(tasks), deque[tuple[Hashable, Any]](), Counter[Hashable]()
+        running: dict[Future, tuple[Hashable, Any]] = {}
         while True:
             while len(running) < pool.slots:
                 if (task := again.popleft() if again else next(waiting, None)) is None:
@@ -56,8 +67,17 @@ def run_tasks(
                     again.append(task)
                 else:
                     yield Outcome(task[0], cause=error)
-    finally:
-        pool.close()
+
+
+def run_tasks(
+    function: Callable[[Any], Any],
+    tasks: Iterable[tuple[Hashable, Any]],
+    workers: int,
+    scheduler: str | None = None,
+) -> Iterator[Outcome]:
+    """One batch, on a pool of its own."""
+    with Workers(workers, scheduler) as pool:
+        yield from pool.run(function, tasks)
 
 
 def _on_one_thread(function: Callable[[Any], Any], argument: Any) -> Any:

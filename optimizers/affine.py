@@ -21,6 +21,7 @@ class Variable:
     size: int
     nonneg: bool = False
     boolean: bool = False
+    whole: bool = False
     value: Any = None
 
 
@@ -143,22 +144,32 @@ class Rule:
     dual: Any = None
 
 
+class Squares(NamedTuple):
+    weight: FloatArray
+    vector: Affine
+    thing: IntArray  # each entry's place on the last axis of the series that it came from
+
+
 @dataclass(frozen=True)
 class Cost:
     """linear + Σ weight entry², over each weighted vector."""
 
     linear: Affine
-    squared: Sequence[tuple[FloatArray, Affine]] = ()
+    squared: Sequence[Squares] = ()
 
     @property
     def value(self) -> float:
-        return float(self.linear.value + sum(w @ vector.value**2 for w, vector in self.squared))
+        return float(self.linear.value + sum(s.weight @ s.vector.value**2 for s in self.squared))
 
     def __add__(self, other: Any) -> "Cost":
         other = other if isinstance(other, Cost) else Cost(Affine(0) + other)
         return Cost(self.linear + other.linear, [*self.squared, *other.squared])
 
-    __radd__ = __add__
+    def __mul__(self, factor: float) -> "Cost":
+        squared = [s._replace(weight=factor * s.weight) for s in self.squared if factor]
+        return Cost(factor * self.linear, squared)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 FREE = Cost(Affine(0))
@@ -167,7 +178,8 @@ FREE = Cost(Affine(0))
 def squares(weight: Any, series: Affine) -> Cost:
     """Σ weight series², leaving out the entries that weigh nothing."""
     weight = np.broadcast_to(weight, series.shape)
-    return Cost(Affine(0), [(weight[weight > 0], series[weight > 0])])
+    counts = weight > 0
+    return Cost(Affine(0), [Squares(weight[counts], series[counts], np.nonzero(counts)[-1])])
 
 
 def joined(parts: Iterable[Any], axis: int = 0) -> Affine:
@@ -198,8 +210,10 @@ class Columns:
             sum(sizes),
             dict(zip(variables, np.cumsum([0, *sizes]), strict=False)),
         )
-        self.nonneg = np.repeat([variable.nonneg for variable in variables], sizes).astype(bool)
-        self.boolean = np.repeat([variable.boolean for variable in variables], sizes).astype(bool)
+        self.nonneg, self.boolean, self.whole = (
+            np.repeat([getattr(variable, flag) for variable in variables], sizes).astype(bool)
+            for flag in ("nonneg", "boolean", "whole")
+        )
 
     def matrix(self, expressions: Sequence[Affine]) -> tuple[csr_array, FloatArray]:
         """The slopes and constants of some expressions' entries, one below the other."""

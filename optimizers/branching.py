@@ -27,6 +27,8 @@ class SolverOptions:
     gap: float = 1e-4  # at which branch and bound stops
     time_limit_s: float = 300.0
     persistent: bool = True  # a program that is only a trial gets one attempt
+    rough: bool = False  # a cone program's objective is wanted to three or four digits
+    nodes: int | None = None  # ends a search as a time limit would, but alike on every machine
 
     def before_search(self) -> "SolverOptions":
         """For the cone programs that branch and bound starts from, at which SCIP is slow."""
@@ -90,7 +92,7 @@ def plain_numbers() -> Iterator[None]:
 
 def _gurobi_model(matrices: Matrices) -> Any:
     model = gurobipy.Model("dispatch", env=gurobi_environment())
-    kinds, count = np.where(matrices.binary, "B", "C"), len(matrices.columns)
+    kinds, count = matrices.kinds, len(matrices.columns)
     lower = np.where(matrices.nonneg | matrices.binary, 0, -np.inf)
     x = model.addMVar(count, lb=lower, vtype=kinds, name=matrices.columns)
     senses = np.where(matrices.equal, "=", "<")
@@ -115,6 +117,7 @@ def in_gurobi(
             model.setAttr("Start", model.getVars(), start.tolist())
         model.Params.Threads, model.Params.MIPGap = options.threads, options.gap
         model.Params.TimeLimit, model.Params.BestObjStop = options.time_limit_s, enough
+        model.Params.NodeLimit = options.nodes or np.inf
         try:
             model.optimize()
         except gurobipy.GurobiError as error:
@@ -136,9 +139,9 @@ def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
     model.hideOutput()
     model.setParam("presolving/donotmultaggr", True)  # or it no longer recognises the cones
     x = [
-        model.addVar(name, "B" if binary else "C", 0 if nonneg or binary else None, obj=cost)
-        for name, binary, nonneg, cost in zip(
-            matrices.columns, matrices.binary, matrices.nonneg, matrices.linear, strict=True
+        model.addVar(name, kind, 0 if nonneg or kind == "B" else None, obj=cost)
+        for name, kind, nonneg, cost in zip(
+            matrices.columns, matrices.kinds, matrices.nonneg, matrices.linear, strict=True
         )
     ]
     rows = matrices.rows
@@ -173,6 +176,11 @@ def in_scip(
     model.setParams(
         {"limits/gap": options.gap, "limits/time": options.time_limit_s, "misc/catchctrlc": False}
     )
+    if options.nodes:  # a short search is best spent on finding solutions, not on proving them
+        model.setParam("limits/totalnodes", options.nodes)
+        model.setSeparating(pyscipopt.SCIP_PARAMSETTING.OFF)
+        model.setPresolve(pyscipopt.SCIP_PARAMSETTING.FAST)
+        model.setParam("branching/pscost/priority", 100_000)
     model.optimize()
     best = np.array([model.getVal(variable) for variable in x]) if model.getNSols() else None
     status, bound = model.getStatus(), model.getDualbound()

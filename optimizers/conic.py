@@ -21,6 +21,7 @@ _CLARABEL: dict[str, Any] = {
     "reduced_tol_gap_rel": 1e-3,
     "reduced_tol_feas": 1e-6,
 }
+_ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}
 _VARIATIONS: tuple[dict[str, Any], ...] = (
     {"iterative_refinement_enable": False},
     {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
@@ -31,7 +32,8 @@ _VARIATIONS: tuple[dict[str, Any], ...] = (
 class Conic:
     """Minimise ½ x'Px + q'x with b - Ax zero, then not negative, then in second-order cones."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, rough: bool = False) -> None:
+        """`rough` suits a program with sizes in it: fewer digits, and rows brought to one scale."""
         self._columns = columns = program.columns
         equal, at_most, cones = (
             [family.item for family in program.rules if family.item.sense == sense]
@@ -46,20 +48,32 @@ class Conic:
         self._zeros = sum(rule.expression.size for rule in equal)
         self._first_cone = len(self.b) - len(conic_constant)
         self._widths = [r.expression.shape[1] for r in cones for _ in range(r.expression.shape[0])]
+        self._options = _CLARABEL | (_ROUGH if rough else {})
+        self._row_factor = self._unit_rows() if rough else 1.0
 
         objective = program.objective
-        weight = np.concatenate([np.zeros(0), *(weight for weight, _ in objective.squared)])
-        squared, offset = columns.matrix([vector for _, vector in objective.squared])
+        weight = np.concatenate([np.zeros(0), *(part.weight for part in objective.squared)])
+        squared, offset = columns.matrix([part.vector for part in objective.squared])
         self.p = csc_array(triu(squared.T @ diags_array(2 * weight) @ squared))
         self.q = (
             columns.matrix([objective.linear])[0].toarray()[0] + (2 * weight * offset) @ squared
         )
 
+    def _unit_rows(self) -> FloatArray:
+        """Bring each row's, or each cone's, largest coefficient to 1."""
+        largest = abs(self.a).max(axis=1).toarray().ravel()
+        if self._widths:
+            starts = self._first_cone + np.cumsum([0, *self._widths[:-1]])
+            largest[self._first_cone :] = np.maximum.reduceat(largest, starts).repeat(self._widths)
+        factor = 1 / np.where(largest > 0, largest, 1)
+        self.a, self.b = csc_array(diags_array(factor) @ self.a), factor * self.b
+        return factor
+
     def solve(self, time_limit_s: float, persistent: bool = True) -> str:
         """Give the program its values and duals, and return the name of the solver that did."""
         failures = []
         for variation in _VARIATIONS:
-            status = self._clarabel(_CLARABEL | variation)
+            status = self._clarabel(self._options | variation)
             if status in ("Solved", "AlmostSolved"):
                 return "clarabel"
             if "PrimalInfeasible" in status or not persistent:
@@ -97,6 +111,7 @@ class Conic:
 
     def _assign(self, x: FloatArray, duals: FloatArray) -> None:
         self._columns.assign(x)
+        duals = duals * self._row_factor
         for rules, first in zip(self._rules, (0, self._first_cone), strict=True):
             for rule in rules:
                 rule.dual = duals[first : first + rule.expression.size].reshape(

@@ -40,9 +40,9 @@ class Matrices:
                 self._cone(family)
 
         added, self.columns = len(self.columns) - own.size, _distinct(self.columns)
-        self.linear, self.squared, self.binary = (
+        self.linear, self.squared, self.binary, self.whole = (
             np.pad(vector, (0, len(self.columns) - len(vector)))
-            for vector in (linear, squared, own.boolean)
+            for vector in (linear, squared, own.boolean, own.whole)
         )
         rules = [family for family in program.rules if family.item.sense != "cone"]
         parts = [own.matrix([family.item.expression for family in rules]), *self._defined]
@@ -53,6 +53,11 @@ class Matrices:
         self.row_names += [f"defines_{name}" for name in self.columns[own.size :]]
         equal = [family.item.sense == "equal" for family in rules]
         self.equal = np.repeat([*equal, True], [*(len(family.step) for family in rules), added])
+
+    @property
+    def kinds(self) -> list[str]:
+        """Binary, integer or continuous, as solvers abbreviate them."""
+        return list(np.select([self.binary, self.whole], ["B", "I"], "C").tolist())
 
     def point(self, values: Mapping[str, float]) -> FloatArray:
         """Every column, from the values of the program's own. One that is not given is 0."""
@@ -69,8 +74,8 @@ class Matrices:
 
     def _objective(self, cost: Cost) -> tuple[float, FloatArray, FloatArray]:
         slope, constant = self._own.matrix([cost.linear])
-        matrix, offset = self._own.matrix([vector for _, vector in cost.squared])
-        weight = np.concatenate([np.zeros(0), *(weight for weight, _ in cost.squared)])
+        matrix, offset = self._own.matrix([part.vector for part in cost.squared])
+        weight = np.concatenate([np.zeros(0), *(part.weight for part in cost.squared)])
         alone = np.diff(matrix.indptr) <= 1
         rest = matrix[np.flatnonzero(~alone)]
         rest.sort_indices()

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dss_models.limits import Limits
+from dss_models.network import FloatArray, Network
 from dss_models.readings import OperatingPoint, Readings
 from optimizers.branch_flow import BranchFlow
 from optimizers.devices.base import Modes
@@ -49,14 +51,7 @@ class Rounds:
         cautious: bool = False,
     ) -> None:
         self._fleet, self._horizon, self._grid, self._options = fleet, horizon, grid, options
-        connected_kw = np.zeros(len(grid.network.sites.name))
-        np.add.at(connected_kw, fleet.site, fleet.rating_kw)
-        self._known = (grid.network, grid.limits, horizon, connected_kw, options.loss_cost_per_kwh)
-        self._model: NetworkModel = (
-            ThreePhase(*self._known, cautious)
-            if grid.equivalent is None
-            else BranchFlow(grid.equivalent, *self._known, cautious)
-        )
+        self._model = network_model(fleet, horizon, grid, options.loss_cost_per_kwh, cautious)
         self._agents = None
         if options.consensus:
             self._agents = Distributed(fleet, horizon, options.solver, options.consensus)
@@ -85,9 +80,9 @@ class Rounds:
         self._trial = replace(trial, solution=solution)
         return solution
 
-    def relax(self, warm: bool) -> Solution:
-        """Settle the operating point and the working set, with the modes relaxed."""
-        modes: list[Modes] = ["relaxed"] * len(self._fleet.groups)
+    def relax(self, warm: bool, modes: Sequence[Modes] = ()) -> Solution:
+        """Settle the operating point and the working set, with the modes relaxed or as given."""
+        modes = modes or ["relaxed"] * len(self._fleet.groups)
         before = np.inf
         for done in range(_MOST_RELAXED_ROUNDS):
             earlier = self._trial
@@ -154,7 +149,9 @@ class Rounds:
 
     def prices_without_limits(self, trial: Trial, cleared: bool) -> Prices:
         """Energy and marginal losses, for a schedule that no program's duals stand behind."""
-        model = ThreePhase(*self._known, False)
+        model = ThreePhase(
+            *_known(self._fleet, self._horizon, self._grid), self._options.loss_cost_per_kwh, False
+        )
         model.observe(trial.points)
         return model.marginal_losses().payable(cleared)
 
@@ -179,6 +176,21 @@ class Rounds:
         borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
         gross = _GROSS_EXCESS if self._model.observations > 1 else _GROSS_EXCESS_AT_FIRST
         return solution.excess > gross and borne_out
+
+
+def network_model(
+    fleet: Fleet, horizon: Horizon, grid: Grid, loss_cost_per_kwh: float, cautious: bool = False
+) -> NetworkModel:
+    known = (*_known(fleet, horizon, grid), loss_cost_per_kwh, cautious)
+    return ThreePhase(*known) if grid.equivalent is None else BranchFlow(grid.equivalent, *known)
+
+
+def _known(
+    fleet: Fleet, horizon: Horizon, grid: Grid
+) -> tuple[Network, Limits, Horizon, FloatArray]:
+    connected_kw = np.zeros(len(grid.network.sites.name))
+    np.add.at(connected_kw, fleet.site, fleet.rating_kw)
+    return grid.network, grid.limits, horizon, connected_kw
 
 
 def rehearse(schedule: Schedule, grid: Grid, earlier: Trial | None) -> Trial:

@@ -10,7 +10,7 @@ from optimizers.errors import InfeasibleError, LicenceError, SolverError
 from optimizers.matrices import Matrices
 from scenarios.arrays import FloatArray
 
-__all__ = ["SolverOptions", "branch_and_bound", "solve"]
+__all__ = ["SolverOptions", "branch_and_bound", "solve", "solve_whole"]
 
 
 def solve(program: Program, options: SolverOptions) -> str:
@@ -27,7 +27,7 @@ def solve(program: Program, options: SolverOptions) -> str:
                 f"{found.solver} could not solve the dispatch. Try another dispatch.solver, or a "
                 "shorter dispatch.horizon_hours."
             )
-    return Conic(program).solve(options.time_limit_s, options.persistent)
+    return Conic(program, options.rough).solve(options.time_limit_s, options.persistent)
 
 
 def branch_and_bound(
@@ -44,6 +44,17 @@ def branch_and_bound(
             "dispatch.exact = false, or a shorter dispatch.horizon_hours."
         )
     return found
+
+
+def solve_whole(program: Program, options: SolverOptions) -> bool:
+    """Solve a mixed-integer program in place, from nothing. False if no solution was found."""
+    matrices, found = Matrices(program), None
+    if _wants_gurobi(len(matrices.columns), options):
+        found = _in_gurobi(matrices, None, -np.inf, options)
+    found = found or branching.in_scip(matrices, None, -np.inf, options)
+    if found.x is not None:
+        matrices.assign(found.x)
+    return found.x is not None
 
 
 def _wants_gurobi(variables: int, options: SolverOptions) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -117,12 +118,14 @@ class Fleet:
         drive_kw = join(drives, len(steps))
         return self.schedule(drive_kw, np.zeros_like(drive_kw))
 
-    def baseline(self, site_load_kw: FloatArray) -> Baseline:
+    def baseline(self, site_load_kw: FloatArray, share: FloatArray | None = None) -> Baseline:
+        """With `share`, each device acts as that share of it would, but is told at full size."""
         steps, surplus_kw = len(site_load_kw), -site_load_kw
         starts, drives, levels, services, handovers = [], [], [], [], []
-        for group in self.groups:
-            start = group.start(surplus_kw[:, group.site])
-            drive_kw, level = _follow_rule(group, range(steps), start, surplus_kw)
+        for group, part in self.parts():
+            own = 1.0 if share is None else share[part]
+            start = group.start(surplus_kw[:, group.site] / own)
+            drive_kw, level = _follow_rule(group, range(steps), start, surplus_kw, own)
             starts.append(start)
             drives.append(drive_kw)
             levels.append(level)
@@ -148,13 +151,13 @@ def join(parts: Sequence[FloatArray | IntArray], steps: int | None = None) -> Fl
 
 
 def _follow_rule(
-    group: Devices, steps: range, state: State, surplus_kw: FloatArray
+    group: Devices, steps: range, state: State, surplus_kw: FloatArray, share: Any = 1.0
 ) -> tuple[FloatArray, FloatArray]:
     """Return drives and levels, and add the injections to `surplus_kw` for the groups to come."""
     drives, levels = np.empty((2, len(steps), len(group.name)))
     for row, step in enumerate(steps):
-        drives[row] = group.uncoordinated(step, state, surplus_kw[row, group.site])
+        drives[row] = group.uncoordinated(step, state, surplus_kw[row, group.site] / share)
         levels[row] = group.advance(step, state.level, drives[row])
         state = State(levels[row], drives[row])
-    np.add.at(surplus_kw.T, group.site, group.injection(drives).T)
+    np.add.at(surplus_kw.T, group.site, (share * group.injection(drives)).T)
     return drives, levels

@@ -52,7 +52,7 @@ def _figures(
 ) -> Iterator[tuple[str, str, bytes]]:
     import matplotlib  # a second to import, and most calls from Python draw nothing
 
-    from cosim.display import charts, market_charts, scenario_charts, style
+    from cosim.display import charts, market_charts, scenario_charts, sizing_charts, style
     from cosim.display.feeder_map import feeder_map
 
     limits = settings["limits"]
@@ -61,6 +61,10 @@ def _figures(
         if "scenarios" in summary:
             at = ", each case at its capacity in its worst scenario"
             for name, caption, figure in scenario_charts.figures(summary, tables, settings):
+                yield name, caption, style.png(figure)
+        if "plan" in summary:
+            at = ", each case with its own plan in the scenario nearest a limit"
+            for name, caption, figure in sizing_charts.figures(summary, tables):
                 yield name, caption, style.png(figure)
         yield "feeder", f"The feeder{at}", style.png(feeder_map(summary, tables))
         if "levels" in tables:
@@ -119,6 +123,7 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
         )
         if key in limits
     )
+    placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
     rows = [
         ("Regulators", f"{feeder['regulators']}; first taps {taps}" if taps else "none"),
         (
@@ -127,7 +132,7 @@ def _assumptions(summary: wording.Summary, settings: Mapping[str, Any]) -> list[
             f"of normal ratings{substation}",
         ),
         *described_inputs(summary),
-        ("Placement", f"{settings['fleet']['placement']}, seed {settings['seed']}"),
+        ("Placement", f"{placement}, seed {settings['seed']}"),
     ]
     for name, case in summary["cases"].items():
         fleet = [f"{wording.KIND_LABELS[k]} {kw:,.0f} kW" for k, kw in case["fleet_kw"].items()]

@@ -31,7 +31,7 @@ def print_summary(summary: wording.Summary, folder: Path | None) -> None:
 def _print_study(console: Console, summary: wording.Summary) -> None:
     console.print(f"\n{wording.title(summary)}", style="bold")
     console.print(wording.conditions(summary))
-    if summary["command"] == "hca":
+    if "der" in summary:
         console.print(f"Capacity is in {wording.basis(summary)}.")
     if summary["command"] == "check":
         console.print(wording.findings(summary)[0])
@@ -41,6 +41,8 @@ def _print_study(console: Console, summary: wording.Summary) -> None:
     for label, cells in wording.comparison(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
+    if summary.get("sweep", {}).get("volume_ratio"):
+        console.print(wording.findings(summary)[-1])
     if summary["command"] == "check":
         for label, description in described_inputs(summary):
             console.print(f"{label}: {description}")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any
 
-from cosim.display import plan_wording
+from cosim.display import plan_wording, sizing_wording
 from cosim.display.plan_wording import Summary, figure
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
@@ -33,6 +33,9 @@ def title(summary: Summary) -> str:
     feeder = summary["feeder"]["name"]
     if summary["command"] == "hca":
         return f"Hosting capacity for {KIND_LABELS[summary['der']]} on {feeder}"
+    if summary["command"] in ("plan", "sweep"):
+        study = "Siting and sizing" if summary["command"] == "plan" else "The feasible space"
+        return f"{study} for {KIND_LABELS[summary['der']]} on {feeder}"
     return f"{'Base case of' if summary['command'] == 'check' else 'Time series on'} {feeder}"
 
 
@@ -45,6 +48,8 @@ def conditions(summary: Summary) -> str:
 
 
 def _sample(summary: Summary) -> str:
+    if "plan" in summary:
+        return f" {sizing_wording.conditions(summary['plan'])}"
     if "scenarios" not in summary:
         return ""
     sample = summary["scenarios"]
@@ -71,11 +76,19 @@ def findings(summary: Summary) -> list[str]:
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
             lines.append(f"{CASE_LABELS[name]}: {_verdict(case)}.")
+        elif "feasibility_rate" in case:
+            lines.append(
+                f"{CASE_LABELS[name]}: {sizing_wording.finding(summary, case, capacity(case))}"
+            )
         elif case["at_least"]:
             lines.append(f"{CASE_LABELS[name]}: {capacity(case)}, where the search ends.")
         else:
             stop = f"At {case['limit']['level_percent']:g} %: {violation(case['limit'])}"
             lines.append(f"{CASE_LABELS[name]}: {capacity(case)}. {stop}.")
+    if ratio := summary.get("sweep", {}).get("volume_ratio"):
+        lines.append(
+            f"The coordinated case's feasible volume is {ratio:.2f} times the static case's."
+        )
     return lines
 
 
@@ -89,7 +102,7 @@ def basis(summary: Summary) -> str:
 
 def capacity(case: Summary) -> str:
     bound = "at least " if case["at_least"] else ""
-    return f"{bound}{case['capacity_percent']:g} % ({case['capacity_kw']:,.0f} kW)"
+    return f"{bound}{round(case['capacity_percent'], 3 if 'limit' in case else 1):g} % ({case['capacity_kw']:,.0f} kW)"
 
 
 def violation(found: Summary | None) -> str:
@@ -114,11 +127,20 @@ def moment(stamp: str) -> str:
 
 def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
     """Rows of a table with a column for each case."""
-    sample = summary.get("scenarios", {})
+    sample, cost = (
+        summary.get("scenarios", {}),
+        "dispatch_cost" if "plan" in summary else "objective",
+    )
     rows: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
-        ("Worst scenario", "scenario", lambda c: str(c["scenario"])),
+        *sizing_wording.rows(summary),
+        ("Nearest limit", "nearest_limit", lambda c: _nearest(c["nearest_limit"])),
+        (
+            "Scenario shown" if "plan" in summary else "Worst scenario",
+            "scenario",
+            lambda c: str(c["scenario"] or "the inputs as given"),
+        ),
         ("All scenarios", "distribution", lambda c: _spread(c["distribution"])),
         (
             f"At {sample.get('risk_percent', 0):g} % risk",
@@ -141,7 +163,7 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
         ("Losses", "losses_kwh", lambda c: f"{c['losses_kwh']:,.0f} kWh"),
         ("Curtailed", "curtailed_kwh", lambda c: f"{c['curtailed_kwh']:,.0f} kWh"),
         ("Violations", "violations", _verdict),
-        ("Dispatch cost", "objective", lambda c: f"{figure(c['objective'], ',.2f')} $"),
+        ("Dispatch cost", cost, lambda c: f"{figure(c[cost], ',.2f')} $"),
         ("Solver", "solver", lambda c: c["solver"]),
         ("Branch and bound", "exact", lambda c: plan_wording.exact(c["exact"])),
         ("Agents", "distributed", lambda c: plan_wording.distributed(c["distributed"])),
@@ -174,6 +196,11 @@ def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
 
 def limit_name(found: Mapping[Any, Any]) -> str:
     return f"{found['kind'].replace('_', ' ')} {found['element']}".strip()
+
+
+def _nearest(found: Summary) -> str:
+    value = f"{found['value']:,.{4 if found['unit'] == 'pu' else 1}f} {found['unit']}"
+    return f"{limit_name(found)}, {value}, on {moment(found['time'])}"
 
 
 def _spread(found: Summary) -> str:

@@ -1,4 +1,4 @@
-"""Finished scenarios, stored at once beside the results folder until that is complete.
+"""Finished scenarios or cells, stored at once beside the results folder until that is complete.
 
 Each is filed under a digest of everything that it depends on, so one that was made with other
 settings or other input files is never found.
@@ -49,7 +49,7 @@ class Journal:
                 f"Another run is working on {self._out}. Wait for it, or choose another folder."
             ) from None
         self._lock = lock
-        with suppress(OSError, ValueError, KeyError):
+        with suppress(OSError, ValueError, KeyError):  # complete results of scenarios serve too
             rows = pd.read_parquet(self._out / "tables" / "scenarios.parquet")
             for digest, own in rows[rows["cause"] == ""].groupby("digest", sort=False):
                 own = own.drop(columns=["scenario", "digest", "cause"]).astype(object)

@@ -51,6 +51,12 @@ def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
     return values.mean() - half, values.mean() + half
 
 
+def rate_interval(passed: int, count: int, confidence: float) -> tuple[float, float]:
+    """Clopper and Pearson's."""
+    low, high = stats.binomtest(passed, count).proportion_ci(confidence)
+    return float(low), float(high)
+
+
 def density(values: FloatArray, step: float) -> pd.DataFrame:
     """A Gaussian kernel, by Scott's rule but no narrower than a step, and folded back at 0."""
     width = max(values.std() * len(values) ** -0.2, step / 2)

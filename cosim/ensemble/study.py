@@ -14,13 +14,11 @@ from cosim.hosting import capacity_results
 from cosim.loop.sampling import Sampler
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.progress import Progress
+from cosim.results.merge import side_by_side
 from cosim.results.store import Results
 from cosim.results.summary import merged, plain
 from cosim.study.write import study_text
 from cosim.workers import run_tasks
-from dss_models.export import START_NAME
-
-_OF_THE_SCENARIO = ("inputs", "loads")  # tables that have no `case`, and differ between scenarios
 
 
 def over_scenarios(
@@ -35,7 +33,7 @@ def over_scenarios(
     for case, own in finished.groupby("case", sort=False):
         row = own.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
         worst[str(case)] = _in_full(testbed, sampler, progress, finished, row)
-    results = _side_by_side(worst)
+    results = side_by_side(worst)
     summary, tables, warnings = figures.describe(testbed.study, rows)
     summary["warnings"] = [*warnings, *results.summary["warnings"]]
     tables = {**results.tables, **tables, "scenarios": rows}
@@ -107,21 +105,3 @@ def _in_full(
             "has a Gurobi licence; trust the lower."
         )
     return results
-
-
-def _side_by_side(by_case: dict[str, Results]) -> Results:
-    """The first case's scenario gives `inputs` and `loads`. Another's go under the case's name."""
-    (first_case, first), *others = by_case.items()
-    summary, tables, circuit = dict(first.summary), dict(first.tables), dict(first.circuit)
-    for case, results in others:
-        summary["cases"] = summary["cases"] | results.summary["cases"]
-        for key in ("warnings", "left_out"):
-            summary[key] = list(dict.fromkeys([*summary[key], *results.summary[key]]))
-        for name, table in results.tables.items():
-            if "case" in table and len(table):
-                earlier = [tables[name]] if len(tables.get(name, ())) else []
-                tables[name] = pd.concat([*earlier, table], ignore_index=True)
-        if summary["cases"][case]["scenario"] != summary["cases"][first_case]["scenario"]:
-            tables |= {f"{case}_{name}": results.tables[name] for name in _OF_THE_SCENARIO}
-            circuit[f"{case}_{START_NAME}"] = results.circuit[START_NAME]
-    return replace(first, summary=summary, tables=tables, circuit=circuit)

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.errors import as_input_errors
 from cosim.hosting import find_capacities
 from cosim.loop.inputs import Inputs
-from cosim.loop.testbed import Setup, testbed_on
+from cosim.loop.testbed import Setup, Testbed, testbed_on
 from cosim.progress import Progress
 from cosim.results.summary import plain, versions
 from dss_models.feeder import Feeder
@@ -24,6 +24,7 @@ _STATISTICS = ("v_min_pu", "v_mean_pu", "v_max_pu", "loading_mean_percent", "loa
 _INDIRECT: Any = {
     "inputs": True,
     "plan": True,
+    "sweep": True,
     "uncertainty": True,
     "feeder": {"source", "ratings"},
     "fleet": {"homes"},
@@ -41,7 +42,7 @@ class Shared:
         """Of all that decides a result, besides the scenario."""
         setup, settings = self.setup, self.setup.study.uncertainty
         premises = setup.premises
-        return _digest(
+        return digest_of(
             setup.study.model_dump_json(exclude=_INDIRECT),
             (settings.vary_devices, settings.vary_placement, setup.operation, versions()),
             *(part for item in sorted(setup.circuit.files().items()) for part in item),
@@ -59,18 +60,28 @@ class Task:
     def digest(self) -> str:
         s = self.scenario
         series = (s.solar_pu, s.outdoor_c, s.price_per_mwh, s.load_pu, s.hot_water_share)
-        return _digest(self.shared.digest, s.seed, s.day, *series, *astuple(s.ev_habits))
+        return digest_of(self.shared.digest, s.seed, s.day, *series, *astuple(s.ev_habits))
+
+
+def testbed_for(task: Task) -> Testbed:
+    """On this thread's open feeder, if the task before had the same."""
+    setup = task.shared.setup
+    if getattr(_kept, "digest", None) != task.shared.digest:
+        close_feeder()
+        _kept.feeder = Feeder(setup.circuit, setup.operation)
+        _kept.digest = task.shared.digest
+    return testbed_on(_kept.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
+
+
+def close_feeder() -> None:
+    if hasattr(_kept, "feeder"):
+        _kept.feeder.close()
+    vars(_kept).clear()
 
 
 def search_scenario(task: Task) -> Record:
-    setup = task.shared.setup
     with as_input_errors():
-        if getattr(_kept, "digest", None) != task.shared.digest:
-            if hasattr(_kept, "feeder"):
-                _kept.feeder.close()
-            _kept.digest, _kept.feeder = None, Feeder(setup.circuit, setup.operation)
-            _kept.digest = task.shared.digest
-        testbed = testbed_on(_kept.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
+        testbed = testbed_for(task)
         _, left_out, found = find_capacities(testbed, Progress(), looks_beyond=False)
     rows = []
     for case, capacity in found.items():
@@ -91,7 +102,7 @@ def search_scenario(task: Task) -> Record:
     return list(plain(rows))
 
 
-def _digest(*parts: Any) -> str:
+def digest_of(*parts: Any) -> str:
     total = hashlib.sha256()
     for part in parts:
         content = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()

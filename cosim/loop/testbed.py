@@ -206,4 +206,4 @@ def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
             f"fleet.placement should be {', '.join(get_args(Rule))} or a table, and there is no "
             f"file {path}."
         )
-    return read_placement(path, premises)
+    return read_placement(path, premises, study.dispatch.cases)

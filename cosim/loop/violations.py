@@ -13,6 +13,7 @@ from scenarios.devices.base import Envelope
 from scenarios.fleet import Fleet
 
 COLUMNS = ("kind", "element", "phase", "bus", "time", "value", "limit", "unit", "severity")
+_PUSHED = 1.0  # in the gauges' scale
 
 
 def find_violations(
@@ -63,6 +64,22 @@ def broken_limits(
         severity[step, gauge],
     )
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def nearest_limit(testbed: Testbed, readings: Readings) -> dict[str, Any]:
+    """The reading with the least room, among those that the devices have pushed outward."""
+    limits = testbed.limits
+    severity = limits.severity(readings)
+    pushed = severity > limits.severity(testbed.base) + _PUSHED
+    ranked = np.where(pushed, severity, -np.inf) if pushed.any() else severity
+    step, gauge = map(int, np.unravel_index(ranked.round(4).argmax(), ranked.shape))
+    value, low, high = (each[step, gauge] for each in (readings.gauges, limits.low, limits.high))
+    over, under, element, phase, bus, unit = _label(testbed.network, limits, gauge)
+    above = high - value < value - low
+    sign = -1 if gauge >= limits.gauges.source.start and not above else 1
+    place = (over if above else under, element, phase, bus, testbed.scenario.timeline.times[step])
+    found = (*place, sign * value, sign * (high if above else low), unit)
+    return dict(zip(COLUMNS, found, strict=False))
 
 
 def _label(network: Network, limits: Limits, gauge: int) -> tuple[str, str, str, int, str, str]:

@@ -41,6 +41,11 @@ def write_programs(
             f"The {name} case dispatches no device, so it has no program. Choose the dynamic case "
             "of a study that has a fleet."
         )
+    if "plan" in results.summary:
+        raise InputError(
+            "A plan's results keep no dispatch program. Run cosim simulate with its placement "
+            "table as fleet.placement, and export that."
+        )
     study = _study(results)
     if "scenario" in case:
         exclude = [*study.fleet.exclude, *case["left_out"]]

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, create_model, field_validator, mode
 from cosim.study.dispatch import DispatchSettings, ForecastSettings
 from cosim.study.inputs import InputSettings
 from cosim.study.shorthand import Words, as_lines, as_list, as_moment, flattened
+from cosim.study.sizing import PlanSettings, SweepSettings
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.sampling import Spread
@@ -232,7 +233,7 @@ class UncertaintySettings(Spread):
         default=1,
         ge=1,
         le=1_000_000,
-        description="How many cosim hca runs. 1: the inputs as given.",
+        description="How many cosim hca, plan and sweep run. 1: the inputs as given.",
     )
     scenario: Annotated[Whole, Field(ge=1)] | None = Field(
         default=None, description="Run only this one, in full, in any command.", examples=[17]
@@ -254,7 +255,9 @@ class UncertaintySettings(Spread):
         default=95.0, description="Of each interval."
     )
     reduce_to: Annotated[Whole, Field(ge=1)] | None = Field(
-        default=None, description="No command of this version reads it.", examples=[10]
+        default=None,
+        description="How many stand for all in an accelerated plan. Unset: by the elbow rule.",
+        examples=[25],
     )
 
     @model_validator(mode="after")
@@ -266,14 +269,6 @@ class UncertaintySettings(Spread):
     @property
     def many(self) -> bool:
         return self.scenarios > 1 and not self.scenario
-
-
-class PlanSettings(Section):
-    """Siting and sizing. No command of this version reads it."""
-
-    method: Literal["accelerated", "equivalent", "decomposed"] = Field(
-        default="accelerated", description="How the two-stage program is solved."
-    )
 
 
 class _General(Section):
@@ -290,6 +285,7 @@ class _General(Section):
     hca: HcaSettings = HcaSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     plan: PlanSettings = PlanSettings()
+    sweep: SweepSettings = SweepSettings()
 
 
 if TYPE_CHECKING:

@@ -50,6 +50,11 @@ class DeviceModel(Block, ABC):
         """The kind's terms of the objective, for variables or for what was applied."""
         return FREE
 
+    @staticmethod
+    def modes_for_sizing(horizon: Horizon) -> Modes:
+        """Relaxed, unless that would promise far more than real modes can keep."""
+        return "relaxed"
+
     @abstractmethod
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         """The solved drive and reactive power, with the solver's rounding trimmed off."""

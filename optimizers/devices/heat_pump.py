@@ -37,6 +37,11 @@ class HeatPumpModel(DeviceModel):
         discomfort = squares(weight, level - devices.setpoint_c)
         return discomfort + cycling(devices, horizon, drive)
 
+    @staticmethod
+    def modes_for_sizing(horizon: Horizon) -> Modes:
+        """The thermostat's. One that heated and cooled at once could burn its whole rating."""
+        return horizon.baseline_kw[: len(horizon)] >= 0
+
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         return np.clip(self.drive.value, -self._cooling_kw, self._heating_kw), self.q_range_kvar
 

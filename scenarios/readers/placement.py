@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -23,12 +24,14 @@ _SIZES = {
 }
 
 
-def read_placement(path: Path, premises: Premises) -> dict[str, FloatArray]:
+def read_placement(
+    path: Path, premises: Premises, cases: Sequence[str] = ()
+) -> dict[str, FloatArray]:
     """The kW at each site, for each kind that the table lists.
 
     A row that names a bus is shared among the loads there, by their size.
     """
-    table = _one_case(read_table(path, needs=[_KIND, _BUS + _SITE, tuple(_SIZES)]))
+    table = _one_case(read_table(path, needs=[_KIND, _BUS + _SITE, tuple(_SIZES)]), cases)
     if not len(table):
         raise ScenarioError(f"{table.source} lists no device. Add rows of kind, bus and kw.")
     size = table.need(*_SIZES)
@@ -63,18 +66,19 @@ def look_up(name: str, known: dict[str, list[int]]) -> list[int]:
     return known[padded[0]] if len(padded) == 1 else []
 
 
-def _one_case(table: Table) -> Table:
+def _one_case(table: Table, cases: Sequence[str]) -> Table:
     """A results folder's devices table lists the fleet once for each case."""
     column = table.find("case")
     if column is None or not len(table):
         return table
     case = table.text(column)
-    parts = [table.rows(np.asarray(case == name, dtype=bool)) for name in case.unique()]
+    names = [name for name in case.unique() if name in cases] or list(case.unique())
+    parts = [table.rows(np.asarray(case == name, dtype=bool)) for name in names]
     compared = [table.need(*names) for names in (_KIND, _BUS + _SITE, _SIZES)]
     if len({tuple(map(tuple, part.cells[compared].to_numpy())) for part in parts}) > 1:
         raise ScenarioError(
             f"{table.source} holds a different fleet for each of the cases "
-            f"{', '.join(case.unique())}. Keep the rows of one."
+            f"{', '.join(names)}. Keep the rows of one, or name one in dispatch.cases."
         )
     return parts[0]
 

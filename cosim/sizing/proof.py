@@ -1,0 +1,120 @@
+"""Round sizes to whole devices, run them through the closed loop, and repair them if they fail."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from cosim.errors import InputError
+from cosim.sizing.sample import Sample
+from cosim.sizing.tasks import Verdict
+from optimizers.sizing.choices import Choices
+from optimizers.sizing.cuts import Cuts
+from optimizers.sizing.program import choose_whole
+from scenarios.arrays import FloatArray
+
+_MOST_REPAIRS = 8
+_FEW = 60
+_NEARBY = 0.02  # of a site's maximum
+_RESITING = 0.15  # of a site's maximum, where removing devices is not enough
+_SHRINKING = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
+
+
+class Proof:
+    """`kw` is whole, and changes with each repair."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        case: str,
+        kw: FloatArray,
+        cuts: Cuts,
+        report: Callable[[str, FloatArray], None],
+    ) -> None:
+        self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
+        self._cuts, self._suspects, self._repairs = cuts, list[int](), 0
+        self.kw = self._rounded(kw)
+        report("rounded", self.kw)
+
+    def failing(self, numbers: Sequence[int]) -> dict[int, Verdict]:
+        """Those that must be mended, worst first. The planner's threshold excuses the very worst."""
+        verdicts, counted = (
+            self._sample.judge(numbers, self._case, self.kw),
+            self._sample.probability,
+        )
+        failed = sorted(
+            (n for n in verdicts if not verdicts[n].passed), key=lambda n: -verdicts[n].severity
+        )
+        allowed = len(counted) * (1 - self._sample.study.plan.feasibility_percent / 100)
+        excused = [number for number in failed if number in counted][: int(allowed + 1e-9)]
+        return {number: verdicts[number] for number in failed if number not in excused}
+
+    def make_hold(self, *batches: Sequence[int]) -> bool:
+        """A batch is run only once those before it hold. False if no repair makes them all."""
+        while (failed := self._first_failures(batches)) and self._repairs < _MOST_REPAIRS:
+            if (kw := self._repaired(failed)) is None:
+                break
+            self.kw = kw
+            self._report("repaired", kw)
+        choices, repaired_kw = self._choices, self.kw
+        for share in _SHRINKING:
+            if not failed or not self.kw[choices.is_open].any():
+                break
+            fewer = np.floor(share * repaired_kw / choices.step_kw + 1e-9) * choices.step_kw
+            self.kw = np.where(choices.is_open, fewer * (fewer >= choices.least_kw), repaired_kw)
+            self._report("shrunk", self.kw)
+            failed = self._first_failures(batches)
+        return not failed
+
+    def _first_failures(self, batches: Sequence[Sequence[int]]) -> Mapping[int, Verdict]:
+        numbers: list[int] = []
+        for batch in (self._suspects, *batches):
+            numbers = list(dict.fromkeys([*numbers, *batch]))
+            if failed := self.failing(numbers):
+                self._suspects = list(dict.fromkeys([*failed, *self._suspects]))
+                return failed
+        return {}
+
+    def _rounded(self, kw: FloatArray) -> FloatArray:
+        choices = self._choices
+        nearby = _around(choices, kw, _NEARBY * choices.is_open * (kw > 0))
+        for box in (nearby, _around(choices, kw, 1.0)):
+            if (
+                whole := choose_whole(choices, box, self._cuts, kw, self._sample.solver)
+            ) is not None:
+                return whole
+        raise InputError(
+            "No whole sizes add up to the fixed totals. Lower plan.site_min_kw or plan.step_kw."
+        )
+
+    def _repaired(self, failed: Mapping[int, Verdict]) -> FloatArray | None:
+        """Each kW is taken to go on as it ran. The margin on what broke grows with every repair."""
+        choices, kw, solver = self._choices, self.kw, self._sample.solver
+        found = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
+        broken = found.beyond(kw) > 0
+        found, self._repairs = found.tightened(broken * 0.1 * 2**self._repairs), self._repairs + 1
+        fewer = np.where(choices.is_open, 0, kw), kw
+        repaired = choose_whole(choices, fewer, found, kw, solver) if broken.any() else None
+        self._cuts = Cuts.joined([self._cuts, found], choices)
+        lost_kw = np.inf if repaired is None else (kw - repaired).sum()
+        if broken.any() and (
+            repaired is None or found.beyond(repaired).max() > 0 or lost_kw > 0.05 * kw.sum()
+        ):
+            low, high = _around(choices, kw, _RESITING)
+            box = low * ~choices.is_open, high
+            repaired = choose_whole(choices, box, self._cuts, kw, solver)
+        return None if repaired is None or np.array_equal(repaired, kw) else repaired
+
+
+def _around(
+    choices: Choices, kw: FloatArray, share: FloatArray | float
+) -> tuple[FloatArray, FloatArray]:
+    """Whole sizes on either side, and across any minimum size. A few sizes get a step more."""
+    step = choices.step_kw
+    reach = np.maximum(share * choices.most_kw, step * (len(choices) <= _FEW))
+    low, high = (
+        np.floor((kw - reach) / step + 1e-6) * step,
+        np.ceil((kw + reach) / step - 1e-6) * step,
+    )
+    least = np.ceil(choices.least_kw / step - 1e-9) * step
+    high = np.minimum(np.maximum(high, least) * (high > 0), choices.most_kw)
+    return np.where(low < least, 0, low), high

@@ -1,0 +1,178 @@
+"""Sizes as real numbers: solve on the linearised feeder, rehearse there, and linearise again."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.loop.controllers import CONTROLLERS
+from cosim.sizing.choices import spread_evenly
+from cosim.sizing.sample import Sample
+from dss_models.network import ComplexArray
+from optimizers.sizing.choices import Choices
+from optimizers.sizing.cuts import Cuts
+from optimizers.sizing.program import Operation, choose
+from optimizers.sizing.recourse import Estimate
+from optimizers.sizing.stage import Stage
+from scenarios.arrays import FloatArray
+
+_FIRST_REACH, _LATER_REACH = 0.25, 0.08  # of a site's maximum, in one round
+_MOST_ROUNDS = 24
+_MOST_DISPATCHED_ROUNDS = 10, 4  # from afar, and once the sizes are nearly right
+_MOST_BENDERS_ROUNDS = 14
+_STEADY = 1e-3  # of the worth
+_NEARLY_HOLDS = 1.0  # in the gauges' scale: the closed loop, or rounding, mends that much
+_LEAST_PROBABILITY = 1e-4  # a dispatch that costs nothing has no optimum
+_KEPT_ESTIMATES = 4
+_LARGE = 20_000  # scenarios × steps × sizes
+
+
+class Reach:
+    """How far each size may move in a round. One that turns back has overshot, and slows down."""
+
+    def __init__(self, choices: Choices, share: float) -> None:
+        self._most_kw, self._kw = choices.most_kw, share * choices.most_kw
+        self._last = np.zeros(len(choices))
+
+    def box(self, kw: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return np.maximum(kw - self._kw, 0), np.minimum(kw + self._kw, self._most_kw)
+
+    def moved(self, change_kw: FloatArray) -> None:
+        change_kw = np.where(np.abs(change_kw) > 0.05 * self._kw, change_kw, 0)
+        self._kw = self._kw * np.where(change_kw * self._last < 0, 0.5, 0.9)
+        self._last = change_kw
+
+
+class Sizing:
+    """One case's sizes. Each call goes on from where the last ended."""
+
+    def __init__(
+        self, sample: Sample, case: str, report: Callable[[int, FloatArray], None]
+    ) -> None:
+        self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
+        self._dispatched = CONTROLLERS[case].optimises
+        self._stages: dict[int, Stage] = {}
+        self._shift: ComplexArray | float = 0.0
+        self._operation, self._tail = Operation(), 1.0
+        if sample.study.plan.risk == "cvar":
+            self._tail = sample.study.plan.tail_percent / 100
+        self.kw, self.cuts = spread_evenly(sample.choices), self._joined([])
+        self._benders_cuts = self.cuts
+        self._among = np.ones(len(self.kw), dtype=bool)
+        if not self._dispatched:
+            self._under_rules(sample.hardest, _FIRST_REACH, _MOST_ROUNDS)
+        else:
+            self._under_rules(sample.hardest[:1], _FIRST_REACH, _MOST_DISPATCHED_ROUNDS[1])
+            self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _MOST_DISPATCHED_ROUNDS[0])
+
+    def narrow(self, scenarios: int) -> None:
+        """In a large program, go on with those sites alone that the hardest scenario chose."""
+        choices, steps = self._choices, self._sample.study.time.steps
+        if not self._dispatched or scenarios == 1 or scenarios * steps * len(choices) < _LARGE:
+            return
+        used = self.kw >= np.minimum(choices.step_kw / 4, choices.most_kw / 50)
+        room_kw = choices.totals_kw(used * Reach(choices, _LATER_REACH).box(self.kw)[1])
+        self._among = used | (room_kw <= choices.least_total_kw)[choices.kind]
+        self.kw, self._shift, self._stages = self.kw * self._among, self._latest_shift(), {}
+
+    def together(self, probability: Mapping[int, float]) -> None:
+        """The deterministic equivalent of these scenarios."""
+        if not self._dispatched and len(probability) > 1:
+            self._under_rules(list(probability), _LATER_REACH, _MOST_ROUNDS // 2)
+        elif self._dispatched and set(probability) != set(self._stages):
+            self._together(probability, _LATER_REACH, _MOST_DISPATCHED_ROUNDS[1])
+
+    def decomposed(self, probability: Mapping[int, float]) -> None:
+        """Benders. The hardest scenario stays in the master, which so starts near the answer."""
+        if not self._dispatched or len(probability) == 1:  # its second stage is cuts already
+            return self.together(probability)
+        (kept, stage), *_ = self._stages.items()
+        shifts = {number: stage.shift for number in probability if number != kept}
+        estimates: dict[int, list[Estimate]] = {number: [] for number in shifts}
+        reach, asked, doubtful = Reach(self._choices, _LATER_REACH), list(shifts), set[int]()
+        before = np.inf
+        for _ in range(_MOST_BENDERS_ROUNDS):
+            answers = self._sample.price({n: shifts[n] for n in asked}, self.kw)
+            for number, answer in answers.items():
+                shifts[number] = answer.shift
+                estimates[number] = [*estimates[number], answer.estimate][-_KEPT_ESTIMATES:]
+            cuts = {n: answer.cut for n, answer in answers.items() if answer.cut}
+            self._benders_cuts = self._joined([self._benders_cuts, *cuts.values()])
+            self._operation = Operation(
+                [(max(probability[kept], _LEAST_PROBABILITY), stage)],
+                [(max(probability[n], _LEAST_PROBABILITY), own) for n, own in estimates.items()],
+                self._tail,
+            )
+            worth = self._move(reach, self._benders_cuts, len(probability))
+            excess = max(answer.excess for answer in answers.values())
+            settled = excess < _NEARLY_HOLDS / 2 and self._is_steady(worth, before)
+            if settled and len(asked) == len(shifts):
+                break
+            doubtful, before = doubtful | set(cuts), worth
+            asked = list(shifts) if settled or not doubtful else sorted(doubtful)
+        self.cuts = self._joined([self._benders_cuts, stage.cuts()])
+        return None
+
+    def bound(self) -> float:
+        """The most that any sizes are worth, with the feeder as it was last linearised."""
+        box = np.zeros(len(self.kw)), self._choices.most_kw
+        cuts = self._benders_cuts if self._dispatched else self.cuts
+        free = replace(cuts, margin=0 * cuts.margin)
+        return choose(self._choices, box, free, self._operation, self._sample.solver).worth
+
+    def _under_rules(self, numbers: Sequence[int], share: float, rounds: int) -> None:
+        """Devices that follow their own rules leave the second stage nothing to decide."""
+        reach, earlier, last_kw = Reach(self._choices, share), self._joined([]), self.kw
+        case = "static" if self._dispatched else self._case
+        for _ in range(rounds):
+            verdicts = self._sample.judge(numbers, case, self.kw, cuts=True).values()
+            if any(verdict.cuts is None for verdict in verdicts) and last_kw is not self.kw:
+                self.kw = (self.kw + last_kw) / 2  # the power flow diverged
+                continue
+            cuts = self._joined([v.cuts for v in verdicts if v.cuts])
+            self.cuts, last_kw = self._joined([cuts, earlier]), self.kw
+            worth = self._move(reach, self.cuts, len(numbers))
+            was_right = self.cuts.beyond(last_kw).max(initial=0) < (
+                self.cuts.beyond(self.kw).max(initial=0) + _NEARLY_HOLDS
+            )
+            if was_right and self._is_steady(worth, self._choices.worth_per_kw @ last_kw):
+                break
+            # Cuts that lie alike take turns at being the tightest, so the broken ones stay a round.
+            earlier = cuts.only(cuts.beyond(last_kw) > -cuts.margin)
+
+    def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
+        shift = self._latest_shift()
+        for number in sorted(set(probability) - set(self._stages)):
+            self._stages[number] = self._sample.stage(number, self.kw, shift, self._among)
+        chances = ((max(p, _LEAST_PROBABILITY), self._stages[n]) for n, p in probability.items())
+        self._operation = Operation(list(chances), tail=self._tail)
+        reach, before = Reach(self._choices, share), np.inf
+        for _ in range(rounds):
+            worth = self._move(reach, self._joined([]), len(probability))
+            surprise = max(s.trial.severity - s.excess for _, s in self._operation.stages)
+            if self._is_steady(worth, before, 2) and surprise < 8 * _NEARLY_HOLDS:
+                break
+            before = worth
+        self.cuts = self._joined([stage.cuts() for _, stage in self._operation.stages])
+
+    def _latest_shift(self) -> ComplexArray | float:
+        return next((stage.shift for stage in self._stages.values()), self._shift)
+
+    def _move(self, reach: Reach, cuts: Cuts, scenarios: int) -> float:
+        with self._sample.progress.bar(f"{self._case}: sizing"):
+            low_kw, high_kw = reach.box(self.kw)
+            box = low_kw, high_kw * self._among
+            sized = choose(self._choices, box, cuts, self._operation, self._sample.solver)
+            for _, stage in self._operation.stages:
+                stage.follow(sized.kw)
+        reach.moved(sized.kw - self.kw)
+        self.kw = sized.kw
+        self._report(scenarios, self.kw)
+        return sized.worth
+
+    def _is_steady(self, worth: float, before: float, times: float = 1) -> bool:
+        floor = 0.1 * self._choices.dollars_per_kw * self._choices.nameplate_kw
+        return abs(worth - before) < times * _STEADY * max(abs(worth), floor)
+
+    def _joined(self, parts: Sequence[Cuts]) -> Cuts:
+        return Cuts.joined(parts, self._choices)

@@ -1,0 +1,186 @@
+"""A plan in each cell of a grid, on the workers, and the feasible space that the cells span."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.ensemble.journal import Journal
+from cosim.ensemble.task import Record, Shared, Task, digest_of, testbed_for
+from cosim.errors import InputError, SolverError, as_input_errors
+from cosim.loop.testbed import Testbed
+from cosim.progress import Progress
+from cosim.results.frames import with_case
+from cosim.results.merge import side_by_side
+from cosim.results.store import Results
+from cosim.results.summary import plain
+from cosim.sizing import figures, space
+from cosim.sizing.choices import first_stage, total_of
+from cosim.sizing.methods import design, reduced
+from cosim.sizing.sample import Sample, own_scenarios
+from cosim.sizing.study import extended, in_full
+from cosim.workers import Workers, run_tasks
+from scenarios.devices import kind_named
+from scenarios.scenario import Scenario
+
+Levels = tuple[float, float]  # across, up
+
+_EXTREMES = {"v_min_pu": min, "v_max_pu": max, "loading_max_percent": max}
+_FIGURES = ("capacity_percent", "capacity_kw", "objective", "feasibility_rate", *_EXTREMES)
+
+
+@dataclass(frozen=True)
+class Cell:
+    shared: Shared
+    scenarios: Mapping[int, Scenario]
+    probability: Mapping[int, float]
+
+    @property
+    def digest(self) -> str:
+        study = self.shared.setup.study
+        each = (Task(self.shared, scenario).digest for scenario in self.scenarios.values())
+        return digest_of(study.plan.model_dump_json(), study.uncertainty.reduce_to, *each)
+
+
+def plan_cell(cell: Cell) -> Record:
+    """On a worker, which does all of the plan's own tasks itself."""
+    with as_input_errors():
+        testbed = testbed_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
+        choices, load_kw, rows = first_stage(testbed), testbed.network.loads.kw, []
+        known = (cell.shared, choices, cell.scenarios, cell.probability, load_kw)
+        sample = Sample(*known, Workers(0), Progress())
+        few = reduced(sample)
+        for case in testbed.study.dispatch.cases:
+            found = design(sample, case, few)
+            extremes = {
+                name: worst(verdict.extremes[name] for verdict in found.verdicts.values())
+                for name, worst in _EXTREMES.items()
+            }
+            own = {"case": case, "scenario": found.shown, "kw": found.kw.tolist(), **extremes}
+            rows.append(figures.capacity(testbed, choices, found) | own)
+    return list(plain(rows))
+
+
+def sweep_results(
+    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+) -> Results:
+    study, grid = testbed.study, testbed.study.sweep
+    cells = {at: _at(testbed, at) for at in product(grid.across_percent, grid.up_percent)}
+    choices = {at: first_stage(own) for at, own in cells.items()}  # bad input ends it at once
+    scenarios, probability = own_scenarios(testbed)
+    tasks = {at: Cell(Shared(own.setup), scenarios, probability) for at, own in cells.items()}
+    records, causes = _run_all(tasks, testbed.workers, progress, journal, scheduler)
+    if not records:
+        raise SolverError(f"Every cell failed. The first: {next(iter(causes.values()))}")
+
+    by_case, tables = {}, {}
+    for index, case in enumerate(study.dispatch.cases):
+        own = {at: records[at][index] for at in cells if at in records}
+        tables[case] = table = _table(list(cells), own, causes)
+        table["pareto"] = space.is_pareto(table, [kind_named(k) for k in (grid.across, grid.up)])
+        best = max(own, key=lambda at: (own[at]["feasible"], own[at]["capacity_percent"]))
+        kw, shown = np.array(own[best]["kw"]), scenarios[own[best]["scenario"]]
+        results = in_full(testbed, shown, case, choices[best], kw, progress, "sweep")
+        summary = {
+            key: value for key, value in own[best].items() if key not in ("case", "kw", *_EXTREMES)
+        }
+        summary |= space.describe(table, grid.across, grid.up, study.hca.der)
+        placements = pd.concat(
+            figures.placement(testbed, choices[at], np.array(row["kw"])).assign(
+                across_percent=float(at[0]), up_percent=float(at[1])
+            )
+            for at, row in own.items()
+        )
+        placed = {"placements": with_case({case: placements})}
+        by_case[case] = extended(results, {"cases": {case: summary}}, placed, [])
+    volumes = {case: results.summary["cases"][case]["volume"] for case, results in by_case.items()}
+    both = volumes.get("static") and volumes.get("dynamic")
+    summary = {
+        "status": "partial" if causes else "complete",
+        "plan": {"method": study.plan.method, "scenarios": len(probability)},
+        "sweep": {
+            "across": grid.across,
+            "up": grid.up,
+            "cells": len(cells),
+            "failed": [
+                {"across_percent": a, "up_percent": u, "cause": c} for (a, u), c in causes.items()
+            ],
+            "volume_ratio": volumes["dynamic"] / volumes["static"] if both else None,
+        },
+    }
+    warnings = list(_warnings(tables, causes))
+    return extended(side_by_side(by_case), summary, {"sweep": with_case(tables)}, warnings)
+
+
+def _at(testbed: Testbed, at: Levels) -> Testbed:
+    study = testbed.study
+    if total_of(study, study.hca.der) != "maximised":
+        raise InputError(f"A sweep maximises hca.der. Take {study.hca.der} out of plan.totals.")
+    levels = dict(zip((study.sweep.across, study.sweep.up), at, strict=True))
+    for kind, percent in levels.items():
+        if total_of(study, kind) != "fixed" or (
+            kind in testbed.setup.table_kw and not study.fleet.scale_table
+        ):
+            raise InputError(
+                f"The sweep sets the level of {kind}, so that cannot be hca.der, nor be in "
+                "plan.totals or the placement table. Choose other sweep.across and sweep.up."
+            )
+        if percent > 100 and kind_named(kind).counted_in_homes:
+            raise InputError(f"The sweep takes {kind} to {percent:g} % of homes. The most is 100.")
+    return testbed.with_settings("fleet", **{f"{k}_percent": float(v) for k, v in levels.items()})
+
+
+def _run_all(
+    cells: Mapping[Levels, Cell],
+    workers: int,
+    progress: Progress,
+    journal: Journal,
+    scheduler: str | None,
+) -> tuple[dict[Any, Record], dict[Any, str]]:
+    journal.open()
+    digests: dict[Any, str] = {at: cell.digest for at, cell in cells.items()}
+    records: dict[Any, Record] = {at: r for at in cells if (r := journal.find(digests[at]))}
+    causes, missing = {}, [(at, cell) for at, cell in cells.items() if at not in records]
+    if records:
+        progress.say(f"{len(records)} cells are used as an earlier run finished them.")
+    with progress.bar("Cells", len(missing)) as advance:
+        for outcome in run_tasks(plan_cell, missing, workers, scheduler):
+            if outcome.cause:
+                causes[outcome.key] = said = outcome.cause
+            else:
+                journal.keep(digests[outcome.key], outcome.value)
+                records[outcome.key] = outcome.value
+                said = ", ".join(
+                    f"{r['case']} {r['capacity_percent']:.1f} %" for r in outcome.value
+                )
+            progress.say(f"cell {outcome.key}: {said}")
+            advance()
+    return records, {at: causes[at] for at in cells if at in causes}
+
+
+def _table(
+    cells: list[Levels], rows: Mapping[Levels, Mapping[str, Any]], causes: Mapping[Levels, str]
+) -> pd.DataFrame:
+    table = pd.DataFrame(cells, columns=["across_percent", "up_percent"], dtype=float)
+    for name in _FIGURES:
+        table[name] = np.array([rows.get(at, {}).get(name) for at in cells], dtype=float)
+    for name in ("feasible", "at_least"):
+        table[name] = [rows.get(at, {}).get(name, False) for at in cells]
+    return table.assign(cause=[causes.get(at, "") for at in cells])
+
+
+def _warnings(tables: Mapping[str, pd.DataFrame], causes: Mapping[Levels, str]) -> Iterator[str]:
+    if causes:
+        yield (
+            f"{len(causes)} cells failed, so there is no volume. The first: "
+            f"{next(iter(causes.values()))} The same command tries them again."
+        )
+    for case, table in tables.items():
+        if count := table["at_least"].sum():
+            yield (
+                f"In {count} cells the {case} case fills every site or its budget, so the feeder may "
+                "take more."
+            )

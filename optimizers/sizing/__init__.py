@@ -1,0 +1,1 @@
+"""The two-stage program: sizes first, and then each scenario's operation."""

@@ -1,0 +1,91 @@
+"""Limits on the sizes alone: what is left of a scenario once its operation is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from dss_models.limits import Limits
+from dss_models.network import ComplexArray, Network
+from dss_models.readings import OperatingPoint
+from dss_models.sensitivity import Sensitivity, Structure
+from optimizers.network import BACK_OFF
+from optimizers.sizing.choices import Choices
+from scenarios.arrays import BoolArray, FloatArray, IntArray
+
+_WITHIN = 12.0  # in the gauges' scale: a limit further off makes no cut
+_WORST_STEPS = 3  # of each gauge
+_MOST_CUTS = 400  # of one scenario
+_ALIKE = 0.9995  # cosine of two cuts, above which the tighter speaks for both
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """slope kW <= bound, in the gauges' scale, and by `margin` more where that can be had."""
+
+    slope: FloatArray  # [cut, entry of the choices]
+    bound: FloatArray
+    margin: FloatArray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cuts"], choices: Choices) -> "Cuts":
+        parts = [cls(np.zeros((0, len(choices))), np.zeros(0), np.zeros(0)), *parts]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def only(self, chosen: BoolArray | IntArray) -> "Cuts":
+        return Cuts(self.slope[chosen], self.bound[chosen], self.margin[chosen])
+
+    def beyond(self, kw: FloatArray) -> FloatArray:
+        return self.slope @ kw - self.bound
+
+    def tightened(self, by: FloatArray) -> "Cuts":
+        return Cuts(self.slope, self.bound, self.margin + by)
+
+    def distinct(self, kw: FloatArray, choices: Choices, most: int) -> IntArray:
+        """The tightest at these sizes, without those that lie nearly along a tighter one."""
+        slope = self.slope * choices.most_kw
+        length = np.maximum(np.linalg.norm(slope, axis=1), 1e-30)
+        passed_over, kept = np.zeros(len(length), dtype=bool), []
+        for cut in np.argsort(-(self.beyond(kw) + self.margin) / length, kind="stable"):
+            if not passed_over[cut] and len(kept) < most:
+                kept.append(cut)
+                passed_over |= slope @ slope[cut] > _ALIKE * length * length[cut]
+        return np.array(kept, dtype=int)
+
+
+def limit_cuts(
+    network: Network,
+    limits: Limits,
+    points: Sequence[OperatingPoint],
+    choices: Choices,
+    kw: FloatArray,
+    per_kw: ComplexArray,
+) -> Cuts:
+    """The limits near a rehearsal at sizes `kw`, if every kW goes on doing what it did there."""
+    gauges, values = limits.gauges, np.array([point.readings.gauges for point in points])
+    severity = np.stack([values - limits.high, limits.low - values]) / gauges.scale
+    side, step, gauge = _threatened(np.nan_to_num(severity, nan=-np.inf))
+    sites, column = np.unique(choices.site, return_inverse=True)
+    structure, slope = (
+        Structure(network, points[0].admittance, sites),
+        np.zeros((len(step), len(kw))),
+    )
+    for t in np.unique(step):
+        now = gauge[step == t]
+        found = Sensitivity(structure, points[t]).gauges(gauges, now)
+        along = np.where(gauges.is_loading(now), np.exp(-1j * np.angle(found.value)), 1)
+        by_site = (along[:, None, None] * found.slope).real[:, :, column]
+        slope[step == t] = by_site[:, 0] * per_kw[t].real + by_site[:, 1] * per_kw[t].imag
+    slope *= ((1 - 2 * side) / gauges.scale[gauge])[:, None]
+    cuts = Cuts(slope, slope @ kw - severity[side, step, gauge], gauges.spread(*BACK_OFF)[gauge])
+    return cuts.only(cuts.distinct(kw, choices, _MOST_CUTS))
+
+
+def _threatened(severity: FloatArray) -> tuple[IntArray, IntArray, IntArray]:
+    """On a large feeder: the worst, and an even sample of the rest."""
+    worst_steps = np.sort(severity, axis=1)[:, -_WORST_STEPS:].min(axis=1, keepdims=True)
+    found = np.argwhere((severity >= worst_steps) & (severity > -_WITHIN))
+    found = found[np.argsort(-severity[tuple(found.T)], kind="stable")]
+    worst, rest = found[:_MOST_CUTS], found[_MOST_CUTS:]
+    side, step, gauge = np.concatenate([worst, rest[:: len(rest) // _MOST_CUTS + 1]]).T
+    return side, step, gauge

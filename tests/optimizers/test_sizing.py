@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from cosim.loop.testbed import open_testbed
+from cosim.sizing.choices import candidates_in, first_stage, fleet_at
+from cosim.study.load import load_study
+from optimizers.affine import Affine, Cost
+from optimizers.blocks import Program
+from optimizers.horizon import Horizon
+from optimizers.program import Devices
+from optimizers.sizing.program import risk_of
+from optimizers.sizing.scaled import Scaled, costs_by_device
+from optimizers.solvers import SolverOptions, solve
+from scenarios.devices import KINDS
+
+CLARABEL = SolverOptions("clarabel")
+
+
+@pytest.mark.parametrize("kind", [kind.kind for kind in KINDS if kind.kind != "water_heater"])
+def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
+    """Water heaters are left out: each home draws at its own times, so half are not half of all."""
+    fleet = {f"{each.kind}_percent": 100 * (each.kind == kind) for each in KINDS}
+    settings = {"fleet": fleet, "plan.totals.pv": "fixed", "pv.curtailment_percent": 10}
+    with open_testbed(load_study(feeder="tiny", settings=settings)) as testbed:
+        choices = first_stage(testbed)
+        share = np.array([0.5, 0.25, 1 / 3])[: len(choices)]
+        candidates, real = candidates_in(testbed, choices), fleet_at(testbed, choices, share * choices.most_kw)
+    baseline = real.baseline(testbed.site_load_kw)
+    horizon = Horizon.of(range(24), baseline.start, testbed.scenario, baseline).widened(1e-3)
+    price = 0.3 * np.cos(np.arange(24) / 3)[:, None]
+
+    (small,) = Devices(real, horizon, ["relaxed"]).models
+    known = Program(small.own_cost() + (price * small.p + 0.02 * small.q).sum(), [small])
+    solve(known, CLARABEL)
+    assert costs_by_device(small).sum() == pytest.approx(small.own_cost().value)
+
+    (large,) = candidates.relaxed(candidates.horizon(share * choices.most_kw)).models
+    scaled = Scaled(large, Affine(share))
+    found = Program(Cost(scaled.cost + (price * scaled.p + 0.02 * scaled.q).sum()), [scaled])
+    solve(found, CLARABEL)
+    assert found.objective.value == pytest.approx(known.objective.value, rel=1e-3)
+
+
+def test_the_tail_of_a_distribution():
+    costs, chance = np.array([10.0, 40, 20, 30]), np.array([0.4, 0.1, 0.3, 0.2])
+    assert risk_of(costs, chance, 1.0) == pytest.approx(20)
+    assert risk_of(costs, chance, 0.2) == pytest.approx(35)
+    assert risk_of(costs, chance, 0.05) == pytest.approx(40)
