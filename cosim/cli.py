@@ -22,7 +22,7 @@ app = typer.Typer(
 Study = Annotated[
     str | None,
     typer.Argument(
-        help="A study file, or a bundled example: pv, heat-pump, ev, tiny, monte-carlo or two-stage."
+        help="A study file, or an example: pv, heat-pump, ev, tiny, monte-carlo or two-stage."
     ),
 ]
 Feeder = Annotated[

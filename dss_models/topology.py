@@ -1,14 +1,14 @@
 """What is joined to what."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from dss_models.elements import Element
-from dss_models.network import BoolArray, FloatArray, IntArray
+from dss_models.network import BoolArray, FloatArray, IntArray, Network
 
 ROOT3 = float(np.sqrt(3))
 
@@ -52,6 +52,28 @@ def distances(
             if (mva := np.abs(coupling).max() * base_kv[a] * base_kv[b]) > 0:
                 impedance[a, b] = min(1 / mva, impedance.get((a, b), np.inf))
     return dijkstra(_graph(len(index), impedance), directed=False, indices=source)
+
+
+def regulated_voltmeters(network: Network, regulators: Collection[str]) -> IntArray:
+    """For each voltmeter, that of its phase just past the last regulator before it; or -1."""
+    branches, meters = network.branches, network.voltmeters
+    ends = list(zip(branches.from_bus.tolist(), branches.to_bus.tolist(), strict=True))
+    tapped = {
+        frozenset(pair)
+        for pair, name in zip(ends, branches.name, strict=True)
+        if name in regulators
+    }
+    graph = _graph(len(network.buses.name), dict.fromkeys(ends, 1.0))
+    order, parent = breadth_first_order(graph, network.source_bus, directed=False)
+    held = np.full(len(parent), -1)
+    for bus in order[1:]:
+        held[bus] = bus if frozenset((bus, parent[bus])) in tapped else held[parent[bus]]
+    nodes = [
+        name[len(network.buses.name[bus]) :]
+        for name, bus in zip(meters.name, meters.bus, strict=True)
+    ]
+    index = {key: meter for meter, key in enumerate(zip(meters.bus, nodes, strict=True))}
+    return np.array([index.get(key, -1) for key in zip(held[meters.bus], nodes, strict=True)])
 
 
 def _graph(size: int, weights: dict[tuple[int, int], float]) -> Any:

@@ -141,7 +141,7 @@ def _scip_model(matrices: Matrices) -> tuple[Any, list[Any], dict[int, Any]]:
     x = [
         model.addVar(name, kind, 0 if nonneg or kind == "B" else None, obj=cost)
         for name, kind, nonneg, cost in zip(
-            matrices.columns, matrices.kinds, matrices.nonneg, matrices.linear, strict=True
+            matrices.columns, matrices.kinds.tolist(), matrices.nonneg, matrices.linear, strict=True
         )
     ]
     rows = matrices.rows

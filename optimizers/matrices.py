@@ -55,9 +55,9 @@ class Matrices:
         self.equal = np.repeat([*equal, True], [*(len(family.step) for family in rules), added])
 
     @property
-    def kinds(self) -> list[str]:
+    def kinds(self) -> np.ndarray:
         """Binary, integer or continuous, as solvers abbreviate them."""
-        return list(np.select([self.binary, self.whole], ["B", "I"], "C").tolist())
+        return np.select([self.binary, self.whole], ["B", "I"], "C")
 
     def point(self, values: Mapping[str, float]) -> FloatArray:
         """Every column, from the values of the program's own. One that is not given is 0."""

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.scenario import Scenario
 
 _MOST_CLUSTERS = 25  # that the elbow rule looks at
-_STORAGE_HOURS = 4
+_FULL_OF_PV = 4.0  # times the period's peak load
+_NEAR_PEAK = 0.75
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,15 @@ class Reduction:
 def extremes(scenarios: Sequence[Scenario], load_kw: FloatArray, generation: bool) -> IntArray:
     """The hardest for the kind that is sought first. `load_kw` is [scenario, step].
 
-    A surplus is that of as much PV as would meet the peak load, over an hour and over the time that
-    storage bridges.
+    A surplus is that of a feeder full of PV. What counts is its peak and, where storage helps, its
+    energy near that peak.
     """
     sun, outdoor_c = (
         np.array([getattr(s, n) for s in scenarios]) for n in ("solar_pu", "outdoor_c")
     )
-    surplus_kw = 2 * load_kw.max() * sun - load_kw
-    width = scenarios[0].timeline.steps_in(_STORAGE_HOURS)
-    for_generation = [uniform_filter1d(surplus_kw, width).max(axis=1), surplus_kw.max(axis=1)]
+    surplus_kw = _FULL_OF_PV * load_kw.max() * sun - load_kw
+    near_peak_kw = np.maximum(surplus_kw - _NEAR_PEAK * surplus_kw.max(), 0)
+    for_generation = [near_peak_kw.sum(axis=1), surplus_kw.max(axis=1)]
     for_load = [-outdoor_c.mean(axis=1), load_kw.max(axis=1), outdoor_c.max(axis=1)]
     stresses = for_generation + for_load if generation else for_load + for_generation
     return np.array(list(dict.fromkeys(int(stress.argmax()) for stress in stresses)))
@@ -50,7 +50,7 @@ def reduce(
     seed: int,
 ) -> Reduction:
     """To `count` scenarios or, without it, to the extremes and the clusters at the elbow."""
-    hardest = hardest[: max((count or np.inf) - 1, 1)] if count else hardest
+    hardest = hardest[: max(count - 1, 1)] if count else hardest
     stands_for = np.arange(len(scenarios))
     rest = np.setdiff1d(stands_for, hardest)
     if count == 1 or not len(rest):

@@ -20,12 +20,12 @@ def finding(summary: Summary, case: Summary, capacity: str) -> str:
     others = {k: v for k, v in case["levels_percent"].items() if k != summary["der"]}
     words = capacity + (f", beside {_levels(others)}." if others else ".")
     if "sweep" in summary:
-        return f"{case['feasible_cells']} of {summary['sweep']['cells']} cells are feasible. The best hosts {words}"
-    fresh = case["fresh"]
-    others_too = (
-        f", and {_share(fresh['feasibility_rate'])} of fresh ones" if fresh["scenarios"] else ""
-    )
-    return f"{words} In OpenDSS it passes {_share(case['feasibility_rate'])} of its own scenarios{others_too}."
+        cells = f"{case['feasible_cells']} of {summary['sweep']['cells']} cells"
+        return f"{cells} are feasible. The best hosts {words}"
+    passes = f"{_share(case['feasibility_rate'])} of its own scenarios"
+    if case["fresh"]["scenarios"]:
+        passes += f", and {_share(case['fresh']['feasibility_rate'])} of fresh ones"
+    return f"{words} In OpenDSS it passes {passes}."
 
 
 def rows(summary: Summary) -> list[tuple[str, str, Callable[[Any], str]]]:
@@ -52,7 +52,8 @@ def _share(rate: float) -> str:
 def _fresh(fresh: Summary, plan: Summary) -> str:
     if not fresh["scenarios"]:
         return "none tried"
+    span = f"{100 * fresh['low']:.1f} to {100 * fresh['high']:.1f}"
     return (
-        f"{_share(fresh['feasibility_rate'])} of {fresh['scenarios']:,} ({100 * fresh['low']:.1f} to "
-        f"{100 * fresh['high']:.1f}, with {plan['confidence_percent']:g} % confidence)"
+        f"{_share(fresh['feasibility_rate'])} of {fresh['scenarios']:,} "
+        f"({span}, with {plan['confidence_percent']:g} % confidence)"
     )

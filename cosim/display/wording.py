@@ -102,7 +102,8 @@ def basis(summary: Summary) -> str:
 
 def capacity(case: Summary) -> str:
     bound = "at least " if case["at_least"] else ""
-    return f"{bound}{round(case['capacity_percent'], 3 if 'limit' in case else 1):g} % ({case['capacity_kw']:,.0f} kW)"
+    percent = round(case["capacity_percent"], 1 if "feasibility_rate" in case else 9)
+    return f"{bound}{percent:g} % ({case['capacity_kw']:,.0f} kW)"
 
 
 def violation(found: Summary | None) -> str:

@@ -30,7 +30,7 @@ def total_of(study: Study, kind: str) -> str:
 def first_stage(testbed: Testbed) -> Choices:
     study, premises = testbed.study, testbed.premises
     largest = _with_sizes(testbed, {kind.kind: _site_most_kw(testbed, kind) for kind in KINDS})
-    entries, totals = [], []
+    entries, totals = [], list[tuple[float, float]]()
     for group in largest.groups:
         site, owner = np.unique(group.site, return_inverse=True)
         most_kw, kind = np.bincount(owner, group.rating_kw), type(group)

@@ -18,7 +18,7 @@ from cosim.sizing.sample import Sample
 from cosim.sizing.tasks import Verdict
 from optimizers.sizing.choices import Choices
 from scenarios.arrays import FloatArray
-from scenarios.devices import KINDS, kind_named
+from scenarios.devices import KINDS
 from scenarios.reduction import Reduction
 
 _ROUNDED_AWAY = 0.95  # of a fixed total: to keep less than this is worth a warning
@@ -184,8 +184,9 @@ def _warnings(
         yield "The plans were tried on no fresh scenario, so nothing says how they fare in others."
     elif 100 * fresh["feasibility_rate"] < 0.9 * study.plan.feasibility_percent:
         yield (
-            f"The {case} plan fails in {100 - 100 * fresh['feasibility_rate']:.0f} % of the scenarios "
-            "that it has not seen: it fits its own too closely. Raise uncertainty.scenarios."
+            f"The {case} plan fails in {100 - 100 * fresh['feasibility_rate']:.0f} % of the "
+            "scenarios that it has not seen: it fits its own too closely. "
+            "Raise uncertainty.scenarios."
         )
     for kind in KINDS:
         asked = getattr(study.fleet, f"{kind.kind}_percent")
@@ -193,6 +194,6 @@ def _warnings(
         listed = kind.kind in testbed.setup.table_kw
         if total_of(study, kind.kind) == "fixed" and not listed and built < _ROUNDED_AWAY * asked:
             yield (
-                f"In whole units, {asked:g} % of {kind_named(kind.kind).label} comes to {built:.3g} %. "
+                f"In whole units, {asked:g} % of {kind.label} comes to {built:.3g} %. "
                 f"A smaller {kind.kind}.unit_kw comes closer."
             )

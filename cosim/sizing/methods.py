@@ -20,6 +20,7 @@ from scenarios.devices import kind_named
 from scenarios.reduction import Reduction
 
 _MOST_ADDITIONS = 2  # of failing scenarios; what fails after that is repaired
+_SLIGHT = 2.0  # in the gauges' scale: such failures join as cuts, which is what a repair is
 _MOST_ADDED = 5  # at a time, the worst first
 _MOST_SIZE_STEPS = 1_000_000  # in one program, at about 12 kB each
 
@@ -63,7 +64,7 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
     stands_for = {number: number for number in everyone}
     if few:
         counted = list(sample.probability)
-        stands_for = {n: counted[by] for n, by in zip(counted, few.stands_for, strict=True)}
+        stands_for |= {n: counted[by] for n, by in zip(counted, few.stands_for, strict=True)}
     if settings.method != "decomposed":
         _ensure_fits(sample, case, len(set(stands_for.values())))
     log = _Log(sample, case)
@@ -85,7 +86,8 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
             break
         log.measured(sample.judge(everyone, case, proof.kw), proof.kw)
         added = [number for number in failed if number not in program][:_MOST_ADDED]
-        if not added or additions == _MOST_ADDITIONS:
+        slight = max(verdict.severity for verdict in failed.values()) < _SLIGHT
+        if slight or not added or additions == _MOST_ADDITIONS:
             holds = proof.make_hold(list(failed), everyone)
             break
         stands_for |= {number: number for number in added}
@@ -94,7 +96,10 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
     costs = np.array([verdicts[number].dispatch_cost for number in sample.probability])
     tail = settings.tail_percent / 100 if settings.risk == "cvar" else 1.0
     risk = risk_of(np.nan_to_num(costs), np.array(list(sample.probability.values())), tail)
-    rate, objective = log.measured(verdicts, proof.kw), choices.worth_per_kw @ proof.kw - risk
+    rate, objective = (
+        log.measured(verdicts, proof.kw),
+        float(choices.worth_per_kw @ proof.kw) - risk,
+    )
     return Design(proof.kw, holds, verdicts, rate, objective, sorted(program), bound, log.rows)
 
 
@@ -102,9 +107,10 @@ def _ensure_fits(sample: Sample, case: str, count: int) -> None:
     size = count * sample.study.time.steps * len(sample.choices)
     if CONTROLLERS[case].optimises and size > _MOST_SIZE_STEPS:
         raise InputError(
-            f"{count:,} scenarios of {sample.study.time.steps:,} steps, with {len(sample.choices):,} "
-            "sizes to choose, make too large a program. Use fewer plan.sites or time.hours, set "
-            'uncertainty.reduce_to with plan.method = "accelerated", or choose "decomposed".'
+            f"{count:,} scenarios of {sample.study.time.steps:,} steps, with "
+            f"{len(sample.choices):,} sizes to choose, make too large a program. Use fewer "
+            "plan.sites or time.hours, set uncertainty.reduce_to with plan.method = "
+            '"accelerated", or choose "decomposed".'
         )
 
 

@@ -1,10 +1,12 @@
 """Round sizes to whole devices, run them through the closed loop, and repair them if they fail."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.errors import InputError
+from cosim.loop.controllers import CONTROLLERS
 from cosim.sizing.sample import Sample
 from cosim.sizing.tasks import Verdict
 from optimizers.sizing.choices import Choices
@@ -12,10 +14,13 @@ from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.program import choose_whole
 from scenarios.arrays import FloatArray
 
-_MOST_REPAIRS = 8
+_MOST_REPAIRS = 20
+_RELUCTANCE = 0.4  # of a kW's worth, for each kW that a repair moves: every move may surprise
 _FEW = 60
-_NEARBY = 0.02  # of a site's maximum
+_NEARBY = 0.005  # of a site's maximum
 _RESITING = 0.15  # of a site's maximum, where removing devices is not enough
+# A dispatch that plans anew spreads a violation over other steps, so the first repairs do less.
+_LEFT_TO_DISPATCH = (0.7, 0.5, 0.3)
 _SHRINKING = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
 
 
@@ -36,7 +41,7 @@ class Proof:
         report("rounded", self.kw)
 
     def failing(self, numbers: Sequence[int]) -> dict[int, Verdict]:
-        """Those that must be mended, worst first. The planner's threshold excuses the very worst."""
+        """Those that must be mended, worst first. The threshold excuses the very worst."""
         verdicts, counted = (
             self._sample.judge(numbers, self._case, self.kw),
             self._sample.probability,
@@ -87,21 +92,28 @@ class Proof:
         )
 
     def _repaired(self, failed: Mapping[int, Verdict]) -> FloatArray | None:
-        """Each kW is taken to go on as it ran. The margin on what broke grows with every repair."""
-        choices, kw, solver = self._choices, self.kw, self._sample.solver
+        """By the least drastic means that is expected to work. Margins grow with every repair."""
+        choices, kw, done = self._choices, self.kw, self._repairs
         found = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
-        broken = found.beyond(kw) > 0
-        found, self._repairs = found.tightened(broken * 0.1 * 2**self._repairs), self._repairs + 1
-        fewer = np.where(choices.is_open, 0, kw), kw
-        repaired = choose_whole(choices, fewer, found, kw, solver) if broken.any() else None
-        self._cuts = Cuts.joined([self._cuts, found], choices)
-        lost_kw = np.inf if repaired is None else (kw - repaired).sum()
-        if broken.any() and (
-            repaired is None or found.beyond(repaired).max() > 0 or lost_kw > 0.05 * kw.sum()
-        ):
-            low, high = _around(choices, kw, _RESITING)
-            box = low * ~choices.is_open, high
-            repaired = choose_whole(choices, box, self._cuts, kw, solver)
+        if not (broken := found.beyond(kw) > 0).any():
+            return None
+        dispatched = CONTROLLERS[self._case].optimises
+        if dispatched and done < len(_LEFT_TO_DISPATCH):
+            left = _LEFT_TO_DISPATCH[done] * np.maximum(found.beyond(kw), 0)
+            found = replace(found, bound=found.bound + left)
+        margin = (0.15 if dispatched else 0.05) * 1.2**done  # a dispatch is slow to try again
+        found = found.tightened(np.where(broken, margin, 0))
+        self._cuts, self._repairs = Cuts.joined([self._cuts, found], choices), done + 1
+
+        lowest, (low, high) = kw * ~choices.is_open, _around(choices, kw, _RESITING)
+        highest, cuts = kw, found
+        if not dispatched:  # what one site gives up, another may take
+            highest = np.where(choices.is_open, _around(choices, kw, 4 * _NEARBY)[1], kw)
+            cuts = self._cuts
+        repaired = choose_whole(choices, (lowest, highest), cuts, kw, self._sample.solver, 0.05)
+        if repaired is None or found.beyond(repaired).max() > 0 or repaired.sum() < 0.98 * kw.sum():
+            box = np.minimum(low, lowest), np.where(choices.is_open, highest, high)
+            repaired = choose_whole(choices, box, self._cuts, kw, self._sample.solver, _RELUCTANCE)
         return None if repaired is None or np.array_equal(repaired, kw) else repaired
 
 

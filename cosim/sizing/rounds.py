@@ -18,13 +18,16 @@ from scenarios.arrays import FloatArray
 
 _FIRST_REACH, _LATER_REACH = 0.25, 0.08  # of a site's maximum, in one round
 _MOST_ROUNDS = 24
-_MOST_DISPATCHED_ROUNDS = 10, 4  # from afar, and once the sizes are nearly right
-_MOST_BENDERS_ROUNDS = 14
+_MOST_DISPATCHED_ROUNDS = 5, 2  # from afar, and once the sizes are nearly right
+_ROUNDS_TO_START = 4  # under the devices' own rules
+_CHEAP_ROUNDS = 12  # of a small program, whose rounds cost nothing
+_MOST_BENDERS_ROUNDS = 8
+_IN_MASTER = 2
 _STEADY = 1e-3  # of the worth
 _NEARLY_HOLDS = 1.0  # in the gauges' scale: the closed loop, or rounding, mends that much
-_LEAST_PROBABILITY = 1e-4  # a dispatch that costs nothing has no optimum
 _KEPT_ESTIMATES = 4
-_LARGE = 20_000  # scenarios × steps × sizes
+_A_TAP = 8.0  # in the gauges' scale: a cut that is missed by more was made too far away to keep
+_SMALL, _LARGE = 2_000, 20_000  # scenarios × steps × sizes
 
 
 class Reach:
@@ -43,6 +46,11 @@ class Reach:
         self._last = change_kw
 
 
+def _chance(probability: float) -> float:
+    """A dispatch that counts for nothing has no optimum."""
+    return max(probability, 1e-4)
+
+
 class Sizing:
     """One case's sizes. Each call goes on from where the last ended."""
 
@@ -57,12 +65,12 @@ class Sizing:
         if sample.study.plan.risk == "cvar":
             self._tail = sample.study.plan.tail_percent / 100
         self.kw, self.cuts = spread_evenly(sample.choices), self._joined([])
-        self._benders_cuts = self.cuts
+        self._benders_cuts, self._broken = self.cuts, list[Cuts]()
         self._among = np.ones(len(self.kw), dtype=bool)
         if not self._dispatched:
             self._under_rules(sample.hardest, _FIRST_REACH, _MOST_ROUNDS)
         else:
-            self._under_rules(sample.hardest[:1], _FIRST_REACH, _MOST_DISPATCHED_ROUNDS[1])
+            self._under_rules(sample.hardest[:1], _FIRST_REACH, _ROUNDS_TO_START)
             self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _MOST_DISPATCHED_ROUNDS[0])
 
     def narrow(self, scenarios: int) -> None:
@@ -83,34 +91,40 @@ class Sizing:
             self._together(probability, _LATER_REACH, _MOST_DISPATCHED_ROUNDS[1])
 
     def decomposed(self, probability: Mapping[int, float]) -> None:
-        """Benders. The hardest scenario stays in the master, which so starts near the answer."""
+        """Benders, with the scenarios that first miss their limits most kept whole in the master.
+
+        Cuts alone would take many rounds to tell the master what those tell it at once.
+        """
         if not self._dispatched or len(probability) == 1:  # its second stage is cuts already
             return self.together(probability)
-        (kept, stage), *_ = self._stages.items()
-        shifts = {number: stage.shift for number in probability if number != kept}
-        estimates: dict[int, list[Estimate]] = {number: [] for number in shifts}
-        reach, asked, doubtful = Reach(self._choices, _LATER_REACH), list(shifts), set[int]()
-        before = np.inf
-        for _ in range(_MOST_BENDERS_ROUNDS):
-            answers = self._sample.price({n: shifts[n] for n in asked}, self.kw)
+        shifts = dict.fromkeys(probability, self._latest_shift())
+        answers = self._sample.price(shifts, self.kw)
+        kept = sorted(answers, key=lambda n: -answers[n].penalty)[:_IN_MASTER]
+        stages = self._staged({n: probability[n] for n in kept})
+        estimates: dict[int, list[Estimate]] = {n: [] for n in probability if n not in kept}
+        reach, doubtful, before = Reach(self._choices, _LATER_REACH), set[int](), np.inf
+        for done in range(_MOST_BENDERS_ROUNDS):
+            answers = {n: answer for n, answer in answers.items() if n in estimates}
             for number, answer in answers.items():
                 shifts[number] = answer.shift
                 estimates[number] = [*estimates[number], answer.estimate][-_KEPT_ESTIMATES:]
-            cuts = {n: answer.cut for n, answer in answers.items() if answer.cut}
-            self._benders_cuts = self._joined([self._benders_cuts, *cuts.values()])
-            self._operation = Operation(
-                [(max(probability[kept], _LEAST_PROBABILITY), stage)],
-                [(max(probability[n], _LEAST_PROBABILITY), own) for n, own in estimates.items()],
-                self._tail,
-            )
+            cuts = [answer.cut for answer in answers.values() if answer.cut]
+            self._benders_cuts = self._joined([self._benders_cuts, *cuts])
+            weighted = [(_chance(probability[n]), own) for n, own in estimates.items()]
+            self._operation = Operation(stages, weighted, self._tail)
             worth = self._move(reach, self._benders_cuts, len(probability))
-            excess = max(answer.excess for answer in answers.values())
-            settled = excess < _NEARLY_HOLDS / 2 and self._is_steady(worth, before)
-            if settled and len(asked) == len(shifts):
+            held = all(answer.excess < _NEARLY_HOLDS for answer in answers.values())
+            if (
+                done
+                and held
+                and (self._is_steady(worth, before, 2) or not self._is_small(len(kept)))
+            ):
                 break
-            doubtful, before = doubtful | set(cuts), worth
-            asked = list(shifts) if settled or not doubtful else sorted(doubtful)
-        self.cuts = self._joined([self._benders_cuts, stage.cuts()])
+            if done:  # a scenario that has held near the answer is left to the proof
+                doubtful |= {number for number, answer in answers.items() if answer.cut}
+            before, asked = worth, sorted(doubtful) if done else list(estimates)
+            answers = self._sample.price({n: shifts[n] for n in asked}, self.kw)
+        self.cuts = self._joined([self._benders_cuts, *(stage.cuts() for _, stage in stages)])
         return None
 
     def bound(self) -> float:
@@ -122,7 +136,7 @@ class Sizing:
 
     def _under_rules(self, numbers: Sequence[int], share: float, rounds: int) -> None:
         """Devices that follow their own rules leave the second stage nothing to decide."""
-        reach, earlier, last_kw = Reach(self._choices, share), self._joined([]), self.kw
+        reach, last_kw = Reach(self._choices, share), self.kw
         case = "static" if self._dispatched else self._case
         for _ in range(rounds):
             verdicts = self._sample.judge(numbers, case, self.kw, cuts=True).values()
@@ -130,30 +144,37 @@ class Sizing:
                 self.kw = (self.kw + last_kw) / 2  # the power flow diverged
                 continue
             cuts = self._joined([v.cuts for v in verdicts if v.cuts])
-            self.cuts, last_kw = self._joined([cuts, earlier]), self.kw
+            self.cuts, last_kw = self._joined([cuts, *self._broken]), self.kw
             worth = self._move(reach, self.cuts, len(numbers))
+            # What broke under other taps, or with a battery full, may break again nearby.
+            beyond = cuts.beyond(last_kw)
+            if beyond.max(initial=0) < _A_TAP:
+                self._broken.append(cuts.only(beyond > 0))
             was_right = self.cuts.beyond(last_kw).max(initial=0) < (
                 self.cuts.beyond(self.kw).max(initial=0) + _NEARLY_HOLDS
             )
-            if was_right and self._is_steady(worth, self._choices.worth_per_kw @ last_kw):
+            if was_right and self._is_steady(worth, float(self._choices.worth_per_kw @ last_kw)):
                 break
-            # Cuts that lie alike take turns at being the tightest, so the broken ones stay a round.
-            earlier = cuts.only(cuts.beyond(last_kw) > -cuts.margin)
 
     def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
-        shift = self._latest_shift()
-        for number in sorted(set(probability) - set(self._stages)):
-            self._stages[number] = self._sample.stage(number, self.kw, shift, self._among)
-        chances = ((max(p, _LEAST_PROBABILITY), self._stages[n]) for n, p in probability.items())
-        self._operation = Operation(list(chances), tail=self._tail)
+        self._operation = Operation(self._staged(probability), tail=self._tail)
         reach, before = Reach(self._choices, share), np.inf
-        for _ in range(rounds):
+        for _ in range(_CHEAP_ROUNDS if self._is_small(len(probability)) else rounds):
             worth = self._move(reach, self._joined([]), len(probability))
             surprise = max(s.trial.severity - s.excess for _, s in self._operation.stages)
-            if self._is_steady(worth, before, 2) and surprise < 8 * _NEARLY_HOLDS:
+            if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
                 break
             before = worth
         self.cuts = self._joined([stage.cuts() for _, stage in self._operation.stages])
+
+    def _staged(self, probability: Mapping[int, float]) -> list[tuple[float, Stage]]:
+        shift = self._latest_shift()
+        for number in sorted(set(probability) - set(self._stages)):
+            self._stages[number] = self._sample.stage(number, self.kw, shift, self._among)
+        return [(_chance(p), self._stages[number]) for number, p in probability.items()]
+
+    def _is_small(self, scenarios: int) -> bool:
+        return scenarios * self._sample.study.time.steps * len(self._choices) < _SMALL
 
     def _latest_shift(self) -> ComplexArray | float:
         return next((stage.shift for stage in self._stages.values()), self._shift)

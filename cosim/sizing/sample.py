@@ -112,7 +112,9 @@ class Sample:
         trials = ((n, Trial(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items())
         return self._run(tasks.price, trials, "Subproblems", len(shifts))
 
-    def stage(self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray) -> Stage:
+    def stage(
+        self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
+    ) -> Stage:
         settled = partial(testbed_for, self._task(number))
         testbed = settled()
         candidates = candidates_in(testbed, self.choices, among)

@@ -181,6 +181,6 @@ def _warnings(tables: Mapping[str, pd.DataFrame], causes: Mapping[Levels, str]) 
     for case, table in tables.items():
         if count := table["at_least"].sum():
             yield (
-                f"In {count} cells the {case} case fills every site or its budget, so the feeder may "
-                "take more."
+                f"In {count} cells the {case} case fills every site or its budget, so the "
+                "feeder may take more."
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.ensemble.task import Task, testbed_for
 from cosim.errors import as_input_errors
+from cosim.loop.controllers import CONTROLLERS
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
@@ -15,6 +16,7 @@ from cosim.results.summary import extremes, worst
 from cosim.sizing.choices import candidates_in, fleet_at
 from dss_models.network import ComplexArray
 from dss_models.readings import OperatingPoint
+from dss_models.topology import regulated_voltmeters
 from optimizers.plan import DispatchOptions, Grid
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
@@ -109,6 +111,13 @@ def _cuts(testbed: Testbed, trial: Trial, run: Run) -> Cuts:
         _rehearse(testbed, run.fleet, p_kw, q_kvar),
         candidates_in(testbed, trial.choices),
     )
-    rules = candidates.uncoordinated(candidates.horizon(trial.kw))
-    per_kw = trial.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
-    return limit_cuts(testbed.network, testbed.limits, points, trial.choices, trial.kw, per_kw)
+    if CONTROLLERS[trial.case].optimises:
+        rules = candidates.uncoordinated(candidates.horizon(trial.kw))
+        per_kw = trial.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
+    else:
+        per_kw = candidates.marginal(trial.kw)
+    network, moving = testbed.network, testbed.study.feeder.regulators == "auto"
+    regulated = regulated_voltmeters(
+        network, {t.element for t in testbed.feeder.start.taps if moving}
+    )
+    return limit_cuts(network, testbed.limits, points, trial.choices, trial.kw, per_kw, regulated)

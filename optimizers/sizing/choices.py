@@ -48,7 +48,7 @@ class Choices:
         return (self.least_total_kw < self.most_total_kw)[self.kind]
 
     def totals_kw(self, kw: FloatArray) -> FloatArray:
-        return np.bincount(self.kind, kw, len(self.kinds))
+        return np.bincount(self.kind, kw, len(self.kinds)).astype(float)
 
     def tidied(self, kw: FloatArray) -> FloatArray:
         return np.where(kw > _PRESENT * self.most_kw, np.minimum(kw, self.most_kw), 0)

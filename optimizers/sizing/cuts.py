@@ -45,7 +45,7 @@ class Cuts:
         """The tightest at these sizes, without those that lie nearly along a tighter one."""
         slope = self.slope * choices.most_kw
         length = np.maximum(np.linalg.norm(slope, axis=1), 1e-30)
-        passed_over, kept = np.zeros(len(length), dtype=bool), []
+        passed_over, kept = np.zeros(len(length), dtype=bool), list[int]()
         for cut in np.argsort(-(self.beyond(kw) + self.margin) / length, kind="stable"):
             if not passed_over[cut] and len(kept) < most:
                 kept.append(cut)
@@ -60,8 +60,13 @@ def limit_cuts(
     choices: Choices,
     kw: FloatArray,
     per_kw: ComplexArray,
+    regulated: IntArray | None = None,
 ) -> Cuts:
-    """The limits near a rehearsal at sizes `kw`, if every kW goes on doing what it did there."""
+    """The limits near a rehearsal at sizes `kw`, if a kW more injects `per_kw`.
+
+    A voltage that is out of its limits must be mended against that of its `regulated` voltmeter:
+    whatever moves both alike, the regulator undoes with its next tap.
+    """
     gauges, values = limits.gauges, np.array([point.readings.gauges for point in points])
     severity = np.stack([values - limits.high, limits.low - values]) / gauges.scale
     side, step, gauge = _threatened(np.nan_to_num(severity, nan=-np.inf))
@@ -70,9 +75,16 @@ def limit_cuts(
         Structure(network, points[0].admittance, sites),
         np.zeros((len(step), len(kw))),
     )
+    against = np.full(len(gauge), -1)
+    if regulated is not None:
+        broken = (gauge < gauges.voltage.stop) & (severity[side, step, gauge] > 0)
+        against[broken] = regulated[gauge[broken]]
     for t in np.unique(step):
         now = gauge[step == t]
-        found = Sensitivity(structure, points[t]).gauges(gauges, now)
+        sensitivity = Sensitivity(structure, points[t])
+        found = sensitivity.gauges(gauges, now)
+        if (own := against[step == t]).max() >= 0:
+            found.slope[own >= 0] -= sensitivity.voltage(own[own >= 0])
         along = np.where(gauges.is_loading(now), np.exp(-1j * np.angle(found.value)), 1)
         by_site = (along[:, None, None] * found.slope).real[:, :, column]
         slope[step == t] = by_site[:, 0] * per_kw[t].real + by_site[:, 1] * per_kw[t].imag

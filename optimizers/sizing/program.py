@@ -18,7 +18,6 @@ from optimizers.solvers import SolverOptions, solve, solve_whole
 from scenarios.arrays import FloatArray
 
 _MARGIN_WORTH = 0.2  # of the penalty for missing the limit itself
-_INERTIA = 1e-3  # of a kW's worth: whole sizes do not move for less
 _NEW_CUTS, _MOST_PASSES = 120, 8
 _GAP, _NODES = 1e-3, 100  # at which the search for whole sizes ends
 
@@ -69,6 +68,7 @@ def choose_whole(
     cuts: Cuts,
     near_kw: FloatArray,
     options: SolverOptions,
+    inertia: float = 1e-3,  # of a kW's worth: no size moves for less
 ) -> FloatArray | None:
     """The best whole sizes in the box, and of those the nearest; None if it holds none."""
     if np.array_equal(*box):
@@ -78,7 +78,7 @@ def choose_whole(
         sizes = Sizes(choices, *box, whole=True)
         elastic = _Elastic(sizes, cuts.only(taken), choices)
         worth = (choices.worth_per_kw / choices.dollars_per_kw * sizes.kw).sum()
-        objective = Cost(elastic.penalty + _INERTIA * sizes.distance_kw(near_kw) - worth)
+        objective = Cost(elastic.penalty + inertia * sizes.distance_kw(near_kw) - worth)
         search = replace(options, gap=_GAP, nodes=_NODES)
         if not solve_whole(Program(objective, [sizes, elastic]), search):
             break

@@ -38,6 +38,7 @@ class Recourse:
     estimate: Estimate
     cut: Cuts | None  # if no dispatch keeps the limits at these sizes
     excess: float
+    penalty: float
     shift: ComplexArray  # as a stage's
 
 
@@ -58,12 +59,15 @@ def recourse(
         start = rehearse(
             start.schedule, grid, rehearse(choices.schedule(fleet, rules, 0.0), grid, None)
         )
-    solution = Rounds(fleet, horizon, grid, options, start).relax(True, sizing_modes(fleet, horizon))
+    solution = Rounds(fleet, horizon, grid, options, start).relax(
+        True, sizing_modes(fleet, horizon)
+    )
     prices, schedule = solution.prices(), solution.schedule
     shift = choices.per_kw(fleet, schedule.p_kw + 1j * schedule.q_kvar, rules + shift) - rules
     whole = _estimate(candidates, full, fleet, solution, prices, solution.objective)
+    penalty = solution.objective - solution.cost
     if solution.excess < _MISSED:
-        return Recourse(whole, None, solution.excess, shift)
+        return Recourse(whole, None, solution.excess, penalty, shift)
 
     # A penalty is no cost, so it makes a cut of its own.
     scarce = np.isin(PRICE_PARTS, ("congestion", "voltage"))[:, None, None]
@@ -74,6 +78,7 @@ def recourse(
         _estimate(candidates, full, fleet, solution, plentiful, solution.cost),
         Cuts(whole.slope[None] / unit, bound, np.zeros(1)),
         solution.excess,
+        penalty,
         shift,
     )
 

@@ -23,7 +23,8 @@ from scenarios.fleet import Fleet
 from scenarios.scenario import Scenario
 
 _LEEWAY = 1e-3  # of the service, as the dispatch allows at most
-_LEAST_SHARE = 0.01  # at which the rule of a device that is not there is asked
+_LEAST_SHARE = 1e-3  # at which the rule of a device that is not there is asked
+_NUDGE = 0.01  # of a site's maximum
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,7 @@ class Candidates:
 
     def horizon(self, kw: FloatArray) -> Horizon:
         """The whole period. A battery's rule, and so its start, depends on the sizes beside it."""
-        share = np.maximum(kw / self.choices.most_kw, _LEAST_SHARE)[self.choices.owner(self.fleet)]
-        baseline = self.fleet.baseline(self.site_load_kw, share)
+        baseline = self.fleet.baseline(self.site_load_kw, self._share(kw))
         period = range(self.scenario.timeline.steps)
         return Horizon.of(period, baseline.start, self.scenario, baseline).widened(_LEEWAY)
 
@@ -46,7 +46,31 @@ class Candidates:
         """What a kW of each entry injects under its own rule."""
         p_kw = self.fleet.schedule(horizon.baseline_kw, horizon.baseline_kw).p_kw
         none = np.zeros((len(horizon), len(self.choices)), dtype=complex)
-        return self.choices.per_kw(self.fleet, p_kw + 0j, none)
+        return self.choices.per_kw(self.fleet, p_kw.astype(complex), none)
+
+    def marginal(self, kw: FloatArray) -> ComplexArray:
+        """What one more kW of each entry adds to its site's injection, under the rules.
+
+        That is not what the others inject: more battery stores nothing unless there is more to
+        store. No rule looks beyond its site, so one run tries a kind at every site.
+        """
+        choices, kw = self.choices, np.maximum(kw, _LEAST_SHARE * self.choices.most_kw)
+
+        def at_sites(sizes_kw: FloatArray) -> FloatArray:
+            share, total = self._share(sizes_kw), np.zeros(self.site_load_kw.shape)
+            drive_kw = self.fleet.baseline(self.site_load_kw, share).drive_kw
+            np.add.at(
+                total.T, self.fleet.site, (share * self.fleet.schedule(drive_kw, drive_kw).p_kw).T
+            )
+            return total[:, choices.site]
+
+        now, nudge_kw = at_sites(kw), _NUDGE * choices.most_kw
+        kinds = (choices.kind == kind for kind in range(len(choices.kinds)))
+        change = np.sum([own * (at_sites(kw + own * nudge_kw) - now) for own in kinds], axis=0)
+        return np.asarray(change / nudge_kw, dtype=complex)
+
+    def _share(self, kw: FloatArray) -> FloatArray:
+        return np.maximum(kw / self.choices.most_kw, _LEAST_SHARE)[self.choices.owner(self.fleet)]
 
     def relaxed(self, horizon: Horizon) -> Devices:
         return Devices(self.fleet, horizon, sizing_modes(self.fleet, horizon))

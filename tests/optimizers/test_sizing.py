@@ -24,7 +24,10 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
     with open_testbed(load_study(feeder="tiny", settings=settings)) as testbed:
         choices = first_stage(testbed)
         share = np.array([0.5, 0.25, 1 / 3])[: len(choices)]
-        candidates, real = candidates_in(testbed, choices), fleet_at(testbed, choices, share * choices.most_kw)
+        candidates, real = (
+            candidates_in(testbed, choices),
+            fleet_at(testbed, choices, share * choices.most_kw),
+        )
     baseline = real.baseline(testbed.site_load_kw)
     horizon = Horizon.of(range(24), baseline.start, testbed.scenario, baseline).widened(1e-3)
     price = 0.3 * np.cos(np.arange(24) / 3)[:, None]

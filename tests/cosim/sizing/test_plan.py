@@ -27,8 +27,13 @@ def plan(case, **settings):
 
 
 @pytest.mark.parametrize("case", ["static", "dynamic"])
-def test_the_placement_table_passes_every_scenario_in_simulate_and_replays(reference, case, tmp_path):
-    table, found = reference.folder / f"tables/placement_{case}.parquet", reference.summary["cases"][case]
+def test_the_placement_table_passes_every_scenario_in_simulate_and_replays(
+    reference, case, tmp_path
+):
+    table, found = (
+        reference.folder / f"tables/placement_{case}.parquet",
+        reference.summary["cases"][case],
+    )
     assert found["feasibility_rate"] == 1
     trials = reference.tables["trials"].query("case == @case and role != 'baseline'")
     for trial in trials.itertuples():
@@ -41,7 +46,9 @@ def test_the_placement_table_passes_every_scenario_in_simulate_and_replays(refer
     fresh = trials[trials["role"] == "fresh"]
     assert list(fresh["scenario"]) == [7, 8, 9, 10, 11]
     passed = fresh["passed"].sum()
-    assert found["fresh"]["low"] == pytest.approx(np.nan_to_num(stats.beta.ppf(0.025, passed, 6 - passed)))
+    assert found["fresh"]["low"] == pytest.approx(
+        np.nan_to_num(stats.beta.ppf(0.025, passed, 6 - passed))
+    )
     assert_replays(reference, case, tmp_path / "replay")
 
 
@@ -130,7 +137,12 @@ def test_weights_decide_between_kinds_that_compete():
 def test_the_objective_is_the_worth_less_the_chosen_risk():
     chances = [0.1, 0.2, 0.3, 0.4]
     for risk in ("expected", "cvar"):
-        settings = {"risk": risk, "tail_percent": 10, "probabilities": chances, "method": "equivalent"}
+        settings = {
+            "risk": risk,
+            "tail_percent": 10,
+            "probabilities": chances,
+            "method": "equivalent",
+        }
         found, _, results = plan("dynamic", plan=settings, uncertainty={"scenarios": 4})
         costs = results.tables["trials"].query("role == 'own'")["dispatch_cost"]
         expected = costs @ chances if risk == "expected" else costs.max()
@@ -139,17 +151,29 @@ def test_the_objective_is_the_worth_less_the_chosen_risk():
 
 def test_a_lower_threshold_may_leave_scenarios_failing_and_says_so():
     many = {"uncertainty": {"scenarios": 20, "reduce_to": 1, "site_load_sd_percent": 40}}
+    many["feeder"] = {"regulators": "neutral", "source_pu": 1.035}
     strict, lax = (plan("static", plan={"feasibility_percent": p}, **many) for p in (100, 50))
     assert strict[0]["feasibility_rate"] == 1
     assert 0.5 <= lax[0]["feasibility_rate"] < 1
     assert lax[0]["capacity_kw"] > strict[0]["capacity_kw"]
-    assert lax[0]["feasibility_rate"] == lax[2].tables["trials"].query("role == 'own'")["passed"].mean()
+    assert (
+        lax[0]["feasibility_rate"]
+        == lax[2].tables["trials"].query("role == 'own'")["passed"].mean()
+    )
 
 
 def test_fixed_totals_that_the_feeder_cannot_carry_give_no_capacity():
-    night = {"time.start": "2021-01-15T19:00", "limits.import_kw": 60, "fleet.heat_pump_percent": 100}
+    night = {
+        "time.start": "2021-01-15T19:00",
+        "limits.import_kw": 60,
+        "fleet.heat_pump_percent": 100,
+    }
     found, _, results = plan("static", **night)
-    assert (found["feasible"], found["capacity_percent"], found["feasibility_rate"]) == (False, 0, 0)
+    assert (found["feasible"], found["capacity_percent"], found["feasibility_rate"]) == (
+        False,
+        0,
+        0,
+    )
     assert "No static plan was found" in results.summary["warnings"][0]
     assert "no plan was found" in repr(results)
     results.save("run")

@@ -18,7 +18,9 @@ def reference(tmp_path_factory):
 def test_a_cell_is_the_plan_at_its_levels(reference, tmp_path):
     levels = {"fleet": {"battery_percent": 40, "heat_pump_percent": 50, "ev_percent": 0}}
     alone = cosim.plan("tiny", settings=levels | {"plan.fresh_scenarios": 0}, workers=1)
-    cells = reference.tables["sweep"].set_index(["case", "across_percent", "up_percent"]).sort_index()
+    cells = (
+        reference.tables["sweep"].set_index(["case", "across_percent", "up_percent"]).sort_index()
+    )
     for case, found in alone.summary["cases"].items():
         assert cells.loc[(case, 40, 50), "capacity_kw"] == found["capacity_kw"]
         mean = cells.loc[case, "capacity_percent"].mean()
@@ -51,7 +53,14 @@ def test_a_failed_cell_is_listed_and_is_all_that_runs_again(reference, monkeypat
 
 def test_the_front_counts_batteries_as_a_cost_and_heat_pumps_as_a_gain():
     cells = pd.DataFrame(
-        [(0, 0, 50, True), (0, 10, 55, True), (0, 20, 0, False), (10, 0, 70, True), (10, 10, 55, True), (10, 20, 40, True)],
+        [
+            (0, 0, 50, True),
+            (0, 10, 55, True),
+            (0, 20, 0, False),
+            (10, 0, 70, True),
+            (10, 10, 55, True),
+            (10, 20, 40, True),
+        ],
         columns=["across_percent", "up_percent", "capacity_percent", "feasible"],
     )
     front = space.is_pareto(cells, [kind_named("battery"), kind_named("heat_pump")])
