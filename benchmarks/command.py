@@ -1,6 +1,6 @@
-"""Time `cosim hca` from a cold start to its report, and print its figures as JSON.
+"""Time a command from a cold start to its report, and print its figures as JSON.
 
-    python benchmarks/command.py WORKERS SETTINGS
+    python benchmarks/command.py COMMAND WORKERS SETTINGS
 
 The memory is the peak of the sum over the command and its workers.
 """
@@ -14,19 +14,16 @@ from pathlib import Path
 
 import psutil
 
-settings = [f"--set={key}={value}" for key, value in json.loads(sys.argv[2]).items()]
+settings = [f"--set={key}={value}" for key, value in json.loads(sys.argv[3]).items()]
 with tempfile.TemporaryDirectory() as scratch:
-    options = ["--quiet", "--workers", sys.argv[1], "--out", Path(scratch, "out"), *settings]
+    options = ["--quiet", "--workers", sys.argv[2], "--out", Path(scratch, "out"), *settings]
     started, peak = time.perf_counter(), 0
-    command = psutil.Popen([sys.executable, "-m", "cosim", "hca", *options])
+    command = psutil.Popen([sys.executable, "-m", "cosim", sys.argv[1], *options])
     while command.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, sum(p.memory_info().rss for p in [command, *command.children()]))
         time.sleep(0.2)
     seconds = time.perf_counter() - started
     cases = json.loads(Path(scratch, "out", "summary.json").read_bytes())["cases"]
-    for name, case in cases.items():
-        print(
-            name, case.get("distribution"), case.get("at_risk"), case.get("gain"), file=sys.stderr
-        )
-print(json.dumps({"seconds": seconds, "MB": peak / 1e6}))
+found = {case: figures.get("capacity_percent") for case, figures in cases.items()}
+print(json.dumps({"seconds": seconds, "MB": peak / 1e6} | {k: v for k, v in found.items() if v}))

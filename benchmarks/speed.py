@@ -42,6 +42,12 @@ class Row:
     faster: bool = True  # the ratio is theirs over ours; otherwise ours over theirs
 
 
+def plan(method: str, scenarios: int) -> tuple:
+    fleet = {"fleet.battery_percent": 20, "fleet.heat_pump_percent": 20, "fleet.ev_percent": 10}
+    own = {"plan.method": method, "plan.fresh_scenarios": 0, "dispatch.cases": "dynamic"}
+    return "2 workers", fleet | own | {COUNT: scenarios}
+
+
 def rows(ieee8500: Path | None) -> list[Row]:
     table = [
         Row("Dispatch, 24 steps; branch-flow", ("loop", BALANCED), ("loop", PAPER), "5×"),
@@ -97,6 +103,10 @@ def rows(ieee8500: Path | None) -> list[Row]:
             False,
         ),
     ]
+    table += [
+        Row("Plan: accelerated; equivalent", plan("accelerated", 30), plan("equivalent", 30), "5×"),
+        Row("Plan: decomposed, 40; 4", plan("decomposed", 40), plan("decomposed", 4), "12×", False),
+    ]
     if ieee8500:
         large = {"feeder.source": str(ieee8500.resolve())}
         table.append(
@@ -118,7 +128,8 @@ def measure(kind: str, settings: str, peers: Path) -> dict:
         whole = measure(kind.removesuffix(", each"), settings, peers)
         return {"seconds": whole["seconds"] / json.loads(settings)[COUNT]}
     if "worker" in kind:
-        return last_json(sys.executable, HERE / "command.py", kind.split()[0], settings)
+        command = "plan" if "plan.method" in json.loads(settings) else "hca"
+        return last_json(sys.executable, HERE / "command.py", command, kind.split()[0], settings)
     if kind not in ("bare", "distopf", "pydss"):
         return last_json(sys.executable, HERE / "job.py", kind, settings)
     with tempfile.TemporaryDirectory() as scratch:
@@ -149,7 +160,7 @@ def cells(row: Row, ours: dict, beside: dict) -> list[str]:
     )
     notes = [
         f"{key} {ours[key]:,.{digits}f} and {beside[key]:,.{digits}f}"
-        for key, digits in (("MB", 0), ("cost", 2), ("capacity", 0))
+        for key, digits in (("MB", 0), ("cost", 2), ("capacity", 0), ("dynamic", 1))
         if key in ours and key in beside and (key != "cost" or "branch-flow" in row.title)
     ]
     return [
