@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cosim.commands.export import export
     from cosim.commands.hca import hca
     from cosim.commands.init import init
+    from cosim.commands.map import map
     from cosim.commands.plan import plan
     from cosim.commands.report import report
     from cosim.commands.simulate import simulate
@@ -26,6 +27,7 @@ __all__ = [
     "export",
     "hca",
     "init",
+    "map",
     "plan",
     "report",
     "simulate",

@@ -118,6 +118,7 @@ def _add_long_command(name: str, purpose: str) -> None:
 _add_long_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
 _add_long_command("plan", "Site and size the devices, so that every scenario can be operated.")
 _add_long_command("sweep", "Plan over a grid of two kinds' levels: the feasible space.")
+_add_long_command("map", "Find each bus's capacity for generation, PV and load, and its envelopes.")
 
 
 def _option(metavar: str, purpose: str, *names: str) -> Any:

@@ -1,7 +1,9 @@
 """The hosting capacity of every case in one scenario."""
 
+from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from cosim.capacity import Capacity, find_capacity
@@ -13,6 +15,10 @@ from cosim.replanning import forecast_figures
 from cosim.results.frames import with_case
 from cosim.results.store import Results
 from cosim.results.summary import gather
+from cosim.study.dispatch import REACTIVE
+from scenarios.devices import KINDS
+
+_FIRST_SOURCES = (REACTIVE, "battery", "heat_pump", "ev")
 
 
 def find_capacities(
@@ -45,6 +51,8 @@ def capacity_results(testbed: Testbed, progress: Progress, guess: float = 0.0) -
         }
         for case, capacity in found.items()
     }
+    if testbed.study.hca.split_gain and "dynamic" in found:
+        cases["dynamic"]["gain_by_source"] = _gain_by_source(testbed, found, progress)
     warnings = [_left_out_warning(left_out)] if left_out else []
     warnings += [
         f"The {case} case fails with none of this DER at all, so its capacity of 0 does not pass "
@@ -64,6 +72,25 @@ def capacity_results(testbed: Testbed, progress: Progress, guess: float = 0.0) -
     runs = {case: capacity.run for case, capacity in found.items()}
     additions = {"der": testbed.study.hca.der, "left_out": left_out, "cases": cases}
     return gather("hca", testbed, runs, additions, {"levels": levels}, warnings)
+
+
+def _gain_by_source(
+    testbed: Testbed, found: Mapping[str, Capacity], progress: Progress
+) -> dict[str, float]:
+    """Points of capacity, as each source in turn joins those before it. PV's is its curtailment."""
+    kinds = set(testbed.fleet(**{testbed.study.hca.der: 100}).kind)
+    if not dict(testbed.study)["pv"].curtailment_percent:
+        kinds.discard("pv")
+    ordered = dict.fromkeys([*_FIRST_SOURCES, *(kind.kind for kind in KINDS)])
+    always = testbed.study.dispatch.uncoordinated
+    sources = [s for s in ordered if (s == REACTIVE or s in kinds) and s not in always]
+    levels = [(found.get("static") or find_capacity(testbed, "static", 0, progress)).percent]
+    for count in range(1, len(sources)):
+        progress.say(f"With only these coordinated: {', '.join(sources[:count])}")
+        fewer = testbed.with_settings("dispatch", uncoordinated=(*always, *sources[count:]))
+        levels.append(find_capacity(fewer, "dynamic", levels[-1], progress).percent)
+    gains = np.diff([*levels, found["dynamic"].percent]).round(9)
+    return dict(zip(sources, gains.tolist(), strict=False))
 
 
 def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> dict[str, float]:

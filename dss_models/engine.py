@@ -14,6 +14,7 @@ from dss import DSSException
 from dss_models.circuit import Circuit
 from dss_models.errors import FeederError
 
+_CONTROLS_OFF = -1
 CONTROL_LIMIT_REACHED = 485  # OpenDSS's error number for controls that never settle
 
 _idle_contexts: list[Any] = []
@@ -84,9 +85,11 @@ class Engine:
         real = ffi.cast("double*", value.ctypes.data)
         circuit._lib.LoadShapes_Set_Points(1, ffi.NULL, real, real + 1, True, False, 1)
 
-    def solve(self, advance: bool = False) -> bool:
+    def solve(self, advance: bool = False, frozen: bool = False) -> bool:
         """Run one power flow, and say whether it and its controls converged."""
         solution = self.circuit.Solution
+        if frozen:
+            mode, solution.ControlMode = solution.ControlMode, _CONTROLS_OFF
         try:
             (solution.Solve if advance else solution.SolveSnap)()
             converged = bool(solution.Converged)
@@ -97,6 +100,9 @@ class Engine:
                 ) from None
             self.circuit.CtrlQueue.ClearQueue()
             converged = False
+        finally:
+            if frozen:
+                solution.ControlMode = mode
         if not converged:  # diverged voltages must not be the next step's first guess
             self.forget_solution()
         return converged

@@ -35,6 +35,7 @@ class Operation:
     taps: Mapping[str, int] = field(default_factory=dict)
     source_pu: float | None = None
     ratings: Mapping[str, float] = field(default_factory=dict)
+    whole_buses: bool = False  # every bus is also a site, for a map
 
 
 class Feeder:
@@ -46,6 +47,7 @@ class Feeder:
 
     start: ControlState
     controls: ControlState  # as they stand
+    volts: ComplexArray  # of the last step: one a node, ground first
     _admittances: dict[ControlState, Admittance]
     _wired: object  # the devices and starting state of the circuit as it is compiled
     _load_dials: ComplexArray
@@ -57,6 +59,8 @@ class Feeder:
         try:
             self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
             self.circuit, self.network = self.opened.circuit, self.opened.network
+            if self.operation.whole_buses:
+                self.network = self.network.with_whole_buses()
             self.existing = self.opened.existing
             self.snapshot = self._settle(None)
             self._engine.source = self.circuit.without_shape_data()
@@ -105,24 +109,32 @@ class Feeder:
         self._engine.forget_solution()
         self.controls, self._admittances = self.start, {}
 
-    def step(self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
-        """Push loads and setpoints, solve with the feeder's own controls live, and read back."""
+    def step(
+        self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, frozen: bool = False
+    ) -> Readings:
+        """Push loads and setpoints, solve, and read back. Its own controls act unless `frozen`."""
         self._push_profile(profile)
         self._setpoints_kva[:] = p_kw + 1j * q_kvar
-        return self._read(self._solve())
+        return self._read(self._solve(frozen))
+
+    def point(self, readings: Readings) -> OperatingPoint:
+        """Of the last step, whose readings these are."""
+        site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
+        np.add.at(site_kva, self._sites, self._setpoints_kva)
+        return OperatingPoint(readings, self.volts, self._admittance(), self._load_pu, site_kva)
+
+    @property
+    def controls_move(self) -> bool:
+        """If not, no step depends on those before it."""
+        tapping = self.operation.regulators == "auto" and self.start.taps
+        return bool(tapping or self.start.capacitors or self.opened.remembers)
 
     def rehearse(
         self, profiles: FloatArray, p_kw: FloatArray, q_kvar: FloatArray
     ) -> list[OperatingPoint]:
         """Run steps, the first axis of each array, and leave the feeder as it was."""
-        before, points = self.controls, []
-        for profile, p, q in zip(profiles, p_kw, q_kvar, strict=True):
-            readings = self.step(profile, p, q)
-            site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
-            np.add.at(site_kva, self._sites, p + 1j * q)
-            points.append(
-                OperatingPoint(readings, self._volts, self._admittance(), self._load_pu, site_kva)
-            )
+        before, steps = self.controls, zip(profiles, p_kw, q_kvar, strict=True)
+        points = [self.point(self.step(*step)) for step in steps]
         self._restore(before)
         return points
 
@@ -134,13 +146,13 @@ class Feeder:
         source_pu = self.operation.source_pu
         return [] if source_pu is None else [f"edit vsource.source pu={source_pu!r}"]
 
-    def _solve(self) -> float | None:
+    def _solve(self, frozen: bool = False) -> float | None:
         """The tolerance that the power flow met, by the circuit's own method or a later one."""
         usual = self.opened.method
         for method in METHODS[METHODS.index(usual) :]:
             if method != usual:
                 self._engine.run([str(method)])
-            converged = self._engine.solve()
+            converged = self._engine.solve(frozen=frozen)
             if method != usual:
                 self._engine.run([str(usual)])
             if converged:
@@ -207,6 +219,10 @@ class Feeder:
         self._first_element = self._dss.NumCktElements - len(names)
         self._node_order: IntArray | None = None
 
+    def restore(self, state: ControlState) -> None:
+        if state != self.controls:
+            self._restore(state)
+
     def _restore(self, state: ControlState) -> None:
         if state.taps or state.capacitors:
             self._engine.run(state.commands())
@@ -231,8 +247,8 @@ class Feeder:
     def _read(self, tolerance: float | None) -> Readings:
         dss, voltmeters, ammeters = self._dss, self.network.voltmeters, self.network.ammeters
         valid = np.nan if tolerance is None else 1.0
-        self._volts = node_voltages(dss)[self._surveyed_order()] * valid
-        voltage = np.abs(self._volts[voltmeters.plus] - self._volts[voltmeters.minus])
+        self.volts = node_voltages(dss)[self._surveyed_order()] * valid
+        voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
         amps = np.abs(dss.PDElements.AllCurrents.view(complex)[ammeters.conductor.T]) * valid
         loading = amps / ammeters.rating_a.T
         worst = loading.argmax(axis=0), np.arange(loading.shape[1])

@@ -3,7 +3,7 @@
 Nodes are numbered as OpenDSS numbers them: 0 is ground.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -134,6 +134,13 @@ class Network:
     ammeters: Ammeters
     source_bus: int
     frequency_hz: float
+    whole_buses: tuple[Sites, Ports]  # a connection to all the live phases of each live bus
+
+    def with_whole_buses(self) -> "Network":
+        """With those as further sites, after the others."""
+        sites, ports = self.whole_buses
+        ports = replace(ports, site=ports.site + len(self.sites.name))
+        return replace(self, sites=_longer(self.sites, sites), ports=_longer(self.ports, ports))
 
     @property
     def nameplate_kw(self) -> FloatArray:
@@ -141,3 +148,10 @@ class Network:
         kw = np.zeros(len(self.sites.name))
         kw[: len(self.loads.name)] = np.maximum(self.loads.kw, 0)
         return kw * self.sites.live
+
+
+def _longer(first: Any, more: Any) -> Any:
+    pairs = zip(vars(first).values(), vars(more).values(), strict=True)
+    return type(first)(
+        *(a + b if isinstance(a, tuple) else np.concatenate([a, b]) for a, b in pairs)
+    )

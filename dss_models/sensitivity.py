@@ -155,6 +155,23 @@ class Sensitivity:
         change = self._solved(amps[None], "N")[0]
         return self._derivative(self._branch_weights(change)[:1])[0]
 
+    def response(self) -> ComplexArray:
+        """Of every node's voltage to a kW at each site, as [site, node].
+
+        For all outputs and a few sites, where the other methods suit a few outputs and all sites.
+        """
+        ports, sites = self._network.ports, self._structure.to_sites.tocoo()
+        port, amps = self._used[sites.col], np.zeros((sites.shape[0], self._size), dtype=complex)
+        port_amps = np.conj(1e3 * sites.data / self._port_volts[port])
+        np.add.at(amps, (sites.row, ports.plus[port]), port_amps)
+        np.add.at(amps, (sites.row, ports.minus[port]), -port_amps)
+        return self._solved(amps, "N")
+
+    def voltage_change(self, response: ComplexArray) -> FloatArray:
+        """What a response does to every voltage's magnitude, as [site, voltmeter]."""
+        meters = self._network.voltmeters
+        return np.real((response[:, meters.plus] - response[:, meters.minus]) * self._along())
+
     def _branch_weights(self, volts: ComplexArray) -> ComplexArray:
         """Rows w such that Re(w dV) is the change in the kW, and the kvar, that branches take."""
         siemens = self._point.admittance.into_wires

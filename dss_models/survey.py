@@ -104,6 +104,7 @@ def survey(circuit: Any) -> Network:
         ammeters=_ammeters(branches, nodes),
         source_bus=source_bus,
         frequency_hz=circuit.Solution.Frequency,
+        whole_buses=(_sites(gauged, live), _ports(gauged)),
     )
 
 

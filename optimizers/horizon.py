@@ -1,5 +1,6 @@
 """What a plan is made for: a stretch of steps, the state before it, and what must hold in it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ class Horizon:
     state: State
     envelope: Envelope  # the service, ending in the handover
     baseline_kw: FloatArray  # the baseline's drive, with one step more unless the period ends here
+    held: Sequence[str] = ()  # kinds that keep to the baseline
 
     @classmethod
     def of(cls, steps: range, state: State, scenario: Scenario, baseline: Baseline) -> "Horizon":

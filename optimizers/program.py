@@ -10,6 +10,7 @@ from optimizers.affine import FREE, Affine, joined
 from optimizers.blocks import Program
 from optimizers.devices import MODELS
 from optimizers.devices.base import DeviceModel, Modes
+from optimizers.devices.held import HeldModel
 from optimizers.errors import InfeasibleError
 from optimizers.horizon import Horizon
 from optimizers.network import Injections, NetworkModel, NetworkTerms, Picture, Prices
@@ -54,7 +55,9 @@ class Devices:
         self.fleet, self.horizon = fleet, horizon
         self._relaxed = any(isinstance(mode, str) and mode == "relaxed" for mode in modes)
         self.models = [
-            MODELS[group.kind](group, horizon.of_devices(part), mode)
+            (HeldModel if group.kind in horizon.held else MODELS[group.kind])(
+                group, horizon.of_devices(part), mode
+            )
             for (group, part), mode in zip(fleet.parts(), modes, strict=True)
         ]
         self.cost = sum((model.own_cost() for model in self.models), FREE)

@@ -1,7 +1,7 @@
 """All of a study's devices side by side, with what they would do uncoordinated."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,6 +57,13 @@ class Fleet:
 
     def under(self, forecast: Scenario) -> "Fleet":
         return Fleet(tuple(group.under(forecast) for group in self.groups))
+
+    def without_reactive_power(self) -> "Fleet":
+        def unity(group: Any) -> Devices:
+            able = hasattr(group, "kvar_per_kw")
+            return replace(group, kvar_per_kw=0 * group.kvar_per_kw) if able else group
+
+        return Fleet(tuple(map(unity, self.groups)))
 
     @cached_property
     def name(self) -> Names:

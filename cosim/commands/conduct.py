@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.ensemble.journal import Journal
 from cosim.errors import as_input_errors
 from cosim.loop.testbed import Testbed, open_testbed
 from cosim.progress import Progress
@@ -31,3 +32,25 @@ def conduct(
             return results
         with progress.bar("Writing the report"):
             return results.save(out)
+
+
+def conduct_resumably(
+    work: Callable[[Testbed, Progress, Journal, str | None], Results],
+    study: Location | None,
+    feeder: Location | None,
+    settings: Mapping[str, Any] | None,
+    out: Location | None,
+    workers: int | None,
+    quiet: bool,
+    scheduler: str | None,
+) -> Results:
+    """For work whose finished tasks are kept beside `out`, until the results are complete."""
+    with Journal(None if out is None else Path(out)) as journal:
+
+        def journalled(testbed: Testbed, progress: Progress) -> Results:
+            return work(testbed, progress, journal, scheduler)
+
+        results = conduct(journalled, study, feeder, settings, out, workers, quiet)
+        if results.summary["status"] == "complete":
+            journal.clear()
+    return results

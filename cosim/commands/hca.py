@@ -1,10 +1,9 @@
 """`cosim hca`: the hosting capacity of each case, in one scenario or in many."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from cosim.commands.conduct import conduct
+from cosim.commands.conduct import conduct_resumably
 from cosim.ensemble.journal import Journal
 from cosim.ensemble.study import over_scenarios
 from cosim.hosting import capacity_results
@@ -29,14 +28,10 @@ def hca(
     The arguments are those of `simulate`. With `uncertainty.scenarios` above 1, the scenarios run
     in `workers` processes, or on the Dask cluster at the address `scheduler`.
     """
-    with Journal(None if out is None else Path(out)) as journal:
+    return conduct_resumably(_hca, study, feeder, settings, out, workers, quiet, scheduler)
 
-        def work(testbed: Testbed, progress: Progress) -> Results:
-            if testbed.study.uncertainty.many:
-                return over_scenarios(testbed, progress, journal, scheduler)
-            return capacity_results(testbed, progress)
 
-        results = conduct(work, study, feeder, settings, out, workers, quiet)
-        if results.summary["status"] == "complete":
-            journal.clear()
-    return results
+def _hca(testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None) -> Results:
+    if testbed.study.uncertainty.many:
+        return over_scenarios(testbed, progress, journal, scheduler)
+    return capacity_results(testbed, progress)

@@ -52,12 +52,23 @@ def _figures(
 ) -> Iterator[tuple[str, str, bytes]]:
     import matplotlib  # a second to import, and most calls from Python draw nothing
 
-    from cosim.display import charts, market_charts, scenario_charts, sizing_charts, style
+    from cosim.display import (
+        charts,
+        map_charts,
+        market_charts,
+        scenario_charts,
+        sizing_charts,
+        style,
+    )
     from cosim.display.feeder_map import feeder_map
 
     limits = settings["limits"]
     at = ", each case at its own capacity" if "levels" in tables else ""
     with matplotlib.rc_context(style.RC):
+        if "map" in summary:
+            for name, caption, figure in map_charts.figures(summary, tables):
+                yield name, caption, style.png(figure)
+            return
         if "scenarios" in summary:
             at = ", each case at its capacity in its worst scenario"
             for name, caption, figure in scenario_charts.figures(summary, tables, settings):

@@ -14,6 +14,7 @@ from scenarios.devices import KINDS
 CASE_COLOURS = {**{name: case.colour for name, case in CASES.items()}, "base": "#555555"}
 KIND_COLOURS = {kind.kind: kind.colour for kind in KINDS}
 LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", ["#B5C9D6", "#0072B2", "#3B0A57"])
+SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 ALARM = "#D55E00"
 LIMIT_LINE: dict[str, Any] = {"color": "#333333", "linestyle": ":", "linewidth": 1.2}
 

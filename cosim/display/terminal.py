@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from cosim.display import comparison_wording, wording
+from cosim.display import comparison_wording, map_wording, wording
 from cosim.display.page import described_inputs
 
 _OFFENDERS = 5
@@ -41,6 +41,8 @@ def _print_study(console: Console, summary: wording.Summary) -> None:
     for label, cells in wording.comparison(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
+    if "map" in summary:
+        console.print("\n".join(map_wording.notes(summary)))
     if summary.get("sweep", {}).get("volume_ratio"):
         console.print(wording.findings(summary)[-1])
     if summary["command"] == "check":

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any
 
-from cosim.display import plan_wording, sizing_wording
+from cosim.display import map_wording, plan_wording, sizing_wording
 from cosim.display.plan_wording import Summary, figure
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
@@ -33,6 +33,8 @@ def title(summary: Summary) -> str:
     feeder = summary["feeder"]["name"]
     if summary["command"] == "hca":
         return f"Hosting capacity for {KIND_LABELS[summary['der']]} on {feeder}"
+    if summary["command"] == "map":
+        return f"Capacity of each bus of {feeder}"
     if summary["command"] in ("plan", "sweep"):
         study = "Siting and sizing" if summary["command"] == "plan" else "The feasible space"
         return f"{study} for {KIND_LABELS[summary['der']]} on {feeder}"
@@ -41,6 +43,9 @@ def title(summary: Summary) -> str:
 
 def conditions(summary: Summary) -> str:
     period = summary["period"]
+    if summary.get("map", {}).get("period") == "month-hour":
+        hours = "576 hours: each month at low and at high load"
+        return f"{hours}; regulators {summary['feeder']['regulators']}."
     return (
         f"{period['hours']:g} hours from {moment(period['start'])} in steps of "
         f"{period['step_minutes']} minutes; regulators {summary['feeder']['regulators']}."
@@ -66,6 +71,8 @@ def headline(summary: Summary) -> list[str]:
 
 
 def findings(summary: Summary) -> list[str]:
+    if "map" in summary:
+        return map_wording.findings(summary, CASE_LABELS)
     lines = []
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
@@ -148,6 +155,8 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
             "at_risk",
             lambda c: _at_risk(c["at_risk"], sample),
         ),
+        ("Gain by source", "gain_by_source", lambda c: _sources(c["gain_by_source"])),
+        *map_wording.rows(),
         ("Gain, in points", "gain", lambda c: _spread(c["gain"])),
         (
             "Most often limited by",
@@ -197,6 +206,11 @@ def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
 
 def limit_name(found: Mapping[Any, Any]) -> str:
     return f"{found['kind'].replace('_', ' ')} {found['element']}".strip()
+
+
+def _sources(gains: Summary) -> str:
+    words = (f"{KIND_LABELS.get(key, 'reactive power')} {gain:+g}" for key, gain in gains.items())
+    return f"{', then '.join(words)} points"
 
 
 def _nearest(found: Summary) -> str:

@@ -1,4 +1,4 @@
-"""Finished scenarios or cells, stored at once beside the results folder until that is complete.
+"""Finished tasks, stored at once beside the results folder until that is complete.
 
 Each is filed under a digest of everything that it depends on, so one that was made with other
 settings or other input files is never found.
@@ -7,16 +7,19 @@ settings or other input files is never found.
 import json
 import os
 import shutil
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 from filelock import FileLock, Timeout
 
 from cosim.ensemble.task import Record
-from cosim.errors import InputError
+from cosim.errors import InputError, SolverError
+from cosim.progress import Progress
 from cosim.results.summary import plain
+from cosim.workers import run_tasks
 
 _LOCK_NAME = "lock"
 
@@ -58,6 +61,38 @@ class Journal:
             with suppress(OSError, ValueError):  # one that a power cut tore is run again
                 self._earlier[path.stem] = json.loads(path.read_bytes())
         return len(self._earlier)
+
+    def run(
+        self,
+        work: Callable[[Any], Record],
+        tasks: Mapping[Any, Any],
+        workers: int,
+        scheduler: str | None,
+        progress: Progress,
+        label: str,
+        said: Callable[[Record], str],
+    ) -> tuple[dict[Any, Record], dict[Any, str]]:
+        """The records of tasks that have a `digest`, and why the others failed."""
+        self.open()
+        digests = {key: task.digest for key, task in tasks.items()}
+        records = {key: record for key in tasks if (record := self.find(digests[key]))}
+        causes, missing = {}, [(key, task) for key, task in tasks.items() if key not in records]
+        if records:
+            progress.say(
+                f"{len(records)} of {len(tasks)} tasks are used as an earlier run left them."
+            )
+        with progress.bar(label, len(missing)) as advance:
+            for outcome in run_tasks(work, missing, workers, scheduler):
+                if outcome.cause:
+                    causes[outcome.key] = outcome.cause
+                else:
+                    self.keep(digests[outcome.key], outcome.value)
+                    records[outcome.key] = outcome.value
+                progress.say(outcome.cause or said(outcome.value))
+                advance()
+        if not records:
+            raise SolverError(f"Every task failed. The first: {next(iter(causes.values()))}")
+        return records, {key: causes[key] for key in tasks if key in causes}
 
     def find(self, digest: str) -> Record | None:
         return self._earlier.get(digest)

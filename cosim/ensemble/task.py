@@ -25,6 +25,7 @@ _INDIRECT: Any = {
     "inputs": True,
     "plan": True,
     "sweep": True,
+    "map": True,
     "uncertainty": True,
     "feeder": {"source", "ratings"},
     "fleet": {"homes"},

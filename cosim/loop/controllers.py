@@ -1,14 +1,16 @@
 """The controllers that plug into the closed loop, one for each case."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
+from cosim.loop.inverters import Inverters
 from cosim.loop.own_shapes import profile_pu
 from cosim.loop.testbed import Testbed, site_load_kw
+from cosim.study.dispatch import REACTIVE
 from dss_models.readings import OperatingPoint, Readings
 from optimizers.dispatch import dispatch
 from optimizers.distributed import Consensus
@@ -56,6 +58,22 @@ class Static:
     def objective(self, applied: Schedule, level: FloatArray, readings: Readings) -> float | None:
         """What the run cost by the controller's own measure, if it has one."""
         return None
+
+
+@dataclass
+class Local(Static):
+    """The same rules, and each PV inverter follows its curves by the voltage at its terminals."""
+
+    def __post_init__(self) -> None:
+        is_pv = np.array(self.fleet.kind, dtype=str) == "pv"
+        settings, feeder = self.testbed.study.local, self.testbed.feeder
+        self._inverters = Inverters(feeder, settings, self.fleet.site, is_pv)
+
+    def setpoints(self, plan: Plan, window: Window, row: int, state: State) -> Schedule:
+        rules, profile = plan.schedule, self.testbed.profile_pu[window.committed[row]]
+        p_kw, q_kvar = self._inverters.settle(profile, rules.p_kw[row], self.fleet.rating_kw)
+        drive_kw = np.where(self._inverters.smart, p_kw, rules.drive_kw[row])
+        return Schedule(drive_kw[None], p_kw[None], q_kvar[None])
 
 
 @dataclass(frozen=True)
@@ -115,6 +133,9 @@ class Dynamic(Static):
         horizon = Horizon.of(window.steps, state, expected, self.baseline)
         if errors.any:
             horizon = horizon.in_weather(fleet, uncoordinated)
+        horizon = replace(horizon, held=testbed.study.dispatch.uncoordinated)
+        if REACTIVE in horizon.held:
+            fleet = fleet.without_reactive_power()
 
         def rehearse(schedule: Schedule) -> Sequence[OperatingPoint]:
             return testbed.feeder.rehearse(profiles[horizon.steps], schedule.p_kw, schedule.q_kvar)
@@ -166,4 +187,4 @@ class Dynamic(Static):
         return DispatchOptions(solver, settings.exact, settings.loss_cost_per_mwh / 1e3, consensus)
 
 
-CONTROLLERS: dict[str, type[Static]] = {"static": Static, "dynamic": Dynamic}
+CONTROLLERS: dict[str, type[Static]] = {"static": Static, "local": Local, "dynamic": Dynamic}

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.study.schema import LimitSettings
 from dss_models.limits import Gauges, Limits
-from dss_models.network import BoolArray, Network
+from dss_models.network import BoolArray, FloatArray, Network
 from dss_models.readings import Readings
 
 
@@ -31,10 +31,14 @@ def study_limits(
     limits = Limits(gauges, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
     if settings.strict:
         return limits, limits
+    return limits, limits.no_worse_than(base, tolerances(settings, network))
+
+
+def tolerances(settings: LimitSettings, network: Network) -> FloatArray:
+    """By how much each gauge that is already outside its limits may get worse."""
     percent = settings.base_tolerance_percent
     source = percent / 100 * network.nameplate_kw.sum()
-    tolerance = gauges.spread(settings.base_tolerance_pu, percent, source, source)
-    return limits, limits.no_worse_than(base, tolerance)
+    return Gauges.of(network).spread(settings.base_tolerance_pu, percent, source, source)
 
 
 def judged_buses(settings: LimitSettings, network: Network) -> BoolArray:

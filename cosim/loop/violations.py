@@ -48,7 +48,9 @@ def broken_limits(
     value = readings.gauges[step, gauge]
     above = value > limits.high[step, gauge]
     distinct, which = np.unique(gauge, return_inverse=True)
-    labels = np.array([_label(network, limits, g) for g in distinct], dtype=object).reshape(-1, 6)
+    labels = np.array([gauge_label(network, limits, g) for g in distinct], dtype=object).reshape(
+        -1, 6
+    )
     over, under, element, phase, bus, unit = labels[which].T
     # An export is told as a positive figure, like its limit.
     sign = np.where((gauge >= limits.gauges.source.start) & ~above, -1, 1)
@@ -74,7 +76,7 @@ def nearest_limit(testbed: Testbed, readings: Readings) -> dict[str, Any]:
     ranked = np.where(pushed, severity, -np.inf) if pushed.any() else severity
     step, gauge = map(int, np.unravel_index(ranked.round(4).argmax(), ranked.shape))
     value, low, high = (each[step, gauge] for each in (readings.gauges, limits.low, limits.high))
-    over, under, element, phase, bus, unit = _label(testbed.network, limits, gauge)
+    over, under, element, phase, bus, unit = gauge_label(testbed.network, limits, gauge)
     above = high - value < value - low
     sign = -1 if gauge >= limits.gauges.source.start and not above else 1
     place = (over if above else under, element, phase, bus, testbed.scenario.timeline.times[step])
@@ -82,7 +84,9 @@ def nearest_limit(testbed: Testbed, readings: Readings) -> dict[str, Any]:
     return dict(zip(COLUMNS, found, strict=False))
 
 
-def _label(network: Network, limits: Limits, gauge: int) -> tuple[str, str, str, int, str, str]:
+def gauge_label(
+    network: Network, limits: Limits, gauge: int
+) -> tuple[str, str, str, int, str, str]:
     """The kind of violation above and below the gauge's limits, its place, and its unit."""
     gauges, buses = limits.gauges, network.buses.name
     if gauge < gauges.voltage.stop:

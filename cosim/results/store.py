@@ -15,6 +15,7 @@ from cosim.display import comparison_wording, wording
 from cosim.display.page import report_files
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
+from cosim.results.map_files import write_map_files
 
 FORMAT = 1
 KIND = "results"
@@ -50,6 +51,8 @@ class Results:
             for name, table in self.tables.items():
                 table.to_parquet(new / "tables" / f"{name}.parquet", index=False)
             write_files(new, report_files(self.summary, self.tables, self.study_toml))
+            if "map" in self.tables:
+                write_map_files(new, self.tables)
         return replace(self, folder=Path(folder))
 
     @classmethod

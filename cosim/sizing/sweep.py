@@ -10,7 +10,7 @@ import pandas as pd
 
 from cosim.ensemble.journal import Journal
 from cosim.ensemble.task import Record, Shared, Task, digest_of, testbed_for
-from cosim.errors import InputError, SolverError, as_input_errors
+from cosim.errors import InputError, as_input_errors
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
 from cosim.results.frames import with_case
@@ -22,7 +22,7 @@ from cosim.sizing.choices import first_stage, total_of
 from cosim.sizing.methods import design, reduced
 from cosim.sizing.sample import Sample, own_scenarios
 from cosim.sizing.study import extended, in_full
-from cosim.workers import Workers, run_tasks
+from cosim.workers import Workers
 from scenarios.devices import kind_named
 from scenarios.scenario import Scenario
 
@@ -72,9 +72,9 @@ def sweep_results(
     choices = {at: first_stage(own) for at, own in cells.items()}  # bad input ends it at once
     scenarios, probability = own_scenarios(testbed)
     tasks = {at: Cell(Shared(own.setup), scenarios, probability) for at, own in cells.items()}
-    records, causes = _run_all(tasks, testbed.workers, progress, journal, scheduler)
-    if not records:
-        raise SolverError(f"Every cell failed. The first: {next(iter(causes.values()))}")
+    records, causes = journal.run(
+        plan_cell, tasks, testbed.workers, scheduler, progress, "Cells", _said
+    )
 
     by_case, tables = {}, {}
     for index, case in enumerate(study.dispatch.cases):
@@ -133,32 +133,11 @@ def _at(testbed: Testbed, at: Levels) -> Testbed:
     return testbed.with_settings("fleet", **{f"{k}_percent": float(v) for k, v in levels.items()})
 
 
-def _run_all(
-    cells: Mapping[Levels, Cell],
-    workers: int,
-    progress: Progress,
-    journal: Journal,
-    scheduler: str | None,
-) -> tuple[dict[Any, Record], dict[Any, str]]:
-    journal.open()
-    digests: dict[Any, str] = {at: cell.digest for at, cell in cells.items()}
-    records: dict[Any, Record] = {at: r for at in cells if (r := journal.find(digests[at]))}
-    causes, missing = {}, [(at, cell) for at, cell in cells.items() if at not in records]
-    if records:
-        progress.say(f"{len(records)} cells are used as an earlier run finished them.")
-    with progress.bar("Cells", len(missing)) as advance:
-        for outcome in run_tasks(plan_cell, missing, workers, scheduler):
-            if outcome.cause:
-                causes[outcome.key] = said = outcome.cause
-            else:
-                journal.keep(digests[outcome.key], outcome.value)
-                records[outcome.key] = outcome.value
-                said = ", ".join(
-                    f"{r['case']} {r['capacity_percent']:.1f} %" for r in outcome.value
-                )
-            progress.say(f"cell {outcome.key}: {said}")
-            advance()
-    return records, {at: causes[at] for at in cells if at in causes}
+def _said(rows: Record) -> str:
+    levels = ", ".join(
+        f"{kind} {percent:.3g} %" for kind, percent in rows[-1]["levels_percent"].items()
+    )
+    return f"{levels}, {rows[-1]['case']}: {'feasible' if rows[-1]['feasible'] else 'no plan'}"
 
 
 def _table(

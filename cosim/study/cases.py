@@ -10,5 +10,6 @@ class Look(NamedTuple):
 
 CASES = {
     "static": Look("Static (uncoordinated)", "#E69F00"),
+    "local": Look("Local (volt-var)", "#009E73"),
     "dynamic": Look("Dynamic (coordinated)", "#0072B2"),
 }

@@ -6,20 +6,32 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cosim.study.cases import CASES
 from cosim.study.shorthand import as_list
+from scenarios.devices import KINDS
 from scenarios.forecast import ForecastErrors
 from scenarios.settings import NonNegative, Number, Positive, Section, Whole
 
+REACTIVE = "reactive"
+
 if TYPE_CHECKING:  # which cannot follow a list of cases
     Case: TypeAlias = str
+    Source: TypeAlias = str
 else:
     Case = Literal[tuple(CASES)]
+    Source = Literal[(REACTIVE, *(kind.kind for kind in KINDS))]
 
 
 class DispatchSettings(Section):
     """How the devices are run."""
 
     cases: Annotated[tuple[Case, ...], BeforeValidator(as_list)] = Field(
-        default=("static", "dynamic"), description="static: local rules. dynamic: coordinated."
+        default=("static", "dynamic"),
+        description="static: each device's own rule. local: the same, with volt-var and volt-watt "
+        "on PV. dynamic: coordinated.",
+    )
+    uncoordinated: Annotated[tuple[Source, ...], BeforeValidator(as_list)] = Field(
+        default=(),
+        description="Kinds that keep to their own rules in the dynamic case; reactive forbids all "
+        "reactive power.",
     )
     network: Literal["three-phase", "branch-flow"] = Field(
         default="three-phase",

@@ -8,10 +8,12 @@ from pydantic import BeforeValidator, Field, create_model, field_validator, mode
 
 from cosim.study.dispatch import DispatchSettings, ForecastSettings
 from cosim.study.inputs import InputSettings
+from cosim.study.mapping import MapSettings
 from cosim.study.shorthand import Words, as_lines, as_list, as_moment, flattened
 from cosim.study.sizing import PlanSettings, SweepSettings
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
+from scenarios.inverters import InverterSettings
 from scenarios.sampling import Spread
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 
@@ -221,6 +223,9 @@ class HcaSettings(Section):
         default=True,
         description="Leave out the few other devices that break a limit with none of der.",
     )
+    split_gain: bool = Field(
+        default=False, description="Also find what each source of flexibility adds to the capacity."
+    )
     search: Literal["fast", "stepwise"] = Field(
         default="fast", description="stepwise runs every level; fast brackets the answer."
     )
@@ -281,11 +286,13 @@ class _General(Section):
     fleet: FleetSettings = FleetSettings()
     limits: LimitSettings = LimitSettings()
     dispatch: DispatchSettings = DispatchSettings()
+    local: InverterSettings = InverterSettings()
     forecast: ForecastSettings = ForecastSettings()
     hca: HcaSettings = HcaSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     plan: PlanSettings = PlanSettings()
     sweep: SweepSettings = SweepSettings()
+    map: MapSettings = MapSettings()
 
 
 if TYPE_CHECKING:

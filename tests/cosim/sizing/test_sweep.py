@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.sizing import space, sweep
+from cosim.ensemble import journal
+from cosim.sizing import space
 from cosim.workers import Outcome
 from scenarios.devices import kind_named
 from tests.plain_opendss import assert_replays
@@ -38,7 +39,7 @@ def test_a_failed_cell_is_listed_and_is_all_that_runs_again(reference, monkeypat
             ran.append(at)
             yield Outcome(at, cause="It died.") if at in broken else Outcome(at, function(task))
 
-    monkeypatch.setattr(sweep, "run_tasks", run_tasks)
+    monkeypatch.setattr(journal, "run_tasks", run_tasks)
     status, _, error = cli("sweep", reference.folder, "--out=run")
     partial = cosim.Results.load("run").summary
     assert (status, partial["status"], partial["cases"]["static"]["volume"]) == (1, "partial", None)

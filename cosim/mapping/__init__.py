@@ -1,0 +1,1 @@
+"""What each bus can take, and the envelopes of projects."""

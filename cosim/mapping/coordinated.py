@@ -1,0 +1,58 @@
+"""A bus's capacity when the fleet is dispatched to make room for the project."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cosim import search
+from cosim.loop.run import run_case
+from cosim.loop.testbed import Testbed
+from cosim.mapping.criteria import REVERSE_REGULATORS, VOLTAGE_CHANGE
+from cosim.mapping.firm import Limit, ceiling_kw, profile_of
+from cosim.mapping.search import whole_grains
+from cosim.progress import Progress
+from scenarios.devices.base import Siting
+from scenarios.devices.project import Projects
+from scenarios.fleet import Fleet
+
+BEYOND_DISPATCH = (VOLTAGE_CHANGE, REVERSE_REGULATORS)  # it is too slow for one, and blind to one
+_STEP = 0.02  # of the size
+_LEAST_SHARE = 0.01  # of the bound: where the search starts if the static capacity is less
+
+
+def coordinated(
+    testbed: Testbed, site: int, use: str, static: Limit, each: Mapping[str, Limit]
+) -> Limit:
+    """Up from the static capacity, which a coordinator can always match by doing nothing."""
+    fixed = [each[name] for name in BEYOND_DISPATCH if name in each]
+    bound = min([Limit(ceiling_kw(testbed)), *fixed], key=lambda limit: limit.kw)
+    if static.kw >= bound.kw / (1 + _STEP):
+        return static
+    first_kw = max(static.kw, _LEAST_SHARE * bound.kw)
+    top = int(np.ceil(np.log(bound.kw / first_kw) / np.log1p(_STEP)))
+    fleet, profile, causes = testbed.fleet(), profile_of(testbed, use), {}
+    times, at = testbed.scenario.timeline.times, np.array([site])
+
+    def size_kw(level: int) -> float:
+        return min(whole_grains(first_kw * (1 + _STEP) ** level), bound.kw)
+
+    def trial(level: int) -> float | None:
+        if level == 0 and first_kw == static.kw:
+            return None
+        siting = Siting("project", ("project",), at, np.array([size_kw(level)]), at, 0)
+        both = Fleet((*fleet.groups, Projects.build(siting, profile, testbed.scenario)))
+        run = run_case(testbed, both, "dynamic", Progress(), "")
+        if run.passed:
+            return None
+        worst = run.violations.iloc[0]
+        causes[level] = Limit(
+            0, worst["kind"], worst["element"], times.tolist().index(worst["time"])
+        )
+        return float(worst["severity"])
+
+    likely = min(limit.kw for name, limit in each.items() if name != static.criterion)
+    guess = top if likely >= bound.kw and static.criterion == "voltage" else min(8, top)
+    if (failed := search.bracket(trial, top, guess)) is None:
+        return bound
+    return replace(causes[failed], kw=size_kw(failed - 1) if failed else static.kw)

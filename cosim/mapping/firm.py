@@ -1,0 +1,110 @@
+"""A bus's firm capacity: what a project may have that never gives way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cosim.loop.testbed import Testbed
+from cosim.mapping.criteria import VOLTAGE_CHANGE
+from cosim.mapping.probes import Flow, Probes
+from cosim.mapping.search import RESOLUTION, first_failure, whole_grains
+from dss_models.controls import ControlState
+from scenarios.arrays import FloatArray
+
+_RIVALS, _WITHIN = 8, 1.1  # steps that are run besides the screen's worst, if they are that close
+_SHORT = 48  # steps: over so few, every figure is confirmed at every one
+_MOST_RETURNS = 8  # to the search, from a time series that fails
+_CEILING = 5  # times the loads' nameplate
+
+
+@dataclass(frozen=True)
+class Limit:
+    kw: float
+    kind: str = "ceiling"
+    element: str | None = None
+    step: int | None = None
+    criterion: str | None = None
+
+
+def profile_of(testbed: Testbed, use: str) -> FloatArray:
+    """What a kW of the project injects at each step."""
+    sun = testbed.scenario.solar_pu
+    return sun if use == "pv" else np.full(len(sun), 1.0 if use == "generation" else -1.0)
+
+
+def ceiling_kw(testbed: Testbed) -> float:
+    nameplate_kw = max(testbed.network.nameplate_kw.sum(), 100.0)
+    return whole_grains(testbed.study.map.max_kw or _CEILING * nameplate_kw)
+
+
+class Firm:
+    """One use at one probe."""
+
+    def __init__(self, probes: Probes, probe: int, use: str) -> None:
+        self._probes, self._probe, self._profile = probes, probe, profile_of(probes.testbed, use)
+        self._only = np.eye(1, len(probes.sites), probe)[0]
+
+    def limits(self) -> tuple[Limit, dict[str, Limit]]:
+        """Overall, and for each criterion."""
+        probes, names = self._probes, self._probes.criteria.names
+        each = {name: self._searched(name) for name in names}
+        if probes.steps <= _SHORT:
+            each = {name: self._confirmed(limit, [name]) for name, limit in each.items()}
+        overall = min(each.values(), key=lambda limit: limit.kw)
+        if probes.testbed.feeder.controls_move:  # a smaller project may meet other taps
+            overall = self._confirmed(overall, [name for name in names if name != VOLTAGE_CHANGE])
+        if overall.criterion:
+            each[overall.criterion] = overall
+        return overall, each
+
+    def _flow(self, step: int, names: Sequence[str], start: ControlState | None, kw: float) -> Flow:
+        size_kw = kw * self._only
+        return self._probes.flow(step, self._profile[step] * size_kw, size_kw, names, start)
+
+    def _lowered(
+        self,
+        limit: Limit,
+        step: int,
+        names: Sequence[str],
+        guess_kw: float,
+        start: ControlState | None = None,
+    ) -> Limit:
+        edge = first_failure(partial(self._flow, step, names, start), guess_kw, limit.kw)
+        if edge.excess is None:
+            return limit
+        criterion, kind, element = self._probes.criteria.cause(names, edge.excess)
+        return Limit(edge.kw, kind, element, step, criterion)
+
+    def _searched(self, name: str) -> Limit:
+        sizes_kw = self._probes.screen.sizes_kw(name, self._probe, self._profile)
+        order = np.argsort(sizes_kw, kind="stable")[: 1 + _RIVALS]
+        limit = Limit(ceiling_kw(self._probes.testbed))
+        for step in order[np.isfinite(sizes_kw[order])].tolist():
+            if limit.kw and sizes_kw[step] <= _WITHIN * max(limit.kw, sizes_kw[order[0]]):
+                # The screen errs alike at every step, so the size that the worst allows comes next.
+                known = step != order[0] and not self._probes.testbed.feeder.controls_move
+                limit = self._lowered(limit, step, [name], limit.kw if known else sizes_kw[step])
+        return limit
+
+    def _confirmed(self, limit: Limit, names: Sequence[str]) -> Limit:
+        """Lower it until the whole period holds, with each step's taps left by the one before."""
+        probes, returns = self._probes, 0
+        while limit.kw > 0:
+            size_kw = limit.kw * self._only
+            flows = probes.run(np.outer(self._profile, size_kw), size_kw, names)
+            step = int(np.argmax([flow.excess.max(initial=-np.inf) for flow in flows]))
+            if flows[step].holds:
+                break
+            start = flows[step - 1].controls if step else None
+            criterion, kind, element = probes.criteria.cause(names, flows[step].excess)
+            lowered = self._lowered(limit, step, names, limit.kw, start)
+            # If the inherited taps fail even with no project, the cause lies in an earlier step.
+            share = 1 - RESOLUTION * 2 ** max(returns - _MOST_RETURNS // 2, 0)
+            kw = min(lowered.kw or 0.9 * limit.kw, share * limit.kw)
+            limit, returns = (
+                Limit(whole_grains(max(kw, 0)), kind, element, step, criterion),
+                returns + 1,
+            )
+        return limit

@@ -1,0 +1,158 @@
+"""The map of every case, and the projects' envelopes, as results."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from cosim.ensemble.journal import Journal
+from cosim.ensemble.task import Shared, Task
+from cosim.errors import InputError
+from cosim.loop.controllers import CONTROLLERS
+from cosim.loop.inputs import read_inputs
+from cosim.loop.limits import matching
+from cosim.loop.run import run_case
+from cosim.loop.testbed import Testbed, testbed_on
+from cosim.mapping.firm import ceiling_kw
+from cosim.mapping.offers import offers
+from cosim.mapping.tasks import Buses, map_buses, whole_bus_sites
+from cosim.progress import Progress
+from cosim.results.store import Results
+from cosim.results.summary import gather
+from dss_models.feeder import Feeder
+from scenarios import month_hours
+from scenarios.arrays import Names
+
+_BUSES_A_TASK, _DYNAMIC_BUSES_A_TASK = 32, 2
+
+
+def map_results(
+    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+) -> Results:
+    if testbed.study.map.period == "month-hour":
+        testbed = _over_month_hours(testbed)
+    study, fleet = testbed.study, testbed.fleet()
+    live = tuple(testbed.network.buses.name[bus] for bus in testbed.network.whole_buses[0].bus)
+    if unknown := [bus for bus in study.map.projects if bus not in live]:
+        raise InputError(
+            f"map.projects names {unknown[0]}, and the feeder has no such live bus. Its names are "
+            f"like {live[-1]}."
+        )
+    setup = replace(testbed.setup, operation=replace(testbed.setup.operation, whole_buses=True))
+    tasks = dict(_tasks(testbed, Task(Shared(setup), testbed.scenario), live))
+    runs = {
+        case: run_case(testbed, fleet, case, progress, f"{case} case")
+        for case in study.dispatch.cases
+    }
+    if broken := [case for case, run in runs.items() if not run.readings.converged.all()]:
+        raise InputError(
+            f"With the {broken[0]} fleet the power flow does not converge. Lower [fleet]."
+        )
+
+    records, causes = journal.run(
+        map_buses, tasks, testbed.workers, scheduler, progress, "Buses", _said
+    )
+    rows = [
+        row | {"cause": causes.get(key, "")}
+        for key, task in tasks.items()
+        for row in records.get(key, [{"case": task.case, "bus": bus} for bus in task.names])
+    ]
+    with Feeder(setup.circuit, setup.operation) as feeder:
+        whole = testbed_on(feeder, setup, testbed.inputs, workers=1)
+        tables = {"map": _table(whole, rows)}
+        offered, more, warnings = offers(whole, progress)
+    summary = {
+        "status": "partial" if causes else "complete",
+        "map": {"period": study.map.period, "ceiling_kw": ceiling_kw(testbed), **offered},
+        "cases": {case: _case(tables["map"], case, study.map.uses) for case in runs},
+    }
+    if causes:
+        count = (tables["map"]["cause"] != "").sum()
+        first = next(iter(causes.values()))
+        warnings.insert(
+            0, f"{count} buses failed. The first: {first} The same command tries them again."
+        )
+    if any(not run.passed for run in runs.values()):
+        warnings.append(
+            "The fleet breaks a limit before any project is added. "
+            + (
+                "As limits.strict is true, no bus has any room."
+                if study.limits.strict
+                else "There a project may make it no worse than the tolerances in [limits] allow."
+            )
+        )
+    return gather("map", testbed, runs, summary, tables | more, warnings)
+
+
+def _said(rows: list[dict[str, Any]]) -> str:
+    return f"{rows[0]['case']}: {len(rows)} buses from {rows[0]['bus']}"
+
+
+def _over_month_hours(testbed: Testbed) -> Testbed:
+    first = cast(datetime, testbed.study.time.start).replace(month=1, day=1, hour=0, minute=0)
+    year = testbed.with_settings("time", start=first, hours=8760.0, step_minutes=60)
+    inputs, loads = read_inputs(year.study, year.feeder, year.premises), year.network.loads
+    spread = np.where(loads.fixed, 0, year.study.map.load_spread_percent / 100)
+    inputs = replace(inputs, scenario=month_hours.month_hours(inputs.scenario, loads.kw, spread))
+    setup = year.with_settings("time", hours=float(month_hours.STEPS)).setup
+    return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
+
+
+def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, Buses]]:
+    settings = testbed.study.map
+    mapped = matching(live, settings.buses, "map.buses", "live bus")
+    for case in testbed.study.dispatch.cases:
+        chosen, count = mapped, _BUSES_A_TASK
+        if CONTROLLERS[case].optimises:
+            chosen = mapped & matching(
+                live, settings.dynamic_buses, "map.dynamic_buses", "live bus"
+            )
+            count = _DYNAMIC_BUSES_A_TASK
+        if not (names := [name for name, wanted in zip(live, chosen, strict=True) if wanted]):
+            raise InputError(
+                f"The {case} case has no bus to map. Widen map.buses or map.dynamic_buses."
+            )
+        for first in range(0, len(names), count):
+            yield (case, first), Buses(task, case, tuple(names[first : first + count]))
+
+
+def _table(testbed: Testbed, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Times arrive as the numbers of their steps."""
+    table, times = pd.DataFrame(rows), testbed.scenario.timeline.times
+    site, sites = whole_bus_sites(testbed, tuple(table["bus"])), testbed.network.sites
+    columns: dict[str, Any] = {
+        "case": table["case"],
+        "bus": table["bus"],
+        "terminal": np.array(sites.terminal)[site],
+        "phases": sites.phases[site],
+        "kv": sites.kv[site],
+    }
+    least = [
+        f"{use}_{c}" for use in testbed.study.map.uses for c in ("kw", "limit", "element", "time")
+    ]
+    for name, cells in table.reindex(
+        columns=list(dict.fromkeys([*least, *table.columns[2:]]))
+    ).items():
+        if str(name).endswith("_time"):
+            steps = cells.astype(float).fillna(-1).to_numpy(int)
+            columns[str(name)] = times[np.maximum(steps, 0)].where(steps >= 0)
+        else:
+            columns[str(name)] = cells.astype(float if str(name).endswith("_kw") else "string")
+    return pd.DataFrame(columns)
+
+
+def _case(table: pd.DataFrame, case: str, uses: tuple[str, ...]) -> dict[str, Any]:
+    own = table[(table["case"] == case) & (table["cause"] == "")]
+    return {
+        "buses": len(own),
+        **{
+            f"bus_{use}": {
+                **own[f"{use}_kw"].agg(["min", "median", "max"]).add_suffix("_kw"),
+                "limits": dict(own[f"{use}_limit"].value_counts()),
+            }
+            for use in uses
+        },
+    }

@@ -1,0 +1,67 @@
+"""A map as utilities publish it: a CSV with a row a bus, and GeoJSON if it lies on the Earth."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cosim.results.spreadsheets import write_csv
+
+_USES = {"generation": "Generation", "pv": "PV", "load": "Load"}
+_FIGURES = {
+    "kw": "Capacity (kW)",
+    "thermal_kw": "Thermal (kW)",
+    "voltage_kw": "Steady-State Voltage (kW)",
+    "voltage_change_kw": "Voltage Variation (kW)",
+    "reverse_head_kw": "No Reverse Flow at Head (kW)",
+    "reverse_regulators_kw": "No Reverse Flow at Regulators (kW)",
+    "limit": "Limiting Factor",
+    "element": "Limiting Element",
+    "time": "Limiting Time",
+}
+_HEADINGS = {
+    "case": "Case",
+    "bus": "Node",
+    "phases": "Phases",
+    "kv": "Voltage (kV)",
+    **{f"{u}_{f}": f"{use} {figure}" for u, use in _USES.items() for f, figure in _FIGURES.items()},
+}
+_WIDEST_DEGREES = 2.0
+
+
+def write_map_files(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    table = tables["map"][[name for name in _HEADINGS if name in tables["map"]]]
+    published = table.rename(columns=_HEADINGS).assign(Protection="not assessed")
+    write_csv(folder, {"map": published}, verbatim=False)
+    place = tables["buses"].set_index("bus")[["x", "y"]].dropna()
+    place = place[(place != 0).any(axis=1)]  # a bus at the origin was never placed
+    if not is_geographic(place.to_numpy()):
+        return
+    rows = json.loads(
+        table.astype({n: "string" for n in table if str(n).endswith("_time")}).to_json(
+            orient="records"
+        )
+    )
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": place.loc[row["bus"]].tolist()},
+            "properties": row,
+        }
+        for row in rows
+        if row["bus"] in place.index
+    ]
+    collection = {"type": "FeatureCollection", "features": features}
+    (folder / "map.geojson").write_text(json.dumps(collection), "utf-8")
+
+
+def is_geographic(xy: np.ndarray) -> bool:
+    """Longitude and latitude: in range, close together, and not drawn about an origin."""
+    return bool(
+        len(xy) > 1
+        and (np.abs(xy) <= (180, 90)).all()
+        and 0 < np.ptp(xy, axis=0).max() < _WIDEST_DEGREES
+        and np.abs(xy).max() > 2 * _WIDEST_DEGREES
+    )
