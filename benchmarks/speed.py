@@ -45,7 +45,7 @@ class Row:
 def plan(method: str, scenarios: int) -> tuple:
     fleet = {"fleet.battery_percent": 20, "fleet.heat_pump_percent": 20, "fleet.ev_percent": 10}
     own = {"plan.method": method, "plan.fresh_scenarios": 0, "dispatch.cases": "dynamic"}
-    return "2 workers", fleet | own | {COUNT: scenarios}
+    return "1 worker", fleet | own | {COUNT: scenarios}
 
 
 def rows(ieee8500: Path | None) -> list[Row]:

@@ -14,7 +14,7 @@ from scenarios.chance import stream
 
 _RUNS = 20  # of the period at random points, to mend the envelopes and then again to judge them
 _MOST_MENDINGS = 12
-_MENDED = 0.9  # of an envelope, at a step that a random run breaks
+_MENDED = 0.9  # of an envelope, at a step that a random run breaks and at the one before
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
         # Taps remember what projects did before, which no single step can know.
         if not (broken := _broken(probes, kw, random, corners=True).any(axis=0)).any():
             break
+        broken[:-1] |= broken[1:]
         kw[:, broken] *= _MENDED
     held = 1 - _broken(probes, kw, random, corners=False).mean()
     return Envelopes(kw[0], kw[1], causes, float(held))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cosim.loop.testbed import Testbed
-from cosim.mapping.criteria import VOLTAGE_CHANGE
+from cosim.mapping.criteria import VOLTAGE, VOLTAGE_CHANGE
 from cosim.mapping.probes import Flow, Probes
 from cosim.mapping.search import RESOLUTION, first_failure, whole_grains
 from dss_models.controls import ControlState
@@ -79,12 +79,14 @@ class Firm:
 
     def _searched(self, name: str) -> Limit:
         sizes_kw = self._probes.screen.sizes_kw(name, self._probe, self._profile)
-        order = np.argsort(sizes_kw, kind="stable")[: 1 + _RIVALS]
+        rugged = name == VOLTAGE and self._probes.testbed.feeder.controls_move
+        rivals = 1 if self._probes.steps <= _SHORT and not rugged else _RIVALS
+        order = np.argsort(sizes_kw, kind="stable")[: 1 + rivals]
         limit = Limit(ceiling_kw(self._probes.testbed))
         for step in order[np.isfinite(sizes_kw[order])].tolist():
             if limit.kw and sizes_kw[step] <= _WITHIN * max(limit.kw, sizes_kw[order[0]]):
                 # The screen errs alike at every step, so the size that the worst allows comes next.
-                known = step != order[0] and not self._probes.testbed.feeder.controls_move
+                known = step != order[0] and not rugged
                 limit = self._lowered(limit, step, [name], limit.kw if known else sizes_kw[step])
         return limit
 

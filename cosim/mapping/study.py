@@ -75,6 +75,13 @@ def map_results(
         warnings.insert(
             0, f"{count} buses failed. The first: {first} The same command tries them again."
         )
+    limits = tables["map"][[f"{use}_limit" for use in study.map.uses]]
+    if testbed.feeder.controls_move and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
+        warnings.append(
+            "Where a voltage is the limit, it may hang on a regulator's or a capacitor's dead band: "
+            "a larger project can pass again, and a smaller one can fail. "
+            'feeder.regulators = "locked" gives a smooth map.'
+        )
     if any(not run.passed for run in runs.values()):
         warnings.append(
             "The fleet breaks a limit before any project is added. "
