@@ -3,6 +3,7 @@
 A task is a function and its argument, which carries all that it needs: a worker may share no disk.
 """
 
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -97,6 +98,8 @@ class _Processes:
 
     def __init__(self, count: int) -> None:
         self.slots, self._idle, self._busy = count, list[Any](), dict[Future, Any]()
+        # loky renews a worker whose memory has grown, which loses nothing and is no news.
+        warnings.filterwarnings("ignore", "A worker (was restarted|stopped) while", UserWarning)
 
     def submit(self, function: Callable[[Any], Any], argument: Any) -> Future:
         from loky import ProcessPoolExecutor  # which needs no `if __name__` guard in a script

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from cosim.commands.conduct import conduct
+from cosim.loop.audit import baseline_alone
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
@@ -13,8 +14,6 @@ from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.study.load import Location
 from scenarios.fleet import Fleet
-
-_ONE_SCENARIO = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
 
 
 def simulate(
@@ -44,8 +43,7 @@ def _simulate(testbed: Testbed, progress: Progress) -> Results:
         progress.say(f"{case}: {len(runs[case].violations):,} violations")
         measure = partial(_outcome, fleet=fleet, case=case, progress=progress)
         cases[case] = forecast_figures(testbed, case, outcome(runs[case]), measure)
-    warnings = [_ONE_SCENARIO] if testbed.study.uncertainty.many else []
-    return gather("simulate", testbed, runs, {"cases": cases}, warnings=warnings)
+    return gather("simulate", testbed, runs, {"cases": cases}, warnings=baseline_alone(testbed))
 
 
 def _outcome(testbed: Testbed, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:

@@ -80,10 +80,13 @@ def assumptions(testbed: Testbed) -> list[str]:
     return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
 
 
-def light_load(testbed: Testbed) -> list[str]:
+def light_load(testbed: Testbed, for_demand: bool = False) -> list[str]:
     """For a capacity for demand, which the feeder's own peak should decide."""
     nameplate_kw, peak_kw = testbed.network.nameplate_kw.sum(), testbed.site_load_kw.sum(1).max()
-    if testbed.study.hca.der == "pv" or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw:
+    if (
+        not (for_demand or testbed.study.hca.der != "pv")
+        or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw
+    ):
         return []
     scale = testbed.study.inputs.load_scale * nameplate_kw / peak_kw
     return [
@@ -91,6 +94,12 @@ def light_load(testbed: Testbed) -> list[str]:
         "of their nameplate, so this is no capacity at peak load. Give measured load in "
         f"inputs.load, or set inputs.load_scale = {scale:.2g} to reach the nameplate."
     ]
+
+
+def baseline_alone(testbed: Testbed) -> list[str]:
+    """For a command that runs one scenario, however many the study has."""
+    words = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
+    return [words] * testbed.study.uncertainty.many
 
 
 def some(names: Sequence[str] | np.ndarray, shown: int = 3) -> str:

@@ -27,11 +27,12 @@ def coordinated(
     """Up from the static capacity, which a coordinator can always match by doing nothing."""
     fixed = [each[name] for name in BEYOND_DISPATCH if name in each]
     bound = min([Limit(ceiling_kw(testbed)), *fixed], key=lambda limit: limit.kw)
-    if static.kw >= bound.kw / (1 + _STEP):
+    fleet = testbed.fleet()
+    if static.kw >= bound.kw / (1 + _STEP) or not fleet.groups:
         return static
     first_kw = max(static.kw, _LEAST_SHARE * bound.kw)
     top = int(np.ceil(np.log(bound.kw / first_kw) / np.log1p(_STEP)))
-    fleet, profile, causes = testbed.fleet(), profile_of(testbed, use), {}
+    profile, causes = profile_of(testbed, use), {}
     times, at = testbed.scenario.timeline.times, np.array([site])
 
     def size_kw(level: int) -> float:

@@ -14,7 +14,8 @@ from dss_models.controls import ControlState
 from scenarios.arrays import FloatArray
 
 _RIVALS, _WITHIN = 8, 1.1  # steps that are run besides the screen's worst, if they are that close
-_SHORT = 48  # steps: over so few, every figure is confirmed at every one
+_NEARLY_BINDING = 1.5
+_SHORT, _SMALL = 48, 1000  # steps and nodes: within both, every figure is run at every step
 _MOST_RETURNS = 8  # to the search, from a time series that fails
 _CEILING = 5  # times the loads' nameplate
 
@@ -49,12 +50,22 @@ class Firm:
     def limits(self) -> tuple[Limit, dict[str, Limit]]:
         """Overall, and for each criterion."""
         probes, names = self._probes, self._probes.criteria.names
-        each = {name: self._searched(name) for name in names}
-        if probes.steps <= _SHORT:
-            each = {name: self._confirmed(limit, [name]) for name, limit in each.items()}
+        screened = {n: probes.screen.sizes_kw(n, self._probe, self._profile) for n in names}
+        near_kw, each = _NEARLY_BINDING * min(kw.min() for kw in screened.values()), {}
+        short, moving = probes.steps <= _SHORT, probes.testbed.feeder.controls_move
+        cheap = short and len(probes.testbed.network.nodes) <= _SMALL
+        for name, sizes_kw in screened.items():
+            rugged = name == VOLTAGE and moving
+            thorough = rugged if short else sizes_kw.min() <= near_kw
+            each[name] = self._searched(name, sizes_kw, _RIVALS if thorough else 1, rugged)
+            if cheap:
+                each[name] = self._confirmed(each[name], [name])
         overall = min(each.values(), key=lambda limit: limit.kw)
-        if probes.testbed.feeder.controls_move:  # a smaller project may meet other taps
-            overall = self._confirmed(overall, [name for name in names if name != VOLTAGE_CHANGE])
+        steady = [name for name in names if name != VOLTAGE_CHANGE]
+        if moving or (short and not cheap):  # a smaller project may meet other taps
+            overall = self._confirmed(
+                overall, names if short and overall.criterion == VOLTAGE_CHANGE else steady
+            )
         if overall.criterion:
             each[overall.criterion] = overall
         return overall, each
@@ -77,10 +88,7 @@ class Firm:
         criterion, kind, element = self._probes.criteria.cause(names, edge.excess)
         return Limit(edge.kw, kind, element, step, criterion)
 
-    def _searched(self, name: str) -> Limit:
-        sizes_kw = self._probes.screen.sizes_kw(name, self._probe, self._profile)
-        rugged = name == VOLTAGE and self._probes.testbed.feeder.controls_move
-        rivals = 1 if self._probes.steps <= _SHORT and not rugged else _RIVALS
+    def _searched(self, name: str, sizes_kw: FloatArray, rivals: int, rugged: bool) -> Limit:
         order = np.argsort(sizes_kw, kind="stable")[: 1 + rivals]
         limit = Limit(ceiling_kw(self._probes.testbed))
         for step in order[np.isfinite(sizes_kw[order])].tolist():

@@ -1,6 +1,6 @@
 """The map of every case, and the projects' envelopes, as results."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any, cast
@@ -11,10 +11,11 @@ import pandas as pd
 from cosim.ensemble.journal import Journal
 from cosim.ensemble.task import Shared, Task
 from cosim.errors import InputError
+from cosim.loop.audit import baseline_alone, light_load
 from cosim.loop.controllers import CONTROLLERS
 from cosim.loop.inputs import read_inputs
 from cosim.loop.limits import matching
-from cosim.loop.run import run_case
+from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.mapping.firm import ceiling_kw
 from cosim.mapping.offers import offers
@@ -69,29 +70,29 @@ def map_results(
         "map": {"period": study.map.period, "ceiling_kw": ceiling_kw(testbed), **offered},
         "cases": {case: _case(tables["map"], case, study.map.uses) for case in runs},
     }
-    if causes:
-        count = (tables["map"]["cause"] != "").sum()
-        first = next(iter(causes.values()))
-        warnings.insert(
-            0, f"{count} buses failed. The first: {first} The same command tries them again."
-        )
-    limits = tables["map"][[f"{use}_limit" for use in study.map.uses]]
-    if testbed.feeder.controls_move and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
-        warnings.append(
-            "Where a voltage is the limit, it may hang on a regulator's or a capacitor's dead band: "
-            "a larger project can pass again, and a smaller one can fail. "
-            'feeder.regulators = "locked" gives a smooth map.'
-        )
-    if any(not run.passed for run in runs.values()):
-        warnings.append(
-            "The fleet breaks a limit before any project is added. "
-            + (
-                "As limits.strict is true, no bus has any room."
-                if study.limits.strict
-                else "There a project may make it no worse than the tolerances in [limits] allow."
-            )
-        )
+    warnings = [*_warnings(testbed, tables["map"], runs), *warnings, *baseline_alone(testbed)]
     return gather("map", testbed, runs, summary, tables | more, warnings)
+
+
+def _warnings(testbed: Testbed, table: pd.DataFrame, runs: Mapping[str, Run]) -> Iterator[str]:
+    if len(causes := table["cause"][table["cause"] != ""]):
+        first = causes.iloc[0]
+        yield f"{len(causes)} buses failed. The first: {first} The same command tries them again."
+    limits = table[[f"{use}_limit" for use in testbed.study.map.uses]]
+    if testbed.feeder.controls_move and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
+        yield (
+            "Where a voltage is the limit, it may hang on the dead band of a regulator or a "
+            "capacitor: a larger project can pass again, and a smaller one can fail. "
+            'feeder.regulators = "locked" gives a smoother map.'
+        )
+    if not all(run.passed for run in runs.values()):
+        yield "The fleet breaks a limit before any project is added. " + (
+            "As limits.strict is true, no bus has any room."
+            if testbed.study.limits.strict
+            else "There a project may make it no worse than the tolerances in [limits] allow."
+        )
+    if "load" in testbed.study.map.uses:
+        yield from light_load(testbed, for_demand=True)
 
 
 def _said(rows: list[dict[str, Any]]) -> str:

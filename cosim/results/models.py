@@ -46,6 +46,8 @@ def write_programs(
             "A plan's results keep no dispatch program. Run cosim simulate with its placement "
             "table as fleet.placement, and export that."
         )
+    if results.summary.get("map", {}).get("period") == "month-hour":
+        raise InputError("The 576 hours of a map have no program to export. Run cosim simulate.")
     study = _study(results)
     if "scenario" in case:
         exclude = [*study.fleet.exclude, *case["left_out"]]
