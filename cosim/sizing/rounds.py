@@ -9,18 +9,19 @@ from cosim.loop.controllers import CONTROLLERS
 from cosim.sizing.choices import spread_evenly
 from cosim.sizing.sample import Sample
 from dss_models.network import ComplexArray
-from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.program import Operation, choose
+from optimizers.sizing.reach import Reach
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.stage import Stage
 from scenarios.arrays import FloatArray
 
 _FIRST_REACH, _LATER_REACH = 0.25, 0.08  # of a site's maximum, in one round
 _MOST_ROUNDS = 24
-_MOST_DISPATCHED_ROUNDS = 5, 2  # from afar, and once the sizes are nearly right
+_DISPATCHED_ROUNDS = 5, 2  # from afar, and once the sizes are nearly right
 _ROUNDS_TO_START = 4  # under the devices' own rules
-_CHEAP_ROUNDS = 12  # of a small program, whose rounds cost nothing
+_CHEAP_ROUNDS = 12  # of a small program, or of one whose worth still climbs by this share a round
+_CLIMBING = 0.05
 _MOST_BENDERS_ROUNDS = 8
 _IN_MASTER = 2
 _STEADY = 1e-3  # of the worth
@@ -28,22 +29,6 @@ _NEARLY_HOLDS = 1.0  # in the gauges' scale: the closed loop, or rounding, mends
 _KEPT_ESTIMATES = 4
 _A_TAP = 8.0  # in the gauges' scale: a cut that is missed by more was made too far away to keep
 _SMALL, _LARGE = 2_000, 20_000  # scenarios × steps × sizes
-
-
-class Reach:
-    """How far each size may move in a round. One that turns back has overshot, and slows down."""
-
-    def __init__(self, choices: Choices, share: float) -> None:
-        self._most_kw, self._kw = choices.most_kw, share * choices.most_kw
-        self._last = np.zeros(len(choices))
-
-    def box(self, kw: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return np.maximum(kw - self._kw, 0), np.minimum(kw + self._kw, self._most_kw)
-
-    def moved(self, change_kw: FloatArray) -> None:
-        change_kw = np.where(np.abs(change_kw) > 0.05 * self._kw, change_kw, 0)
-        self._kw = self._kw * np.where(change_kw * self._last < 0, 0.5, 0.9)
-        self._last = change_kw
 
 
 def _chance(probability: float) -> float:
@@ -71,7 +56,7 @@ class Sizing:
             self._under_rules(sample.hardest, _FIRST_REACH, _MOST_ROUNDS)
         else:
             self._under_rules(sample.hardest[:1], _FIRST_REACH, _ROUNDS_TO_START)
-            self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _MOST_DISPATCHED_ROUNDS[0])
+            self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _DISPATCHED_ROUNDS[0])
 
     def narrow(self, scenarios: int) -> None:
         """In a large program, go on with those sites alone that the hardest scenario chose."""
@@ -88,7 +73,7 @@ class Sizing:
         if not self._dispatched and len(probability) > 1:
             self._under_rules(list(probability), _LATER_REACH, _MOST_ROUNDS // 2)
         elif self._dispatched and set(probability) != set(self._stages):
-            self._together(probability, _LATER_REACH, _MOST_DISPATCHED_ROUNDS[1])
+            self._together(probability, _LATER_REACH, _DISPATCHED_ROUNDS[1])
 
     def decomposed(self, probability: Mapping[int, float]) -> None:
         """Benders, with the scenarios that first miss their limits most kept whole in the master.
@@ -114,11 +99,8 @@ class Sizing:
             self._operation = Operation(stages, weighted, self._tail)
             worth = self._move(reach, self._benders_cuts, len(probability))
             held = all(answer.excess < _NEARLY_HOLDS for answer in answers.values())
-            if (
-                done
-                and held
-                and (self._is_steady(worth, before, 2) or not self._is_small(len(kept)))
-            ):
+            enough = self._is_steady(worth, before, 2) or not self._is_small(len(kept))
+            if done and held and enough:
                 break
             if done:  # a scenario that has held near the answer is left to the proof
                 doubtful |= {number for number, answer in answers.items() if answer.cut}
@@ -159,10 +141,13 @@ class Sizing:
     def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
         self._operation = Operation(self._staged(probability), tail=self._tail)
         reach, before = Reach(self._choices, share), np.inf
-        for _ in range(_CHEAP_ROUNDS if self._is_small(len(probability)) else rounds):
+        for done in range(1, _CHEAP_ROUNDS + 1):
             worth = self._move(reach, self._joined([]), len(probability))
             surprise = max(s.trial.severity - s.excess for _, s in self._operation.stages)
             if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
+                break
+            climbing = worth - before > _CLIMBING * abs(worth)
+            if done >= rounds and not climbing and not self._is_small(len(probability)):
                 break
             before = worth
         self.cuts = self._joined([stage.cuts() for _, stage in self._operation.stages])
