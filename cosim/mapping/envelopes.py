@@ -41,10 +41,10 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
     random = stream(probes.testbed.study.seed, "envelopes")
     for _ in range(_MOST_MENDINGS if probes.testbed.feeder.controls_move else 0):
         # Taps remember what projects did before, which no single step can know.
-        if not (broken := _broken(probes, kw, random, corners=True).any(axis=0)).any():
+        broken = np.flatnonzero(_broken(probes, kw, random, corners=True).any(axis=0))
+        if not len(broken):
             break
-        broken[:-1] |= broken[1:]
-        kw[:, broken] *= _MENDED
+        kw[:, np.union1d(broken, np.maximum(broken - 1, 0))] *= _MENDED
     held = 1 - _broken(probes, kw, random, corners=False).mean()
     return Envelopes(kw[0], kw[1], causes, float(held))
 
