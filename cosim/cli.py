@@ -59,34 +59,8 @@ def init(
     _say(f"Wrote {written}. Edit it, then run: cosim hca {written}", quiet)
 
 
-def _add_study_command(name: str, purpose: str) -> None:
-    @app.command(name, help=purpose)
-    def command(
-        study: Study = None,
-        feeder: Feeder = None,
-        out: Out = None,
-        set_: Set = None,
-        workers: Workers = None,
-        as_json: Json = False,
-        quiet: Quiet = False,
-    ) -> None:
-        results = getattr(cosim, name)(
-            study,
-            feeder=feeder,
-            settings=_settings(set_),
-            out=out or Path("results", name),
-            workers=workers,
-            quiet=quiet,
-        )
-        _show(results, as_json, quiet)
-
-
-_add_study_command("check", "Audit the feeder with no new DER.")
-_add_study_command("simulate", "Run the time series, static and dynamic.")
-
-
-def _add_long_command(name: str, purpose: str) -> None:
-    """One whose work can go to a cluster."""
+def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:
+    where = typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", hidden=not clustered)
 
     @app.command(name, help=purpose)
     def command(
@@ -95,12 +69,12 @@ def _add_long_command(name: str, purpose: str) -> None:
         out: Out = None,
         set_: Set = None,
         workers: Workers = None,
-        scheduler: Annotated[
-            str | None, typer.Option(metavar="ADDRESS", help="Run the work on this Dask cluster.")
-        ] = None,
+        scheduler: Annotated[str | None, where] = None,
         as_json: Json = False,
         quiet: Quiet = False,
     ) -> None:
+        if scheduler and not clustered:
+            raise cosim.InputError(f"cosim {name} runs in one process. Leave out --scheduler.")
         results = getattr(cosim, name)(
             study,
             feeder=feeder,
@@ -108,17 +82,21 @@ def _add_long_command(name: str, purpose: str) -> None:
             out=out or Path("results", name),
             workers=workers,
             quiet=quiet,
-            scheduler=scheduler,
+            **({"scheduler": scheduler} if clustered else {}),
         )
         _show(results, as_json, quiet)
         if results.summary["status"] == "partial":
             _fail(results.summary["warnings"][0], 1)
 
 
-_add_long_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
-_add_long_command("plan", "Site and size the devices, so that every scenario can be operated.")
-_add_long_command("sweep", "Plan over a grid of two kinds' levels: the feasible space.")
-_add_long_command("map", "Find each bus's capacity for generation, PV and load, and its envelopes.")
+_add_study_command("check", "Audit the feeder with no new DER.", clustered=False)
+_add_study_command("simulate", "Run the time series, static and dynamic.", clustered=False)
+_add_study_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
+_add_study_command("plan", "Site and size the devices, so that every scenario can be operated.")
+_add_study_command("sweep", "Plan over a grid of two kinds' levels: the feasible space.")
+_add_study_command(
+    "map", "Find each bus's capacity for generation, PV and load, and its envelopes."
+)
 
 
 def _option(metavar: str, purpose: str, *names: str) -> Any:
