@@ -48,7 +48,7 @@ def describe(
         "placement": placement(testbed, sample.choices, found.kw),
         "trials": _trials(sample, found, fresh),
         "rounds": pd.DataFrame(
-            found.history, columns=["step", "capacity_kw", "scenarios", "feasibility_rate"]
+            found.history, columns=["step", "proposed_kw", "scenarios", "feasibility_rate"]
         ).astype({"scenarios": "Int64", "feasibility_rate": "float64"}),
         "colocation": _colocation(sample.choices, found.kw),
     }

@@ -131,6 +131,6 @@ class _Log:
     def note(self, step: str, kw: FloatArray, words: str = "", **figures: float) -> None:
         choices, der = self._sample.choices, self._sample.study.hca.der
         der_kw = dict(zip(choices.kinds, choices.totals_kw(kw), strict=True)).get(der, 0.0)
-        self.rows.append({"step": step, "capacity_kw": der_kw, **figures})
+        self.rows.append({"step": step, "proposed_kw": der_kw, **figures})
         label = kind_named(der).label
         self._sample.progress.say(f"{self._case}: {der_kw:,.0f} kW of {label}, {step}{words}")
