@@ -12,7 +12,7 @@ from dss_models.readings import Readings
 _VOLTAGE_SCALE_PU = 0.001
 _LOADING_SCALE_PERCENT = 1.0
 _SOURCE_SCALE_SHARE = 0.01  # of the loads' nameplate kW
-_NOISE = 1e-4  # in those units: a gauge that the power flow puts on its limit keeps it
+NOISE = 1e-4  # in those units: a gauge that the power flow puts on its limit keeps it
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Limits:
         values -= self.high  # in place, since a year of them is large
         np.maximum(values, below, out=values)
         values /= self.gauges.scale
-        values -= _NOISE
+        values -= NOISE
         return values
 
     def no_worse_than(self, base: Readings, tolerance: FloatArray) -> "Limits":

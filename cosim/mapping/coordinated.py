@@ -30,7 +30,7 @@ def coordinated(
     fleet = testbed.fleet()
     if static.kw >= bound.kw / (1 + _STEP) or not fleet.groups:
         return static
-    first_kw = max(static.kw, _LEAST_SHARE * bound.kw)
+    first_kw = max(static.kw, _LEAST_SHARE * bound.kw, testbed.study.map.min_kw)
     top = int(np.ceil(np.log(bound.kw / first_kw) / np.log1p(_STEP)))
     profile, causes = profile_of(testbed, use), {}
     times, at = testbed.scenario.timeline.times, np.array([site])

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import gauge_label
-from dss_models.limits import Limits
+from dss_models.limits import NOISE, Limits
 from dss_models.network import ComplexArray
 from dss_models.readings import OperatingPoint, Readings
 from scenarios.arrays import FloatArray
@@ -84,12 +84,12 @@ class Criteria:
             found = (change - self.most_change_pu) / gauges.scale[0]
         elif point is not None:
             short_kw = self.least_kw[name][step] - self.forward_kw(name, point, point.volts)
-            found = short_kw / gauges.scale[-1] - 1e-4
+            found = short_kw / gauges.scale[-1] - NOISE
         else:
             part = self._part(name)
             values, scale = readings.gauges[part], gauges.scale[part]
             high, low = self.limits.high[step, part], self.limits.low[step, part]
-            found = np.concatenate([(values - high) / scale, (low - values) / scale])
+            found = np.concatenate([(values - high) / scale, (low - values) / scale]) - NOISE
         return np.maximum(found, -DIVERGED) if readings.converged else np.full(len(found), DIVERGED)
 
     def cause(self, names: Sequence[str], excess: FloatArray) -> tuple[str, str, str]:

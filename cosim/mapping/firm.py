@@ -1,7 +1,7 @@
 """A bus's firm capacity: what a project may have that never gives way."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -45,15 +45,20 @@ class Firm:
 
     def __init__(self, probes: Probes, probe: int, use: str) -> None:
         self._probes, self._probe, self._profile = probes, probe, profile_of(probes.testbed, use)
+        self._least_kw = probes.testbed.study.map.min_kw
         self._only = np.eye(1, len(probes.sites), probe)[0]
 
-    def limits(self) -> tuple[Limit, dict[str, Limit]]:
-        """Overall, and for each criterion."""
+    def limits(self, every_criterion: bool) -> tuple[Limit, dict[str, Limit]]:
+        """Overall, and for each criterion. Unless `every_criterion`, a bus of a large feeder that
+        has no room gets only the criterion that it breaks."""
         probes, names = self._probes, self._probes.criteria.names
         screened = {n: probes.screen.sizes_kw(n, self._probe, self._profile) for n in names}
+        small = len(probes.testbed.network.nodes) <= _SMALL
+        if not (small or every_criterion) and (full := self._without_room(screened)):
+            return full, {str(full.criterion): full}
         near_kw, each = _NEARLY_BINDING * min(kw.min() for kw in screened.values()), {}
         short, moving = probes.steps <= _SHORT, probes.testbed.feeder.controls_move
-        cheap = short and len(probes.testbed.network.nodes) <= _SMALL
+        cheap = short and small
         for name, sizes_kw in screened.items():
             rugged = name == VOLTAGE and moving
             thorough = rugged if short else sizes_kw.min() <= near_kw
@@ -68,7 +73,22 @@ class Firm:
             )
         if overall.criterion:
             each[overall.criterion] = overall
-        return overall, each
+        return self._counted(overall), {name: self._counted(one) for name, one in each.items()}
+
+    def _counted(self, limit: Limit) -> Limit:
+        slight = limit.criterion and limit.kw < self._least_kw
+        return replace(limit, kw=0.0) if slight else limit
+
+    def _without_room(self, screened: Mapping[str, FloatArray]) -> Limit | None:
+        """One power flow settles a bus at which the smallest project fails."""
+        name = min(screened, key=lambda name: screened[name].min())
+        step = int(screened[name].argmin())
+        if screened[name][step] >= self._least_kw:
+            return None
+        if (flow := self._flow(step, [name], None, self._least_kw)).holds:
+            return None
+        criterion, kind, element = self._probes.criteria.cause([name], flow.excess)
+        return Limit(0.0, kind, element, step, criterion)
 
     def _flow(self, step: int, names: Sequence[str], start: ControlState | None, kw: float) -> Flow:
         size_kw = kw * self._only
@@ -101,7 +121,7 @@ class Firm:
     def _confirmed(self, limit: Limit, names: Sequence[str]) -> Limit:
         """Lower it until the whole period holds, with each step's taps left by the one before."""
         probes, returns = self._probes, 0
-        while limit.kw > 0:
+        while limit.kw >= self._least_kw or not limit.criterion:
             size_kw = limit.kw * self._only
             flows = probes.run(np.outer(self._profile, size_kw), size_kw, names)
             step = int(np.argmax([flow.excess.max(initial=-np.inf) for flow in flows]))

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.loop.testbed import Testbed
 from cosim.mapping.criteria import REVERSE_HEAD, THERMAL, VOLTAGE, VOLTAGE_CHANGE, Criteria
+from dss_models.limits import NOISE
 from dss_models.network import ComplexArray
 from dss_models.readings import OperatingPoint
 from dss_models.sensitivity import Sensitivity, Structure
@@ -32,7 +33,8 @@ class Screen:
             return
         criteria, sensitivity = self._criteria, Sensitivity(self._structure, point)
         gauges, values = criteria.limits.gauges, point.readings.gauges
-        up, down = criteria.limits.high[step] - values, values - criteria.limits.low[step]
+        up = criteria.limits.high[step] - values + NOISE * gauges.scale
+        down = values - criteria.limits.low[step] + NOISE * gauges.scale
         response = sensitivity.response()
         slope, head = sensitivity.voltage_change(response), gauges.source.start
         imported = np.full((len(response), 1), -1.0)

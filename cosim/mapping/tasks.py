@@ -42,9 +42,9 @@ def map_buses(buses: Buses) -> Record:
         sites, dispatched = whole_bus_sites(testbed, buses.names), CONTROLLERS[buses.case].optimises
         probes = Probes(testbed, "static" if dispatched else buses.case, sites)
         found = {
-            (probe, use): Firm(probes, probe, use).limits()
+            (probe, use): Firm(probes, probe, use).limits(every_criterion=dispatched)
+            for use in testbed.study.map.uses  # its buses share their worst steps, and so the taps
             for probe in range(len(sites))
-            for use in testbed.study.map.uses
         }
         eased = replace(testbed, limits=probes.criteria.for_dispatch())
         rows: Record = [{"case": buses.case, "bus": name} for name in buses.names]

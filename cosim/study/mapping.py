@@ -40,6 +40,7 @@ class MapSettings(Section):
     no_reverse_flow: Annotated[
         tuple[Literal["head", "regulators"], ...], BeforeValidator(as_list)
     ] = Field(default=(), description="Where power must not flow back: head, regulators.")
+    min_kw: Positive = Field(default=1.0, description="A bus with less room than this has none.")
     max_kw: Positive | None = Field(
         default=None,
         description="The ceiling. Unset: five times the loads' nameplate.",

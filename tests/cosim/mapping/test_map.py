@@ -8,6 +8,7 @@ import pytest
 
 import cosim
 from benchmarks.peers.bisection import Bisection
+from cosim.mapping import firm
 from dss_models.script import BUNDLED
 from tests.plain_opendss import compile_master, engine
 
@@ -49,6 +50,38 @@ def test_with_automatic_regulators_plain_opendss_refutes_no_value():
     for plain, row, use in plain_projects(results):
         assert row[f"{use}_kw"] > 0
         assert plain.holds(row[f"{use}_kw"])
+
+
+def test_a_source_that_sits_on_the_voltage_limit_takes_no_room_from_the_buses():
+    settings = LOCKED | {"map.buses": "end", "map.uses": "load", "fleet.pv_percent": 0}
+    stiff = (BUNDLED / "tiny" / "Master.dss").read_text() + "\nedit vsource.source MVAsc3=1e9 MVAsc1=1e9"
+    Path("Master.dss").write_text(stiff)
+    settings |= {"feeder.source_pu": 1.05, "feeder.regulators": "neutral"}
+    on, below = (
+        cosim.map(feeder="Master.dss", settings=settings | {"limits.v_max_pu": limit}, workers=1)
+        .tables["map"]["load_kw"]
+        .item()
+        for limit in (1.05, 1.1)
+    )
+    assert on == pytest.approx(below, rel=0.01)
+    assert on > 10
+
+
+@pytest.mark.parametrize("most_nodes", [1000, 0], ids=["small", "large"])
+def test_less_room_than_the_smallest_project_counts_as_none(monkeypatch, most_nodes):
+    monkeypatch.setattr(firm, "_SMALL", most_nodes)
+    settings = {"feeder.regulators": "locked", "map.buses": "end", "map.uses": "generation"}
+
+    def rows(least_kw):
+        found = cosim.map("tiny", settings=settings | {"map.min_kw": least_kw}, workers=1)
+        return found.tables["map"].to_dict("records")
+
+    static, dynamic = rows(1)
+    assert rows(0.9 * static["generation_kw"])[0]["generation_kw"] == static["generation_kw"]
+    none, coordinated = rows(1.1 * static["generation_kw"])
+    assert (none["generation_kw"], none["generation_limit"]) == (0, static["generation_limit"])
+    assert coordinated["generation_kw"] <= 1.03 * dynamic["generation_kw"]
+    assert not 0 < coordinated["generation_kw"] < 1.1 * static["generation_kw"]
 
 
 def test_no_reverse_flow_leaves_room_for_the_least_load_and_the_losses():
