@@ -22,7 +22,8 @@ app = typer.Typer(
 Study = Annotated[
     str | None,
     typer.Argument(
-        help="A study file, or an example: pv, heat-pump, ev, tiny, monte-carlo or two-stage."
+        help="A study file, or an example: pv, heat-pump, ev, tiny, monte-carlo, two-stage or "
+        "feasible-space."
     ),
 ]
 Feeder = Annotated[
@@ -198,9 +199,19 @@ def export(
 
 
 @app.command()
-def report(results: Folder, quiet: Quiet = False) -> None:
+def report(
+    results: Folder,
+    time: Annotated[
+        str | None,
+        typer.Option(
+            help="The step that the maps of one step show, as 12:30 or 2021-05-15T12:30. "
+            "[default: that of the limit]"
+        ),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
     """Redraw the figures and report.html of stored results."""
-    _say(f"Wrote {cosim.report(results)}.", quiet)
+    _say(f"Wrote {cosim.report(results, time=time)}.", quiet)
 
 
 def main() -> None:

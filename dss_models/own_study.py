@@ -35,6 +35,7 @@ class Metering:
     dead_nodes: Names
     terminals: Mapping[str, list[Names]]  # the node of each conductor, by element
     charging_siemens: Mapping[str, ComplexArray]  # by line, both ends together
+    network: Network  # as surveyed, to draw it
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def survey_metering(circuit: Circuit) -> Metering:
                 for name in network.branches.name
                 if name.startswith("line.")
             },
+            network=network,
         )
 
 

@@ -1,5 +1,6 @@
 """`cosim report`: figures and page again, from stored results."""
 
+from datetime import datetime
 from pathlib import Path
 
 from cosim.display.page import report_files
@@ -8,8 +9,12 @@ from cosim.results.store import Results
 from cosim.study.load import Location
 
 
-def report(folder: Location) -> Path:
-    """Redraw a results folder's figures and report.html without solving anything."""
-    results = Results.load(folder)
-    update_files(Path(folder), report_files(results.summary, results.tables, results.study_toml))
+def report(folder: Location, *, time: str | datetime | None = None) -> Path:
+    """Redraw a results folder's figures and report.html without solving anything.
+
+    `time` chooses the step for the figures that show a single step.
+    """
+    stored = Results.load(folder)
+    files = report_files(stored.summary, stored.tables, stored.settings, stored.study_toml, time)
+    update_files(Path(folder), files)
     return Path(folder) / "report.html"

@@ -13,6 +13,7 @@ from cosim.errors import InputError
 from cosim.results.frames import with_case
 from cosim.results.store import FORMAT, Results
 from cosim.results.summary import plain, versions
+from cosim.results.tables import drawing_tables
 from scenarios.readers.tabular import listed
 
 _OFFENDERS = 10
@@ -31,6 +32,8 @@ def judge(pairs: Sequence[tuple[Side, Side]], settings: Settings) -> Results:
     for name in ("voltage_differences", "current_differences"):
         share = tables[name]["difference"].abs() / tables[name]["tolerance"].clip(lower=1e-12)
         tables[name] = tables[name].iloc[np.argsort(-share, kind="stable")].reset_index(drop=True)
+    if metering := next((side.metering for side in pairs[0] if side.metering), None):
+        tables |= drawing_tables(metering.network)
     warnings = [sentence for each in found.values() for sentence in each.warnings]
     assumptions = [sentence for each in found.values() for sentence in each.assumptions]
     summary = {

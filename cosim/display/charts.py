@@ -8,11 +8,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cosim.display import style, wording
+from cosim.display.aliases import Summary, Tables
 
-Tables = Mapping[str, pd.DataFrame]
+_INPUTS = {
+    "load_pu": "Load (pu of nameplate)",
+    "outdoor_c": "Outdoors (°C)",
+    "price_per_mwh": "Price ($/MWh)",
+}
 
 
-def penetration(summary: wording.Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
     figure, voltage, loading = _voltage_and_loading(limits)
     for name, levels in tables["levels"].groupby("case", sort=False):
         colour, x = style.CASE_COLOURS[str(name)], levels["percent"]
@@ -34,7 +39,7 @@ def penetration(summary: wording.Summary, tables: Tables, limits: Mapping[str, A
     return figure
 
 
-def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
     figure, voltage, loading = _voltage_and_loading(limits)
     edges = step_edges(summary, tables)
     for name in summary["cases"]:
@@ -54,9 +59,9 @@ def through_time(summary: wording.Summary, tables: Tables, limits: Mapping[str, 
     return figure
 
 
-def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
+def dispatch(summary: Summary, tables: Tables) -> Figure:
     """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
-    figure, edges = Figure(figsize=(style.WIDTH_IN, 8.0)), step_edges(summary, tables)
+    figure, edges = style.figure(8.0), step_edges(summary, tables)
     grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
     for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
         loads = tables.get(f"{name}_loads", tables["loads"])
@@ -81,8 +86,27 @@ def dispatch(summary: wording.Summary, tables: Tables) -> Figure:
     return figure
 
 
+def inputs(summary: Summary, tables: Tables) -> Figure:
+    """Each of the others over the sun, to show which can help which."""
+    figure, edges, table = style.figure(6.0), step_edges(summary, tables), tables["inputs"]
+    panels = figure.subplots(3, sharex=True)
+    for axes, (column, label), colour in zip(
+        panels, _INPUTS.items(), style.SERIES[::2], strict=False
+    ):
+        sun = axes.twinx()
+        style.band(sun, 0 * table["solar_pu"], table["solar_pu"], edges, fc="#F6D99B", label="Sun")
+        sun.set(ylim=(0, max(table["solar_pu"].max(), 1)), ylabel="Sun (pu)")
+        sun.grid(False)
+        style.stairs(axes, table[column], edges, color=colour, lw=1.8)
+        axes.set(ylabel=label, zorder=1, facecolor="none")
+        sun.margins(x=0)
+    style.time_axis(panels[-1], edges.tz)
+    style.one_legend(figure)
+    return figure
+
+
 def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
-    figure = Figure(figsize=(style.WIDTH_IN, 4.2))
+    figure = style.figure(4.2)
     voltage, loading = figure.subplots(1, 2)
     voltage.axhline(limits["v_min_pu"], label="Limit", **style.LIMIT_LINE)
     voltage.axhline(limits["v_max_pu"], **style.LIMIT_LINE)
@@ -114,6 +138,6 @@ def _judged(readings: pd.DataFrame, things: pd.DataFrame, key: str) -> pd.DataFr
     return readings[readings[key].isin(things.loc[things["judged"], key])]
 
 
-def step_edges(summary: wording.Summary, tables: Tables) -> pd.DatetimeIndex:
+def step_edges(summary: Summary, tables: Tables) -> pd.DatetimeIndex:
     times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
     return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)

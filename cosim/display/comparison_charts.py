@@ -1,6 +1,7 @@
 """Charts of a comparison: voltage on the left, current on the right."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -8,15 +9,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cosim.display import style
-from cosim.display.charts import Tables
+from cosim.display.aliases import Summary, Tables
 from cosim.display.comparison_wording import UNITS
-from cosim.display.wording import Summary
 
 _A, _B = "#555555", "#0072B2"
 
 
-def by_gauge(summary: Summary, tables: Tables) -> Figure:
-    figure = Figure(figsize=(style.WIDTH_IN, 4.2))
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
+    both = (summary, tables)
+    yield "differences", "Each node and conductor at its worst step", partial(_by_gauge, *both)
+    if summary["steps"] > 1:
+        yield "time_series", "Differences through the period", partial(_by_step, *both)
+        yield "worst", "The worst node and conductor, on both sides", partial(_worst_series, *both)
+
+
+def _by_gauge(summary: Summary, tables: Tables) -> Figure:
+    figure = style.figure(4.2)
     for axes, quantity, unit in _panels(figure, summary):
         rows = tables[f"{quantity}_differences"].sort_values("a")
         size = 22 if len(rows) < 500 else 6
@@ -37,8 +45,8 @@ def by_gauge(summary: Summary, tables: Tables) -> Figure:
     return figure
 
 
-def by_step(summary: Summary, tables: Tables) -> Figure:
-    figure = Figure(figsize=(style.WIDTH_IN, 3.8))
+def _by_step(summary: Summary, tables: Tables) -> Figure:
+    figure = style.figure(3.8)
     for axes, quantity, unit in _panels(figure, summary):
         for case, steps in tables["steps"].groupby("case", sort=False):
             several, x = len(summary["cases"]) > 1, _step_axis(axes, steps)
@@ -54,8 +62,8 @@ def by_step(summary: Summary, tables: Tables) -> Figure:
     return figure
 
 
-def worst_series(summary: Summary, tables: Tables) -> Figure:
-    figure, series = Figure(figsize=(style.WIDTH_IN, 3.8)), tables["worst_series"]
+def _worst_series(summary: Summary, tables: Tables) -> Figure:
+    figure, series = style.figure(3.8), tables["worst_series"]
     for axes, quantity, unit in _panels(figure, summary):
         worst = summary[quantity]["worst"][0]
         rows = series[(series["quantity"] == quantity) & (series["case"] == worst["case"])]

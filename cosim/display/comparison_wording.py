@@ -1,6 +1,7 @@
 """A comparison in plain words, shared by the terminal, the report and the notebook."""
 
-from cosim.display.wording import Summary, moment
+from cosim.display.aliases import Summary
+from cosim.display.wording import moment
 
 UNITS = {"voltage": "pu", "current": "A"}
 OFFENDER_HEADINGS = ("Where", "When", "A", "B", "B − A")
@@ -11,12 +12,12 @@ def title(summary: Summary) -> str:
     return f"Comparison: {'within' if summary['passed'] else 'out of'} tolerance"
 
 
-def sides(summary: Summary) -> list[str]:
+def preamble(summary: Summary) -> list[str]:
     return [f"{key.upper()}: {side['description']}." for key, side in summary["sides"].items()]
 
 
 def headline(summary: Summary) -> list[str]:
-    return [title(summary), *sides(summary), *findings(summary)]
+    return [title(summary), *preamble(summary), *findings(summary)]
 
 
 def findings(summary: Summary) -> list[str]:
@@ -44,6 +45,14 @@ def findings(summary: Summary) -> list[str]:
             + ("fails the comparison." if counts else "is not judged unless --match-all is given.")
         )
     return lines
+
+
+def shown(summary: Summary) -> str:
+    return ", each reading at its worst step" if summary["steps"] > 1 else ""
+
+
+def headings(summary: Summary) -> tuple[str, ...]:
+    return "", "Voltage", "Current"
 
 
 def figures(summary: Summary) -> list[tuple[str, ...]]:

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
 
+from cosim.display.aliases import Summary
+
 
 def positions(buses: pd.DataFrame, branches: pd.DataFrame) -> pd.DataFrame:
     """x and y by bus. A bus without them stands at its neighbour; with hardly any, draw a tree."""
@@ -24,6 +26,12 @@ def positions(buses: pd.DataFrame, branches: pd.DataFrame) -> pd.DataFrame:
         if np.isnan(xy[bus]).any():
             xy[bus] = xy[parent[bus]]
     return pd.DataFrame(xy, index=names, columns=["x", "y"])
+
+
+def buses_of(violation: Summary, branches: pd.DataFrame) -> list[str]:
+    """Both ends of its branch, or else its bus."""
+    ends = branches.loc[branches["element"] == violation["element"], ["from_bus", "to_bus"]]
+    return ends.iloc[0].tolist() if len(ends) else [violation["bus"]]
 
 
 def _tree(order: np.ndarray, parent: np.ndarray) -> np.ndarray:

@@ -2,63 +2,50 @@
 
 import calendar
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from cosim.display import style, wording
-from cosim.display.charts import Tables, step_edges
-from cosim.display.layout import positions
+from cosim.display.aliases import Summary, Tables
+from cosim.display.charts import step_edges
 from cosim.display.map_wording import USES
+from cosim.display.sketch import Sketch
 
 _WAYS = {"export_kw": "Export", "import_kw": "Import"}
 
 
-def figures(summary: wording.Summary, tables: Tables) -> Iterator[tuple[str, str, Figure]]:
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
     uses = [use for use in USES if tables["map"].get(f"{use}_kw", np.zeros(0)).any()]
     for use in uses:
-        yield f"map_{use}", f"Capacity for {USES[use]}", _coloured(summary, tables, use)
+        yield f"map_{use}", f"Capacity for {USES[use]}", partial(_coloured, summary, tables, use)
     if uses:
-        yield "histograms", "How many buses have each capacity", _histograms(tables, uses)
+        yield "histograms", "How many buses have each capacity", partial(_histograms, tables, uses)
     if "envelopes" in tables:
         chart = _heat_maps if summary["map"]["period"] == "month-hour" else _envelopes
-        yield "envelopes", "What each project may export and import", chart(summary, tables)
-        yield "curtailment", "Size against energy curtailed", _curtailment(summary, tables)
+        yield (
+            "envelopes",
+            "What each project may export and import",
+            partial(chart, summary, tables),
+        )
+        yield "curtailment", "Size against energy curtailed", partial(_curtailment, summary, tables)
 
 
-def _coloured(summary: wording.Summary, tables: Tables, use: str) -> Figure:
+def _coloured(summary: Summary, tables: Tables, use: str) -> Figure:
     """A branch has the colour of the weaker of its ends."""
-    buses, branches, every_kw = tables["buses"], tables["branches"], tables["map"][f"{use}_kw"]
-    place, crowding = positions(buses, branches), min(1.0, (130 / len(buses)) ** 0.5)
-    segments = np.stack([place.loc[branches[end]].to_numpy() for end in ("from_bus", "to_bus")], 1)
-    high = every_kw.max()
-    norm = LogNorm(min(max(every_kw.min(), high / 1e3), high / 2), high, clip=True)
-    figure = Figure(figsize=(style.WIDTH_IN, 4.8 if len(summary["cases"]) > 1 else 6.5))
+    sketch, norm = Sketch(tables), LogNorm(*style.decades(tables["map"][f"{use}_kw"]), clip=True)
+    figure = style.figure(4.8 if len(summary["cases"]) > 1 else 6.5)
     panels = figure.subplots(1, len(summary["cases"]), squeeze=False)[0]
     for axes, (case, own) in zip(panels, tables["map"].groupby("case", sort=False), strict=True):
         kw = own.set_index("bus")[f"{use}_kw"].dropna().clip(norm.vmin)
-        weaker = np.minimum(
-            *(kw.reindex(branches[end]).to_numpy() for end in ("from_bus", "to_bus"))
-        )
-        axes.add_collection(LineCollection(list(segments), colors="#CCCCCC", linewidths=0.7))
-        known = np.isfinite(weaker)
-        width = 0.8 + 1.8 * crowding
-        axes.add_collection(
-            LineCollection(list(segments[known]), array=weaker[known], norm=norm, linewidths=width)
-        )
+        ends = (kw.reindex(sketch.branches[end]).to_numpy() for end in ("from_bus", "to_bus"))
+        sketch.outline(axes, wording.CASE_LABELS[str(case)])
+        sketch.lines(axes, np.minimum(*ends), norm=norm)
         area = 22 * min(1.0, 130 / max(len(kw), 1))
-        dots = axes.scatter(
-            *place.loc[kw.index].to_numpy().T, c=kw, norm=norm, s=area, lw=0, zorder=3
-        )
-        source = place[buses["is_source"].to_numpy()].to_numpy()
-        axes.scatter(*source.T, marker="s", s=70, fc="none", ec="black", zorder=4, label="Source")
-        axes.set_title(wording.CASE_LABELS[str(case)])
-        axes.set_aspect("equal", adjustable="datalim")
-        axes.margins(0.05)
-        axes.set_axis_off()
+        dots = sketch.dots(axes, kw.index, c=kw, norm=norm, s=area)
     ticks = LogLocator(subs=(1, 2, 5))
     bar = figure.colorbar(dots, ax=panels, label="Capacity (kW)", shrink=0.8, ticks=ticks)
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
@@ -68,13 +55,12 @@ def _coloured(summary: wording.Summary, tables: Tables, use: str) -> Figure:
 
 
 def _histograms(tables: Tables, uses: list[str]) -> Figure:
-    figure, table = Figure(figsize=(style.WIDTH_IN, 3.5)), tables["map"]
+    figure, table = style.figure(3.5), tables["map"]
     panels = figure.subplots(1, len(uses), squeeze=False, sharey=True)[0]
     for axes, use in zip(panels, uses, strict=True):
         kw = table[f"{use}_kw"].dropna()
-        top = max(
-            kw.quantile(0.95), kw.max() / 100
-        )  # a few buses at the source would crush the rest
+        # A few buses at the source would crush the rest.
+        top = max(kw.quantile(0.95), kw.max() / 100)
         for case, own in kw.groupby(table["case"], sort=False):
             look = {"color": style.CASE_COLOURS[str(case)], "label": wording.CASE_LABELS[str(case)]}
             axes.hist(np.minimum(own, top), np.linspace(0, top, 25), alpha=0.55, **look)
@@ -84,9 +70,9 @@ def _histograms(tables: Tables, uses: list[str]) -> Figure:
     return figure
 
 
-def _envelopes(summary: wording.Summary, tables: Tables) -> Figure:
+def _envelopes(summary: Summary, tables: Tables) -> Figure:
     by_bus, edges = tables["envelopes"].groupby("bus", sort=False), step_edges(summary, tables)
-    figure = Figure(figsize=(style.WIDTH_IN, 1.0 + 2.2 * len(by_bus)))
+    figure = style.figure(1.0 + 2.2 * len(by_bus))
     panels = figure.subplots(len(by_bus), squeeze=False, sharex=True)[:, 0]
     sign = {"generation": 1.0, "load": -1.0}.get(summary["map"]["project_use"])
     profile = tables["inputs"]["solar_pu"] if sign is None else np.full(len(edges) - 1, sign)
@@ -105,10 +91,10 @@ def _envelopes(summary: wording.Summary, tables: Tables) -> Figure:
     return figure
 
 
-def _heat_maps(summary: wording.Summary, tables: Tables) -> Figure:
+def _heat_maps(summary: Summary, tables: Tables) -> Figure:
     """Each cell is the lower of the month's two days."""
     by_bus = tables["envelopes"].groupby("bus", sort=False)
-    figure = Figure(figsize=(style.WIDTH_IN, 3.3 * len(by_bus)))
+    figure = style.figure(3.3 * len(by_bus))
     for row, (bus, own) in zip(figure.subplots(len(by_bus), 2, squeeze=False), by_bus, strict=True):
         for axes, (column, way) in zip(row, _WAYS.items(), strict=True):
             kw = own[column].to_numpy().reshape(12, 2, 24).min(axis=1)
@@ -120,8 +106,8 @@ def _heat_maps(summary: wording.Summary, tables: Tables) -> Figure:
     return figure
 
 
-def _curtailment(summary: wording.Summary, tables: Tables) -> Figure:
-    figure = Figure(figsize=(style.WIDTH_IN, 3.8))
+def _curtailment(summary: Summary, tables: Tables) -> Figure:
+    figure = style.figure(3.8)
     axes, by_bus = figure.subplots(), tables["curtailment"].groupby("bus", sort=False)
     for (bus, own), project, colour in zip(
         by_bus, summary["map"]["projects"], style.SERIES, strict=False

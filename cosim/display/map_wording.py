@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from cosim.display.plan_wording import Summary, figure
+from cosim.display.aliases import Summary
+from cosim.display.plan_wording import figure
 
 USES = {"generation": "constant generation", "pv": "PV", "load": "constant load"}
 
@@ -31,7 +32,7 @@ def notes(summary: Summary) -> list[str]:
 
 
 def rows() -> list[tuple[str, str, Callable[[Any], str]]]:
-    """As those of `wording.comparison`."""
+    """As those of `wording.figures`."""
     return [
         (f"{label[0].upper()}{label[1:]} at a bus", f"bus_{use}", partial(_range, use))
         for use, label in USES.items()

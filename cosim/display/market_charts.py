@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from cosim.display import style, wording
-from cosim.display.charts import Tables, step_edges
+from cosim.display import style
+from cosim.display.aliases import Summary, Tables
+from cosim.display.charts import step_edges
 
 _PART_COLOURS = {"losses": "#555555", "congestion": "#D55E00", "voltage": "#009E73"}
 
 
-def prices(summary: wording.Summary, tables: Tables) -> Figure:
-    figure, edges = Figure(figsize=(style.WIDTH_IN, 6.4)), step_edges(summary, tables)
+def prices(summary: Summary, tables: Tables) -> Figure:
+    figure, edges = style.figure(6.4), step_edges(summary, tables)
     table = tables["prices"]
     table = table[table["case"] == table["case"].iloc[0]]
     by_time = table.groupby("time")
@@ -46,7 +47,7 @@ def prices(summary: wording.Summary, tables: Tables) -> Figure:
 
 def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
     """Of the plan that took longest."""
-    figure, table = Figure(figsize=(style.WIDTH_IN, 3.8)), tables["residuals"]
+    figure, table = style.figure(3.8), tables["residuals"]
     table = table[table["time"] == table["time"].value_counts().idxmax()]
     iteration = np.arange(1, len(table) + 1)
     labels = {

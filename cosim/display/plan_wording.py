@@ -1,9 +1,6 @@
 """How a case's plans were found, in plain words."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
-
-Summary: TypeAlias = Mapping[str, Any]
+from cosim.display.aliases import Summary
 
 _RULES = {
     "fixed_power": "power that may not be curtailed",

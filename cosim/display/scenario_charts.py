@@ -1,6 +1,7 @@
 """Charts of a sample of scenarios."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from cosim.display import style, wording
-from cosim.display.charts import Tables
+from cosim.display.aliases import Summary, Tables
 
 _READINGS = {
     "v_max_pu": "Highest voltage (pu)",
@@ -19,20 +20,22 @@ _READINGS = {
 _MOST_LIMITS = 8
 
 
-def figures(
-    summary: wording.Summary, tables: Tables, settings: Mapping[str, Any]
-) -> Iterator[tuple[str, str, Figure]]:
+def figures(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> Iterator[style.Chart]:
     every = tables["scenarios"]
     rows = {str(case): own for case, own in every[every["cause"] == ""].groupby("case", sort=False)}
     step = settings["hca"]["step_percent"]
-    yield "capacities", "Capacity over the scenarios", _capacities(summary, tables, rows, step)
-    yield "convergence", "How the estimates settle", _convergence(summary, tables)
-    yield "readings", "Voltage and loading, each scenario at its capacity", _readings(rows)
-    yield "limits", "How often each element is the limit", _limits(tables)
+    yield (
+        "capacities",
+        "Capacity over the scenarios",
+        partial(_capacities, summary, tables, rows, step),
+    )
+    yield "convergence", "How the estimates settle", partial(_convergence, summary, tables)
+    yield "readings", "Voltage and loading, each scenario at its capacity", partial(_readings, rows)
+    yield "limits", "How often each element is the limit", partial(_limits, tables)
 
 
-def _capacities(summary: wording.Summary, tables: Tables, rows: Tables, step: float) -> Figure:
-    figure, paired = Figure(figsize=(style.WIDTH_IN, 4.2)), {"static", "dynamic"} <= set(rows)
+def _capacities(summary: Summary, tables: Tables, rows: Tables, step: float) -> Figure:
+    figure, paired = style.figure(4.2), {"static", "dynamic"} <= set(rows)
     axes, *gain = figure.subplots(1, 1 + paired, squeeze=False, width_ratios=[2, 1][: 1 + paired])[
         0
     ]
@@ -64,8 +67,8 @@ def _bins(values: np.ndarray, step: float) -> np.ndarray:
     return np.arange(values.min() - step / 2, values.max() + width, width)
 
 
-def _convergence(summary: wording.Summary, tables: Tables) -> Figure:
-    figure, sample = Figure(figsize=(style.WIDTH_IN, 3.8)), summary["scenarios"]
+def _convergence(summary: Summary, tables: Tables) -> Figure:
+    figure, sample = style.figure(3.8), summary["scenarios"]
     by_case = tables["convergence"].groupby("case", sort=False)
     for axes, (case, own) in zip(
         figure.subplots(1, len(by_case), squeeze=False)[0], by_case, strict=True
@@ -86,7 +89,7 @@ def _convergence(summary: wording.Summary, tables: Tables) -> Figure:
 
 
 def _readings(rows: Tables) -> Figure:
-    figure = Figure(figsize=(style.WIDTH_IN, 5.6))
+    figure = style.figure(5.6)
     for axes, (column, label) in zip(figure.subplots(2, 2).flat, _READINGS.items(), strict=True):
         bins = np.histogram_bin_edges(np.concatenate([own[column] for own in rows.values()]), 30)
         for case, own in rows.items():
@@ -101,7 +104,7 @@ def _readings(rows: Tables) -> Figure:
 def _limits(tables: Tables) -> Figure:
     by_case = tables["limit_shares"].groupby("case", sort=False)
     most = min(by_case.size().max(), _MOST_LIMITS)
-    figure = Figure(figsize=(style.WIDTH_IN, 1.3 + 0.35 * most))
+    figure = style.figure(1.3 + 0.35 * most)
     for axes, (case, own) in zip(
         figure.subplots(1, len(by_case), squeeze=False)[0], by_case, strict=True
     ):

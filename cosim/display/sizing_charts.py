@@ -1,15 +1,15 @@
 """Charts of a plan: where it puts things, and the scenarios that it was made for."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cosim.display import style, sweep_charts, wording
-from cosim.display.charts import Tables
-from cosim.display.layout import positions
+from cosim.display.aliases import Summary, Tables
+from cosim.display.sketch import Sketch
 
 _SERIES = {
     "solar_pu": "Sun (pu)",
@@ -21,51 +21,50 @@ _SIGNIFICANT = 0.05
 _MOST_DRAWN = 300  # scenarios
 
 
-def figures(summary: wording.Summary, tables: Tables) -> Iterator[tuple[str, str, Figure]]:
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
     if "sweep" in summary:
         yield from sweep_charts.figures(summary, tables)
     if len(tables["devices"]):
         which = " in the best cell" * ("sweep" in summary)
-        yield "siting", f"Where each kind goes{which} (area by kW)", _siting(summary, tables)
+        yield (
+            "siting",
+            f"Where each kind goes{which} (area by kW)",
+            partial(_siting, summary, tables),
+        )
     if "colocation" in tables and tables["colocation"]["spearman"].notna().any():
         caption = f"Co-location: Spearman's correlation of sizes (* marks p < {_SIGNIFICANT})"
-        yield "colocation", caption, _colocation(tables)
+        yield "colocation", caption, partial(_colocation, tables)
     if "reduction" in tables:
-        yield "representatives", "The scenarios that stand for all", _representatives(tables)
+        yield (
+            "representatives",
+            "The scenarios that stand for all",
+            partial(_representatives, tables),
+        )
         if len(tables["elbow"]) > 1:
-            yield "elbow", "Variation left within the clusters", _elbow(summary, tables)
+            yield "elbow", "Variation left within the clusters", partial(_elbow, summary, tables)
 
 
-def _siting(summary: wording.Summary, tables: Tables) -> Figure:
-    devices, branches = tables["devices"], tables["branches"]
-    place, kinds = positions(tables["buses"], branches), list(devices["kind"].unique())
-    segments = np.stack([place.loc[branches[end]].to_numpy() for end in ("from_bus", "to_bus")], 1)
-    source = place[tables["buses"]["is_source"].to_numpy()].to_numpy()
+def _siting(summary: Summary, tables: Tables) -> Figure:
+    devices, sketch = tables["devices"], Sketch(tables)
+    kinds = list(devices["kind"].unique())
     kw = devices.groupby(["case", "kind", "bus"])["kw"].sum().reset_index()
-    per_kw = 170 * min(1.0, 130 / len(place)) / kw["kw"].max()
-    figure = Figure(figsize=(style.WIDTH_IN, 2.9 * len(summary["cases"])))
+    per_kw = 170 * sketch.room / kw["kw"].max()
+    figure = style.figure(2.9 * len(summary["cases"]))
     grid = figure.subplots(len(summary["cases"]), len(kinds), squeeze=False)
     for row, case in zip(grid, summary["cases"], strict=True):
         for axes, kind in zip(row, kinds, strict=True):
             own = kw[(kw["case"] == case) & (kw["kind"] == kind)]
-            axes.add_collection(LineCollection(list(segments), colors="#AAAAAA", linewidths=0.7))
-            look = {"c": style.KIND_COLOURS[kind], "alpha": 0.8, "ec": "#333333", "lw": 0.3}
-            axes.scatter(
-                *place.loc[own["bus"]].to_numpy().T, s=per_kw * own["kw"], zorder=3, **look
-            )
-            axes.scatter(*source.T, marker="s", s=25, c="black", zorder=4, label="Source")
             sizes = f"{own['kw'].sum():,.0f} kW at {len(own)} buses"
-            axes.set_title(f"{case.capitalize()}: {wording.KIND_LABELS[kind]}\n{sizes}", size=10)
-            axes.set_aspect("equal", adjustable="datalim")
-            axes.margins(0.08)
-            axes.set_axis_off()
+            sketch.outline(axes, f"{case.capitalize()}: {wording.KIND_LABELS[kind]}\n{sizes}")
+            look = {"c": style.KIND_COLOURS[kind], "alpha": 0.8, "ec": "#333333", "lw": 0.3}
+            sketch.dots(axes, own["bus"], s=per_kw * own["kw"], **look)
     style.one_legend(figure)
     return figure
 
 
 def _colocation(tables: Tables) -> Figure:
     by_case = tables["colocation"].groupby("case", sort=False)
-    figure = Figure(figsize=(style.WIDTH_IN, 3.8))
+    figure = style.figure(3.8)
     panels = figure.subplots(1, len(by_case), squeeze=False)[0]
     for axes, (case, pairs) in zip(panels, by_case, strict=True):
         kinds = list(dict.fromkeys([*pairs["kind_a"], *pairs["kind_b"]]))
@@ -86,7 +85,7 @@ def _colocation(tables: Tables) -> Figure:
 
 
 def _representatives(tables: Tables) -> Figure:
-    figure, rows = Figure(figsize=(style.WIDTH_IN, 6.0)), tables["reduction"]
+    figure, rows = style.figure(6.0), tables["reduction"]
     kept = rows["scenario"] == rows["stands_for"]
     layers = (
         ("All", rows.head(_MOST_DRAWN), {"color": "#CCCCCC", "lw": 0.6}),
@@ -104,8 +103,8 @@ def _representatives(tables: Tables) -> Figure:
     return figure
 
 
-def _elbow(summary: wording.Summary, tables: Tables) -> Figure:
-    figure, curve = Figure(figsize=(style.WIDTH_IN, 3.4)), tables["elbow"]
+def _elbow(summary: Summary, tables: Tables) -> Figure:
+    figure, curve = style.figure(3.4), tables["elbow"]
     axes = figure.subplots()
     axes.plot(curve["clusters"], 100 * curve["within"], marker="o", color="#0072B2")
     axes.axvline(summary["plan"]["clusters"], label="Clusters used", **style.LIMIT_LINE)

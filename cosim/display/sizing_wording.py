@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from cosim.display.plan_wording import Summary, figure
+from cosim.display.aliases import Summary
+from cosim.display.plan_wording import figure
 from scenarios.devices import kind_named
 
 
@@ -29,7 +30,7 @@ def finding(summary: Summary, case: Summary, capacity: str) -> str:
 
 
 def rows(summary: Summary) -> list[tuple[str, str, Callable[[Any], str]]]:
-    """As those of `wording.comparison`."""
+    """As those of `wording.figures`."""
     return [
         ("Levels", "levels_percent", lambda c: _levels(c["levels_percent"])),
         ("Own scenarios passed", "feasibility_rate", lambda c: _share(c["feasibility_rate"])),

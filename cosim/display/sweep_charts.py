@@ -1,6 +1,7 @@
 """Charts of a sweep: the feasible space, static beside dynamic."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cosim.display import style, wording
-from cosim.display.charts import Tables
+from cosim.display.aliases import Summary, Tables
 from scenarios.devices import kind_named
 
 _READINGS = {
@@ -20,7 +21,7 @@ _READINGS = {
 }
 
 
-def figures(summary: wording.Summary, tables: Tables) -> Iterator[tuple[str, str, Figure]]:
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
     cells = tables["sweep"]
     if not cells["feasible"].any():
         return
@@ -28,12 +29,12 @@ def figures(summary: wording.Summary, tables: Tables) -> Iterator[tuple[str, str
     yield (
         "contours",
         "The most that each pair of levels allows",
-        _contours(summary, cells, most, 4.6),
+        partial(_contours, summary, cells, most, 4.6),
     )
-    yield "space", "The feasible space lies under each surface", _surfaces(summary, cells)
+    yield "space", "The feasible space lies under each surface", partial(_surfaces, summary, cells)
     caption = "Voltage and loading over each cell's scenarios, at its capacity"
-    yield "cell_readings", caption, _contours(summary, cells, _READINGS, 3.1)
-    yield "pareto", "The trade-off between the kinds", _pareto(summary, cells)
+    yield "cell_readings", caption, partial(_contours, summary, cells, _READINGS, 3.1)
+    yield "pareto", "The trade-off between the kinds", partial(_pareto, summary, cells)
 
 
 def _level(kind: str) -> str:
@@ -48,15 +49,15 @@ def _surface(cells: pd.DataFrame, column: str) -> tuple[Any, Any, Any]:
     return wide.columns.to_numpy(), wide.index.to_numpy(), np.ma.masked_invalid(wide.to_numpy())
 
 
-def _axes_labels(summary: wording.Summary) -> dict[str, str]:
+def _axes_labels(summary: Summary) -> dict[str, str]:
     return {"xlabel": _level(summary["sweep"]["across"]), "ylabel": _level(summary["sweep"]["up"])}
 
 
 def _contours(
-    summary: wording.Summary, cells: pd.DataFrame, columns: dict[str, str], height: float
+    summary: Summary, cells: pd.DataFrame, columns: dict[str, str], height: float
 ) -> Figure:
     figure, by_case = (
-        Figure(figsize=(style.WIDTH_IN, height * len(columns))),
+        style.figure(height * len(columns)),
         cells.groupby("case", sort=False),
     )
     grid = figure.subplots(len(columns), len(by_case), squeeze=False, sharex=True, sharey=True)
@@ -85,8 +86,8 @@ def _contours(
     return figure
 
 
-def _surfaces(summary: wording.Summary, cells: pd.DataFrame) -> Figure:
-    figure, by_case = Figure(figsize=(style.WIDTH_IN, 5.0)), cells.groupby("case", sort=False)
+def _surfaces(summary: Summary, cells: pd.DataFrame) -> Figure:
+    figure, by_case = style.figure(5.0), cells.groupby("case", sort=False)
     panels = figure.subplots(1, len(by_case), squeeze=False, subplot_kw={"projection": "3d"})[0]
     for axes, (case, own) in zip(panels, by_case, strict=True):
         x, y, z = _surface(own, "capacity_percent")
@@ -101,8 +102,8 @@ def _surfaces(summary: wording.Summary, cells: pd.DataFrame) -> Figure:
     return figure
 
 
-def _pareto(summary: wording.Summary, cells: pd.DataFrame) -> Figure:
-    figure, by_case = Figure(figsize=(style.WIDTH_IN, 4.4)), cells.groupby("case", sort=False)
+def _pareto(summary: Summary, cells: pd.DataFrame) -> Figure:
+    figure, by_case = style.figure(4.4), cells.groupby("case", sort=False)
     levels, across = (
         cells["across_percent"].unique(),
         wording.KIND_LABELS[summary["sweep"]["across"]],

@@ -8,12 +8,13 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from cosim.display import comparison_wording, map_wording, wording
-from cosim.display.page import described_inputs
+from cosim.display.aliases import Summary
+from cosim.display.assumptions import described_inputs
 
 _OFFENDERS = 5
 
 
-def print_summary(summary: wording.Summary, folder: Path | None) -> None:
+def print_summary(summary: Summary, folder: Path | None) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if summary["command"] == "compare":
         _print_comparison(console, summary)
@@ -28,17 +29,15 @@ def print_summary(summary: wording.Summary, folder: Path | None) -> None:
         console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
 
 
-def _print_study(console: Console, summary: wording.Summary) -> None:
+def _print_study(console: Console, summary: Summary) -> None:
     console.print(f"\n{wording.title(summary)}", style="bold")
     console.print(wording.conditions(summary))
     if "der" in summary:
         console.print(f"Capacity is in {wording.basis(summary)}.")
     if summary["command"] == "check":
         console.print(wording.findings(summary)[0])
-    table = Table(
-        "", *(wording.CASE_LABELS[case] for case in summary["cases"]), box=box.SIMPLE_HEAD
-    )
-    for label, cells in wording.comparison(summary):
+    table = Table(*wording.headings(summary), box=box.SIMPLE_HEAD)
+    for label, *cells in wording.figures(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
     if "map" in summary:
@@ -50,11 +49,11 @@ def _print_study(console: Console, summary: wording.Summary) -> None:
             console.print(f"{label}: {description}")
 
 
-def _print_comparison(console: Console, summary: wording.Summary) -> None:
+def _print_comparison(console: Console, summary: Summary) -> None:
     title, *lines = comparison_wording.headline(summary)
     console.print(f"\n{title}", style="bold green" if summary["passed"] else "bold red")
     console.print("\n".join(lines))
-    console.print(_table(("", "Voltage", "Current"), comparison_wording.figures(summary)))
+    console.print(_table(comparison_wording.headings(summary), comparison_wording.figures(summary)))
     for quantity, unit in comparison_wording.UNITS.items():
         if rows := comparison_wording.offenders(summary, quantity, beyond_only=True):
             headings = (f"Worst {quantity}s ({unit})", *comparison_wording.OFFENDER_HEADINGS[1:])

@@ -5,7 +5,8 @@ from datetime import datetime
 from typing import Any
 
 from cosim.display import map_wording, plan_wording, sizing_wording
-from cosim.display.plan_wording import Summary, figure
+from cosim.display.aliases import Summary
+from cosim.display.plan_wording import figure
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
 
@@ -41,15 +42,32 @@ def title(summary: Summary) -> str:
     return f"{'Base case of' if summary['command'] == 'check' else 'Time series on'} {feeder}"
 
 
-def conditions(summary: Summary) -> str:
-    period = summary["period"]
+def period(summary: Summary) -> str:
     if summary.get("map", {}).get("period") == "month-hour":
-        hours = "576 hours: each month at low and at high load"
-        return f"{hours}; regulators {summary['feeder']['regulators']}."
-    return (
-        f"{period['hours']:g} hours from {moment(period['start'])} in steps of "
-        f"{period['step_minutes']} minutes; regulators {summary['feeder']['regulators']}."
-    ) + _sample(summary)
+        return "576 hours: each month at low and at high load"
+    return "{hours:g} hours from {first} in steps of {step_minutes} minutes".format(
+        **summary["period"], first=moment(summary["period"]["start"])
+    )
+
+
+def conditions(summary: Summary) -> str:
+    return f"{period(summary)}; regulators {summary['feeder']['regulators']}.{_sample(summary)}"
+
+
+def preamble(summary: Summary) -> list[str]:
+    """What to know before the findings."""
+    level = f"Capacity is in {basis(summary)}. " if "der" in summary else ""
+    proof = "Every voltage, current and capacity comes from an OpenDSS power flow."
+    return [conditions(summary), level + proof]
+
+
+def shown(summary: Summary) -> str:
+    """Which run of each case the tables hold, as the end of a caption."""
+    if "plan" in summary:
+        return ", each case with its own plan in the scenario nearest a limit"
+    if "scenarios" in summary:
+        return ", each case at its capacity in its worst scenario"
+    return ", each case at its own capacity" if "der" in summary else ""
 
 
 def _sample(summary: Summary) -> str:
@@ -133,7 +151,11 @@ def moment(stamp: str) -> str:
     return f"{time.day} {time:%b %Y %H:%M}"
 
 
-def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
+def headings(summary: Summary) -> tuple[str, ...]:
+    return "", *(CASE_LABELS[case] for case in summary["cases"])
+
+
+def figures(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of a table with a column for each case."""
     sample, cost = (
         summary.get("scenarios", {}),
@@ -187,18 +209,18 @@ def comparison(summary: Summary) -> list[tuple[str, list[str]]]:
         for case in summary["cases"].values()
     ]
     return [
-        (label, [words(case) if key in case else "" for case in cases])
+        (label, *(words(case) if key in case else "" for case in cases))
         for label, key, words in rows
         if any(key in case for case in cases)
     ]
 
 
-def settlement(summary: Summary) -> list[tuple[str, list[str]]]:
+def settlement(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of dollars earned, with a column for each case."""
     cases = [case.get("settlement", {}) for case in summary["cases"].values()]
     parties = {**KIND_LABELS, **_PARTIES}
     return [
-        (label[0].upper() + label[1:], [f"{c[key] + 0.0:,.2f}" if key in c else "" for c in cases])
+        (label[0].upper() + label[1:], *(f"{c[key] + 0.0:,.2f}" if key in c else "" for c in cases))
         for key, label in parties.items()
         if any(key in case for case in cases)
     ]

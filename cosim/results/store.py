@@ -4,18 +4,21 @@ import json
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cosim.display import comparison_wording, wording
-from cosim.display.page import report_files
+from cosim.display.page import notebook_html, report_files, words_for
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.map_files import write_map_files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 KIND = "results"
@@ -36,8 +39,29 @@ class Results:
         return tomllib.loads(self.study_toml)
 
     def __repr__(self) -> str:
-        words = comparison_wording if self.summary["command"] == "compare" else wording
-        return "\n".join(words.headline(self.summary))
+        return "\n".join(words_for(self.summary).headline(self.summary))
+
+    def _repr_html_(self) -> str:
+        return notebook_html(self.summary)
+
+    @property
+    def figures(self) -> dict[str, str]:
+        """The caption of each figure that these results have, by its name."""
+        from cosim.display.figures import catalogue
+
+        charts = catalogue(self.summary, self.tables, self.settings, None)
+        return {name: caption for name, caption, _ in charts}
+
+    def figure(self, name: str, time: str | datetime | None = None) -> "Figure":
+        """Draw one of `figures`. `time` chooses the step for those that show a single step."""
+        from cosim.display import figures, style
+
+        for each, _, draw in figures.catalogue(self.summary, self.tables, self.settings, time):
+            if each == name:
+                return style.drawn(draw)
+        raise InputError(
+            f"These results have no figure {name}. Choose one of {', '.join(self.figures)}."
+        )
 
     def save(self, folder: str | PathLike[str]) -> "Results":
         """Write the results folder, with figures and report, in place of earlier results."""
@@ -50,7 +74,9 @@ class Results:
             (new / "tables").mkdir()
             for name, table in self.tables.items():
                 table.to_parquet(new / "tables" / f"{name}.parquet", index=False)
-            write_files(new, report_files(self.summary, self.tables, self.study_toml))
+            write_files(
+                new, report_files(self.summary, self.tables, self.settings, self.study_toml)
+            )
             if "map" in self.tables:
                 write_map_files(new, self.tables)
         return replace(self, folder=Path(folder))

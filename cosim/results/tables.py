@@ -69,7 +69,13 @@ def _input_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
 
 
 def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
-    network = testbed.network
+    tables, limits = drawing_tables(testbed.network), testbed.study.limits
+    tables["buses"]["judged"] = judged_buses(limits, testbed.network)
+    tables["branches"]["judged"] = judged_branches(limits, testbed.network)
+    return tables
+
+
+def drawing_tables(network: Network) -> dict[str, pd.DataFrame]:
     buses, branches, names = network.buses, network.branches, np.array(network.buses.name)
     return {
         "buses": pd.DataFrame(
@@ -79,7 +85,6 @@ def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
                 "x": buses.x,
                 "y": buses.y,
                 "load_kw": np.bincount(network.sites.bus, network.nameplate_kw, len(names)),
-                "judged": judged_buses(testbed.study.limits, network),
                 "is_source": np.arange(len(names)) == network.source_bus,
             }
         ),
@@ -89,7 +94,6 @@ def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
                 "from_bus": names[branches.from_bus],
                 "to_bus": names[branches.to_bus],
                 "rating_a": branches.rating_a,
-                "judged": judged_branches(testbed.study.limits, network),
             }
         ),
     }

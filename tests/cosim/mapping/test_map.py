@@ -54,7 +54,9 @@ def test_with_automatic_regulators_plain_opendss_refutes_no_value():
 
 def test_a_source_that_sits_on_the_voltage_limit_takes_no_room_from_the_buses():
     settings = LOCKED | {"map.buses": "end", "map.uses": "load", "fleet.pv_percent": 0}
-    stiff = (BUNDLED / "tiny" / "Master.dss").read_text() + "\nedit vsource.source MVAsc3=1e9 MVAsc1=1e9"
+    stiff = (
+        BUNDLED / "tiny" / "Master.dss"
+    ).read_text() + "\nedit vsource.source MVAsc3=1e9 MVAsc1=1e9"
     Path("Master.dss").write_text(stiff)
     settings |= {"feeder.source_pu": 1.05, "feeder.regulators": "neutral"}
     on, below = (

@@ -1,0 +1,94 @@
+"""What a study took for granted, as rows of a label and some words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.display import wording
+from cosim.display.aliases import Summary, Tables
+
+Rows = list[tuple[str, str]]
+
+_INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
+_SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
+
+
+def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> Rows:
+    """Those on which the answer hangs most."""
+    if summary["command"] == "compare":
+        return [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
+    feeder = summary["feeder"]
+    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
+    rows = [
+        ("Regulators", f"{feeder['regulators']}; first taps {taps}" if taps else "none"),
+        ("Ratings", _ratings(tables, settings)),
+        ("Limits", _limits(settings["limits"])),
+        ("Period", f"{wording.period(summary)} ({tables['inputs']['time'].dt.tz})"),
+        ("Solver", _solver(summary, settings)),
+    ]
+    if skipped := [n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)]:
+        words = f"For the {' and '.join(skipped)} case, levels between those that were run are "
+        rows.append(("Search", words + 'taken to pass. hca.search = "stepwise" runs them all.'))
+    return [*rows, ("Not assessed", "protection, flicker and harmonics")]
+
+
+def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
+    if summary["command"] == "compare":
+        return []
+    placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
+    rows = [*described_inputs(summary), ("Placement", f"{placement}, seed {settings['seed']}")]
+    for name, case in summary["cases"].items():
+        fleet = [f"{wording.KIND_LABELS[k]} {kw:,.0f} kW" for k, kw in case["fleet_kw"].items()]
+        rows.append((f"Fleet, {name}", "; ".join(fleet) or "no new devices"))
+    return [*rows, *_stated(summary)]
+
+
+def described_inputs(summary: Summary) -> Rows:
+    return [
+        (_INPUT_LABELS.get(key, key.capitalize()), facts["description"])
+        for key, facts in summary["inputs"].items()
+    ]
+
+
+def _stated(summary: Summary) -> Rows:
+    sentences = summary.get("assumptions", [])
+    return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
+
+
+def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
+    branches = tables["branches"]
+    counted = (
+        branches["judged"] & np.isfinite(branches["rating_a"]) & (branches["rating_a"] > 0)
+    ).sum()
+    source = "the circuit's normal ratings"
+    if settings["feeder"].get("ratings"):
+        source = f"feeder.ratings, and otherwise {source}"
+    if counted == len(branches):
+        return f"{source}, for all {counted:,} branches"
+    return f"{source}; {len(branches) - counted:,} of {len(branches):,} branches do not count"
+
+
+def _limits(limits: Mapping[str, Any]) -> str:
+    words = [f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu"]
+    words.append(f"{limits['loading_percent']:g} % of ratings")
+    words += [
+        f"{key.split('_')[0]} up to {limits[key]:,g} {unit}"
+        for key, unit in _SUBSTATION.items()
+        if key in limits
+    ]
+    if not limits["strict"]:
+        words.append("what breaks one with no new DER may get no worse")
+    return "; ".join(words)
+
+
+def _solver(summary: Summary, settings: Mapping[str, Any]) -> str:
+    solvers = dict.fromkeys(c["solver"] for c in summary["cases"].values() if "solver" in c)
+    if not solvers:
+        return "OpenDSS alone: no dispatch was optimised"
+    forecast, dispatch = settings.get("forecast", {}), settings["dispatch"]
+    given = [f"{k} = {v:g}" for k, v in forecast.items() if v and ("error" in k or "margin" in k)]
+    if not any("error" in words for words in given):
+        given.insert(0, "the coordinator knows each horizon's weather, load and prices exactly")
+    model = f"{', '.join(solvers)}, on the {dispatch.get('network', 'three-phase')} model"
+    return "; ".join([model, *given])

@@ -1,0 +1,36 @@
+"""How much of the searched DER stands at each bus."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cosim.display import style, wording
+from cosim.display.aliases import Summary, Tables
+from cosim.display.readings import CaseReadings
+from cosim.display.sketch import Sketch
+
+
+def nodal_sizes(summary: Summary, tables: Tables) -> Figure:
+    """Histograms, and beside them a map of the last case's sizes less the first's."""
+    times, label = pd.DatetimeIndex(tables["inputs"]["time"]), wording.KIND_LABELS[summary["der"]]
+    sizes = {c: CaseReadings(tables, c, times).size_kw(summary["der"]) for c in summary["cases"]}
+    figure = style.figure(4.4)
+    axes, *beside = figure.subplots(1, min(len(sizes), 2), squeeze=False)[0]
+    bins = np.linspace(0, max(kw.max() for kw in sizes.values()), 25)
+    for case, every_kw in sizes.items():
+        kw, colour = every_kw[every_kw > 0], style.CASE_COLOURS[case]
+        words = f"{case.capitalize()}: {len(kw):,} buses"
+        axes.hist(kw, bins, color=colour, alpha=0.55, label=words)
+        axes.axvline(kw.mean(), color=colour, ls="--")
+    axes.plot([], [], color="grey", ls="--", label="Mean")
+    axes.set(xlabel=f"Size of {label} at a bus (kW)", ylabel="Buses")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    for panel in beside:
+        (first, *_, last), sketch = sizes, Sketch(tables)
+        change_kw = sizes[last] - sizes[first]
+        sketch.outline(panel, f"{last.capitalize()} less {first}")
+        dots = sketch.bubbles(panel, change_kw, **style.signed(change_kw, least=1.0))
+        figure.colorbar(dots, ax=panel, label="Change in size (kW)", shrink=0.8)
+    style.one_legend(figure)
+    return figure

@@ -1,0 +1,60 @@
+"""One case's long tables as arrays of [step, bus] or [step, branch], for the maps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.display.aliases import Tables
+from scenarios.arrays import FloatArray
+
+
+class CaseReadings:
+    """Buses and branches are in the order of their tables. What has no reading is NaN."""
+
+    def __init__(self, tables: Tables, case: str, times: pd.DatetimeIndex) -> None:
+        self._tables, self._case, self._times = tables, case, times
+        self.buses = pd.Index(tables["buses"]["bus"])
+        self._devices = tables["devices"][tables["devices"]["case"] == case].set_index("device")
+
+    def voltage_pu(self, centre_pu: float) -> FloatArray:
+        """Of the phase that is furthest from the centre of the band."""
+        rows = self._rows("voltages")
+        low, high = (self._grid(rows, "bus", self.buses, "v_pu", f) for f in (np.fmin, np.fmax))
+        return np.where(high - centre_pu >= centre_pu - low, high, low)
+
+    def node_voltages_pu(self) -> pd.Series:
+        """By bus and node, over all the steps."""
+        return self._rows("voltages").set_index(["bus", "node"])["v_pu"]
+
+    def loading_percent(self) -> FloatArray:
+        """Of the phase that is loaded most."""
+        branches = pd.Index(self._tables["branches"]["element"])
+        return self._grid(self._rows("loadings"), "element", branches, "loading_percent", np.fmax)
+
+    def injection(self, column: str, kind: str | None = None) -> FloatArray:
+        """`p_kw` or `q_kvar` of the new devices, or of one kind of them."""
+        devices = self._devices if kind is None else self._devices[self._devices["kind"] == kind]
+        each = self._grid(self._rows("dispatch"), "device", devices.index, column, np.fmax)
+        total = np.zeros((len(self.buses), len(self._times)))
+        np.add.at(total, self.buses.get_indexer(pd.Index(devices["bus"])), each.T)
+        return total.T
+
+    def size_kw(self, kind: str) -> pd.Series:
+        own = self._devices[self._devices["kind"] == kind]
+        return own.groupby("bus")["kw"].sum().reindex(self.buses, fill_value=0).astype(float)
+
+    def _rows(self, name: str) -> pd.DataFrame:
+        table = self._tables[name]
+        within = table["time"].between(self._times[0], self._times[-1])
+        return table[(table["case"] == self._case) & within]
+
+    def _grid(
+        self, rows: pd.DataFrame, key: str, names: pd.Index, column: str, keep: Any
+    ) -> FloatArray:
+        codes, found = pd.factorize(rows[key])  # far quicker than a look-up for each row
+        item = names.get_indexer(found)[codes]
+        step, wanted = self._times.get_indexer(pd.Index(rows["time"])), item >= 0
+        grid = np.full((len(self._times), len(names)), np.nan)
+        keep.at(grid, (step[wanted], item[wanted]), rows[column].to_numpy(float)[wanted])
+        return grid
