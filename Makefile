@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: run test bench lint
+.PHONY: run test paper bench lint
 
 run: $(VENV)/installed
 	$(BIN)/cosim hca
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+paper: $(VENV)/installed
+	$(BIN)/python scripts/paper.py
 
 bench: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/speed.py $(if $(IEEE8500),--ieee8500 $(IEEE8500))

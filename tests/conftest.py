@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cosim.cli import main
+from cosim.display import style
 
 settings.register_profile(
     "seeded",
@@ -18,6 +19,13 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def figures_are_built_but_not_rendered(request, monkeypatch):
+    """Rendering takes most of a small study's time, so only tests marked `rendered` do it."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr(style, "png_and_svg", lambda figure: (b"", b""))
 
 
 @pytest.fixture

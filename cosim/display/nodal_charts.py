@@ -18,11 +18,12 @@ def nodal_sizes(summary: Summary, tables: Tables) -> Figure:
     figure = style.figure(4.4)
     axes, *beside = figure.subplots(1, min(len(sizes), 2), squeeze=False)[0]
     bins = np.linspace(0, max(kw.max() for kw in sizes.values()), 25)
-    for case, every_kw in sizes.items():
-        kw, colour = every_kw[every_kw > 0], style.CASE_COLOURS[case]
-        words = f"{case.capitalize()}: {len(kw):,} buses"
-        axes.hist(kw, bins, color=colour, alpha=0.55, label=words)
-        axes.axvline(kw.mean(), color=colour, ls="--")
+    held = {case: kw[kw > 0] for case, kw in sizes.items()}
+    colours = [style.CASE_COLOURS[case] for case in held]
+    words = [f"{case.capitalize()}: {len(kw):,} buses" for case, kw in held.items()]
+    axes.hist(list(held.values()), bins, color=colours, label=words)
+    for kw, colour in zip(held.values(), colours, strict=True):
+        axes.axvline(kw.mean(), color=colour, ls="--", lw=1)
     axes.plot([], [], color="grey", ls="--", label="Mean")
     axes.set(xlabel=f"Size of {label} at a bus (kW)", ylabel="Buses")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))

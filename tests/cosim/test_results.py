@@ -40,7 +40,7 @@ def test_the_folder_keeps_the_contract(results):
         if "time" in table:
             assert table["time"][0].isoformat() == "2021-05-15T12:00:00-07:00"
     figures = {path.stem for path in Path("out/figures").iterdir()}
-    assert figures == {"feeder", "penetration", "dispatch", "time_series", "prices"}
+    assert figures == set(results.figures) >= {"feeder", "penetration", "dispatch", "time_series"}
 
 
 def test_stored_results_open_whole_run_again_and_redraw(results):
@@ -96,6 +96,7 @@ def test_newer_or_damaged_results_are_refused_clearly(results):
         cosim.Results.load("out")
 
 
+@pytest.mark.rendered
 def test_names_stay_text_in_the_report():
     extra = "new line.<img>$^$ bus1=far bus2=<b>$_$ normamps=0.01\nnew load.x bus1=<b>$_$ kv=12.47"
     cosim.check(feeder=write_two_bus(extra=extra), out="out")

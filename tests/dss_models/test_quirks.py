@@ -211,6 +211,7 @@ Plot Profile
     assert "LoadMult=0.3" in " ".join(results.summary["warnings"])
 
 
+@pytest.mark.rendered
 def test_a_feeder_with_no_coordinates_still_gets_its_picture():
     cosim.check(feeder=write(HEAD + SPLIT_PHASE + BASES), out="out")
     assert Path("out/figures/feeder.png").stat().st_size > 10_000

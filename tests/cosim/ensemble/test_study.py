@@ -57,7 +57,7 @@ def test_the_headline_is_the_worst_scenario_and_plain_opendss_replays_it(referen
         (rows["dynamic"] - rows["static"]).mean()
     )
     stored = {path.suffix for path in reference.folder.rglob("*.*") if path.suffix}
-    assert stored == {".json", ".toml", ".parquet", ".png", ".html", ".dss"}
+    assert stored == {".json", ".toml", ".parquet", ".png", ".svg", ".html", ".dss"}
     assert [path.name for path in reference.folder.parent.iterdir()] == ["run"]
 
 
