@@ -31,6 +31,7 @@ HOURLY = {**BINDING, "dispatch.replan_hours": 1}
 UNSURE = {"forecast": {"solar_error_percent": 5, "margin_pu": 0.001, "compare": False}}
 PAPER_FLEET, COUNT = {"fleet.ev_percent": 0}, "uncertainty.scenarios"
 MANY = PAPER_FLEET | {COUNT: 20}
+MOST_IN_ONE_PROGRAM = 113  # scenarios of IEEE 123, besides its inputs: `equivalent` refuses more
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,12 @@ def rows(ieee8500: Path | None) -> list[Row]:
         ),
     ]
     table += [
-        Row("Plan: accelerated; equivalent", plan("accelerated", 30), plan("equivalent", 30), "5×"),
+        Row(
+            "Plan: accelerated; equivalent",
+            plan("accelerated", MOST_IN_ONE_PROGRAM),
+            plan("equivalent", MOST_IN_ONE_PROGRAM),
+            "5×",
+        ),
         Row("Plan: decomposed, 40; 4", plan("decomposed", 40), plan("decomposed", 4), "12×", False),
     ]
     if ieee8500:

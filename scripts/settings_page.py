@@ -21,8 +21,8 @@ Every key, with its default. `python scripts/settings_page.py` writes this page 
 and `cosim init` writes the same as a file to edit.
 [Studies](studies.md#the-study-file) has an example.
 
-A key's name ends in its unit. Where a default is `[lowest, highest]`, each device draws its own value
-from that range, and one number sets them all."""
+A key's name ends in its unit. Where a default is `[lowest, highest]`, each device draws its own
+value from that range, and one number sets them all."""
 
 
 def page() -> str:
