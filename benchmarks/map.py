@@ -27,10 +27,8 @@ def main() -> None:
     started = time.perf_counter()
     results = cosim.map(feeder=given.feeder, settings=settings, workers=1)
     ours, table = time.perf_counter() - started, results.tables["map"]
-    sun, ceiling_kw = (
-        results.tables["inputs"]["solar_pu"].to_numpy(),
-        results.summary["map"]["ceiling_kw"],
-    )
+    sun = results.tables["inputs"]["solar_pu"].to_numpy()
+    ceiling_kw = results.summary["map"]["ceiling_kw"]
     profiles = {"generation": np.ones(len(sun)), "pv": sun, "load": -np.ones(len(sun))}
     sample = table.sample(given.sample, random_state=1) if given.sample else table
     theirs, ratios, refuted = 0.0, {}, 0

@@ -203,10 +203,7 @@ def report(
     results: Folder,
     time: Annotated[
         str | None,
-        typer.Option(
-            help="The step that the maps of one step show, as 12:30 or 2021-05-15T12:30. "
-            "[default: that of the limit]"
-        ),
+        _option("WHEN", "For the maps of one step, such as 13:00. [default: the limit's]"),
     ] = None,
     quiet: Quiet = False,
 ) -> None:

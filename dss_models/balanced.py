@@ -108,10 +108,8 @@ class _Writer:
         tap = float(np.mean([tap.ratio for tap in taps])) if taps else 1.0
         if taps and self._regulated_bus(taps[0]) != self._equivalent.bus[place]:
             tap = 1 / tap
-        rating, name = (
-            self._rating_kva[place] * ratio / min(tap, 1),
-            self._label("transformer", place),
-        )
+        rating = self._rating_kva[place] * ratio / min(tap, 1)
+        name = self._label("transformer", place)
         kva = rating or _UNRATED_KVA
         percent = 100 * self._tree.impedance[place] * kva / ratio**2
         idle = 100 * self._tree.charging_kva[place] / kva

@@ -78,10 +78,8 @@ def _read(circuit: Any, name: str, first_conductor: int) -> Element:
         kv, connections = [float(element.Properties("basekv").Val)], ["wye"]
     elif kind in ("transformer", "autotrans"):
         kva, kv = ([float(v) for v in _entries(element, key)] for key in ("kvas", "kvs"))
-        connections, normal_kva = (
-            _entries(element, "conns"),
-            float(element.Properties("normhkva").Val),
-        )
+        connections = _entries(element, "conns")
+        normal_kva = float(element.Properties("normhkva").Val)
         amps_per_kva = (1 if phases == 1 else np.sqrt(3) / phases) / np.array(kv)
         ratings_a = normal_kva * np.array(kva) / kva[0] * amps_per_kva
     elif kind == "reactor" and np.isclose(ratings_a[0], _REACTOR_DEFAULTS_A).any():

@@ -43,11 +43,9 @@ class Gauges:
     def spread(self, voltage: float, loading: float, kw: float, kvar: float) -> FloatArray:
         """One value for every gauge, from one for each kind."""
         values = np.empty_like(self.scale)
-        values[self.voltage], values[self.loading], values[self.source] = (
-            voltage,
-            loading,
-            (kw, kvar),
-        )
+        values[self.voltage] = voltage
+        values[self.loading] = loading
+        values[self.source] = (kw, kvar)
         return values
 
 

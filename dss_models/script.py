@@ -13,7 +13,7 @@ from pathlib import Path
 from dss_models.circuit import Circuit, Command
 from dss_models.engine import vocabulary
 from dss_models.errors import FeederError
-from dss_models.screening import CIRCUIT_OPTIONS, PASSED_VERBS, STUDY_OPTIONS, screened_properties
+from dss_models.guards import CIRCUIT_OPTIONS, PASSED_VERBS, STUDY_OPTIONS, screened_properties
 from dss_models.sources import Sources, find
 from dss_models.syntax import Parameter, completed, parameters, quote
 

@@ -206,10 +206,8 @@ class Columns:
 
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.variables, sizes = variables, [variable.size for variable in variables]
-        self.size, self.first = (
-            sum(sizes),
-            dict(zip(variables, np.cumsum([0, *sizes]), strict=False)),
-        )
+        self.size = sum(sizes)
+        self.first = dict(zip(variables, np.cumsum([0, *sizes]), strict=False))
         self.nonneg, self.boolean, self.whole = (
             np.repeat([getattr(variable, flag) for variable in variables], sizes).astype(bool)
             for flag in ("nonneg", "boolean", "whole")

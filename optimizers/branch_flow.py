@@ -187,10 +187,8 @@ class _Program:
 
     def _substation_limits(self, supplied: list[Affine]) -> None:
         model, part = self._model, self._model.limits.gauges.source
-        power, per_unit = (
-            joined([part.reshape(-1, 1) for part in supplied], 1).reshape(-1),
-            1 / model.limits.gauges.scale[-1],
-        )
+        power = joined([part.reshape(-1, 1) for part in supplied], 1).reshape(-1)
+        per_unit = 1 / model.limits.gauges.scale[-1]
         self._substation = [
             self._at_most(self.source, name, power, limit[:, part].ravel(), sign * per_unit)
             for name, sign, limit in (("import", 1, model.high), ("export", -1, model.low))

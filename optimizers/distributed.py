@@ -16,7 +16,7 @@ from optimizers.conic import Conic
 from optimizers.devices.base import Modes
 from optimizers.horizon import Horizon
 from optimizers.network import Injections, NetworkModel
-from optimizers.program import Devices, Solution, with_leeway
+from optimizers.program import FleetModel, Solution, with_leeway
 from optimizers.solvers import SolverOptions
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.fleet import Fleet, Schedule
@@ -75,11 +75,9 @@ class SiteAgent(_Agent):
     def __init__(
         self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes], limit_s: float
     ) -> None:
-        self.devices, meter = Devices(fleet, horizon, modes), Block(["site"])
-        own, power = (
-            self.devices.injections(),
-            meter.variable("power", np.ones((2 * len(horizon), 1), bool)),
-        )
+        self.devices, meter = FleetModel(fleet, horizon, modes), Block(["site"])
+        own = self.devices.injections()
+        power = meter.variable("power", np.ones((2 * len(horizon), 1), bool))
         meter.require("net_power", power == joined([own.p, own.q]))
         super().__init__(self.devices.cost, self.devices.models, meter, power, limit_s)
 
@@ -177,10 +175,8 @@ class Distributed:
     def _solution(self, wires: NetworkAgent, converged: bool) -> Solution:
         """Each site applies its own last answer, so its devices keep their service regardless."""
         shape = (len(self._horizon), len(self._fleet.name))
-        (drive_kw, p_kw, q_kvar, share), forward = (
-            np.zeros((4, *shape)),
-            np.zeros(shape, dtype=bool),
-        )
+        drive_kw, p_kw, q_kvar, share = np.zeros((4, *shape))
+        forward = np.zeros(shape, dtype=bool)
         for agent, members in zip(self._agents, self._members, strict=True):
             own: Schedule = agent.devices.schedule()
             drive_kw[:, members], p_kw[:, members] = own.drive_kw, own.p_kw

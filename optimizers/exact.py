@@ -49,10 +49,8 @@ class MixedInteger:
             relaxed.solve(options)
             fixed = Dispatch(fleet, eased, network, modes)
             fixed.solve(options)
-            binary, values = (
-                Dispatch(fleet, eased, network, ["binary"] * len(modes)),
-                named_values(fixed.program),
-            )
+            binary = Dispatch(fleet, eased, network, ["binary"] * len(modes))
+            values = named_values(fixed.program)
             for model, forward in zip(binary.devices.models, modes, strict=True):
                 for family in model.variables:
                     if family.item.boolean and not isinstance(forward, str):

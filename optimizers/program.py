@@ -48,7 +48,7 @@ class Solution:
         return self.terms.prices()
 
 
-class Devices:
+class FleetModel:
     """A fleet's part of a program."""
 
     def __init__(self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes]) -> None:
@@ -91,7 +91,7 @@ class Dispatch:
     def __init__(
         self, fleet: Fleet, horizon: Horizon, network: NetworkModel, modes: Sequence[Modes]
     ) -> None:
-        self.devices = devices = Devices(fleet, horizon, modes)
+        self.devices = devices = FleetModel(fleet, horizon, modes)
         self._terms = terms = network.terms(devices.injections())
         self._cost = terms.cost + devices.cost
         self.program = Program(self._cost + terms.penalty, [*devices.models, *terms.blocks])
@@ -135,7 +135,7 @@ def _unserved(fleet: Fleet, horizon: Horizon) -> str:
     """Limits are elastic, so only a device can make the program infeasible. This finds which."""
     for index, name in enumerate(fleet.name):
         only = np.array([index])
-        device = Devices(fleet.only(only), horizon.of_devices(only), ["relaxed"])
+        device = FleetModel(fleet.only(only), horizon.of_devices(only), ["relaxed"])
         try:
             solve(Program(device.cost, device.models), SolverOptions("clarabel"))
         except InfeasibleError:

@@ -142,10 +142,8 @@ class _ElasticLimits(Block):
         self._across = slope[np.flatnonzero(current)].imag @ x
         self.used = self.vector("margin_used", step, rows.limit, nonneg=True)
         self.excess = self.vector("excess", step, rows.limit, nonneg=True)
-        eased, self._span = (
-            rows.bound + self.used + self.excess,
-            2 * np.maximum(rows.bound[current], 1),
-        )
+        eased = rows.bound + self.used + self.excess
+        self._span = 2 * np.maximum(rows.bound[current], 1)
         self.add("margin", self.used <= rows.back_off - FIRM_MARGIN, step, rows.limit)
         rule = self._along[~current] <= eased[~current]
         self._linear = self.add("limit", rule, step[~current], rows.limit[~current])

@@ -112,10 +112,8 @@ class WorkingSet:
             passed_over |= direction @ direction[row] > _ALIKE
 
     def _linearise(self, sensitivity: Sensitivity, side: IntArray, gauge: IntArray) -> Rows:
-        phasors, is_current = (
-            sensitivity.gauges(self._gauges, gauge),
-            self._gauges.is_loading(gauge),
-        )
+        phasors = sensitivity.gauges(self._gauges, gauge)
+        is_current = self._gauges.is_loading(gauge)
         factor = np.where(side == 0, 1, -1) / self._gauges.scale[gauge]
         back_off = self._back_off[side, gauge]
         bound = self._limit[side, gauge] - back_off

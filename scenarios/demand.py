@@ -8,10 +8,10 @@ import numpy as np
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.chance import stream
 from scenarios.errors import ScenarioError
+from scenarios.messages import listed
 from scenarios.placement import Premises
 from scenarios.readers.load import Load
 from scenarios.readers.placement import look_up, sites_by_name
-from scenarios.readers.tabular import listed
 from scenarios.series import Series
 
 LoadOf: TypeAlias = Literal["homes", "meters", "feeder"]

@@ -116,12 +116,10 @@ class Fleet:
     def uncoordinated(self, steps: range, state: State, site_load_kw: FloatArray) -> Schedule:
         """Each device follows its local rule, with no reactive power. Load is [step, site]."""
         surplus_kw = -site_load_kw[steps.start : steps.stop]
-        drives = [
-            _follow_rule(group, steps, State(state.level[part], state.drive_kw[part]), surplus_kw)[
-                0
-            ]
-            for group, part in self.parts()
-        ]
+        drives = []
+        for group, part in self.parts():
+            own = State(state.level[part], state.drive_kw[part])
+            drives.append(_follow_rule(group, steps, own, surplus_kw)[0])
         drive_kw = join(drives, len(steps))
         return self.schedule(drive_kw, np.zeros_like(drive_kw))
 

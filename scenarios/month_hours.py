@@ -34,11 +34,9 @@ def month_hours(year: Scenario, nameplate_kw: FloatArray, spread: FloatArray) ->
     Where a month's days are all alike, each load is instead lowered and raised by its `spread`.
     """
     times, total_kw = year.timeline.times, year.load_pu @ nameplate_kw
-    chosen, sun, sign = (
-        np.zeros((12, 2, 24), dtype=int),
-        np.zeros((12, 2, 24)),
-        np.zeros((12, 2, 24)),
-    )
+    chosen = np.zeros((12, 2, 24), dtype=int)
+    sun = np.zeros((12, 2, 24))
+    sign = np.zeros((12, 2, 24))
     for month, hour in np.ndindex(12, 24):
         own = np.flatnonzero((times.month == month + 1) & (times.hour == hour))
         ranked = own[np.argsort(total_kw[own], kind="stable")]

@@ -10,7 +10,7 @@ from scipy.special import betaincinv, ndtr
 
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.chance import stream
-from scenarios.scenario import EvHabits, Scenario
+from scenarios.scenario import STAY_H, EvHabits, Scenario
 from scenarios.settings import NonNegative, Percent, Positive, Section
 
 _WIDEST_BETA = 0.9  # of the most variance that anything between 0 and 1 can have
@@ -96,4 +96,6 @@ def _habits(base: EvHabits, spread: Spread, seed: int) -> EvHabits:
         driven = np.exp(sigma * trip - sigma**2 / 2)
     arrival = base.arrival_hour + spread.ev_sd_hours * late
     stay_h = (base.departure_hour - base.arrival_hour) % 24 + spread.ev_sd_hours * (leaving - late)
-    return EvHabits(arrival % 24, (arrival + np.clip(stay_h, 3, 22)) % 24, base.energy_kwh * driven)
+    return EvHabits(
+        arrival % 24, (arrival + np.clip(stay_h, *STAY_H)) % 24, base.energy_kwh * driven
+    )

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from scenarios.arrays import FloatArray
 from scenarios.timeline import Timeline
 
+STAY_H = (3, 22)  # the shortest and longest that the cars' model can repeat each day
+
 
 @dataclass(frozen=True)
 class EvHabits:

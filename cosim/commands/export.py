@@ -44,7 +44,7 @@ def export(
         raise InputError("A circuit or a program has no tables. Add --format csv or --format xlsx.")
     if horizon is not None and format not in ("lp", "mps"):
         raise InputError("--horizon chooses a program. Add --format lp or --format mps.")
-    results = Results.of(results)
+    results = results if isinstance(results, Results) else Results.load(results)
     if format not in ("csv", "xlsx"):
         return _circuit_or_programs(results, Path(to), case, format, horizon)
     chosen = _chosen_tables(results, case, [tables] if isinstance(tables, str) else tables)

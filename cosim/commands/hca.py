@@ -6,7 +6,7 @@ from typing import Any
 from cosim.commands.conduct import conduct_resumably
 from cosim.ensemble.journal import Journal
 from cosim.ensemble.study import over_scenarios
-from cosim.hosting import capacity_results
+from cosim.hosting.study import capacity_results
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results

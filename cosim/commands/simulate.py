@@ -6,10 +6,10 @@ from typing import Any
 
 from cosim.commands.conduct import conduct
 from cosim.loop.audit import baseline_alone
+from cosim.loop.replanning import forecast_figures, outcome
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.replanning import forecast_figures, outcome
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.study.load import Location

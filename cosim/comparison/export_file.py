@@ -10,8 +10,8 @@ import pandas as pd
 
 from cosim.comparison.side import HOUR_MS
 from cosim.errors import InputError
+from dss_models.metering import conductor_name
 from dss_models.network import ComplexArray, FloatArray, IntArray
-from dss_models.own_study import conductor_name
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 from scenarios.readers.tabular import Table, head, squashed
 

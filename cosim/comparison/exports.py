@@ -15,10 +15,10 @@ from cosim.comparison.timing import numbered_steps
 from cosim.errors import InputError
 from cosim.progress import Progress
 from dss_models.circuit import Circuit
+from dss_models.metering import Metering
 from dss_models.network import IntArray
-from dss_models.own_study import Metering
 from scenarios.errors import ScenarioError
-from scenarios.readers.tabular import listed
+from scenarios.messages import listed
 
 MAX_FILES = 50_000  # a year of hourly steps, with all four kinds of export
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip", ".parquet"}

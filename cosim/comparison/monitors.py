@@ -14,10 +14,10 @@ from cosim.comparison.side import UNTIMED, Recording
 from cosim.errors import InputError
 from dss_models.circuit import Circuit
 from dss_models.errors import FeederError
-from dss_models.own_study import Metering, conductor_name
+from dss_models.metering import Metering, conductor_name
 from dss_models.script import read_circuit
 from dss_models.syntax import parameters
-from scenarios.readers.tabular import listed
+from scenarios.messages import listed
 
 _SEQUENCE_MODES = 16 | 64
 _NEGLIGIBLE_A = 0.01

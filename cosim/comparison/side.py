@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dss_models.circuit import Circuit
+from dss_models.metering import Metering
 from dss_models.network import IntArray
-from dss_models.own_study import Metering
 
 UNTIMED = -1  # the stamp of a snapshot
 HOUR_MS = 3_600_000

@@ -14,7 +14,8 @@ from cosim.progress import Progress
 from cosim.results.folder import write_files
 from cosim.results.store import Results
 from dss_models.circuit import SCRIPT_NAME, Circuit
-from dss_models.own_study import Metering, run_own_study, survey_metering
+from dss_models.metering import Metering, survey_metering
+from dss_models.own_study import run_own_study
 from dss_models.script import read_circuit
 
 SNAPSHOT = "snapshot"

@@ -11,7 +11,7 @@ from cosim.comparison.solved import SNAPSHOT, cases_of, master_side, results_sid
 from cosim.errors import InputError
 from cosim.progress import Progress
 from cosim.results.store import Results
-from dss_models.own_study import survey_metering
+from dss_models.metering import survey_metering
 from dss_models.script import bundled_feeders, read_circuit
 from scenarios.readers.text import decode
 

@@ -1,6 +1,5 @@
 """Which step of one side is which step of the other."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +8,8 @@ import pandas as pd
 from cosim.comparison.settings import Settings
 from cosim.comparison.side import HOUR_MS, UNTIMED, Clock, Side
 from cosim.errors import InputError
+from cosim.moments import TIME_OF_DAY, read_moment
 from dss_models.network import IntArray
-
-_TIME_OF_DAY = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?")
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ def align(a: Side, b: Side, settings: Settings) -> Alignment:
     lead, other = sorted((a, b), key=lambda side: order.index(side.clock.kind))
     clock, origin_ms = lead.clock, 0
     if clock.kind == "hours" and settings.start is not None:
-        origin_ms = _ms(start := _moment(settings.start, "--start", None))
+        origin_ms = _ms(start := read_moment(settings.start, "--start", None))
         clock = replace(clock, kind="calendar", stamps=clock.stamps + origin_ms, start=start)
     elif (clock.kind, other.clock.kind) == ("calendar", "hours"):
         origin = _hour_zero(other.clock, clock, settings.start)
@@ -115,7 +113,7 @@ def _hour_zero(hours: Clock, calendar: Clock, given: str | None) -> pd.Timestamp
     start = calendar.start
     assert start is not None
     if given is not None:
-        return _moment(given, "--start", start)
+        return read_moment(given, "--start", start)
     if hours.start is not None:
         return hours.start.tz_convert(start.tz)
     midnight, new_year = (
@@ -143,8 +141,8 @@ def _chosen(clock: Clock, settings: Settings, side: Side) -> int | None:
     else:
         asked = settings.time
         if clock.kind == "calendar":
-            moment = _ms(_moment(asked, "--time", clock.start))
-        elif hours := _TIME_OF_DAY.fullmatch(asked.strip()):
+            moment = _ms(read_moment(asked, "--time", clock.start))
+        elif hours := TIME_OF_DAY.fullmatch(asked.strip()):
             moment = 1000 * (3600 * int(hours[1]) + 60 * int(hours[2]) + int(hours[3] or 0))
         else:
             raise InputError(
@@ -155,28 +153,6 @@ def _chosen(clock: Clock, settings: Settings, side: Side) -> int | None:
     if not holds.any():
         raise InputError(f"{side.source} has {_span(clock)}, and none is {asked}. Choose another.")
     return int(clock.stamps[holds.argmax()])
-
-
-def _moment(text: str, option: str, start: pd.Timestamp | None) -> pd.Timestamp:
-    """A time in the results' zone. A bare time of day is on their first day, or on the next."""
-    text, zone = text.strip(), "UTC" if start is None else start.tz
-    bare = start is not None and _TIME_OF_DAY.fullmatch(text)
-    try:
-        if not (bare or re.match(r"\d{4}-\d\d-\d\d", text)):
-            raise ValueError
-        moment = pd.Timestamp(f"{start:%Y-%m-%d} {text}" if bare else text)
-    except ValueError:
-        raise InputError(f"{option} {text} is no time. Write it as 2021-05-15T13:00.") from None
-    if moment.tz is not None:
-        return moment if start is None else moment.tz_convert(zone)
-    if bare and option == "--time" and start is not None and moment < start.tz_localize(None):
-        moment += pd.Timedelta(days=1)
-    local = moment.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    if not isinstance(local, pd.Timestamp):
-        raise InputError(
-            f"The clocks change at {option} {text}. Add its offset, as in 2021-11-07T01:00-08:00."
-        )
-    return local
 
 
 def _unequal_steps(a: Side, b: Side) -> list[str]:

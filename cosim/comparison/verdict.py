@@ -14,7 +14,7 @@ from cosim.results.frames import with_case
 from cosim.results.store import FORMAT, Results
 from cosim.results.summary import plain, versions
 from cosim.results.tables import drawing_tables
-from scenarios.readers.tabular import listed
+from scenarios.messages import listed
 
 _OFFENDERS = 10
 _EXAMPLES = 5

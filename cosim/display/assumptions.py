@@ -83,7 +83,9 @@ def _limits(limits: Mapping[str, Any]) -> str:
 
 
 def _solver(summary: Summary, settings: Mapping[str, Any]) -> str:
-    solvers = dict.fromkeys(c["solver"] for c in summary["cases"].values() if "solver" in c)
+    solvers = dict.fromkeys(
+        c["solver"] for c in summary["cases"].values() if c.get("solver", "none") != "none"
+    )
     if not solvers:
         return "OpenDSS alone: no dispatch was optimised"
     forecast, dispatch = settings.get("forecast", {}), settings["dispatch"]

@@ -55,7 +55,7 @@ def headings(summary: Summary) -> tuple[str, ...]:
     return "", "Voltage", "Current"
 
 
-def figures(summary: Summary) -> list[tuple[str, ...]]:
+def rows(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of a table with a column for voltage and one for current."""
     voltage, current, allowed = summary["voltage"], summary["current"], summary["tolerances"]
 

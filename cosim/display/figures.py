@@ -16,8 +16,8 @@ from cosim.display import (
 )
 from cosim.display.aliases import Summary, Tables
 from cosim.display.feeder_map import feeder_map
-from cosim.display.moments import chosen_step
 from cosim.display.nodal_charts import nodal_sizes
+from cosim.display.step import chosen_step
 from cosim.display.style import Chart
 from cosim.display.wording import shown
 from cosim.errors import InputError

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from cosim.display.aliases import Summary
-from cosim.display.plan_wording import figure
+from cosim.display.dispatch_wording import numeral
 
 USES = {"generation": "constant generation", "pv": "PV", "load": "constant load"}
 
@@ -14,7 +14,7 @@ def findings(summary: Summary, case_labels: Mapping[str, str]) -> list[str]:
     lines = []
     for name, case in summary["cases"].items():
         middle = ", or ".join(
-            f"{figure(case[f'bus_{use}']['median_kw'], ',.0f')} kW of {label}"
+            f"{numeral(case[f'bus_{use}']['median_kw'], ',.0f')} kW of {label}"
             for use, label in USES.items()
             if f"bus_{use}" in case
         )
@@ -32,7 +32,7 @@ def notes(summary: Summary) -> list[str]:
 
 
 def rows() -> list[tuple[str, str, Callable[[Any], str]]]:
-    """As those of `wording.figures`."""
+    """As those of `wording.rows`."""
     return [
         (f"{label[0].upper()}{label[1:]} at a bus", f"bus_{use}", partial(_range, use))
         for use, label in USES.items()
@@ -41,7 +41,7 @@ def rows() -> list[tuple[str, str, Callable[[Any], str]]]:
 
 def _range(use: str, case: Summary) -> str:
     found = case[f"bus_{use}"]
-    low, middle, high = (figure(found[f"{key}_kw"], ",.0f") for key in ("min", "median", "max"))
+    low, middle, high = (numeral(found[f"{key}_kw"], ",.0f") for key in ("min", "median", "max"))
     limits = ", ".join(f"{kind.replace('_', ' ')} at {n:,}" for kind, n in found["limits"].items())
     return f"{low} to {high} kW, median {middle}; {limits}"
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cosim.display.aliases import Summary
-from cosim.display.plan_wording import figure
+from cosim.display.dispatch_wording import numeral
 from scenarios.devices import kind_named
 
 
@@ -30,20 +30,20 @@ def finding(summary: Summary, case: Summary, capacity: str) -> str:
 
 
 def rows(summary: Summary) -> list[tuple[str, str, Callable[[Any], str]]]:
-    """As those of `wording.figures`."""
+    """As those of `wording.rows`."""
     return [
         ("Levels", "levels_percent", lambda c: _levels(c["levels_percent"])),
         ("Own scenarios passed", "feasibility_rate", lambda c: _share(c["feasibility_rate"])),
         ("Fresh scenarios passed", "fresh", lambda c: _fresh(c["fresh"], summary["plan"])),
         ("Worth less costs", "feasibility_rate", lambda c: f"{c['objective']:,.0f} $"),
         ("Bound on that", "bound", lambda c: f"{c['bound']:,.0f} $"),
-        ("Feasible volume", "volume", lambda c: figure(c["volume"], ".3f")),
+        ("Feasible volume", "volume", lambda c: numeral(c["volume"], ".3f")),
         ("Largest feasible levels", "largest_percent", lambda c: _levels(c["largest_percent"])),
     ]
 
 
 def _levels(percent: Summary) -> str:
-    return ", ".join(f"{kind_named(k).label} {figure(v, '.4g')} %" for k, v in percent.items())
+    return ", ".join(f"{kind_named(k).label} {numeral(v, '.4g')} %" for k, v in percent.items())
 
 
 def _share(rate: float) -> str:

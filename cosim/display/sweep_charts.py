@@ -56,10 +56,8 @@ def _axes_labels(summary: Summary) -> dict[str, str]:
 def _contours(
     summary: Summary, cells: pd.DataFrame, columns: dict[str, str], height: float
 ) -> Figure:
-    figure, by_case = (
-        style.figure(height * len(columns)),
-        cells.groupby("case", sort=False),
-    )
+    figure = style.figure(height * len(columns))
+    by_case = cells.groupby("case", sort=False)
     grid = figure.subplots(len(columns), len(by_case), squeeze=False, sharex=True, sharey=True)
     for row, (column, label) in zip(grid, columns.items(), strict=True):
         values = cells.loc[cells["feasible"], column]
@@ -93,7 +91,7 @@ def _surfaces(summary: Summary, cells: pd.DataFrame) -> Figure:
         x, y, z = _surface(own, "capacity_percent")
         look = {"color": style.CASE_COLOURS[str(case)], "alpha": 0.75, "ec": "white", "lw": 0.5}
         axes.plot_surface(*np.meshgrid(x, y), z.filled(0), shade=False, **look)
-        volume = wording.figure(summary["cases"][case]["volume"], ".3f")
+        volume = wording.numeral(summary["cases"][case]["volume"], ".3f")
         axes.set(
             title=f"{wording.CASE_LABELS[str(case)]}: volume {volume}", **_axes_labels(summary)
         )
@@ -104,10 +102,8 @@ def _surfaces(summary: Summary, cells: pd.DataFrame) -> Figure:
 
 def _pareto(summary: Summary, cells: pd.DataFrame) -> Figure:
     figure, by_case = style.figure(4.4), cells.groupby("case", sort=False)
-    levels, across = (
-        cells["across_percent"].unique(),
-        wording.KIND_LABELS[summary["sweep"]["across"]],
-    )
+    levels = cells["across_percent"].unique()
+    across = wording.KIND_LABELS[summary["sweep"]["across"]]
     colours = dict(zip(levels, colormaps["viridis"](np.linspace(0, 0.9, len(levels))), strict=True))
     panels = figure.subplots(1, len(by_case), squeeze=False, sharex=True, sharey=True)[0]
     for axes, (case, own) in zip(panels, by_case, strict=True):

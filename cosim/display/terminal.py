@@ -37,7 +37,7 @@ def _print_study(console: Console, summary: Summary) -> None:
     if summary["command"] == "check":
         console.print(wording.findings(summary)[0])
     table = Table(*wording.headings(summary), box=box.SIMPLE_HEAD)
-    for label, *cells in wording.figures(summary):
+    for label, *cells in wording.rows(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
     if "map" in summary:
@@ -53,7 +53,7 @@ def _print_comparison(console: Console, summary: Summary) -> None:
     title, *lines = comparison_wording.headline(summary)
     console.print(f"\n{title}", style="bold green" if summary["passed"] else "bold red")
     console.print("\n".join(lines))
-    console.print(_table(comparison_wording.headings(summary), comparison_wording.figures(summary)))
+    console.print(_table(comparison_wording.headings(summary), comparison_wording.rows(summary)))
     for quantity, unit in comparison_wording.UNITS.items():
         if rows := comparison_wording.offenders(summary, quantity, beyond_only=True):
             headings = (f"Worst {quantity}s ({unit})", *comparison_wording.OFFENDER_HEADINGS[1:])

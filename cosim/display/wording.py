@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from datetime import datetime
 from typing import Any
 
-from cosim.display import map_wording, plan_wording, sizing_wording
+from cosim.display import dispatch_wording, map_wording, sizing_wording
 from cosim.display.aliases import Summary
-from cosim.display.plan_wording import figure
+from cosim.display.dispatch_wording import numeral
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
 
@@ -95,8 +95,8 @@ def findings(summary: Summary) -> list[str]:
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
             f"{feeder['buses']:,} buses and {feeder['loads']:,} loads. At the circuit's own "
-            f"loads it draws {figure(feeder['source_kw'], ',.1f')} kW, loses "
-            f"{figure(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
+            f"loads it draws {numeral(feeder['source_kw'], ',.1f')} kW, loses "
+            f"{numeral(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
         )
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
@@ -155,13 +155,11 @@ def headings(summary: Summary) -> tuple[str, ...]:
     return "", *(CASE_LABELS[case] for case in summary["cases"])
 
 
-def figures(summary: Summary) -> list[tuple[str, ...]]:
+def rows(summary: Summary) -> list[tuple[str, ...]]:
     """Rows of a table with a column for each case."""
-    sample, cost = (
-        summary.get("scenarios", {}),
-        "dispatch_cost" if "plan" in summary else "objective",
-    )
-    rows: list[tuple[str, str, Callable[[Any], str]]] = [
+    sample = summary.get("scenarios", {})
+    cost = "dispatch_cost" if "plan" in summary else "objective"
+    known: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
         *sizing_wording.rows(summary),
@@ -185,22 +183,26 @@ def figures(summary: Summary) -> list[tuple[str, ...]]:
             "limits",
             lambda c: f"{limit_name(c['limits'][0])} ({c['limits'][0]['share']:.0%})",
         ),
-        ("Held back by", "obstacles", lambda c: plan_wording.obstacles(c["obstacles"])),
+        ("Held back by", "obstacles", lambda c: dispatch_wording.obstacles(c["obstacles"])),
         (
             "Voltage",
             "v_min_pu",
-            lambda c: f"{figure(c['v_min_pu'])} to {figure(c['v_max_pu'])} pu",
+            lambda c: f"{numeral(c['v_min_pu'])} to {numeral(c['v_max_pu'])} pu",
         ),
         ("Highest loading", "v_min_pu", lambda c: f"{c['loading_max_percent']:.1f} %"),
         ("Losses", "losses_kwh", lambda c: f"{c['losses_kwh']:,.0f} kWh"),
         ("Curtailed", "curtailed_kwh", lambda c: f"{c['curtailed_kwh']:,.0f} kWh"),
         ("Violations", "violations", _verdict),
-        ("Dispatch cost", cost, lambda c: f"{figure(c[cost], ',.2f')} $"),
+        ("Dispatch cost", cost, lambda c: f"{numeral(c[cost], ',.2f')} $"),
         ("Solver", "solver", lambda c: c["solver"]),
-        ("Branch and bound", "exact", lambda c: plan_wording.exact(c["exact"])),
-        ("Agents", "distributed", lambda c: plan_wording.distributed(c["distributed"])),
-        ("Branch-flow model", "branch_flow", lambda c: plan_wording.branch_flow(c["branch_flow"])),
-        ("Forecast error", "forecast", lambda c: plan_wording.forecast(c["forecast"])),
+        ("Branch and bound", "exact", lambda c: dispatch_wording.exact(c["exact"])),
+        ("Agents", "distributed", lambda c: dispatch_wording.distributed(c["distributed"])),
+        (
+            "Branch-flow model",
+            "branch_flow",
+            lambda c: dispatch_wording.branch_flow(c["branch_flow"]),
+        ),
+        ("Forecast error", "forecast", lambda c: dispatch_wording.forecast(c["forecast"])),
     ]
     cases = [
         case | {"obstacles": limit["obstacles"]}
@@ -210,7 +212,7 @@ def figures(summary: Summary) -> list[tuple[str, ...]]:
     ]
     return [
         (label, *(words(case) if key in case else "" for case in cases))
-        for label, key, words in rows
+        for label, key, words in known
         if any(key in case for case in cases)
     ]
 
@@ -242,7 +244,7 @@ def _nearest(found: Summary) -> str:
 
 def _spread(found: Summary) -> str:
     return (
-        f"mean {found['mean']:.1f}, SD {figure(found['sd'], '.1f')}, median {found['median']:g}, "
+        f"mean {found['mean']:.1f}, SD {numeral(found['sd'], '.1f')}, median {found['median']:g}, "
         f"from {found['min']:g} to {found['max']:g}"
     )
 

@@ -6,17 +6,16 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.ensemble import figures
+from cosim.ensemble import findings
 from cosim.ensemble.journal import Journal
 from cosim.ensemble.task import Record, Shared, Task, search_scenario
 from cosim.errors import SolverError
-from cosim.hosting import capacity_results
+from cosim.hosting.study import capacity_results
 from cosim.loop.sampling import Sampler
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.progress import Progress
-from cosim.results.merge import side_by_side
+from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
-from cosim.results.summary import merged, plain
 from cosim.study.write import study_text
 from cosim.workers import run_tasks
 
@@ -33,12 +32,9 @@ def over_scenarios(
     for case, own in finished.groupby("case", sort=False):
         row = own.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
         worst[str(case)] = _in_full(testbed, sampler, progress, finished, row)
-    results = side_by_side(worst)
-    summary, tables, warnings = figures.describe(testbed.study, rows)
-    summary["warnings"] = [*warnings, *results.summary["warnings"]]
-    tables = {**results.tables, **tables, "scenarios": rows}
-    summary = plain(merged(results.summary, {**summary, "tables": sorted(tables)}))
-    return replace(results, summary=summary, tables=tables, study_toml=study_text(testbed.study))
+    summary, tables, warnings = findings.describe(testbed.study, rows)
+    results = extended(side_by_side(worst), summary, {**tables, "scenarios": rows}, warnings)
+    return replace(results, study_toml=study_text(testbed.study))
 
 
 def _run_all(
@@ -76,7 +72,7 @@ def _run_all(
             "these settings and inputs, and are used."
         )
     failed = [{"case": case} for case in testbed.study.dispatch.cases]
-    return figures.typed(
+    return findings.typed(
         pd.DataFrame(
             {**row, "scenario": number, "cause": causes.get(number, ""), "digest": digests[number]}
             for number in range(1, count + 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import as_input_errors
-from cosim.hosting import find_capacities
+from cosim.hosting.study import find_capacities
 from cosim.loop.inputs import Inputs
 from cosim.loop.testbed import Setup, Testbed, testbed_on
 from cosim.progress import Progress

@@ -1,13 +1,14 @@
 """What a planner should know about a feeder before trusting a figure on it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
+from scenarios.messages import listed
 
 _DEFAULT_RATING_A = 400
 _IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
@@ -36,10 +37,13 @@ def assumptions(testbed: Testbed) -> list[str]:
             opened.rebased,
             f"Buses that took their voltage base from the windings: {opened.rebased:,}.",
         ),
-        (between, f"Ungrounded buses are judged between phases: {some(between)}."),
+        (between, f"Ungrounded buses are judged between phases: {listed(between, 3)}."),
         (unjudged, f"Buses whose voltage does not count: {unjudged:,}."),
         (ignored, f"Branches whose loading does not count: {ignored:,}."),
-        (opened.protection, f"Protection and faults are switched off: {some(opened.protection)}."),
+        (
+            opened.protection,
+            f"Protection and faults are switched off: {listed(opened.protection, 3)}.",
+        ),
         (
             existing.solar,
             f"The circuit's own {existing.solar_kw:,.0f} kW of PV systems follow the study's sun, "
@@ -48,20 +52,24 @@ def assumptions(testbed: Testbed) -> list[str]:
         (
             existing.generators,
             "The circuit's own generators follow their shapes, or else run day and night: "
-            f"{some(existing.generators)}.",
+            f"{listed(existing.generators, 3)}.",
         ),
         (
             existing.regulating,
-            f"Held at the snapshot's power factor, not at a voltage: {some(existing.regulating)}.",
+            "Held at the snapshot's power factor, not at a voltage: "
+            f"{listed(existing.regulating, 3)}.",
         ),
         (
             existing.stores,
-            f"The circuit's own storage is off through the period: {some(existing.stores)}.",
+            f"The circuit's own storage is off through the period: {listed(existing.stores, 3)}.",
         ),
-        (existing.dispatchers, f"Switched off through the period: {some(existing.dispatchers)}."),
+        (
+            existing.dispatchers,
+            f"Switched off through the period: {listed(existing.dispatchers, 3)}.",
+        ),
         (
             existing.shaped_sources,
-            f"Held constant despite a shape: {some([*existing.shaped_sources])}.",
+            f"Held constant despite a shape: {listed([*existing.shaped_sources], 3)}.",
         ),
         (
             network.loads.fixed.any(),
@@ -102,11 +110,6 @@ def baseline_alone(testbed: Testbed) -> list[str]:
     return [words] * testbed.study.uncertainty.many
 
 
-def some(names: Sequence[str] | np.ndarray, shown: int = 3) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more
-
-
 def _already_broken(testbed: Testbed) -> Iterator[str]:
     times, limits, network = testbed.scenario.timeline.times, testbed.study.limits, testbed.network
     broken = broken_limits(network, testbed.stated_limits, testbed.base, times)
@@ -119,7 +122,7 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
         )
         yield (
             f"With no new DER the feeder already shows {str(kind).replace('_', ' ')} beyond its "
-            f"limit at {some(rows['element'].unique().tolist())}; the worst is "
+            f"limit at {listed(rows['element'].unique().tolist(), 3)}; the worst is "
             f"{worst['value']:.5g} {worst['unit']}. "
         ) + (
             "As limits.strict is true, no level passes unless the new devices mend that."
@@ -157,16 +160,16 @@ def _ratings(testbed: Testbed) -> Iterator[str]:
     if defaulted.size:
         yield (
             f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
-            f"rating: {some(defaulted)}. Give their ampacity in feeder.ratings before trusting a "
-            "thermal limit."
+            f"rating: {listed(defaulted, 3)}. Give their ampacity in feeder.ratings before "
+            "trusting a thermal limit."
         )
     if (unrated := names[judged & (rating_a <= 0)]).size:
-        yield f"Branches with no rating, whose loading is not judged: {some(unrated)}."
+        yield f"Branches with no rating, whose loading is not judged: {listed(unrated, 3)}."
     over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
     if (suspect := names[over[judged[over]]]).size:
         yield (
             f"At the circuit's own loads these carry over {_IMPLAUSIBLE_PERCENT} % of their "
-            f"rating, which is probably wrong: {some(suspect)}."
+            f"rating, which is probably wrong: {listed(suspect, 3)}."
         )
 
 
@@ -176,11 +179,11 @@ def _wiring(testbed: Testbed) -> Iterator[str]:
     if network.dead_nodes:
         unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
         yield (
-            f"Dead nodes, which are not judged and get no device: {some(network.dead_nodes)}. "
+            f"Dead nodes, which are not judged and get no device: {listed(network.dead_nodes, 3)}. "
             f"Their load of {unserved_kw:,.0f} kW is not served."
         )
     if stranded:
-        yield f"Switched off, because no source reaches them: {some(stranded)}."
+        yield f"Switched off, because no source reaches them: {listed(stranded, 3)}."
     if not network.nameplate_kw.any():
         yield "The feeder has no live load, so every level of penetration is 0 kW."
     base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
@@ -189,7 +192,7 @@ def _wiring(testbed: Testbed) -> Iterator[str]:
     misrated = (np.abs(across / ports.rated_v - 1) > _MISRATED).all(axis=0) & sites.live[ports.site]
     if misrated.any():
         names = [sites.name[site] for site in np.unique(ports.site[misrated])]
-        yield f"Loads that miss their stated power, as their kV does not fit: {some(names)}."
+        yield f"Loads that miss their stated power, as their kV does not fit: {listed(names, 3)}."
 
 
 def _master(testbed: Testbed) -> Iterator[str]:

@@ -14,9 +14,9 @@ from dss_models.feeder import Feeder
 from scenarios import design_days
 from scenarios.arrays import FloatArray
 from scenarios.demand import allocate
+from scenarios.messages import listed
 from scenarios.placement import Premises
 from scenarios.readers.load import Load
-from scenarios.readers.tabular import listed
 from scenarios.readers.weather import SOLAR, TEMPERATURE, Weather
 from scenarios.scenario import Scenario
 from scenarios.timeline import Timeline

@@ -23,12 +23,10 @@ class Sampler:
     def __init__(
         self, study: Study, feeder: Feeder, premises: Premises, baseline: Scenario
     ) -> None:
-        self._study, self._feeder, self._premises, self._baseline = (
-            study,
-            feeder,
-            premises,
-            baseline,
-        )
+        self._study = study
+        self._feeder = feeder
+        self._premises = premises
+        self._baseline = baseline
         settings = study.uncertainty
         wanted = settings.scenario or settings.scenarios
         if settings.source and (held := sets.count_in(Path(settings.source))) < wanted:

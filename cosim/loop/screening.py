@@ -66,10 +66,8 @@ def _culprits(testbed: Testbed, run: Run) -> list[str]:
     severity = limits.severity(readings)
     broken = np.argsort(-severity.max(axis=0), kind="stable")[:_MOST_GAUGES]
     broken = broken[severity.max(axis=0)[broken] > 0]
-    worst_step, (sites, column) = (
-        severity[:, broken].argmax(axis=0),
-        np.unique(fleet.site, False, True),
-    )
+    worst_step = severity[:, broken].argmax(axis=0)
+    sites, column = np.unique(fleet.site, False, True)
     structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
     found: set[int] = set()
     for step in np.unique(worst_step):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim import search
+from cosim.hosting import search
 from cosim.loop.run import run_case
 from cosim.loop.testbed import Testbed
 from cosim.mapping.criteria import REVERSE_REGULATORS, VOLTAGE_CHANGE

@@ -133,8 +133,6 @@ class Firm:
             # If the inherited taps fail even with no project, the cause lies in an earlier step.
             share = 1 - RESOLUTION * 2 ** max(returns - _MOST_RETURNS // 2, 0)
             kw = min(lowered.kw or 0.9 * limit.kw, share * limit.kw)
-            limit, returns = (
-                Limit(whole_grains(max(kw, 0)), kind, element, step, criterion),
-                returns + 1,
-            )
+            limit = Limit(whole_grains(max(kw, 0)), kind, element, step, criterion)
+            returns = returns + 1
         return limit

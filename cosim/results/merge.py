@@ -1,17 +1,30 @@
-"""Results whose cases were each run in a scenario of their own."""
+"""Results put together from parts."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from cosim.results.store import Results
+from cosim.results.summary import merged, plain
 from dss_models.export import START_NAME
 
 _OF_THE_SCENARIO = ("inputs", "loads")  # tables that have no `case`, and differ between scenarios
 
 
+def extended(
+    results: Results, summary: dict[str, Any], tables: dict[str, pd.DataFrame], warnings: list[str]
+) -> Results:
+    tables = {**results.tables, **tables}
+    lists = {"tables": sorted(tables), "warnings": [*warnings, *results.summary["warnings"]]}
+    return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=tables)
+
+
 def side_by_side(by_case: dict[str, Results]) -> Results:
-    """The first case's scenario gives `inputs` and `loads`. Another's go under the case's name."""
+    """Of cases that each ran in a scenario of their own.
+
+    The first case's scenario gives `inputs` and `loads`. Another's go under the case's name.
+    """
     (first_case, first), *others = by_case.items()
     summary, tables, circuit = dict(first.summary), dict(first.tables), dict(first.circuit)
     for case, results in others:

@@ -112,7 +112,3 @@ class Results:
             raise InputError(
                 f"{folder} is damaged ({type(error).__name__}: {error}). Run its study again."
             ) from None
-
-    @classmethod
-    def of(cls, results: "Results | str | PathLike[str]") -> "Results":
-        return results if isinstance(results, Results) else cls.load(results)

@@ -12,7 +12,7 @@ from cosim.loop.audit import assumptions, audit
 from cosim.loop.limits import voltage_levels
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
-from cosim.results import market, planning
+from cosim.results import dispatch, market
 from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
 from cosim.study.write import study_text
@@ -41,7 +41,7 @@ def gather(
         "versions": versions(),
         "warnings": [
             *warnings,
-            *(said for case, run in runs.items() for said in planning.warnings(testbed, case, run)),
+            *(said for case, run in runs.items() for said in dispatch.warnings(testbed, case, run)),
             *_caveats(runs),
             *testbed.inputs.warnings,
             *audit(testbed),
@@ -128,7 +128,7 @@ def _case(testbed: Testbed, run: Run, settled: dict[str, float]) -> dict[str, An
     }
     if run.objective is not None:
         figures["objective"] = run.objective
-        figures |= planning.figures(run)
+        figures |= dispatch.findings(run)
     figures["settlement"] = settled
     return figures
 

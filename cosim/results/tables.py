@@ -9,7 +9,7 @@ import pandas as pd
 from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
-from cosim.results import market, planning
+from cosim.results import dispatch, market
 from cosim.results.frames import series, with_case
 from dss_models.export import Wiring
 from dss_models.network import Network
@@ -121,7 +121,7 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
         "taps": series(times, {"transformer": regulators}, tap=readings.taps),
         "violations": run.violations,
         **market.tables(testbed, run),
-        **planning.tables(run),
+        **dispatch.tables(run),
     }
 
 

@@ -96,10 +96,8 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
     costs = np.array([verdicts[number].dispatch_cost for number in sample.probability])
     tail = settings.tail_percent / 100 if settings.risk == "cvar" else 1.0
     risk = risk_of(np.nan_to_num(costs), np.array(list(sample.probability.values())), tail)
-    rate, objective = (
-        log.measured(verdicts, proof.kw),
-        float(choices.worth_per_kw @ proof.kw) - risk,
-    )
+    rate = log.measured(verdicts, proof.kw)
+    objective = float(choices.worth_per_kw @ proof.kw) - risk
     return Design(proof.kw, holds, verdicts, rate, objective, sorted(program), bound, log.rows)
 
 

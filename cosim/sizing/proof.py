@@ -42,10 +42,8 @@ class Proof:
 
     def failing(self, numbers: Sequence[int]) -> dict[int, Verdict]:
         """Those that must be mended, worst first. The threshold excuses the very worst."""
-        verdicts, counted = (
-            self._sample.judge(numbers, self._case, self.kw),
-            self._sample.probability,
-        )
+        verdicts = self._sample.judge(numbers, self._case, self.kw)
+        counted = self._sample.probability
         failed = sorted(
             (n for n in verdicts if not verdicts[n].passed), key=lambda n: -verdicts[n].severity
         )
@@ -123,10 +121,8 @@ def _around(
     """Whole sizes on either side, and across any minimum size. A few sizes get a step more."""
     step = choices.step_kw
     reach = np.maximum(share * choices.most_kw, step * (len(choices) <= _FEW))
-    low, high = (
-        np.floor((kw - reach) / step + 1e-6) * step,
-        np.ceil((kw + reach) / step - 1e-6) * step,
-    )
+    low = np.floor((kw - reach) / step + 1e-6) * step
+    high = np.ceil((kw + reach) / step - 1e-6) * step
     least = np.ceil(choices.least_kw / step - 1e-9) * step
     high = np.minimum(np.maximum(high, least) * (high > 0), choices.most_kw)
     return np.where(low < least, 0, low), high

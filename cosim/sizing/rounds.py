@@ -10,7 +10,7 @@ from cosim.sizing.choices import spread_evenly
 from cosim.sizing.sample import Sample
 from dss_models.network import ComplexArray
 from optimizers.sizing.cuts import Cuts
-from optimizers.sizing.program import Operation, choose
+from optimizers.sizing.program import SecondStage, choose
 from optimizers.sizing.reach import Reach
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.stage import Stage
@@ -46,7 +46,7 @@ class Sizing:
         self._dispatched = CONTROLLERS[case].optimises
         self._stages: dict[int, Stage] = {}
         self._shift: ComplexArray | float = 0.0
-        self._operation, self._tail = Operation(), 1.0
+        self._second_stage, self._tail = SecondStage(), 1.0
         if sample.study.plan.risk == "cvar":
             self._tail = sample.study.plan.tail_percent / 100
         self.kw, self.cuts = spread_evenly(sample.choices), self._joined([])
@@ -96,7 +96,7 @@ class Sizing:
             cuts = [answer.cut for answer in answers.values() if answer.cut]
             self._benders_cuts = self._joined([self._benders_cuts, *cuts])
             weighted = [(_chance(probability[n]), own) for n, own in estimates.items()]
-            self._operation = Operation(stages, weighted, self._tail)
+            self._second_stage = SecondStage(stages, weighted, self._tail)
             worth = self._move(reach, self._benders_cuts, len(probability))
             held = all(answer.excess < _NEARLY_HOLDS for answer in answers.values())
             enough = self._is_steady(worth, before, 2) or not self._is_small(len(kept))
@@ -114,7 +114,7 @@ class Sizing:
         box = np.zeros(len(self.kw)), self._choices.most_kw
         cuts = self._benders_cuts if self._dispatched else self.cuts
         free = replace(cuts, margin=0 * cuts.margin)
-        return choose(self._choices, box, free, self._operation, self._sample.solver).worth
+        return choose(self._choices, box, free, self._second_stage, self._sample.solver).worth
 
     def _under_rules(self, numbers: Sequence[int], share: float, rounds: int) -> None:
         """Devices that follow their own rules leave the second stage nothing to decide."""
@@ -139,18 +139,18 @@ class Sizing:
                 break
 
     def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
-        self._operation = Operation(self._staged(probability), tail=self._tail)
+        self._second_stage = SecondStage(self._staged(probability), tail=self._tail)
         reach, before = Reach(self._choices, share), np.inf
         for done in range(1, _CHEAP_ROUNDS + 1):
             worth = self._move(reach, self._joined([]), len(probability))
-            surprise = max(s.trial.severity - s.excess for _, s in self._operation.stages)
+            surprise = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
             if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
                 break
             climbing = worth - before > _CLIMBING * abs(worth)
             if done >= rounds and not climbing and not self._is_small(len(probability)):
                 break
             before = worth
-        self.cuts = self._joined([stage.cuts() for _, stage in self._operation.stages])
+        self.cuts = self._joined([stage.cuts() for _, stage in self._second_stage.stages])
 
     def _staged(self, probability: Mapping[int, float]) -> list[tuple[float, Stage]]:
         shift = self._latest_shift()
@@ -168,8 +168,8 @@ class Sizing:
         with self._sample.progress.bar(f"{self._case}: sizing"):
             low_kw, high_kw = reach.box(self.kw)
             box = low_kw, high_kw * self._among
-            sized = choose(self._choices, box, cuts, self._operation, self._sample.solver)
-            for _, stage in self._operation.stages:
+            sized = choose(self._choices, box, cuts, self._second_stage, self._sample.solver)
+            for _, stage in self._second_stage.stages:
                 stage.follow(sized.kw)
         reach.moved(sized.kw - self.kw)
         self.kw = sized.kw

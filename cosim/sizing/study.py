@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cosim.ensemble.task import Shared, close_feeder
@@ -16,10 +15,10 @@ from cosim.loop.sampling import Sampler
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.loop.violations import nearest_limit
 from cosim.progress import Progress
-from cosim.results.merge import side_by_side
+from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
-from cosim.results.summary import gather, merged, plain
-from cosim.sizing import figures
+from cosim.results.summary import gather
+from cosim.sizing import findings
 from cosim.sizing.choices import first_stage, fleet_at
 from cosim.sizing.methods import design, reduced
 from cosim.sizing.sample import Sample, own_scenarios
@@ -45,14 +44,14 @@ def plan_results(testbed: Testbed, progress: Progress, scheduler: str | None) ->
         for case in study.dispatch.cases:
             found = design(sample, case, few)
             fresh = _on_fresh_scenarios(testbed, sample, case, found.kw) if found.holds else {}
-            summary, tables, warnings = figures.describe(testbed, sample, case, found, fresh)
+            summary, tables, warnings = findings.describe(testbed, sample, case, found, fresh)
             shown = scenarios[found.shown]
             by_case[case] = in_full(testbed, shown, case, choices, found.kw, progress)
             by_case[case] = extended(by_case[case], {"cases": {case: summary}}, tables, warnings)
-    tables = figures.sample_tables(sample, few)
+    tables = findings.sample_tables(sample, few)
     for case, results in by_case.items():
         tables[f"placement_{case}"] = results.tables["placement"].drop(columns="case")
-    return extended(side_by_side(by_case), {"plan": figures.method(sample, few)}, tables, [])
+    return extended(side_by_side(by_case), {"plan": findings.method(sample, few)}, tables, [])
 
 
 def in_full(
@@ -74,14 +73,6 @@ def in_full(
     if run.objective is not None:
         own["dispatch_cost"] = run.objective
     return gather(command, alone, {case: run}, {"der": testbed.study.hca.der, "cases": {case: own}})
-
-
-def extended(
-    results: Results, summary: dict[str, Any], tables: dict[str, pd.DataFrame], warnings: list[str]
-) -> Results:
-    tables = {**results.tables, **tables}
-    lists = {"tables": sorted(tables), "warnings": [*warnings, *results.summary["warnings"]]}
-    return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=tables)
 
 
 @contextmanager
@@ -107,8 +98,6 @@ def _on_fresh_scenarios(
     if study.uncertainty.scenario:  # then that is no baseline
         plain_study = testbed.with_settings("uncertainty", scenario=None).study
         base = read_inputs(plain_study, testbed.feeder, testbed.premises).scenario
-    sampler, numbers = (
-        Sampler(study, testbed.feeder, testbed.premises, base),
-        range(first, last + 1),
-    )
+    sampler = Sampler(study, testbed.feeder, testbed.premises, base)
+    numbers = range(first, last + 1)
     return sample.judge_on(((n, sampler.scenario(n)) for n in numbers), len(numbers), case, kw)

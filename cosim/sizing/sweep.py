@@ -14,14 +14,14 @@ from cosim.errors import InputError, as_input_errors
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
 from cosim.results.frames import with_case
-from cosim.results.merge import side_by_side
+from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.results.summary import plain
-from cosim.sizing import figures, space
+from cosim.sizing import findings, space
 from cosim.sizing.choices import first_stage, total_of
 from cosim.sizing.methods import design, reduced
 from cosim.sizing.sample import Sample, own_scenarios
-from cosim.sizing.study import extended, in_full
+from cosim.sizing.study import in_full
 from cosim.workers import Workers
 from scenarios.devices import kind_named
 from scenarios.scenario import Scenario
@@ -60,7 +60,7 @@ def plan_cell(cell: Cell) -> Record:
                 for name, worst in _EXTREMES.items()
             }
             own = {"case": case, "scenario": found.shown, "kw": found.kw.tolist(), **extremes}
-            rows.append(figures.capacity(testbed, choices, found) | own)
+            rows.append(findings.capacity(testbed, choices, found) | own)
     return list(plain(rows))
 
 
@@ -89,7 +89,7 @@ def sweep_results(
         }
         summary |= space.describe(table, grid.across, grid.up, study.hca.der)
         placements = pd.concat(
-            figures.placement(testbed, choices[at], np.array(row["kw"])).assign(
+            findings.placement(testbed, choices[at], np.array(row["kw"])).assign(
                 across_percent=float(at[0]), up_percent=float(at[1])
             )
             for at, row in own.items()

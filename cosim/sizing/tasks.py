@@ -107,10 +107,8 @@ def _rehearse(
 
 def _cuts(testbed: Testbed, trial: Trial, run: Run) -> Cuts:
     p_kw, q_kvar = run.readings.device_kw, run.readings.device_kvar
-    points, candidates = (
-        _rehearse(testbed, run.fleet, p_kw, q_kvar),
-        candidates_in(testbed, trial.choices),
-    )
+    points = _rehearse(testbed, run.fleet, p_kw, q_kvar)
+    candidates = candidates_in(testbed, trial.choices)
     if CONTROLLERS[trial.case].optimises:
         rules = candidates.uncoordinated(candidates.horizon(trial.kw))
         per_kw = trial.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)

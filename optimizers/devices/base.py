@@ -98,10 +98,8 @@ class DeviceModel(Block, ABC):
         """0 <= forward <= u forward_kw and 0 <= backward <= (1 - u) backward_kw, with u binary."""
         if not isinstance(modes, str):
             choice = (forward_kw > 0) & (backward_kw > 0)
-            forward_kw, backward_kw = (
-                forward_kw * (modes | ~choice),
-                backward_kw * ~(modes & choice),
-            )
+            forward_kw = forward_kw * (modes | ~choice)
+            backward_kw = backward_kw * ~(modes & choice)
         forward = self.variable(f"{names[0]}_kw", forward_kw > 0, nonneg=True)
         backward = self.variable(f"{names[1]}_kw", backward_kw > 0, nonneg=True)
         used, both = (forward_kw > 0) | (backward_kw > 0), (forward_kw > 0) & (backward_kw > 0)

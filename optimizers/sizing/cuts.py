@@ -71,10 +71,8 @@ def limit_cuts(
     severity = np.stack([values - limits.high, limits.low - values]) / gauges.scale
     side, step, gauge = _threatened(np.nan_to_num(severity, nan=-np.inf))
     sites, column = np.unique(choices.site, return_inverse=True)
-    structure, slope = (
-        Structure(network, points[0].admittance, sites),
-        np.zeros((len(step), len(kw))),
-    )
+    structure = Structure(network, points[0].admittance, sites)
+    slope = np.zeros((len(step), len(kw)))
     against = np.full(len(gauge), -1)
     if regulated is not None:
         broken = (gauge < gauges.voltage.stop) & (severity[side, step, gauge] > 0)

@@ -23,7 +23,7 @@ _GAP, _NODES = 1e-3, 100  # at which the search for whole sizes ends
 
 
 @dataclass(frozen=True)
-class Operation:
+class SecondStage:
     """The scenarios that have a cost, each with its probability."""
 
     stages: Sequence[tuple[float, Stage]] = ()
@@ -41,17 +41,17 @@ def choose(
     choices: Choices,
     box: tuple[FloatArray, FloatArray],
     cuts: Cuts,
-    operation: Operation,
+    second_stage: SecondStage,
     options: SolverOptions,
 ) -> Sized:
     """The best sizes between the box's lowest and highest."""
-    options = replace(options.before_search(), rough=bool(operation.stages))
+    options = replace(options.before_search(), rough=bool(second_stage.stages))
     taken = cuts.distinct(np.mean(box, axis=0), choices, _NEW_CUTS)
-    if operation.stages:
+    if second_stage.stages:
         taken = np.arange(len(cuts.bound))
     for _ in range(_MOST_PASSES):
         sizes = Sizes(choices, *box, whole=False)
-        blocks, risk, penalty = _second_stage(sizes, operation)
+        blocks, risk, penalty = _second_stage(sizes, second_stage)
         elastic = _Elastic(sizes, cuts.only(taken), choices)
         net = (choices.worth_per_kw * -sizes.kw).sum() + risk
         objective = 1 / choices.dollars_per_kw * net + penalty + elastic.penalty
@@ -102,17 +102,17 @@ def _missed(cuts: Cuts, taken: np.ndarray, kw: FloatArray, choices: Choices) -> 
     return broken[cuts.only(broken).distinct(kw, choices, _NEW_CUTS)]
 
 
-def _second_stage(sizes: Sizes, operation: Operation) -> tuple[list[Block], Cost, Cost]:
+def _second_stage(sizes: Sizes, second_stage: SecondStage) -> tuple[list[Block], Cost, Cost]:
     """Blocks, risk and penalty. A limit counts in full, however unlikely its scenario."""
-    count = len(operation.stages) + len(operation.estimates)
+    count = len(second_stage.stages) + len(second_stage.estimates)
     scenarios, costs = Block([str(n) for n in range(count)]), list[Affine]()
     blocks, risk, penalty = [scenarios], FREE, FREE
-    for chance, stage in operation.stages:
+    for chance, stage in second_stage.stages:
         own, cost, missed = stage.terms(sizes.share)
         blocks, penalty = [*blocks, *own], penalty + missed
         risk += chance * Cost(Affine(0), cost.squared)  # the losses' curvature, 0 once it settles
         costs.append(cost.linear.reshape(1))
-    for number, (_, estimates) in enumerate(operation.estimates, len(costs)):
+    for number, (_, estimates) in enumerate(second_stage.estimates, len(costs)):
         steps, which = np.arange(len(estimates)), np.full(len(estimates), number)
         cost_at_least = np.array([e.slope for e in estimates]) @ sizes.kw
         cost_at_least += np.array([e.constant for e in estimates])
@@ -121,8 +121,10 @@ def _second_stage(sizes: Sizes, operation: Operation) -> tuple[list[Block], Cost
         scenarios.add("estimate", rule, steps, which)
     if not count:
         return blocks, risk, penalty
-    probability = np.array([chance for chance, _ in (*operation.stages, *operation.estimates)])
-    if operation.tail == 1:
+    probability = np.array(
+        [chance for chance, _ in (*second_stage.stages, *second_stage.estimates)]
+    )
+    if second_stage.tail == 1:
         return blocks, risk + (probability * joined(costs)).sum(), penalty
 
     # Rockafellar and Uryasev: CVaR = min level + E[max(cost - level, 0)] / tail.
@@ -130,7 +132,7 @@ def _second_stage(sizes: Sizes, operation: Operation) -> tuple[list[Block], Cost
     level = scenarios.vector("value_at_risk", each[0][:1], each[1][:1])
     above = scenarios.vector("above", *each, nonneg=True)
     scenarios.add("tail", joined(costs) - np.ones((count, 1)) @ level <= above, *each)
-    return blocks, risk + level.sum() + (probability / operation.tail * above).sum(), penalty
+    return blocks, risk + level.sum() + (probability / second_stage.tail * above).sum(), penalty
 
 
 class _Elastic(Block):

@@ -13,7 +13,7 @@ from optimizers.devices.base import Modes
 from optimizers.horizon import Horizon
 from optimizers.network import Injections
 from optimizers.plan import Grid
-from optimizers.program import Devices
+from optimizers.program import FleetModel
 from optimizers.rounds import Trial, network_model, rehearse
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
@@ -72,8 +72,8 @@ class Candidates:
     def _share(self, kw: FloatArray) -> FloatArray:
         return np.maximum(kw / self.choices.most_kw, _LEAST_SHARE)[self.choices.owner(self.fleet)]
 
-    def relaxed(self, horizon: Horizon) -> Devices:
-        return Devices(self.fleet, horizon, sizing_modes(self.fleet, horizon))
+    def relaxed(self, horizon: Horizon) -> FleetModel:
+        return FleetModel(self.fleet, horizon, sizing_modes(self.fleet, horizon))
 
 
 def sizing_modes(fleet: Fleet, horizon: Horizon) -> list[Modes]:

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.base import Envelope, Siting, State
 from scenarios.devices.storage import Storage, StorageSettings
-from scenarios.scenario import Scenario
+from scenarios.scenario import STAY_H, Scenario
 from scenarios.settings import NonNegative, Percent, PercentRange, Positive
 
 _WARM_UP_HOURS = 48
@@ -66,7 +66,7 @@ class ElectricVehicles(Storage):
         timeline, habits = scenario.timeline, scenario.ev_habits
         habit = siting.draw("habit", (0, len(habits.energy_kwh))).astype(int)
         arrival = habits.arrival_hour[habit]
-        stay_h = np.clip((habits.departure_hour[habit] - arrival) % 24, 3, 22)
+        stay_h = np.clip((habits.departure_hour[habit] - arrival) % 24, *STAY_H)
         warm_up = timeline.steps_in(_WARM_UP_HOURS)
         clock = timeline.padded(warm_up, warm_up).clock_hour
         plugged = (clock[:, None] - arrival) % 24 < stay_h

@@ -114,10 +114,8 @@ class WaterHeaters(Devices):
 def _use_kw(siting: Siting, settings: WaterHeaterSettings, scenario: Scenario) -> FloatArray:
     """Each home takes a few equal draws at its own times, the same every day."""
     timeline, drawn = scenario.timeline, np.cumsum([0, *scenario.hot_water_share])
-    use_kw, clock = (
-        np.zeros((timeline.steps, len(siting.name))),
-        timeline.clock_hour[:, None] - timeline.step_h / 2,
-    )
+    use_kw = np.zeros((timeline.steps, len(siting.name)))
+    clock = timeline.clock_hour[:, None] - timeline.step_h / 2
     for home in range(int(np.ceil(siting.units.max()))):
         present = np.clip(siting.units - home, 0, 1)
         each_kwh = present * siting.draw(f"use{home}", settings.use_kwh_per_day) / _DRAWS_A_DAY

@@ -10,15 +10,15 @@ import pandas as pd
 
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
+from scenarios.messages import listed
 from scenarios.readers import dates
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK, matches
-from scenarios.readers.tabular import Table, listed, squashed
-from scenarios.scenario import EvHabits
+from scenarios.readers.tabular import Table, squashed
+from scenarios.scenario import STAY_H, EvHabits
 from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading, zone_named
 
-STAY_H = (3, 22)  # what the cars' model can repeat each day
 MAX_SESSION_KWH = 400
 # In order of preference: a car's stay ends when it is unplugged, not when it is full.
 _ARRIVAL = ("plugin|(?<!dis)connect|arriv", "start|begin|created|from")

@@ -20,18 +20,13 @@ import pandas as pd
 
 from scenarios.arrays import BoolArray, FloatArray, Names
 from scenarios.errors import ScenarioError
+from scenarios.messages import listed
 from scenarios.readers import numerals
 from scenarios.readers.header import gives_units, head, header_row, squashed
 from scenarios.readers.numerals import BLANK, DecimalMark, matches
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
 _FOOTER = r"((grand )?totals?|sum|average|mean|source|notes?|generated|exported|end of)\b.*"
-
-
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """Names for a message, which stays short however many there are."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(name[:60] for name in names[:most]) + more
 
 
 @dataclass(frozen=True)

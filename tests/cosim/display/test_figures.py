@@ -41,7 +41,7 @@ def test_the_command_chooses_the_step_and_a_bad_time_leaves_the_report(results, 
     assert cli("report", "out", "--time", "12:15")[0] == 0
     page = Path("out/report.html").read_text("utf-8")
     assert "static case on 15 May 2021 12:00" in page
-    for time, words in (("15:00", "to before 15 May 2021 15:00"), ("noon", "Write it as 12:30")):
+    for time, words in (("15:00", "to before 15 May 2021 15:00"), ("noon", "noon is no time")):
         status, _, err = cli("report", "out", "--time", time)
         assert status == 2
         assert words in " ".join(err.split())

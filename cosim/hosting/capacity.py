@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cosim import search
 from cosim.errors import InputError
+from cosim.hosting import search
 from cosim.loop.controllers import CONTROLLERS
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.results.planning import obstacles
+from cosim.results.dispatch import obstacles
 from cosim.results.summary import worst
 from scenarios.devices import kind_named
 

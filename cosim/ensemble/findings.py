@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from cosim.ensemble import statistics
-from cosim.loop.audit import some
 from cosim.results.frames import with_case
 from cosim.study.schema import Study
+from scenarios.messages import listed
 
 _READINGS = ("v_max_pu", "v_mean_pu", "loading_max_percent", "loading_mean_percent")
 _COLUMNS = {
@@ -90,7 +90,7 @@ def _warnings(
     if numbers := list(map(str, failed["scenario"])):
         yield (
             f"{len(failed)} of {study.uncertainty.scenarios} scenarios failed and are in no "
-            f"statistic, so the worst case may be lower: {some(numbers)}. "
+            f"statistic, so the worst case may be lower: {listed(numbers, 3)}. "
             f"The first: {failed['cause'].iloc[0]} The same command tries them again."
         )
     for case, own in by_case.items():

@@ -10,7 +10,7 @@ from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 
 
-def figures(run: Run) -> dict[str, Any]:
+def findings(run: Run) -> dict[str, Any]:
     plans = [plan for _, plan in run.plans]
     found: dict[str, Any] = {
         "relaxation_gap": sum(plan.relaxation_gap for plan in plans),

@@ -31,7 +31,7 @@ def obstacles(found: list[Summary]) -> str:
 
 
 def exact(found: Summary) -> str:
-    gap = figure(found["gap_percent"], ".3f")
+    gap = numeral(found["gap_percent"], ".3f")
     return f"within {gap} % of the optimum; saved {found['saved']:,.2f} $"
 
 
@@ -45,8 +45,8 @@ def branch_flow(found: Summary) -> str:
     return (
         f"relaxation {'exact' if found['exact'] else 'not exact'}, gap "
         f"{found['cone_gap_kva']:,.2f} kVA; off OpenDSS by up to "
-        f"{figure(found['voltage_error_pu'], '.5f')} pu, and by "
-        f"{figure(found['losses_error_percent'], '+.2f')} % in losses"
+        f"{numeral(found['voltage_error_pu'], '.5f')} pu, and by "
+        f"{numeral(found['losses_error_percent'], '+.2f')} % in losses"
     )
 
 
@@ -54,7 +54,7 @@ def forecast(found: Summary) -> str:
     def said(figures: Summary) -> str:
         if "capacity_percent" in figures:
             return f"{figures['capacity_percent']:g} %"
-        return f"{figure(figures['objective'], ',.2f')} $, violations: {figures['violations']:,}"
+        return f"{numeral(figures['objective'], ',.2f')} $, violations: {figures['violations']:,}"
 
     labels = {"perfect": "without it", "planned_once": "planned once", "replanned": "re-planned"}
     words = "; ".join(
@@ -75,5 +75,5 @@ def forecast(found: Summary) -> str:
     return words + (f". Re-planning recovers {' and '.join(shares)}" if shares else "")
 
 
-def figure(value: float | None, spec: str = ".4f") -> str:
+def numeral(value: float | None, spec: str = ".4f") -> str:
     return "unknown" if value is None else format(value, spec)

@@ -6,17 +6,18 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cosim.capacity import Capacity, find_capacity
-from cosim.loop.audit import light_load, some
+from cosim.hosting.capacity import Capacity, find_capacity
+from cosim.loop.audit import light_load
+from cosim.loop.replanning import forecast_figures
 from cosim.loop.screening import screen_fleet
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.replanning import forecast_figures
 from cosim.results.frames import with_case
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.study.dispatch import REACTIVE
 from scenarios.devices import KINDS
+from scenarios.messages import listed
 
 _FIRST_SOURCES = (REACTIVE, "battery", "heat_pump", "ev")
 
@@ -102,5 +103,5 @@ def _capacity(testbed: Testbed, case: str, guess: float, progress: Progress) -> 
 def _left_out_warning(left_out: list[str]) -> str:
     return (
         f"Left out of both cases, because they break a limit before the search adds "
-        f"anything: {some(left_out)}. hca.screen_fleet = false keeps them."
+        f"anything: {listed(left_out, 3)}. hca.screen_fleet = false keeps them."
     )

@@ -1,0 +1,1 @@
+"""Hosting capacity in one scenario."""
