@@ -35,10 +35,13 @@ PAPER = {
     "PV capacity, %": "48 → 83",
     "Heat-pump capacity, %": "9 → 55",
     "PV over 100 scenarios: mean (SD), %": "51.08 (2.36) → 83.63 (3.44)",
+    "Mean loading at those capacities, %": "falls",
     "Two-stage PV capacity, %": "24.2 → 98",
     "Fresh scenarios that those plans pass, %": "not tried",
     "Largest feasible PV, batteries, heat pumps, %": "50, 45, 35 → 200, 100, 90",
     "Feasible volume": "1 → 22",
+    "PV that 100 % of batteries adds, points": "rises",
+    "PV that 100 % of heat pumps adds, points": "below 0 → above 0",
     "Co-located pairs of kinds: positive, negative (p < 0.05)": "all 6 positive",
 }
 
@@ -72,10 +75,17 @@ def cells(studies: dict[str, cosim.Results]) -> Iterator[str]:
     yield pair("pv", capacity)
     yield pair("heat-pump", capacity)
     yield pair("monte-carlo", lambda case: "{mean:.2f} ({sd:.2f})".format(**case["distribution"]))
+    yield pair(
+        "monte-carlo", lambda case: f"{case['readings']['loading_mean_percent']['mean']:.1f}"
+    )
     yield pair("two-stage", capacity)
     yield pair("two-stage", lambda case: f"{100 * case['fresh']['feasibility_rate']:.0f}")
     yield pair("feasible-space", largest)
     yield f"1 → {studies['feasible-space'].summary['sweep']['volume_ratio']:.2f}"
+    grid = studies["feasible-space"].tables["sweep"]
+    for axis in ("across_percent", "up_percent"):  # on average over the levels of the other kind
+        mean = grid.groupby(["case", axis])["capacity_percent"].mean()
+        yield " → ".join(f"{mean[case].iloc[-1] - mean[case].iloc[0]:+.0f}" for case in CASES)
     pairs = studies["two-stage"].tables["colocation"].query("case == 'dynamic' and p_value < 0.05")
     yield f"{(pairs['spearman'] > 0).sum()}, {(pairs['spearman'] < 0).sum()}"
 

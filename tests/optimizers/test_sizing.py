@@ -7,7 +7,7 @@ from cosim.study.load import load_study
 from optimizers.affine import Affine, Cost
 from optimizers.blocks import Program
 from optimizers.horizon import Horizon
-from optimizers.program import Devices
+from optimizers.program import FleetModel
 from optimizers.sizing.program import risk_of
 from optimizers.sizing.scaled import Scaled, costs_by_device
 from optimizers.solvers import SolverOptions, solve
@@ -32,7 +32,7 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
     horizon = Horizon.of(range(24), baseline.start, testbed.scenario, baseline).widened(1e-3)
     price = 0.3 * np.cos(np.arange(24) / 3)[:, None]
 
-    (small,) = Devices(real, horizon, ["relaxed"]).models
+    (small,) = FleetModel(real, horizon, ["relaxed"]).models
     known = Program(small.own_cost() + (price * small.p + 0.02 * small.q).sum(), [small])
     solve(known, CLARABEL)
     assert costs_by_device(small).sum() == pytest.approx(small.own_cost().value)
