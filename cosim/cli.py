@@ -39,7 +39,8 @@ Set = Annotated[
 Workers = Annotated[
     int | None,
     typer.Option(
-        metavar="N", help="Processes for scenarios, or cores for Gurobi. [default: one a core]"
+        metavar="N",
+        help="Processes for scenarios, or cores for Gurobi's exact search. [default: one a core]",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]

@@ -23,7 +23,7 @@ _MOST_VIOLATION = 1e-4  # of a constraint, by a barrier solution that Gurobi cal
 @dataclass(frozen=True)
 class SolverOptions:
     name: Literal["auto", "gurobi", "clarabel", "scip"] = "auto"
-    threads: int = 1
+    threads: int = 1  # for Gurobi's branch and bound
     gap: float = 1e-4  # at which branch and bound stops
     time_limit_s: float = 300.0
     persistent: bool = True  # a program that is only a trial gets one attempt
@@ -115,7 +115,9 @@ def in_gurobi(
     with _gurobi_model(matrices) as model:
         if start is not None:
             model.setAttr("Start", model.getVars(), start.tolist())
-        model.Params.Threads, model.Params.MIPGap = options.threads, options.gap
+        # The barrier rounds differently on each number of threads.
+        model.Params.Threads = options.threads if model.IsMIP else 1
+        model.Params.MIPGap = options.gap
         model.Params.TimeLimit, model.Params.BestObjStop = options.time_limit_s, enough
         model.Params.NodeLimit = options.nodes or np.inf
         try:

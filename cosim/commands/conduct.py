@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from cosim.ensemble.journal import Journal
 from cosim.errors import as_input_errors
 from cosim.loop.testbed import Testbed, open_testbed
@@ -26,7 +28,8 @@ def conduct(
         resolved = load_study(study, feeder, settings)
         if out is not None:
             ensure_replaceable(Path(out), KIND)
-        with open_testbed(resolved, workers) as testbed:
+        # On one thread, this process rounds as a worker does.
+        with threadpool_limits(1), open_testbed(resolved, workers) as testbed:
             results = work(testbed, progress)
         if out is None:
             return results

@@ -59,7 +59,6 @@ class Sample:
     load_kw: FloatArray  # each load's nameplate
     workers: Workers
     progress: Progress
-    threads: int = 1
     _verdicts: dict[Any, Verdict] = field(default_factory=dict)
 
     @property
@@ -69,9 +68,7 @@ class Sample:
     @property
     def solver(self) -> SolverOptions:
         settings = self.study.dispatch
-        return SolverOptions(
-            settings.solver, self.threads, time_limit_s=settings.time_limit_seconds
-        )
+        return SolverOptions(settings.solver, time_limit_s=settings.time_limit_seconds)
 
     @cached_property
     def total_load_kw(self) -> FloatArray:

@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from cosim.ensemble.task import Shared, close_feeder
 from cosim.loop.inputs import read_inputs
 from cosim.loop.run import run_case
@@ -37,9 +35,7 @@ def plan_results(testbed: Testbed, progress: Progress, scheduler: str | None) ->
     scenarios, probability = own_scenarios(testbed)
     shared, load_kw = Shared(testbed.setup), testbed.network.loads.kw
     with _workers(testbed.workers, scheduler) as workers:
-        sample = Sample(
-            shared, choices, scenarios, probability, load_kw, workers, progress, testbed.workers
-        )
+        sample = Sample(shared, choices, scenarios, probability, load_kw, workers, progress)
         few = reduced(sample)
         for case in study.dispatch.cases:
             found = design(sample, case, few)
@@ -77,9 +73,9 @@ def in_full(
 
 @contextmanager
 def _workers(count: int, scheduler: str | None) -> Iterator[Workers]:
-    """One worker is this process. It rounds as they do, on one thread."""
+    """One worker is this process."""
     try:
-        with threadpool_limits(1), Workers(count if count > 1 else 0, scheduler) as workers:
+        with Workers(count if count > 1 else 0, scheduler) as workers:
             yield workers
     finally:
         close_feeder()

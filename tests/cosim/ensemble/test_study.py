@@ -69,8 +69,9 @@ def test_each_case_replays_its_own_worst_scenario(ran, tmp_path):
         assert_replays(cosim.Results.load(results.folder), case, tmp_path / case)
 
 
-def test_any_one_scenario_runs_again_in_full(reference):
-    alone = cosim.hca(reference.folder, settings={"uncertainty.scenario": 4})
+@pytest.mark.parametrize("workers", [1, 2, 4])
+def test_any_one_scenario_runs_again_in_full(reference, workers):
+    alone = cosim.hca(reference.folder, settings={"uncertainty.scenario": 4}, workers=workers)
     for row in reference.tables["scenarios"].query("scenario == 4").itertuples():
         case = alone.summary["cases"][row.case]
         assert (case["capacity_percent"], case["v_max_pu"]) == (row.capacity_percent, row.v_max_pu)
