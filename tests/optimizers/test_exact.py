@@ -98,11 +98,16 @@ def test_the_default_path_is_within_one_percent_where_relaxed_stores_burn_energy
 
 
 def test_running_out_of_time_keeps_the_default_solution_and_says_so():
-    hurried = {"exact": True, "solver": "scip", "gap_percent": 0, "time_limit_seconds": 1e-3}
-    settings = {**DYNAMIC, "time.hours": 12}
+    hurried = {"exact": True, "solver": "scip", "gap_percent": 0, "time_limit_seconds": 1e-6}
+    settings = {  # the relaxation burns energy, so its bound cannot end the search first
+        **BINDING,
+        "fleet.pv_percent": 160,
+        "pv": {"curtailment_percent": 60, "min_power_factor": 0.999},
+    }
     results = cosim.simulate("tiny", settings={**settings, "dispatch": hurried})
     case, default = results.summary["cases"]["dynamic"], cosim.simulate("tiny", settings=settings)
     assert case["exact"]["timed_out"] == 1
+    assert case["exact"]["gap_percent"] > 0
     assert any("ran out of time" in warning for warning in results.summary["warnings"])
     assert case["objective"] == pytest.approx(
         default.summary["cases"]["dynamic"]["objective"], 1e-2
