@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.scenario import Scenario
@@ -93,7 +94,8 @@ def _k_means(
     from sklearn.cluster import KMeans  # a second to import
     from sklearn.exceptions import ConvergenceWarning
 
-    with warnings.catch_warnings():
+    # The import loads OpenMP, whose threads would add up the centres in any order.
+    with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # real days can repeat
         found = KMeans(count, n_init=10, random_state=seed % 2**32).fit(
             points, sample_weight=weight
