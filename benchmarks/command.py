@@ -1,8 +1,8 @@
 """Time a command from a cold start to its report, and print its figures as JSON.
 
-    python benchmarks/command.py COMMAND WORKERS SETTINGS
+    python benchmarks/command.py COMMAND WORKERS SETTINGS [FOLDER]
 
-The memory is the peak of the sum over the command and its workers.
+The memory is the peak of the sum over the command and its workers. FOLDER keeps the results.
 """
 
 import json
@@ -16,7 +16,8 @@ import psutil
 
 settings = [f"--set={key}={value}" for key, value in json.loads(sys.argv[3]).items()]
 with tempfile.TemporaryDirectory() as scratch:
-    options = ["--quiet", "--workers", sys.argv[2], "--out", Path(scratch, "out"), *settings]
+    out = Path(sys.argv[4]) if sys.argv[4:] else Path(scratch, "out")
+    options = ["--quiet", "--workers", sys.argv[2], "--out", out, *settings]
     started, peak = time.perf_counter(), 0
     command = psutil.Popen([sys.executable, "-m", "cosim", sys.argv[1], *options])
     while command.poll() is None:
@@ -24,6 +25,6 @@ with tempfile.TemporaryDirectory() as scratch:
             peak = max(peak, sum(p.memory_info().rss for p in [command, *command.children()]))
         time.sleep(0.2)
     seconds = time.perf_counter() - started
-    cases = json.loads(Path(scratch, "out", "summary.json").read_bytes())["cases"]
+    cases = json.loads((out / "summary.json").read_bytes())["cases"]
 found = {case: figures.get("capacity_percent") for case, figures in cases.items()}
 print(json.dumps({"seconds": seconds, "MB": peak / 1e6} | {k: v for k, v in found.items() if v}))
