@@ -9,7 +9,7 @@ from optimizers.exact import MixedInteger
 from optimizers.horizon import Horizon
 from optimizers.modes import fix_modes
 from optimizers.plan import DispatchOptions, Grid, Plan
-from optimizers.rounds import Rounds, Trial, rehearse
+from optimizers.rounds import Rehearsal, Rounds, rehearse
 from scenarios.fleet import Fleet, Schedule
 
 
@@ -40,10 +40,12 @@ def dispatch(
     if not relaxed.real:
         modes, real = fix_modes(fleet, relaxed, rounds.propose, rounds.turnover())
         rounds.rehearse(real)
-    best, proof = rounds.enforce(modes, real), None
+    best, certificate = rounds.enforce(modes, real), None
     if options.exact:
-        best, proof = rounds.search(modes, best)
-    plan = replace(rounds.plan(best), relaxation_gap=max(real.cost - relaxed.cost, 0), proof=proof)
+        best, certificate = rounds.search(modes, best)
+    plan = replace(
+        rounds.plan(best), relaxation_gap=max(real.cost - relaxed.cost, 0), certificate=certificate
+    )
     if keep_model:
         keep_model(rounds.mixed_integer(modes, best))
     if best.severity <= 0 or not horizon.is_served_by(fleet, uncoordinated):
@@ -56,7 +58,7 @@ def dispatch(
     kept = first
     if first.severity > 0:
         mended = Rounds(fleet, horizon, grid, options, first, cautious=True).mend()
-        kept = min(first, mended, key=lambda trial: trial.severity)
+        kept = min(first, mended, key=lambda rehearsal: rehearsal.severity)
     return replace(
         plan,
         schedule=kept.schedule,
@@ -67,8 +69,8 @@ def dispatch(
     )
 
 
-def _relieved(trial: Trial) -> Schedule:
+def _relieved(rehearsal: Rehearsal) -> Schedule:
     """The schedule without the devices' demand in the steps where the power flow diverged."""
-    converged = np.array([point.readings.converged for point in trial.points])[:, None]
-    p_kw = trial.schedule.p_kw
-    return replace(trial.schedule, p_kw=np.where(converged, p_kw, np.maximum(p_kw, 0)))
+    converged = np.array([point.readings.converged for point in rehearsal.points])[:, None]
+    p_kw = rehearsal.schedule.p_kw
+    return replace(rehearsal.schedule, p_kw=np.where(converged, p_kw, np.maximum(p_kw, 0)))

@@ -14,7 +14,7 @@ from scenarios.fleet import Fleet
 
 
 @dataclass(frozen=True)
-class Proof:
+class Certificate:
     """Values of the program's objective, in dollars."""
 
     solver: str
@@ -62,7 +62,7 @@ class MixedInteger:
 
         return with_leeway(attempt, horizon)
 
-    def search(self, options: SolverOptions) -> tuple[list[BoolArray], Proof]:
+    def search(self, options: SolverOptions) -> tuple[list[BoolArray], Certificate]:
         """The best modes that branch and bound finds in its time."""
         enough = self.relaxed_bound + options.gap * abs(self.relaxed_bound)
         found = branch_and_bound(self.matrices, self.start, enough, options)
@@ -70,5 +70,7 @@ class MixedInteger:
         best = self.start if found.x is None else min(self.start, found.x, key=value)
         self.matrices.assign(best)
         bound = max(found.bound, self.relaxed_bound)
-        proof = Proof(found.solver, value(self.start), value(best), bound, found.timed_out)
-        return [model.directions() for model in self.dispatch.devices.models], proof
+        certificate = Certificate(
+            found.solver, value(self.start), value(best), bound, found.timed_out
+        )
+        return [model.directions() for model in self.dispatch.devices.models], certificate

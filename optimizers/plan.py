@@ -11,7 +11,7 @@ from dss_models.limits import Limits
 from dss_models.network import Network
 from dss_models.readings import OperatingPoint
 from optimizers.distributed import Consensus, Residuals
-from optimizers.exact import Proof
+from optimizers.exact import Certificate
 from optimizers.network import Picture, Prices
 from optimizers.obstacles import Obstacle
 from optimizers.solvers import SolverOptions
@@ -45,7 +45,7 @@ class Plan:
     prices: Prices | None = None
     picture: Picture | None = None
     obstacles: Sequence[Obstacle] = ()  # if no plan holds
-    proof: Proof | None = None
+    certificate: Certificate | None = None
     residuals: Sequence[Residuals] = ()  # one a round
     converged: bool = True  # the agents agreed on the schedule
 
@@ -59,7 +59,7 @@ class Plan:
             prices=self.prices and replace(_during(self.prices, rows), sites=self.prices.sites),
             picture=self.picture and _during(self.picture, rows),
         )
-        return replace(part, proof=None, residuals=()) if rows.start else part
+        return replace(part, certificate=None, residuals=()) if rows.start else part
 
 
 def _during(record: Any, rows: slice) -> Any:

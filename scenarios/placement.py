@@ -15,7 +15,7 @@ from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.chance import stream
 from scenarios.devices.base import Devices, Siting
 
-Rule: TypeAlias = Literal["proportional", "random", "near", "far"]
+PlacementRule: TypeAlias = Literal["proportional", "random", "near", "far"]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def units_at(percent: float, kind: type[Devices], unit_kw: float, premises: Prem
 
 
 def by_rule(
-    rule: Rule, units: float, kind: type[Devices], premises: Premises, seed: int
+    rule: PlacementRule, units: float, kind: type[Devices], premises: Premises, seed: int
 ) -> FloatArray:
     """Units at each site."""
     if kind.three_phase and (kw := premises.nameplate_kw * premises.three_phase).any():

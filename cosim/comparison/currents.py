@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from cosim.comparison.pairing import Paired, Spread, Values, furthest_apart
+from cosim.comparison.pairing import Extremes, Paired, Values, furthest_apart
 from cosim.comparison.side import Side
 from cosim.comparison.timing import Alignment, Steps
 
@@ -22,10 +22,10 @@ def pair_currents(a: Side, b: Side, alignment: Alignment) -> Paired:
     meters_a, meters_b = _ammeters(a), _ammeters(b)
     gauges = pd.MultiIndex.from_frame(pd.concat([meters_a[key], meters_b[key]]).drop_duplicates())
 
-    def spread(side: Side, steps: Steps, meters: pd.DataFrame) -> Spread:
+    def spread(side: Side, steps: Steps, meters: pd.DataFrame) -> Extremes:
         amps = _conductor_amps(side, steps, meters, far_ends=False)
         place = gauges.get_indexer(pd.MultiIndex.from_frame(meters[key]))
-        return Spread(*(_highest(v, place, len(gauges)) for v in (amps.low, amps.high)))
+        return Extremes(*(_highest(v, place, len(gauges)) for v in (amps.low, amps.high)))
 
     values = furthest_apart(spread(a, alignment.a, meters_a), spread(b, alignment.b, meters_b))
     word = "phase" if a.metering or b.metering else "conductor"
@@ -47,7 +47,7 @@ def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps
     gauges = pd.MultiIndex.from_frame(pd.DataFrame(rows, columns=key).drop_duplicates())
 
     def table(frame: pd.DataFrame, steps: Steps) -> Values:
-        return Spread.of([steps.of(frame)], count, gauges).low
+        return Extremes.of([steps.of(frame)], count, gauges).low
 
     amps, ratio = table(ours.tabulated.amps, our_steps), table(ours.tabulated.ratio, our_steps)
     scale, warnings = np.nan_to_num(ratio, nan=1), []
@@ -55,11 +55,11 @@ def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps
         their_ratio = np.nan_to_num(table(other.tabulated.ratio, other_steps), nan=1)
         same = np.isclose(scale, their_ratio, rtol=1e-5) | np.isnan(amps)
         referred = table(other.tabulated.amps, other_steps) * np.where(same, 1, scale / their_ratio)
-        theirs = Spread(referred, referred)
+        theirs = Extremes(referred, referred)
     else:
         place = gauges.get_indexer(pd.MultiIndex.from_frame(meters[key]))
         ends = _conductor_amps(other, other_steps, meters, far_ends=True)
-        theirs = Spread(
+        theirs = Extremes(
             *(_loaded_most(v, meters, place, ratio) * scale for v in (ends.low, ends.high))
         )
         measured = ~np.isnan(_highest(ends.low, place, len(gauges)))
@@ -75,7 +75,7 @@ def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps
         gauges.to_frame(index=False).assign(
             terminal=pd.array([None] * len(gauges), "Int64"), name=names
         ),
-        *furthest_apart(Spread(amps, amps), theirs),
+        *furthest_apart(Extremes(amps, amps), theirs),
         assumptions=["Currents are those at the end of each branch that is loaded most."],
         warnings=warnings,
     )
@@ -104,14 +104,14 @@ def _highest(values: Values, place: np.ndarray, width: int) -> Values:
     return highest
 
 
-def _conductor_amps(side: Side, steps: Steps, meters: pd.DataFrame, far_ends: bool) -> Spread:
+def _conductor_amps(side: Side, steps: Steps, meters: pd.DataFrame, far_ends: bool) -> Extremes:
     conductors, count = pd.Index(meters["conductor"]), len(steps.stamps)
-    measured = Spread.of((steps.of(r.amps) for r in side.recordings), count, conductors)
+    measured = Extremes.of((steps.of(r.amps) for r in side.recordings), count, conductors)
     if not far_ends:
         return measured
-    far = Spread.of((steps.of(r.far_amps) for r in side.recordings), count, conductors)
+    far = Extremes.of((steps.of(r.far_amps) for r in side.recordings), count, conductors)
     missing = np.isnan(measured.low)
-    return Spread(
+    return Extremes(
         *(np.where(missing, *pair) for pair in ((far.low, measured.low), (far.high, measured.high)))
     )
 

@@ -21,7 +21,7 @@ _ROUNDING = 1.2e-4
 
 
 @dataclass(frozen=True)
-class Solution:
+class ExportedSolution:
     """One power flow, from `Export Voltages`, `Currents`, `ElemVoltages` or `ElemCurrents`."""
 
     kind: str
@@ -92,7 +92,7 @@ class _Rows:
                 )
 
 
-def read_export(path: Path) -> list[Solution | Trace]:
+def read_export(path: Path) -> list[ExportedSolution | Trace]:
     """What each sheet of the file holds; nothing if it is no export that can be compared."""
     found = []
     for sheet in read_sheets(path):
@@ -113,7 +113,7 @@ def read_export(path: Path) -> list[Solution | Trace]:
     return found
 
 
-def _reader(names: set[str]) -> Callable[[_Rows], Solution | Trace] | None:
+def _reader(names: set[str]) -> Callable[[_Rows], ExportedSolution | Trace] | None:
     if {"bus", "node1", "magnitude1"} <= names:
         return _voltages
     if {"element", "i11", "ang11"} <= names:
@@ -124,7 +124,7 @@ def _reader(names: set[str]) -> Callable[[_Rows], Solution | Trace] | None:
     return _monitor if {"hour", "tsec"} <= names and of_phases else None
 
 
-def _voltages(rows: _Rows) -> Solution:
+def _voltages(rows: _Rows) -> ExportedSolution:
     buses, slots = rows.names("bus"), [slot for (slot,) in rows.counted(r"node(\d+)")]
     columns = [f"{name}{slot}" for name in ("node", "magnitude", "angle", "pu") for slot in slots]
     numbers = rows.numbers(["basekv", *columns])
@@ -140,7 +140,7 @@ def _voltages(rows: _Rows) -> Solution:
     volts = pd.Series(_phasors(magnitude, angle)[used], names)
     contrary = (np.abs(pu * base_v - magnitude) > _ROUNDING * base_v) & (base_v > 0)
     by_pu = _phasors(np.where(contrary, pu * base_v, magnitude), angle)[used]
-    return Solution(
+    return ExportedSolution(
         "Voltages",
         volts,
         {bus: base for bus, base in zip(buses, base_v[:, 0], strict=True) if base > 0},
@@ -148,7 +148,7 @@ def _voltages(rows: _Rows) -> Solution:
     )
 
 
-def _currents(rows: _Rows) -> Solution:
+def _currents(rows: _Rows) -> ExportedSolution:
     """Every row has room for the widest element, and ends after its last terminal."""
     elements, slots = rows.names("element"), rows.counted(r"i(\d)(\d+)")
     amps = rows.numbers([f"i{terminal}{position}" for terminal, position in slots])
@@ -157,10 +157,10 @@ def _currents(rows: _Rows) -> Solution:
     last = np.maximum((given * terminal).max(axis=1, keepdims=True), 1)
     rows.require(~given & (terminal <= last))
     names = [conductor_name(elements[row], *map(int, slots[s])) for row, s in np.argwhere(given)]
-    return Solution("Currents", pd.Series(amps[given], names))
+    return ExportedSolution("Currents", pd.Series(amps[given], names))
 
 
-def _by_element(rows: _Rows) -> Solution:
+def _by_element(rows: _Rows) -> ExportedSolution:
     """Magnitude and angle of each conductor of each terminal, in columns that have no names."""
     elements, counts = rows.names("element"), rows.numbers(["nterminals", "nconductors"])
     first = rows.header.index("v1" if "v1" in rows.header else "i1")
@@ -173,8 +173,8 @@ def _by_element(rows: _Rows) -> Solution:
         phasors.append(_phasors(*row[: 2 * terminals * width].reshape(-1, 2).T))
     values = pd.Series(np.concatenate(phasors), names)
     if "v1" in rows.header:
-        return Solution("ElemVoltages", values)
-    return Solution("ElemCurrents", values.abs())
+        return ExportedSolution("ElemVoltages", values)
+    return ExportedSolution("ElemCurrents", values.abs())
 
 
 def _monitor(rows: _Rows) -> Trace:

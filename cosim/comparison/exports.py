@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cosim.comparison.export_file import READABLE, Solution, Trace, read_export
+from cosim.comparison.export_file import READABLE, ExportedSolution, Trace, read_export
 from cosim.comparison.monitors import Post, defined_posts, monitor_recordings, scripts_in
 from cosim.comparison.side import UNTIMED, Clock, Recording, Side
 from cosim.comparison.timing import numbered_steps
@@ -29,7 +29,7 @@ class Exports:
     """The files as read, before any circuit gives them a meaning."""
 
     source: str
-    solutions: dict[str, dict[Path, Solution]] = field(default_factory=dict)  # by kind
+    solutions: dict[str, dict[Path, ExportedSolution]] = field(default_factory=dict)  # by kind
     traces: dict[Path, Trace] = field(default_factory=dict)
     passed_over: list[str] = field(default_factory=list)
 
@@ -187,7 +187,7 @@ def _all_stamps(recordings: list[Recording]) -> IntArray:
 
 
 def _solved(
-    kind: str, solutions: list[Solution], stamps: IntArray, metering: Metering | None
+    kind: str, solutions: list[ExportedSolution], stamps: IntArray, metering: Metering | None
 ) -> list[Recording]:
     def stacked(rows: list[pd.Series]) -> pd.DataFrame:
         return pd.concat(rows, axis=1).T.set_axis(pd.Index(stamps))

@@ -13,7 +13,7 @@ Values: TypeAlias = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)
-class Spread:
+class Extremes:
     """The lowest and highest of a side's readings; NaN where it has none.
 
     Exports may give one quantity several times, and a difference in any of them must show.
@@ -23,7 +23,7 @@ class Spread:
     high: Values
 
     @classmethod
-    def of(cls, frames: Iterable[pd.DataFrame], steps: int, gauges: pd.Index) -> "Spread":
+    def of(cls, frames: Iterable[pd.DataFrame], steps: int, gauges: pd.Index) -> "Extremes":
         low, high = np.full((2, steps, len(gauges)), np.nan, dtype=np.float32)
         for frame in frames:
             if frame.shape[1] and len(gauges):
@@ -43,6 +43,6 @@ class Paired:
     warnings: list[str] = field(default_factory=list)
 
 
-def furthest_apart(a: Spread, b: Spread) -> tuple[Values, Values]:
+def furthest_apart(a: Extremes, b: Extremes) -> tuple[Values, Values]:
     high = np.abs(b.high - a.high) > np.abs(b.low - a.low)
     return np.where(high, a.high, a.low), np.where(high, b.high, b.low)

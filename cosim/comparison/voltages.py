@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cosim.comparison.pairing import Paired, Spread, furthest_apart
+from cosim.comparison.pairing import Extremes, Paired, furthest_apart
 from cosim.comparison.side import Recording, Side
 from cosim.comparison.timing import Alignment, Steps
 from dss_models.survey import DEAD_BELOW_PU
@@ -14,7 +14,7 @@ from dss_models.survey import DEAD_BELOW_PU
 def pair_voltages(a: Side, b: Side, alignment: Alignment) -> Paired:
     meters = _voltmeters(a, b)
     spreads = (
-        Spread.of(_readings(side, steps, meters), len(steps.stamps), meters.index)
+        Extremes.of(_readings(side, steps, meters), len(steps.stamps), meters.index)
         for side, steps in ((a, alignment.a), (b, alignment.b))
     )
     names = meters.index.to_numpy(str)

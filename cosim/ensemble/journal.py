@@ -7,8 +7,9 @@ settings or other input files is never found.
 import json
 import os
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,6 +23,23 @@ from cosim.results.summary import plain
 from cosim.workers import run_tasks
 
 _LOCK_NAME = "lock"
+
+
+@dataclass(frozen=True)
+class Batch:
+    work: Callable[[Any], Record]
+    count: int
+    noun: str  # what one task is called
+    said: Callable[[Record], str]  # its line of progress
+
+
+@dataclass(frozen=True)
+class Finished:
+    """By the tasks' keys. Each has a record, or the cause of its failure."""
+
+    records: dict[Any, Record] = field(default_factory=dict)
+    causes: dict[Any, str] = field(default_factory=dict)
+    digests: dict[Any, str] = field(default_factory=dict)
 
 
 class Journal:
@@ -41,7 +59,7 @@ class Journal:
             self._lock.release()
 
     def open(self) -> int:
-        """Take the folder for this run, and return how many scenarios earlier runs finished."""
+        """Take the folder for this run, and return how many tasks earlier runs finished."""
         if not (self._out and self._folder):
             return 0
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -64,40 +82,47 @@ class Journal:
 
     def run(
         self,
-        work: Callable[[Any], Record],
-        tasks: Mapping[Any, Any],
+        batch: Batch,
+        tasks: Iterable[tuple[Any, Any]],
         workers: int,
         scheduler: str | None,
         progress: Progress,
-        label: str,
-        said: Callable[[Record], str],
-    ) -> tuple[dict[Any, Record], dict[Any, str]]:
-        """The records of tasks that have a `digest`, and why the others failed."""
-        self.open()
-        digests = {key: task.digest for key, task in tasks.items()}
-        records = {key: record for key in tasks if (record := self.find(digests[key]))}
-        causes, missing = {}, [(key, task) for key, task in tasks.items() if key not in records]
-        if records:
-            progress.say(
-                f"{len(records)} of {len(tasks)} tasks are used as an earlier run left them."
-            )
-        with progress.bar(label, len(missing)) as advance:
-            for outcome in run_tasks(work, missing, workers, scheduler):
-                if outcome.cause:
-                    causes[outcome.key] = outcome.cause
+    ) -> Finished:
+        """Run those of the keyed tasks whose `digest` is not stored. They are made one by one."""
+        stored, reused, done = self.open(), 0, Finished()
+
+        def missing() -> Iterator[tuple[Any, Any]]:
+            nonlocal reused
+            for key, task in tasks:
+                done.digests[key] = task.digest
+                if (record := self._earlier.get(done.digests[key])) is None:
+                    yield key, task
                 else:
-                    self.keep(digests[outcome.key], outcome.value)
-                    records[outcome.key] = outcome.value
-                progress.say(outcome.cause or said(outcome.value))
+                    done.records[key], reused = record, reused + 1
+                    advance()
+
+        with progress.bar(f"{batch.noun.capitalize()}s", batch.count) as advance:
+            for outcome in run_tasks(batch.work, missing(), workers, scheduler):
+                if outcome.cause:
+                    done.causes[outcome.key] = outcome.cause
+                else:
+                    self._keep(done.digests[outcome.key], outcome.value)
+                    done.records[outcome.key] = outcome.value
+                number = list(done.digests).index(outcome.key) + 1
+                progress.say(f"{batch.noun} {number}: {outcome.cause or batch.said(outcome.value)}")
                 advance()
-        if not records:
-            raise SolverError(f"Every task failed. The first: {next(iter(causes.values()))}")
-        return records, {key: causes[key] for key in tasks if key in causes}
+        if stored:
+            progress.say(
+                f"{reused} of the {stored} {batch.noun}s that earlier runs finished were made with "
+                "these settings and inputs, and are used."
+            )
+        causes = {key: done.causes[key] for key in done.digests if key in done.causes}
+        if not done.records:
+            first = next(iter(causes.values()))
+            raise SolverError(f"Every {batch.noun} failed. The first: {first}")
+        return replace(done, causes=causes)
 
-    def find(self, digest: str) -> Record | None:
-        return self._earlier.get(digest)
-
-    def keep(self, digest: str, record: Record) -> None:
+    def _keep(self, digest: str, record: Record) -> None:
         if self._folder:
             draft = self._folder / f"{digest}.draft"
             with draft.open("w", encoding="utf-8") as file:

@@ -1,15 +1,12 @@
 """Run every scenario, then describe the sample and, in full, each case's worst scenario."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from cosim.ensemble import findings
-from cosim.ensemble.journal import Journal
+from cosim.ensemble.journal import Batch, Journal
 from cosim.ensemble.task import Record, Shared, Task, search_scenario
-from cosim.errors import SolverError
 from cosim.hosting.study import capacity_results
 from cosim.loop.sampling import Sampler
 from cosim.loop.testbed import Testbed, testbed_on
@@ -17,7 +14,6 @@ from cosim.progress import Progress
 from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.study.write import study_text
-from cosim.workers import run_tasks
 
 
 def over_scenarios(
@@ -26,8 +22,6 @@ def over_scenarios(
     sampler = Sampler(testbed.study, testbed.feeder, testbed.premises, testbed.scenario)
     rows = _run_all(testbed, sampler, progress, journal, scheduler)
     finished = rows[rows["cause"] == ""]
-    if finished.empty:
-        raise SolverError(f"Every scenario failed. The first: {rows['cause'].iloc[0]}")
     worst = {}
     for case, own in finished.groupby("case", sort=False):
         row = own.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
@@ -41,44 +35,22 @@ def _run_all(
     testbed: Testbed, sampler: Sampler, progress: Progress, journal: Journal, scheduler: str | None
 ) -> pd.DataFrame:
     count, shared = testbed.study.uncertainty.scenarios, Shared(testbed.setup)
-    records: dict[Any, Record] = {}
-    digests, causes, stored = dict[Any, str](), dict[Any, str](), journal.open()
-
-    def tasks() -> Iterator[tuple[int, Task]]:
-        for number in range(1, count + 1):
-            task = Task(shared, sampler.scenario(number))
-            digests[number] = task.digest
-            if (record := journal.find(task.digest)) is None:
-                yield number, task
-            else:
-                records[number] = record
-                advance()
-
-    with progress.bar("Scenarios", count) as advance:
-        ran = 0
-        for outcome in run_tasks(search_scenario, tasks(), testbed.workers, scheduler):
-            if outcome.cause:
-                causes[outcome.key] = said = outcome.cause
-            else:
-                journal.keep(digests[outcome.key], outcome.value)
-                records[outcome.key] = outcome.value
-                said = ", ".join(f"{r['case']} {r['capacity_percent']:g} %" for r in outcome.value)
-            progress.say(f"scenario {outcome.key}: {said}")
-            advance()
-            ran += 1
-    if stored:
-        progress.say(
-            f"{count - ran} of the {stored} scenarios that earlier runs finished were made with "
-            "these settings and inputs, and are used."
-        )
+    numbers = range(1, count + 1)
+    tasks = ((number, Task(shared, sampler.scenario(number))) for number in numbers)
+    batch = Batch(search_scenario, count, "scenario", _said)
+    done = journal.run(batch, tasks, testbed.workers, scheduler, progress)
     failed = [{"case": case} for case in testbed.study.dispatch.cases]
     return findings.typed(
         pd.DataFrame(
-            {**row, "scenario": number, "cause": causes.get(number, ""), "digest": digests[number]}
-            for number in range(1, count + 1)
-            for row in records.get(number, failed)
+            {**row, "scenario": number, "cause": done.causes.get(number, ""), "digest": digest}
+            for number, digest in done.digests.items()
+            for row in done.records.get(number, failed)
         )
     )
+
+
+def _said(rows: Record) -> str:
+    return ", ".join(f"{row['case']} {row['capacity_percent']:g} %" for row in rows)
 
 
 def _in_full(

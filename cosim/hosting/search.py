@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-Trial: TypeAlias = Callable[[int], float | None]
+LevelTest: TypeAlias = Callable[[int], float | None]
 
 _MOST_EXTRAPOLATIONS = 3
 
 
-def climb(trial: Trial, top: int, stride: int = 1) -> int | None:
+def climb(trial: LevelTest, top: int, stride: int = 1) -> int | None:
     """Walk upward. With a stride of 1 this is the paper's search, and it misses nothing."""
     passed = -1
     for level in [*range(0, top, stride), top]:
@@ -24,7 +24,7 @@ def climb(trial: Trial, top: int, stride: int = 1) -> int | None:
 
 
 def bracket(
-    trial: Trial, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
+    trial: LevelTest, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
 ) -> int | None:
     """Leap upward from a guess, then close in. It assumes that no skipped level fails.
 
@@ -45,7 +45,7 @@ def bracket(
     return _narrow(trial, passed, {level: severity})
 
 
-def _narrow(trial: Trial, passed: int, failures: dict[int, float]) -> int:
+def _narrow(trial: LevelTest, passed: int, failures: dict[int, float]) -> int:
     """Bisect, but aim where the two lowest failures say that the violation vanishes."""
     extrapolations = 0
     while (failed := min(failures)) - passed > 1:

@@ -27,7 +27,7 @@ from scenarios import placement
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.fleet import Fleet
-from scenarios.placement import Premises, Rule
+from scenarios.placement import PlacementRule, Premises
 from scenarios.readers.named import named_numbers
 from scenarios.readers.placement import read_placement
 from scenarios.scenario import Scenario
@@ -109,7 +109,7 @@ class Testbed:
         total = placement.units_at(percent, kind, unit_kw, self.premises)
         if listed is not None:
             return placement.by_weight(listed, total, kind)
-        rule = cast(Rule, "proportional" if self.setup.table_kw else settings.placement)
+        rule = cast(PlacementRule, "proportional" if self.setup.table_kw else settings.placement)
         seed = self.seed(self.study.uncertainty.vary_placement)
         return placement.by_rule(rule, total, kind, self.premises, seed)
 
@@ -198,12 +198,12 @@ def _homes(study: Study, network: Network) -> IntArray:
 
 
 def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
-    if study.fleet.placement in get_args(Rule):
+    if study.fleet.placement in get_args(PlacementRule):
         return {}
     path = Path(study.fleet.placement)
     if not path.is_file():
         raise InputError(
-            f"fleet.placement should be {', '.join(get_args(Rule))} or a table, and there is no "
-            f"file {path}."
+            f"fleet.placement should be {', '.join(get_args(PlacementRule))} or a table, and "
+            f"there is no file {path}."
         )
     return read_placement(path, premises, study.dispatch.cases)

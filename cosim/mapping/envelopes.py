@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from cosim.mapping.firm import ceiling_kw
-from cosim.mapping.probes import Flow, Probes
+from cosim.mapping.probes import PowerFlow, Probes
 from cosim.mapping.search import first_failure
 from scenarios.arrays import FloatArray
 from scenarios.chance import stream
@@ -49,7 +49,7 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
     return Envelopes(kw[0], kw[1], causes, float(held))
 
 
-def _flow(probes: Probes, step: int, direction: FloatArray, size: float) -> Flow:
+def _flow(probes: Probes, step: int, direction: FloatArray, size: float) -> PowerFlow:
     """An envelope is at unity power factor, so its project's inverter has no rating to act with."""
     return probes.flow(step, size * direction, 0 * direction, probes.criteria.names)
 

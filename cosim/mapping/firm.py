@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.loop.testbed import Testbed
 from cosim.mapping.criteria import VOLTAGE, VOLTAGE_CHANGE
-from cosim.mapping.probes import Flow, Probes
+from cosim.mapping.probes import PowerFlow, Probes
 from cosim.mapping.search import RESOLUTION, first_failure, whole_grains
 from dss_models.controls import ControlState
 from scenarios.arrays import FloatArray
@@ -90,7 +90,9 @@ class Firm:
         criterion, kind, element = self._probes.criteria.cause([name], flow.excess)
         return Limit(0.0, kind, element, step, criterion)
 
-    def _flow(self, step: int, names: Sequence[str], start: ControlState | None, kw: float) -> Flow:
+    def _flow(
+        self, step: int, names: Sequence[str], start: ControlState | None, kw: float
+    ) -> PowerFlow:
         size_kw = kw * self._only
         return self._probes.flow(step, self._profile[step] * size_kw, size_kw, names, start)
 

@@ -16,7 +16,7 @@ from scenarios.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
-class Flow:
+class PowerFlow:
     """One power flow. Each excess is at most 0 where its criterion holds."""
 
     excess: FloatArray
@@ -60,7 +60,7 @@ class Probes:
         rating_kw: FloatArray,
         names: Sequence[str],
         start: ControlState | None = None,
-    ) -> Flow:
+    ) -> PowerFlow:
         """With each probe injecting `kw`, from the taps that the fleet alone left, or `start`."""
         feeder, profile, parts = self.testbed.feeder, self.testbed.profile_pu[step], {}
         if VOLTAGE_CHANGE in names:  # too sudden for any control, the inverters' included
@@ -74,14 +74,14 @@ class Probes:
             feeder.restore(start or self.controls[step])
             readings = feeder.step(profile, *self._settled(step, kw, rating_kw))
             parts |= {name: self._excess(step, readings, name) for name in steady}
-        return Flow(np.concatenate([parts[name] for name in names]), feeder.controls)
+        return PowerFlow(np.concatenate([parts[name] for name in names]), feeder.controls)
 
-    def run(self, kw: FloatArray, rating_kw: FloatArray, names: Sequence[str]) -> list[Flow]:
+    def run(self, kw: FloatArray, rating_kw: FloatArray, names: Sequence[str]) -> list[PowerFlow]:
         """The whole period in order, as a time series does. `kw` is [step, probe]."""
         flows, controls = [], self.controls[0]
         for step in range(self.steps):
             if controls == self.controls[step] and not kw[step].any():  # as with the fleet alone
-                flows.append(Flow(np.zeros(0), self.controls[step + 1]))
+                flows.append(PowerFlow(np.zeros(0), self.controls[step + 1]))
             else:
                 flows.append(self.flow(step, kw[step], rating_kw, names, controls))
             controls = flows[-1].controls

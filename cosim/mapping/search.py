@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.mapping.criteria import DIVERGED
-from cosim.mapping.probes import Flow
+from cosim.mapping.probes import PowerFlow
 from scenarios.arrays import FloatArray
 
 RESOLUTION = 0.005  # of the size
@@ -25,7 +25,7 @@ def whole_grains(kw: float) -> float:
     return round(float(np.floor(kw / GRAIN_KW + 1e-6)) * GRAIN_KW, 6)
 
 
-def first_failure(flow: Callable[[float], Flow], guess_kw: float, bound_kw: float) -> Edge:
+def first_failure(flow: Callable[[float], PowerFlow], guess_kw: float, bound_kw: float) -> Edge:
     """Climb to where each flow says that the next limit lies, then close in.
 
     A tap can relieve a limit that a smaller project breaks, so it never leaps past a prediction.

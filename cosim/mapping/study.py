@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from cosim.ensemble.journal import Journal
+from cosim.ensemble.journal import Batch, Journal
 from cosim.ensemble.task import Shared, Task
 from cosim.errors import InputError
 from cosim.loop.audit import baseline_alone, light_load
@@ -19,7 +19,7 @@ from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.mapping.firm import ceiling_kw
 from cosim.mapping.offers import offers
-from cosim.mapping.tasks import Buses, map_buses, whole_bus_sites
+from cosim.mapping.tasks import BusTask, map_buses, whole_bus_sites
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
@@ -53,9 +53,9 @@ def map_results(
             f"With the {broken[0]} fleet the power flow does not converge. Lower [fleet]."
         )
 
-    records, causes = journal.run(
-        map_buses, tasks, testbed.workers, scheduler, progress, "Buses", _said
-    )
+    batch = Batch(map_buses, len(tasks), "task", _said)
+    done = journal.run(batch, tasks.items(), testbed.workers, scheduler, progress)
+    records, causes = done.records, done.causes
     rows = [
         row | {"cause": causes.get(key, "")}
         for key, task in tasks.items()
@@ -109,7 +109,7 @@ def _over_month_hours(testbed: Testbed) -> Testbed:
     return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
 
 
-def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, Buses]]:
+def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, BusTask]]:
     settings = testbed.study.map
     mapped = matching(live, settings.buses, "map.buses", "live bus")
     for case in testbed.study.dispatch.cases:
@@ -124,7 +124,7 @@ def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, Bus
                 f"The {case} case has no bus to map. Widen map.buses or map.dynamic_buses."
             )
         for first in range(0, len(names), count):
-            yield (case, first), Buses(task, case, tuple(names[first : first + count]))
+            yield (case, first), BusTask(task, case, tuple(names[first : first + count]))
 
 
 def _table(testbed: Testbed, rows: list[dict[str, Any]]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from scenarios.arrays import IntArray, Names
 
 
 @dataclass(frozen=True)
-class Buses:
+class BusTask:
     task: Task
     case: str
     names: Names
@@ -36,7 +36,7 @@ def whole_bus_sites(testbed: Testbed, names: Names) -> IntArray:
     return np.array([site[name] for name in names])
 
 
-def map_buses(buses: Buses) -> Record:
+def map_buses(buses: BusTask) -> Record:
     with as_input_errors():
         testbed = testbed_for(buses.task)
         sites, dispatched = whole_bus_sites(testbed, buses.names), CONTROLLERS[buses.case].optimises

@@ -16,11 +16,11 @@ def findings(run: Run) -> dict[str, Any]:
         "relaxation_gap": sum(plan.relaxation_gap for plan in plans),
         "solver": "+".join(sorted({name for plan in plans for name in plan.solvers})) or "none",
     }
-    if proofs := [plan.proof for plan in plans if plan.proof]:
+    if certificates := [plan.certificate for plan in plans if plan.certificate]:
         found["exact"] = {
-            "gap_percent": max(proof.gap_percent for proof in proofs),
-            "saved": sum(proof.start - proof.best for proof in proofs),
-            "timed_out": sum(proof.timed_out for proof in proofs),
+            "gap_percent": max(certificate.gap_percent for certificate in certificates),
+            "saved": sum(certificate.start - certificate.best for certificate in certificates),
+            "timed_out": sum(certificate.timed_out for certificate in certificates),
         }
     if rounds := [log for plan in plans for log in plan.residuals]:
         found["distributed"] = {
@@ -88,7 +88,11 @@ def warnings(testbed: Testbed, case: str, run: Run) -> Iterator[str]:
             f"In {count} of the {case} case's steps the market did not clear, as when a plan "
             "cannot keep a limit with its margin. They are priced for energy and losses alone."
         )
-    if gaps := [plan.proof.gap_percent for plan in plans if plan.proof and plan.proof.timed_out]:
+    if gaps := [
+        plan.certificate.gap_percent
+        for plan in plans
+        if plan.certificate and plan.certificate.timed_out
+    ]:
         yield (
             f"In {len(gaps)} of the {case} case's plans branch and bound ran out of time, with a "
             f"gap of up to {max(gaps):.2g} %. Raise dispatch.time_limit_seconds to close it."

@@ -143,7 +143,7 @@ class Sizing:
         reach, before = Reach(self._choices, share), np.inf
         for done in range(1, _CHEAP_ROUNDS + 1):
             worth = self._move(reach, self._joined([]), len(probability))
-            surprise = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
+            surprise = max(s.rehearsal.severity - s.excess for _, s in self._second_stage.stages)
             if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
                 break
             climbing = worth - before > _CLIMBING * abs(worth)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.ensemble.journal import Journal
+from cosim.ensemble.journal import Batch, Journal
 from cosim.ensemble.task import Record, Shared, Task, digest_of, testbed_for
 from cosim.errors import InputError, as_input_errors
 from cosim.loop.testbed import Testbed
@@ -72,9 +72,9 @@ def sweep_results(
     choices = {at: first_stage(own) for at, own in cells.items()}  # bad input ends it at once
     scenarios, probability = own_scenarios(testbed)
     tasks = {at: Cell(Shared(own.setup), scenarios, probability) for at, own in cells.items()}
-    records, causes = journal.run(
-        plan_cell, tasks, testbed.workers, scheduler, progress, "Cells", _said
-    )
+    batch = Batch(plan_cell, len(tasks), "cell", _said)
+    done = journal.run(batch, tasks.items(), testbed.workers, scheduler, progress)
+    records, causes = done.records, done.causes
 
     by_case, tables = {}, {}
     for index, case in enumerate(study.dispatch.cases):

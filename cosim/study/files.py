@@ -14,7 +14,7 @@ from scenarios.devices import kind_named
 from scenarios.errors import ScenarioError
 from scenarios.readers.hints import Hints
 from scenarios.readers.load import Load, read_load
-from scenarios.readers.prices import Prices, read_prices
+from scenarios.readers.prices import MarketPrices, read_prices
 from scenarios.readers.sessions import Sessions, read_sessions
 from scenarios.readers.weather import Weather, read_weather
 from scenarios.series import Series, moment
@@ -34,7 +34,7 @@ class Files:
     """None stands for an input that is no file."""
 
     weather: Weather | None
-    prices: Prices | None
+    prices: MarketPrices | None
     load: Load | None
     ev_sessions: Sessions | None
 

@@ -14,7 +14,7 @@ from cosim.study.mistakes import explain
 from cosim.study.schema import Study
 from cosim.study.spelling import parse_toml, respelled, takes_text
 from dss_models.script import bundled_feeders
-from scenarios.placement import Rule
+from scenarios.placement import PlacementRule
 from scenarios.readers.dates import plain_moment
 
 Location: TypeAlias = str | PathLike[str]
@@ -112,7 +112,7 @@ def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
     return {
         ("feeder", "source"): bundled_feeders(),
         ("feeder", "ratings"): (),
-        ("fleet", "placement"): get_args(Rule),
+        ("fleet", "placement"): get_args(PlacementRule),
         ("fleet", "homes"): (),
         ("uncertainty", "source"): (),
         **{("inputs", key): words for key, words in FILE_KEYS.items()},

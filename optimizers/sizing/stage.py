@@ -14,7 +14,7 @@ from optimizers.horizon import Horizon
 from optimizers.network import Injections
 from optimizers.plan import Grid
 from optimizers.program import FleetModel
-from optimizers.rounds import Trial, network_model, rehearse
+from optimizers.rounds import Rehearsal, network_model, rehearse
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.scaled import Scaled
@@ -97,7 +97,7 @@ class Stage:
         self._model = network_model(candidates.fleet, self._horizon, grid, loss_cost_per_kwh)
         self._rules = candidates.uncoordinated(self._horizon)
         self._kw, self._per_kw = kw, self._rules + shift
-        self.trial = self._rehearse(None)
+        self.rehearsal = self._rehearse(None)
 
     @property
     def shift(self) -> ComplexArray:
@@ -106,7 +106,7 @@ class Stage:
 
     def terms(self, share: Affine) -> tuple[list[Block], Cost, Cost]:
         """The blocks, the dispatch cost in dollars, and the penalty of missing limits."""
-        self._model.observe(self.trial.points)
+        self._model.observe(self.rehearsal.points)
         fleet, devices = self._candidates.fleet, self._candidates.relaxed(self._horizon)
         own = eye_array(len(self._choices), format="csr")[self._owner] @ share
         parts = zip(devices.models, fleet.parts(), strict=True)
@@ -131,16 +131,16 @@ class Stage:
             at_most * choices.most_kw, kw, out=self._rules.copy(), where=kw > 0
         )
         self._kw = kw
-        self.trial = self._rehearse(self.trial)
+        self.rehearsal = self._rehearse(self.rehearsal)
 
     def cuts(self) -> Cuts:
         """What the last rehearsal still broke is left to the closed loop, which plans anew."""
-        network, limits, points = self._grid.network, self._grid.limits, self.trial.points
+        network, limits, points = self._grid.network, self._grid.limits, self.rehearsal.points
         cuts = limit_cuts(network, limits, points, self._choices, self._kw, self._per_kw)
         bound = cuts.bound + np.maximum(cuts.beyond(self._kw), 0)
         return Cuts(cuts.slope, bound, 0 * bound)
 
-    def _rehearse(self, earlier: Trial | None) -> Trial:
+    def _rehearse(self, earlier: Rehearsal | None) -> Rehearsal:
         share = (self._kw / self._choices.most_kw)[self._owner]
         schedule = self._choices.schedule(self._candidates.fleet, self._per_kw, share)
         if earlier is None:  # there must be an operating point at every step

@@ -28,7 +28,7 @@ _COMPONENT = r"congest|loss|ghg|^mc[cel]$|\(energy\)|^energy$|energy.?(comp|pric
 
 
 @dataclass(frozen=True)
-class Prices:
+class MarketPrices:
     series: Series  # one column, in money a MWh
     facts: dict[str, Any]
     warnings: tuple[str, ...]
@@ -36,7 +36,7 @@ class Prices:
 
 def read_prices(
     path: Path, hints: Hints, node: str | None = None, unit: PriceUnit | None = None
-) -> Prices:
+) -> MarketPrices:
     table = hints.table(path)
     rows, form = len(table), "price table"
     if kind := table.find("lmp_type", "xml_data_item"):
@@ -82,7 +82,7 @@ def read_prices(
         highest_per_mwh=float(price[known].max()),
         negative_intervals=int((price < 0).sum()),
     )
-    return Prices(series, facts, tuple(warnings))
+    return MarketPrices(series, facts, tuple(warnings))
 
 
 def _price_columns(table: Table) -> list[str]:

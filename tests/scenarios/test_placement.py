@@ -28,7 +28,7 @@ def place(rule, kind, percent, seed=1):
 
 
 @given(
-    st.sampled_from([*get_args(placement.Rule), "table"]),
+    st.sampled_from([*get_args(placement.PlacementRule), "table"]),
     st.sampled_from(KINDS),
     st.lists(st.integers(0, 100), min_size=2, max_size=2),
     st.integers(0, 1000),
@@ -46,7 +46,7 @@ def test_a_higher_level_keeps_every_device_of_a_lower_one(rule, kind, levels, se
     assert 2 not in high.site
 
 
-@pytest.mark.parametrize("rule", get_args(placement.Rule))
+@pytest.mark.parametrize("rule", get_args(placement.PlacementRule))
 def test_no_home_gets_two_heat_pumps(rule):
     assert list(place(rule, HeatPumps, 100)) == [10, 20, 0, 2, 40, 28]
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import LocalCluster
 
 import cosim
-from cosim.ensemble import study
+from cosim.ensemble import journal
 from cosim.ensemble.journal import Journal
 from dss_models.script import BUNDLED
 from tests.plain_opendss import assert_replays
@@ -35,7 +35,7 @@ def ran(monkeypatch):
             numbers.append(number)
             yield cosim.workers.Outcome(number, function(task))
 
-    monkeypatch.setattr(study, "run_tasks", run_tasks)
+    monkeypatch.setattr(journal, "run_tasks", run_tasks)
     return numbers
 
 
@@ -82,8 +82,8 @@ def test_two_workers_give_the_same(reference):
 
 
 def test_a_dask_cluster_gives_the_same_without_the_clients_files(reference, monkeypatch):
-    feeder, run_tasks = shutil.copytree(BUNDLED / "tiny", Path("own")), study.run_tasks
-    monkeypatch.setattr(study, "run_tasks", lambda *a: shutil.rmtree(feeder) or run_tasks(*a))
+    feeder, run_tasks = shutil.copytree(BUNDLED / "tiny", Path("own")), journal.run_tasks
+    monkeypatch.setattr(journal, "run_tasks", lambda *a: shutil.rmtree(feeder) or run_tasks(*a))
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
