@@ -47,7 +47,9 @@ def _coloured(summary: Summary, tables: Tables, use: str) -> Figure:
         area = 22 * min(1.0, 130 / max(len(kw), 1))
         dots = sketch.dots(axes, kw.index, c=kw, norm=norm, s=area)
     ticks = LogLocator(subs=(1, 2, 5))
-    bar = figure.colorbar(dots, ax=panels, label="Capacity (kW)", shrink=0.8, ticks=ticks)
+    bar = figure.colorbar(
+        dots, ax=panels, label="Capacity (kW)", shrink=0.8, ticks=ticks, extend="both"
+    )
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     style.one_legend(figure)
@@ -60,11 +62,11 @@ def _histograms(tables: Tables, uses: list[str]) -> Figure:
     for axes, use in zip(panels, uses, strict=True):
         kw = table[f"{use}_kw"].dropna()
         # A few buses at the source would crush the rest.
-        top = max(kw.quantile(0.95), kw.max() / 100)
+        top = kw.quantile(0.95) or kw[kw > 0].median()
         for case, own in kw.groupby(table["case"], sort=False):
             look = {"color": style.CASE_COLOURS[str(case)], "label": wording.CASE_LABELS[str(case)]}
             axes.hist(np.minimum(own, top), np.linspace(0, top, 25), alpha=0.55, **look)
-        axes.set_xlabel(f"kW of {USES[use]} (last bar: or more)")
+        axes.set_xlabel(f"kW of {USES[use]}\n(last bar: or more)")
     panels[0].set_ylabel("Buses")
     style.one_legend(figure)
     return figure

@@ -85,10 +85,15 @@ def signed(values: Any, least: float) -> dict[str, Any]:
 
 
 def decades(values: Any) -> tuple[float, float]:
-    """The ends of a logarithmic scale of at most three decades."""
-    high = float(np.fmax.reduce(np.asarray(values, dtype=float), initial=1.0))
-    low = float(np.fmin.reduce(np.asarray(values, dtype=float), initial=high))
-    return min(max(low, high / 1e3), high / 2), high
+    """The ends of a logarithmic scale of at most three decades.
+
+    The top hundredth lies beyond it, or one bus at the source would give all others one colour.
+    """
+    known = np.asarray(values, dtype=float)
+    if not len(known := known[np.isfinite(known)]):
+        known = np.zeros(1)
+    high = max(float(np.quantile(known, 0.99)), 1.0)
+    return min(max(known.min(), high / 1e3, 0.1), high / 2), high
 
 
 class _Figure(Figure):

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 import pytest
 
 import cosim
+from cosim.display import style
 
 
 @pytest.fixture(scope="module")
@@ -56,3 +57,9 @@ def test_an_unknown_figure_lists_the_known_ones(results):
 def test_a_notebook_shows_the_capacities_and_the_figures(results):
     assert f"{results.summary['cases']['static']['capacity_kw']:,.0f} kW" in results._repr_html_()
     assert results.figure("inputs")._repr_png_().startswith(b"\x89PNG")
+
+
+def test_one_strong_bus_leaves_the_others_their_colours():
+    low_kw, high_kw = style.decades([0.0] * 500 + [40.0] * 499 + [50_000.0, float("nan")])
+    assert low_kw < 1
+    assert high_kw == 40
