@@ -58,7 +58,7 @@ def init(
 ) -> None:
     """Write a study file with every setting explained."""
     written = cosim.init(path, example=example, feeder=feeder, settings=_settings(set_))
-    _say(f"Wrote {written}. Edit it, then run: cosim hca {written}", quiet)
+    _say(f"Wrote {written}. Edit it and try it with cosim check. Then: cosim hca {written}", quiet)
 
 
 def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:

@@ -11,6 +11,7 @@ from cosim.display.aliases import Summary, Tables
 Rows = list[tuple[str, str]]
 
 _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
+_RANGE_A_PU = 0.95, 1.05
 _SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
 
 
@@ -61,7 +62,7 @@ def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
     counted = (
         branches["judged"] & np.isfinite(branches["rating_a"]) & (branches["rating_a"] > 0)
     ).sum()
-    source = "the circuit's normal ratings"
+    source = "the circuit's normal ratings (OpenDSS's defaults where it gives none)"
     if settings["feeder"].get("ratings"):
         source = f"feeder.ratings, and otherwise {source}"
     if counted == len(branches):
@@ -71,6 +72,8 @@ def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
 
 def _limits(limits: Mapping[str, Any]) -> str:
     words = [f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu"]
+    if limits["v_min_pu"] < _RANGE_A_PU[0] or limits["v_max_pu"] > _RANGE_A_PU[1]:
+        words[0] += ", wider than ANSI C84.1's range A of {:g} to {:g}".format(*_RANGE_A_PU)
     words.append(f"{limits['loading_percent']:g} % of ratings")
     words += [
         f"{key.split('_')[0]} up to {limits[key]:,g} {unit}"

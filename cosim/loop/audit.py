@@ -136,7 +136,8 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
             yield (
                 "Nodes that lie just inside that limit have almost no room, so a capacity may be "
                 f"near zero. To judge the feeder by the range that it runs in, set limits.{key} = "
-                f"{outward(100 * worst['value']) / 100:g}."
+                f"{outward(100 * worst['value']) / 100:g}. A capacity then keeps that band, and "
+                "not the standard's."
             )
     source_pu = testbed.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
         initial=0

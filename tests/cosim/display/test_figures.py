@@ -63,3 +63,10 @@ def test_one_strong_bus_leaves_the_others_their_colours():
     low_kw, high_kw = style.decades([0.0] * 500 + [40.0] * 499 + [50_000.0, float("nan")])
     assert low_kw < 1
     assert high_kw == 40
+
+
+@pytest.mark.rendered
+@pytest.mark.parametrize(("v_max_pu", "flagged"), [(1.05, False), (1.07, True)])
+def test_the_report_says_when_the_voltage_band_is_wider_than_the_standards(v_max_pu, flagged):
+    folder = cosim.check("tiny", settings={"limits.v_max_pu": v_max_pu}).save("out").folder
+    assert ("wider than ANSI C84.1" in (folder / "report.html").read_text("utf-8")) == flagged
