@@ -82,7 +82,8 @@ def assumptions(testbed: Testbed) -> list[str]:
         ),
         (
             unplaced,
-            f"Buses without coordinates, which the map places by their wiring: {unplaced:,}.",
+            f"Buses without coordinates, which the map places by their wiring: {unplaced:,}. "
+            'A "BusCoords FILE" in the master or in feeder.edits gives them.',
         ),
     ]
     return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
@@ -193,7 +194,14 @@ def _wiring(testbed: Testbed) -> Iterator[str]:
     misrated = (np.abs(across / ports.rated_v - 1) > _MISRATED).all(axis=0) & sites.live[ports.site]
     if misrated.any():
         names = [sites.name[site] for site in np.unique(ports.site[misrated])]
-        yield f"Loads that miss their stated power, as their kV does not fit: {listed(names, 3)}."
+        first = np.flatnonzero(misrated)[0]
+        wired = "between two nodes of" if ports.minus[first] else "to ground on"
+        yield (
+            "These loads do not draw their stated power, as their kV does not fit their wiring: "
+            f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
+            f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
+            "the circuit or in feeder.edits."
+        )
 
 
 def _master(testbed: Testbed) -> Iterator[str]:

@@ -90,9 +90,12 @@ def _weather(
         solar_pu = sun.onto(timeline, False, any_year, warnings)[:, 0]
         best = np.nanmax(sun.values)
         if study.hca.der == "pv" and study.time.hours >= 24 and solar_pu.max() < 0.8 * best:
+            day = sun.middles[int(np.nanargmax(sun.values))].tz_convert(timeline.start.tz)
+            year = timeline.start.year if series.typical else day.year
             warnings.append(
                 f"Solar output peaks at {solar_pu.max():.2f} per unit in this period, and at "
-                f"{best:.2f} in {series.source}. A sunnier time.start gives a safer PV capacity."
+                f"{best:.2f} in {series.source}. Its sunniest hour gives a safer PV capacity: set "
+                f"time.start = {year}-{day:%m-%d}."
             )
     if TEMPERATURE in series.names:
         air = series.only([series.names.index(TEMPERATURE)])

@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from cosim.study.load import load_study, parse_setting
-from tests.files import epw, period, write
+from tests.files import CLEAR_DAY, epw, period, write
 
 DAY = period("2021-05-15")
 
@@ -82,6 +82,20 @@ def test_the_sun_keeps_to_the_loads_clock_when_the_weather_is_from_another_zone(
         assert list(np.flatnonzero(inputs["solar_pu"])) == list(range(7, 19))
         assert results.settings["time"]["zone"] == settings.get("time.zone", zone)
         assert any("UTC-06:00" in w for w in results.summary["warnings"]) == bool(settings)
+
+
+def test_a_cloudy_period_is_told_the_sunniest_day_of_the_file():
+    clear = epw(days=((5, 16),)).read_text("utf-8").splitlines()[8:]
+    cloudy = epw(days=((5, 14), (5, 15)), ghi=[light / 4 for light in CLEAR_DAY])
+    weather = write(*cloudy.read_text("utf-8").splitlines(), *clear, name="mixed.epw")
+
+    def said(start):
+        settings = {"inputs.weather": weather, "time.start": start}
+        results = cosim.check(feeder="tiny", settings=settings)
+        return " ".join(w for w in results.summary["warnings"] if "Solar output" in w)
+
+    assert said("2021-05-15").endswith("set time.start = 2021-05-16.")
+    assert not said("2021-05-16")
 
 
 def test_an_unset_start_is_a_day_that_the_files_hold():

@@ -146,6 +146,26 @@ new generator.hydro bus1=a kv=12.47 kw=80 pf=1 daily=day
     )
 
 
+def test_a_load_whose_kv_does_not_fit_is_named_with_both_voltages():
+    feeder = write(HEAD + "new load.odd phases=1 bus1=b.1 conn=delta kv=12.47 kw=10\n" + BASES)
+
+    def said(*edits):
+        results = cosim.check(feeder=feeder, settings={"feeder.edits": edits})
+        return " ".join(w for w in results.summary["warnings"] if "stated power" in w)
+
+    assert "odd. The first expects 12,470 V, and is wired to ground on a bus of 7,200 V" in said()
+    assert not said("Edit Load.odd bus1=b.1.2")
+
+
+def test_an_edit_gives_coordinates():
+    Path("xy.csv").write_text("src, 0, 0\na, 1, 0\nb, 1, 5\n", encoding="utf-8")
+    feeder = write(HEAD + BASES)
+    assert "BusCoords" in " ".join(cosim.check(feeder=feeder).summary["assumptions"])
+    placed = cosim.check(feeder=feeder, settings={"feeder.edits": ["BusCoords xy.csv"]})
+    assert placed.tables["buses"].set_index("bus").loc["b", ["x", "y"]].tolist() == [1, 5]
+    assert "BusCoords" not in " ".join(placed.summary["assumptions"])
+
+
 def test_a_dead_section_is_named_and_gets_nothing():
     dead = """
 new line.d bus1=b bus2=d linecode=main length=1 units=km
