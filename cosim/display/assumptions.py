@@ -1,12 +1,14 @@
 """What a study took for granted, as rows of a label and some words."""
 
 from collections.abc import Mapping
+from pathlib import PureWindowsPath
 from typing import Any
 
 import numpy as np
 
 from cosim.display import wording
 from cosim.display.aliases import Summary, Tables
+from cosim.study.inputs import BUNDLED
 
 Rows = list[tuple[str, str]]
 
@@ -26,6 +28,8 @@ def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> R
         ("Ratings", _ratings(tables, settings)),
         ("Limits", _limits(settings["limits"])),
         ("Period", f"{wording.period(summary)} ({tables['inputs']['time'].dt.tz})"),
+        ("Inputs", _sources(settings["inputs"])),
+        *_fleets(summary),
         ("Solver", _solver(summary, settings)),
     ]
     if skipped := [n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)]:
@@ -39,9 +43,6 @@ def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
         return []
     placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
     rows = [*described_inputs(summary), ("Placement", f"{placement}, seed {settings['seed']}")]
-    for name, case in summary["cases"].items():
-        fleet = [f"{wording.KIND_LABELS[k]} {kw:,.0f} kW" for k, kw in case["fleet_kw"].items()]
-        rows.append((f"Fleet, {name}", "; ".join(fleet) or "no new devices"))
     return [*rows, *_stated(summary)]
 
 
@@ -55,6 +56,27 @@ def described_inputs(summary: Summary) -> Rows:
 def _stated(summary: Summary) -> Rows:
     sentences = summary.get("assumptions", [])
     return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
+
+
+def _sources(inputs: Mapping[str, Any]) -> str:
+    names = {label: PureWindowsPath(inputs[key]).name for key, label in _INPUT_LABELS.items()}
+    given = [f"{label.lower()}: {name}" for label, name in names.items() if name != BUNDLED]
+    if not given:
+        return "bundled design days for northern California, not this feeder's own"
+    return "; ".join(given + ["the rest is bundled"] * (len(given) < len(names)))
+
+
+def _fleets(summary: Summary) -> Rows:
+    fleets = {
+        name: "; ".join(
+            f"{wording.KIND_LABELS[kind]} {kw:,.0f} kW" for kind, kw in case["fleet_kw"].items()
+        )
+        or "no new devices"
+        for name, case in summary["cases"].items()
+    }
+    if len(distinct := set(fleets.values())) == 1:
+        return [("Fleet", distinct.pop())]
+    return [(f"Fleet, {name}", words) for name, words in fleets.items()]
 
 
 def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:

@@ -3,31 +3,32 @@
 from cosim.display.aliases import Summary
 
 _RULES = {
-    "fixed_power": "power that may not be curtailed",
-    "firm_load": "load that cannot wait",
-    "power_factor_absorbing": "the power factor",
-    "power_factor_injecting": "the power factor",
-    "rating": "running at its rating",
-    "inverter_kva": "the inverter's kVA",
-    "highest_energy_kwh": "full storage",
-    "lowest_energy_kwh": "the charge that must be kept",
-    "highest_indoor_c": "the warmest that a home may be",
-    "lowest_indoor_c": "the coolest that a home may be",
-    "highest_tank_c": "the hottest that a tank may be",
-    "lowest_tank_c": "the coolest that a tank may be",
-    "highest_backlog_kwh": "the deadline for work",
-    "lowest_backlog_kwh": "no work left to do",
-    "ramp_up": "the ramp limit",
-    "ramp_down": "the ramp limit",
+    "fixed_power": "may not be curtailed",
+    "firm_load": "cannot wait",
+    "power_factor_absorbing": "can absorb no more reactive power",
+    "power_factor_injecting": "can inject no more reactive power",
+    "rating": "can run no harder",
+    "inverter_kva": "cannot exceed the inverter's kVA",
+    "highest_energy_kwh": "can store no more",
+    "lowest_energy_kwh": "can spare no more charge",
+    "highest_indoor_c": "may let the home get no warmer",
+    "lowest_indoor_c": "may let the home get no colder",
+    "highest_tank_c": "may let the tank get no hotter",
+    "lowest_tank_c": "may let the tank get no colder",
+    "highest_backlog_kwh": "can put off no more work",
+    "lowest_backlog_kwh": "can bring no more work forward",
+    "ramp_up": "can ramp no faster",
+    "ramp_down": "can ramp no faster",
 }
 
 
 def obstacles(found: list[Summary]) -> str:
-    return "; ".join(
-        f"{_RULES.get(each['rule'], each['rule'].replace('_', ' '))} ({each['first']}"
-        + (f" and {each['count'] - 1:,} more)" if each["count"] > 1 else ")")
-        for each in found
-    )
+    def said(each: Summary) -> str:
+        others = f" and {each['count'] - 1:,} more" * (each["count"] > 1)
+        rule = _RULES.get(each["rule"], f"cannot pass the {each['rule'].replace('_', ' ')}")
+        return f"{each['first']}{others} {rule}"
+
+    return "; ".join(map(said, found))
 
 
 def exact(found: Summary) -> str:

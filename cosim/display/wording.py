@@ -94,13 +94,13 @@ def findings(summary: Summary) -> list[str]:
     lines = []
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
-            f"{feeder['buses']:,} buses and {feeder['loads']:,} loads. At the circuit's own "
-            f"loads it draws {numeral(feeder['source_kw'], ',.1f')} kW, loses "
+            f"{feeder['buses']:,} buses and {feeder['loads']:,} loads. In one snapshot at the "
+            f"circuit's own loads it draws {numeral(feeder['source_kw'], ',.1f')} kW, loses "
             f"{numeral(feeder['losses_kw'], ',.1f')} kW and has {_verdict(feeder)}."
         )
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
-            lines.append(f"{CASE_LABELS[name]}: {_verdict(case)}.")
+            lines.append(f"{CASE_LABELS[name]}, over the period: {_verdict(case)}.")
         elif "feasibility_rate" in case:
             lines.append(
                 f"{CASE_LABELS[name]}: {sizing_wording.finding(summary, case, capacity(case))}"
@@ -183,7 +183,7 @@ def rows(summary: Summary) -> list[tuple[str, ...]]:
             "limits",
             lambda c: f"{limit_name(c['limits'][0])} ({c['limits'][0]['share']:.0%})",
         ),
-        ("Held back by", "obstacles", lambda c: dispatch_wording.obstacles(c["obstacles"])),
+        ("Why no plan holds", "obstacles", lambda c: dispatch_wording.obstacles(c["obstacles"])),
         (
             "Voltage",
             "v_min_pu",

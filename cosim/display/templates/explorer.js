@@ -167,7 +167,8 @@ function drawKey(beyond, mark) {
   const ramp = Object.assign(document.createElement("span"), { className: "ramp" });
   ramp.style.background = `linear-gradient(to right, ${layer.colours})`;
   let words = layer.logarithmic ? " (logarithmic; values beyond take the colour of an end)." : ".";
-  if (layer.limited) words += ` Edged in black: ${beyond.toLocaleString("en-US")} beyond the stated limit.`;
+  const edged = `A black edge marks the ${beyond.toLocaleString("en-US")} beyond the stated limit.`;
+  if (layer.limited) words += ` ${beyond ? edged : "None is beyond the stated limit."}`;
   words += ` The square is the source.${mark ? `\nRinged. ${mark.words}.` : ""}`;
   byId("key").replaceChildren(figure(layer, layer.span[0]), ramp, figure(layer, layer.span[1]), words);
 }
