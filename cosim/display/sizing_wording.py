@@ -35,7 +35,7 @@ def rows(summary: Summary) -> list[tuple[str, str, Callable[[Any], str]]]:
         ("Levels", "levels_percent", lambda c: _levels(c["levels_percent"])),
         ("Own scenarios passed", "feasibility_rate", lambda c: _share(c["feasibility_rate"])),
         ("Fresh scenarios passed", "fresh", lambda c: _fresh(c["fresh"], summary["plan"])),
-        ("Worth less costs", "feasibility_rate", lambda c: f"{c['objective']:,.0f} $"),
+        ("Value net of costs", "feasibility_rate", lambda c: f"{c['objective']:,.0f} $"),
         ("Bound on that", "bound", lambda c: f"{c['bound']:,.0f} $"),
         ("Feasible volume", "volume", lambda c: numeral(c["volume"], ".3f")),
         ("Largest feasible levels", "largest_percent", lambda c: _levels(c["largest_percent"])),

@@ -19,6 +19,8 @@ _READINGS = {
     "v_max_pu": "Highest voltage (pu)",
     "loading_max_percent": "Highest loading (%)",
 }
+# By unit. Cells that all stand at one limit differ by noise, which must not fill the colour scale.
+_LEAST_SPAN = {"pu": 0.01, "percent": 1.0}
 
 
 def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
@@ -61,7 +63,8 @@ def _contours(
     grid = figure.subplots(len(columns), len(by_case), squeeze=False, sharex=True, sharey=True)
     for row, (column, label) in zip(grid, columns.items(), strict=True):
         values = cells.loc[cells["feasible"], column]
-        levels = MaxNLocator(12).tick_values(values.min() - 1e-4, values.max() + 1e-4)
+        lowest = min(values.min(), values.max() - _LEAST_SPAN[column.rpartition("_")[2]])
+        levels = np.round(MaxNLocator(12).tick_values(lowest, values.max()), 9)
         for axes, (case, own) in zip(row, by_case, strict=True):
             filled = axes.contourf(*_surface(own, column), levels=list(levels), cmap="viridis")
             x, y, ok = own["across_percent"], own["up_percent"], own["feasible"]
