@@ -36,6 +36,7 @@ class Proof:
         report: Callable[[str, FloatArray], None],
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
+        self._dispatched = CONTROLLERS[case].optimises
         self._cuts, self._suspects, self._repairs = cuts, list[int](), 0
         self.kw = self._rounded(kw)
         report("rounded", self.kw)
@@ -53,7 +54,10 @@ class Proof:
 
     def make_hold(self, *batches: Sequence[int]) -> bool:
         """A batch is run only once those before it hold. False if no repair makes them all."""
-        while (failed := self._first_failures(batches)) and self._repairs < _MOST_REPAIRS:
+        # A static plan has as many repairs again that only remove. Moving devices can keep
+        # upsetting the batteries' own rule, and shrinking every site alike upsets the taps.
+        most = _MOST_REPAIRS * (1 if self._dispatched else 2)
+        while (failed := self._first_failures(batches)) and self._repairs < most:
             if (kw := self._repaired(failed)) is None:
                 break
             self.kw = kw
@@ -91,21 +95,21 @@ class Proof:
 
     def _repaired(self, failed: Mapping[int, Verdict]) -> FloatArray | None:
         """By the least drastic means that is expected to work. Margins grow with every repair."""
-        choices, kw, done = self._choices, self.kw, self._repairs
+        choices, kw, done, dispatched = self._choices, self.kw, self._repairs, self._dispatched
         found = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
         if not (broken := found.beyond(kw) > 0).any():
             return None
-        dispatched = CONTROLLERS[self._case].optimises
         if dispatched and done < len(_LEFT_TO_DISPATCH):
             left = _LEFT_TO_DISPATCH[done] * np.maximum(found.beyond(kw), 0)
             found = replace(found, bound=found.bound + left)
-        margin = (0.15 if dispatched else 0.05) * 1.2**done  # a dispatch is slow to try again
+        # A dispatch is slow to try again.
+        margin = (0.15 if dispatched else 0.05) * 1.2 ** (done % _MOST_REPAIRS)
         found = found.tightened(np.where(broken, margin, 0))
         self._cuts, self._repairs = Cuts.joined([self._cuts, found], choices), done + 1
 
         lowest, (low, high) = kw * ~choices.is_open, _around(choices, kw, _RESITING)
         highest, cuts = kw, found
-        if not dispatched:  # what one site gives up, another may take
+        if not dispatched and done < _MOST_REPAIRS:  # what one site gives up, another may take
             highest = np.where(choices.is_open, _around(choices, kw, 4 * _NEARBY)[1], kw)
             cuts = self._cuts
         repaired = choose_whole(choices, (lowest, highest), cuts, kw, self._sample.solver, 0.05)

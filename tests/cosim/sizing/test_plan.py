@@ -94,6 +94,15 @@ def test_two_workers_give_the_same_plan_and_the_command_prints_only_json(referen
     assert "Siting and sizing" in cosim.report("results/plan").read_text("utf-8")
 
 
+def test_a_static_plan_that_is_hard_to_repair_keeps_its_size():
+    """Batteries that fill near noon defeat repairs that move PV. With 60 % of them it is 161 %."""
+    settings = {"fleet.battery_percent": 80, "fleet.heat_pump_percent": 80}
+    settings |= {"dispatch.cases": "static", "plan.fresh_scenarios": 0}
+    case = cosim.plan("feasible-space", settings=settings).summary["cases"]["static"]
+    assert (case["feasibility_rate"], case["violations"]) == (1, 0)
+    assert case["capacity_percent"] > 161
+
+
 def test_site_limits_hold():
     limits = {"site_min_kw": {"pv": 60, "battery": 10}, "site_max_percent": {"pv": 200}}
     found, sizes, _ = plan("static", plan=limits)
