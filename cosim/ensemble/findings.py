@@ -96,14 +96,14 @@ def _warnings(
     for case, own in by_case.items():
         if count := (own["limit_kind"] == "ceiling").sum():
             yield (
-                f"In {count} scenarios the {case} case reaches the search's ceiling, and counts "
-                "as that, so its mean and spread are too low."
+                f"In {count} of the scenarios the {case} case reaches the search's ceiling, and "
+                "counts as that, so its mean and spread are too low."
             )
         if count := (~own["passed"]).sum():
-            yield f"In {count} scenarios the {case} case fails even at level 0, and counts as 0."
+            yield f"In {count} of the scenarios the {case} case fails even at 0 %, and counts as 0."
     first = next(iter(by_case.values()))
     if count := (first["left_out"] > 0).sum():
-        yield f"In {count} scenarios some of the other devices broke a limit, and were left out."
+        yield f"In {count} of the scenarios some other devices broke a limit, and were left out."
     if (first["day"] != "").all() and (days := first["day"].nunique()) < len(first):
         yield (
             f"The {len(first)} scenarios fall on {days} different days, so the intervals say "

@@ -154,12 +154,12 @@ def _table(
 def _warnings(tables: Mapping[str, pd.DataFrame], causes: Mapping[Levels, str]) -> Iterator[str]:
     if causes:
         yield (
-            f"{len(causes)} cells failed, so there is no volume. The first: "
+            f"{len(causes)} of the cells failed, so there is no volume. The first: "
             f"{next(iter(causes.values()))} The same command tries them again."
         )
     for case, table in tables.items():
         if count := table["at_least"].sum():
             yield (
-                f"In {count} cells the {case} case fills every site or its budget, so the "
-                "feeder may take more."
+                f"In {count} of the cells the {case} case fills every site or its budget, so "
+                "the feeder may take more."
             )
