@@ -126,7 +126,10 @@ def test_a_dispatch_that_cannot_hold_is_explained_by_its_limit_and_its_devices()
     case = results.summary["cases"]["dynamic"]
     assert case["worst_violation"]["kind"] == "export"
     assert (case["obstacles"][0]["kind"], case["obstacles"][0]["rule"]) == ("pv", "fixed_power")
-    assert "power that may not be curtailed (pv_" in Path("run/report.html").read_text("utf-8")
+    first, others = case["obstacles"][0]["first"], case["obstacles"][0]["count"] - 1
+    report = Path("run/report.html").read_text("utf-8")
+    assert first.startswith("pv_")
+    assert f"{first} and {others} more may not be curtailed" in report
 
 
 def test_asking_for_a_program_that_does_not_exist_is_bad_input(cli):
