@@ -183,7 +183,7 @@ def rows(summary: Summary) -> list[tuple[str, ...]]:
             "limits",
             lambda c: f"{limit_name(c['limits'][0])} ({c['limits'][0]['share']:.0%})",
         ),
-        ("Why no plan holds", "obstacles", lambda c: dispatch_wording.obstacles(c["obstacles"])),
+        ("What stops dispatch", "obstacles", lambda c: dispatch_wording.obstacles(c["obstacles"])),
         (
             "Voltage",
             "v_min_pu",
