@@ -42,8 +42,8 @@ def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
     if summary["command"] == "compare":
         return []
     placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
-    rows = [*described_inputs(summary), ("Placement", f"{placement}, seed {settings['seed']}")]
-    return [*rows, *_stated(summary)]
+    placed = ("Placement", f"{placement}, seed {settings['seed']}")
+    return [*described_inputs(summary), placed, *_stated(summary)]
 
 
 def described_inputs(summary: Summary) -> Rows:

@@ -94,7 +94,7 @@ class Proof:
         )
 
     def _repaired(self, failed: Mapping[int, Verdict]) -> FloatArray | None:
-        """By the least drastic means that is expected to work. Margins grow with every repair."""
+        """By the least drastic means that is expected to work. Margins grow through each stage."""
         choices, kw, done, dispatched = self._choices, self.kw, self._repairs, self._dispatched
         found = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
         if not (broken := found.beyond(kw) > 0).any():
