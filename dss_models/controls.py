@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dss_models.errors import FeederError
-from dss_models.network import IntArray
+from dss_models.network import BoolArray, FloatArray, IntArray
 from dss_models.syntax import quote
 
 
@@ -39,6 +39,28 @@ class ControlState:
     @cached_property
     def positions(self) -> IntArray:
         return np.array([tap.position for tap in self.taps], dtype=np.int64)
+
+    @cached_property
+    def ratios(self) -> FloatArray:
+        return np.array([tap.ratio for tap in self.taps])
+
+    @cached_property
+    def closed(self) -> BoolArray:
+        """Whether each step of each switched capacitor is in, one capacitor after another."""
+        return np.array([step for _, steps in self.capacitors for step in steps], dtype=bool)
+
+    def with_closed(self, closed: BoolArray) -> "ControlState":
+        flat = iter(closed.tolist())
+        banks = ((name, tuple(int(next(flat)) for _ in steps)) for name, steps in self.capacitors)
+        return ControlState(self.taps, tuple(banks))
+
+    def with_ratios(self, ratios: Mapping[int, float]) -> "ControlState":
+        """The same state with some taps, given by their places in `taps`, at other ratios."""
+        taps = list(self.taps)
+        for index, ratio in ratios.items():
+            if ratio != taps[index].ratio:
+                taps[index] = replace(taps[index], ratio=ratio)
+        return ControlState(tuple(taps), self.capacitors)
 
     def with_positions(self, positions: Mapping[str, int]) -> "ControlState":
         """The same state with some taps moved; position 0 is neutral."""
@@ -106,6 +128,15 @@ def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
         closed = not circuit.ActiveCktElement.IsOpen(1, 0)
         capacitors.append((name, tuple(int(closed and step) for step in capacitor.States)))
     return ControlState(tuple(taps), tuple(capacitors))
+
+
+def write_ratio(circuit: Any, tap: Tap, ratio: float) -> None:
+    if tap.element.startswith("transformer."):  # far quicker than by its properties
+        transformer = circuit.Transformers
+        transformer.Name, transformer.Wdg, transformer.Tap = tap.transformer, tap.winding, ratio
+    else:
+        _winding(circuit, tap.element, tap.winding)
+        circuit.ActiveCktElement.Properties("tap").Val = repr(float(ratio))
 
 
 def _winding(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:

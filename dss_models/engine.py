@@ -53,6 +53,7 @@ class Engine:
         circuit.write_attachments(Path(self._scratch.name))
         self._owner = _idle_contexts.pop() if _idle_contexts else _new_context()
         self._context = self._owner.to_dss_python()
+        self.unsettled = ""  # the control that was still acting when the last solve gave up
 
     @property
     def circuit(self) -> Any:
@@ -87,7 +88,7 @@ class Engine:
 
     def solve(self, advance: bool = False, frozen: bool = False) -> bool:
         """Run one power flow, and say whether it and its controls converged."""
-        solution = self.circuit.Solution
+        solution, self.unsettled = self.circuit.Solution, ""
         if frozen:
             mode, solution.ControlMode = solution.ControlMode, _CONTROLS_OFF
         try:
@@ -95,10 +96,8 @@ class Engine:
             converged = bool(solution.Converged)
         except DSSException as error:
             if error.args[0] != CONTROL_LIMIT_REACHED:
-                raise FeederError(
-                    f"OpenDSS cannot solve {self.source.source}: {_reason(error)}"
-                ) from None
-            self.circuit.CtrlQueue.ClearQueue()
+                raise self._cannot_solve(error) from None
+            self.give_up_on_controls()
             converged = False
         finally:
             if frozen:
@@ -106,6 +105,36 @@ class Engine:
         if not converged:  # diverged voltages must not be the next step's first guess
             self.forget_solution()
         return converged
+
+    def flow(self) -> bool:
+        """Run one power flow within a step, with no control acting, and say if it converged."""
+        solution, self.unsettled = self.circuit.Solution, ""
+        try:
+            solution.SolveNoControl()
+        except DSSException as error:
+            raise self._cannot_solve(error) from None
+        if not (converged := bool(solution.Converged)):
+            self.forget_solution()
+        return converged
+
+    def give_up_on_controls(self) -> None:
+        """Note the control that would act next, and leave none of them waiting to act.
+
+        The actions are carried out, and the caller undoes them. A control whose action is only
+        deleted goes on waiting for it, and never acts again.
+        """
+        solution, queue = self.circuit.Solution, self.circuit.CtrlQueue
+        solution.SampleControlDevices()
+        waiting = [row.split(",", 5)[-1].strip().lower() for row in queue.Queue[1:]]
+        controls = (name.lower() for name in self.circuit.AllElementNames if is_control(name))
+        named = {name.partition(".")[2]: name for name in reversed(list(controls))}
+        self.unsettled = next((named[name] for name in waiting if name in named), "")
+        for _ in waiting:
+            solution.DoControlActions()
+        queue.ClearQueue()
+
+    def _cannot_solve(self, error: Exception) -> FeederError:
+        return FeederError(f"OpenDSS cannot solve {self.source.source}: {_reason(error)}")
 
     def forget_solution(self) -> None:
         self._context.YMatrix.SolutionInitialized = False
@@ -153,6 +182,10 @@ def vocabulary() -> Vocabulary:
     context.ClearAll()
     _idle_contexts.append(owner)
     return Vocabulary(commands, options, properties)
+
+
+def is_control(element: str) -> bool:
+    return element.partition(".")[0].lower().endswith(("control", "controller"))
 
 
 def version() -> str:

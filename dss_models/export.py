@@ -1,9 +1,11 @@
 """Write a run as a circuit that plain OpenDSS replays, one step to each `Solve`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from dss_models.circuit import SCRIPT_NAME, script
+from dss_models.controls import ControlState
 from dss_models.network import FloatArray, Names, Network
 from dss_models.syntax import quote
 
@@ -45,6 +47,8 @@ class Replay:
     wirings: Sequence[Wiring]
     p_kw: FloatArray
     q_kvar: FloatArray
+    # By name, as [step, step of the bank]: 1 where it is in. Any other capacitor stays as it is.
+    capacitors: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str, bytes]:
@@ -59,6 +63,9 @@ def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str
         p_kw, q_kvar = _array(replay.p_kw[:, index]), _array(replay.q_kvar[:, index])
         devices.append(f"new loadshape.cosim_device{index + 1} {shape} mult={p_kw} qmult={q_kvar}")
         devices.append(f"{wiring.generator(name)} kvar=1 yearly=cosim_device{index + 1}")
+    written = {"loads.dss": loads, "devices.dss": devices}
+    if replay.capacitors:
+        written["capacitors.dss"] = _switching(replay.capacitors, shape)
     master = [
         f"! {' '.join(replay.title.split())}",
         f"! Compile this file. Each Solve then advances one of {len(replay.load_pu)} steps.",
@@ -66,10 +73,56 @@ def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str
         f"redirect {SCRIPT_NAME}",
         "! Setting the mode resets the controls, so it goes before their starting state.",
         f"set mode=yearly stepsize={replay.step_minutes}m number=1 hour=0 sec=0",
-        *(f"redirect {name}" for name in (START_NAME, "loads.dss", "devices.dss")),
+        *(f"redirect {name}" for name in (START_NAME, *written)),
     ]
-    written = {"Master.dss": master, "loads.dss": loads, "devices.dss": devices}
+    written["Master.dss"] = master
     return {**circuit_files, **{name: script(lines) for name, lines in written.items()}}
+
+
+def single_step_banks(circuit: Any, state: ControlState) -> list[str]:
+    """What puts a capacitor of its own in place of each step of a switched bank of several.
+
+    A control that follows a shape can switch only one step.
+    """
+    commands = []
+    for name, steps in state.capacitors:
+        if len(steps) == 1:
+            continue
+        circuit.SetActiveElement(bank := f"capacitor.{name}")
+        read = circuit.ActiveCktElement.Properties
+        sizes = [read(key).Val.strip("[] ").split() for key in ("cuf", "r", "xl")]
+        wiring = " ".join(f"{key}={quote(read(key).Val)}" for key in ("phases", "bus1", "conn"))
+        if read("conn").Val == "wye":
+            wiring += f" bus2={quote(read('bus2').Val)}"
+        for number, (cuf, r, xl) in enumerate(zip(*sizes, strict=True)):
+            part = quote(f"capacitor.{_step_name(name, number, len(steps))}")
+            commands.append(f"new {part} {wiring} kv={read('kv').Val} cuf={cuf} r={r} xl={xl}")
+        commands.append(f"disable {quote(bank)}")
+    return commands
+
+
+def _step_name(capacitor: str, number: int, steps: int) -> str:
+    return capacitor if steps == 1 else f"{capacitor}_cosim_step{number + 1}"
+
+
+def _switching(capacitors: Mapping[str, FloatArray], shape: str) -> list[str]:
+    commands = [
+        "! Each step of the study started its capacitors from the base case's state. A plain Solve",
+        "! cannot, so here they follow the states in which their controls left them.",
+        "batchedit capcontrol..* enabled=no",
+    ]
+    parts = [
+        (_step_name(name, number, closed.shape[1]), column)
+        for name, closed in capacitors.items()
+        for number, column in enumerate(closed.T)
+    ]
+    for number, (name, closed) in enumerate(parts, 1):
+        commands += [
+            f"new loadshape.cosim_switching{number} {shape} mult={_array(closed)}",
+            f"new capcontrol.cosim_switching{number} capacitor={quote(name)} type=follow "
+            f"controlsignal=cosim_switching{number} delay=0 delayoff=0 deadtime=0",
+        ]
+    return commands
 
 
 def shape_commands(elements: Names, output_pu: FloatArray, step_minutes: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -16,22 +16,27 @@ from dss_models.elements import (
 from dss_models.engine import METHODS, Engine
 from dss_models.equivalent import Equivalent
 from dss_models.errors import FeederError
-from dss_models.export import START_NAME, Wiring, shape_commands
-from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray
+from dss_models.export import START_NAME, Wiring, shape_commands, single_step_banks
+from dss_models.hunting import why_unsettled
+from dss_models.network import Admittance, BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.opening import open_circuit
 from dss_models.readings import OperatingPoint, Readings
+from dss_models.setpoint import SetpointSolver, continuous_tap_commands
 from dss_models.syntax import quote
 
 # A device that misses its setpoint by less than so many power-flow tolerances has delivered it.
 _DELIVERY_TOLERANCES = 100
 _KEPT_ADMITTANCES = 32  # one for each state of the taps and capacitors that was lately seen
 
+# Which of the circuit's own controls may act. Only regulators at their set points can act alone.
+Acting: TypeAlias = Literal["all", "regulators", "none"]
+
 
 @dataclass(frozen=True)
 class Operation:
     """How the utility runs the feeder."""
 
-    regulators: Literal["auto", "locked", "neutral"] = "auto"
+    regulators: Literal["auto", "setpoint", "locked", "neutral"] = "auto"
     taps: Mapping[str, int] = field(default_factory=dict)
     source_pu: float | None = None
     ratings: Mapping[str, float] = field(default_factory=dict)
@@ -52,17 +57,27 @@ class Feeder:
     _wired: object  # the devices and starting state of the circuit as it is compiled
     _load_dials: ComplexArray
     _typical_pu: Any = 1.0
+    _as_built: "Feeder | None" = None
 
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
         self.operation = operation or Operation()
-        self._engine = Engine(circuit)
+        self._given, self._engine = circuit, Engine(circuit)
         try:
             self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
             self.circuit, self.network = self.opened.circuit, self.opened.network
             if self.operation.whole_buses:
                 self.network = self.network.with_whole_buses()
             self.existing = self.opened.existing
+            self._regulating: SetpointSolver | None = None
+            if self.at_setpoints:
+                self._regulating = SetpointSolver(
+                    self._engine, self.opened.regulators, self.opened.method, self._node_volts
+                )
             self.snapshot = self._settle(None)
+            self._replay_commands: list[str] = []
+            if self._regulating:
+                self._regulating.calibrate(self.start)
+                self._replay_commands = single_step_banks(self._dss, self.start)
             self._engine.source = self.circuit.without_shape_data()
             self.connect((), np.zeros(0, dtype=np.int64))
         except BaseException:
@@ -77,6 +92,20 @@ class Feeder:
 
     def close(self) -> None:
         self._engine.close()
+        if self._as_built:
+            self._as_built.close()
+
+    @property
+    def at_setpoints(self) -> bool:
+        """Whether it has controls, and runs them in the `setpoint` mode."""
+        written = self.opened.controls
+        return self.operation.regulators == "setpoint" and bool(written.taps or written.capacitors)
+
+    def as_built(self) -> "Feeder":
+        """The same feeder with its real taps and dead bands. It is closed with this one."""
+        if self._as_built is None:
+            self._as_built = Feeder(self._given, replace(self.operation, regulators="auto"))
+        return self._as_built
 
     def equivalent(self) -> Equivalent:
         """The balanced equivalent. A meshed feeder has none."""
@@ -88,7 +117,8 @@ class Feeder:
         """The circuit, its starting state and its own producers' output, for a replay."""
         outputs = profiles[:, len(self.network.loads.name) :]
         shapes = shape_commands(self.existing.producers, outputs, step_minutes)
-        return {**self.circuit.files(), START_NAME: script([*self._preparation(), *shapes])}
+        commands = [*self._preparation(), *self._replay_commands, *shapes]
+        return {**self.circuit.files(), START_NAME: script(commands)}
 
     def settle(self, profile: FloatArray) -> None:
         """Start every run from the taps and capacitors that this profile leads to, with no DER."""
@@ -99,42 +129,75 @@ class Feeder:
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with these, and return to the starting state."""
         wired = (tuple(names), sites.tolist(), self.start)
-        if wired != self._wired or self.opened.remembers:
+        if wired != self._wired or self.opened.remembering:
             self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
             self._wired = wired
             # What OpenDSS first sees of loads and devices stays in its matrix, and in its rounding.
             self._load_dials[:] = self._typical_pu * (1 + 1j)
-            self._engine.solve()
+            self._engine.solve(frozen=self.at_setpoints)
         self._engine.run([TIMED_MODE, *self._starting()])
         self._engine.forget_solution()
         self.controls, self._admittances = self.start, {}
 
+    def switch(self, capacitors: BoolArray | None) -> None:
+        """Put the switched capacitors into a state like `ControlState.closed`, if one is given."""
+        if capacitors is not None and not np.array_equal(capacitors, self.controls.closed):
+            self._restore(self.controls.with_closed(capacitors))
+
     def step(
-        self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, frozen: bool = False
+        self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, acting: Acting = "all"
     ) -> Readings:
-        """Push loads and setpoints, solve, and read back. Its own controls act unless `frozen`."""
+        """Push loads and setpoints, solve, and read back."""
         self._push_profile(profile)
         self._setpoints_kva[:] = p_kw + 1j * q_kvar
-        return self._read(self._solve(frozen))
+        return self._read(self._solve(acting))
+
+    def failure_with_no_der(self, readings: Readings, where: str) -> str:
+        """The cause and the remedy, for one step's readings that did not converge."""
+        if readings.unsettled < 0:
+            return (
+                f"With no new DER, the power flow does not converge {where}. Check the load, or "
+                'set feeder.regulators = "locked" with feeder.taps.'
+            )
+        control = self.opened.control_names[readings.unsettled]
+        return f"With no new DER, {control} never settles {where}. {self.why_unsettled(control)}"
+
+    def why_unsettled(self, control: str) -> str:
+        regulators = () if self.at_setpoints else self.opened.regulators
+        return why_unsettled(control, regulators, self.opened.controls.taps)
 
     def point(self, readings: Readings) -> OperatingPoint:
         """Of the last step, whose readings these are."""
         site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
         np.add.at(site_kva, self._sites, self._setpoints_kva)
-        return OperatingPoint(readings, self.volts, self._admittance(), self._load_pu, site_kva)
+        taps = self._regulating.taps if self._regulating else ()
+        return OperatingPoint(
+            readings, self.volts, self._admittance(), self._load_pu, site_kva, taps
+        )
 
     @property
-    def controls_move(self) -> bool:
-        """If not, no step depends on those before it."""
+    def has_memory(self) -> bool:
+        """Whether a step can depend on those before it, through the state of a control."""
+        if self.at_setpoints:  # each step gives the capacitors their starting state
+            return any(not name.startswith("capcontrol.") for name in self.opened.remembering)
         tapping = self.operation.regulators == "auto" and self.start.taps
-        return bool(tapping or self.start.capacitors or self.opened.remembers)
+        return bool(tapping or self.start.capacitors or self.opened.remembering)
 
     def rehearse(
-        self, profiles: FloatArray, p_kw: FloatArray, q_kvar: FloatArray
+        self,
+        profiles: FloatArray,
+        p_kw: FloatArray,
+        q_kvar: FloatArray,
+        capacitors: BoolArray | None = None,
     ) -> list[OperatingPoint]:
-        """Run steps, the first axis of each array, and leave the feeder as it was."""
-        before, steps = self.controls, zip(profiles, p_kw, q_kvar, strict=True)
-        points = [self.point(self.step(*step)) for step in steps]
+        """Run steps, the first axis of each array, and leave the feeder as it was.
+
+        Each step's capacitors start from `capacitors`, or else from where they were left.
+        """
+        before, points = self.controls, []
+        for row, step in enumerate(zip(profiles, p_kw, q_kvar, strict=True)):
+            self.switch(None if capacitors is None else capacitors[row])
+            points.append(self.point(self.step(*step)))
         self._restore(before)
         return points
 
@@ -146,21 +209,31 @@ class Feeder:
         source_pu = self.operation.source_pu
         return [] if source_pu is None else [f"edit vsource.source pu={source_pu!r}"]
 
-    def _solve(self, frozen: bool = False) -> float | None:
+    def _solve(self, acting: Acting = "all") -> float | None:
         """The tolerance that the power flow met, by the circuit's own method or a later one."""
         usual = self.opened.method
         for method in METHODS[METHODS.index(usual) :]:
             if method != usual:
                 self._engine.run([str(method)])
-            converged = self._engine.solve(frozen=frozen)
+            settled = self._settled_controls(acting)
             if method != usual:
                 self._engine.run([str(usual)])
-            if converged:
-                if self._dss.Solution.ControlIterations > 1:  # otherwise no control has acted
-                    self.controls = read_controls(self._dss, self.controls)
+            if settled:
+                self.controls = settled
                 return method.tolerance
             self._restore(self.controls)  # taps chased a voltage that meant nothing
+            if self._engine.unsettled:  # another method would find the same voltages
+                break
         return None
+
+    def _settled_controls(self, acting: Acting) -> ControlState | None:
+        """Solve, and return the state in which the controls come to rest, if they do."""
+        if self._regulating and acting != "none":
+            return self._regulating.solve(self.controls, other_controls=acting == "all")
+        if not self._engine.solve(frozen=acting != "all"):
+            return None
+        acted = self._dss.Solution.ControlIterations > 1
+        return read_controls(self._dss, self.controls) if acted else self.controls
 
     def _settle(self, profile: FloatArray | None) -> Readings:
         """With no profile, the snapshot: loads at their nameplate, and producers as written."""
@@ -168,7 +241,7 @@ class Feeder:
         if self.operation.regulators == "neutral":
             positions = {tap.transformer: 0 for tap in written.taps}
         self.start = written.with_positions(positions)
-        given = self._holding({name.lower() for name in positions})
+        given = self._regulation({name.lower() for name in positions})
         none = np.zeros(0, dtype=np.int64)
         if profile is None:
             self._rebuild([*self._starting(), *given], (), none)
@@ -179,10 +252,7 @@ class Feeder:
             )
             readings = self.step(profile, np.zeros(0), np.zeros(0))
         if not readings.converged:
-            raise FeederError(
-                f"With no new DER, {self.circuit.source} does not converge, or its controls never "
-                'settle. Check the load, or set feeder.regulators = "locked" with feeder.taps.'
-            )
+            raise FeederError(self.failure_with_no_der(readings, f"in {self.circuit.source}"))
         self.start = self.controls
         return readings
 
@@ -190,13 +260,16 @@ class Feeder:
         """What makes the compiled circuit ready for the first step of a run."""
         auto = self.operation.regulators == "auto"
         held = () if auto else {tap.transformer for tap in self.start.taps}
-        return [*self._starting(), *self.existing.commands(), *self._holding(held)]
+        return [*self._starting(), *self.existing.commands(), *self._regulation(held)]
 
     def _starting(self) -> list[str]:
         return [str(self.opened.method), *self._settings(), *self.start.commands()]
 
-    def _holding(self, transformers: Container[str]) -> list[str]:
-        taps = (tap for tap in self.start.taps if tap.transformer in transformers)
+    def _regulation(self, held: Container[str]) -> list[str]:
+        """What makes every regulator keep its set point, or else holds these transformers' taps."""
+        if self.at_setpoints:
+            return continuous_tap_commands(self.opened.regulators, self.opened.method)
+        taps = (tap for tap in self.start.taps if tap.transformer in held)
         return [f"disable {quote(f'regcontrol.{name}')}" for tap in taps for name in tap.controls]
 
     def _rebuild(self, commands: list[str], names: Sequence[str], sites: IntArray) -> None:
@@ -246,8 +319,8 @@ class Feeder:
 
     def _read(self, tolerance: float | None) -> Readings:
         dss, voltmeters, ammeters = self._dss, self.network.voltmeters, self.network.ammeters
-        valid = np.nan if tolerance is None else 1.0
-        self.volts = node_voltages(dss)[self._surveyed_order()] * valid
+        valid, unsettled = np.nan if tolerance is None else 1.0, self._engine.unsettled
+        self.volts = self._node_volts() * valid
         voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
         amps = np.abs(dss.PDElements.AllCurrents.view(complex)[ammeters.conductor.T]) * valid
         loading = amps / ammeters.rating_a.T
@@ -258,6 +331,7 @@ class Feeder:
         delivered = self._delivered_kva(injected[self._first_element :], tolerance)
         return Readings(
             converged=np.array(tolerance is not None),
+            unsettled=np.array(self.opened.control_names.index(unsettled) if unsettled else -1),
             voltage_pu=voltage / voltmeters.base_v,
             current_a=amps[worst],
             loading_percent=100 * loading[worst],
@@ -269,6 +343,8 @@ class Feeder:
             load_kva=injected[self.opened.load_element],
             existing_kw=injected[self.opened.producer_element].real.sum(),
             taps=self.controls.positions,
+            tap_ratio=self.controls.ratios,
+            capacitors=self.controls.closed,
         )
 
     def _delivered_kva(self, read: ComplexArray, tolerance: float | None) -> ComplexArray:
@@ -277,6 +353,9 @@ class Feeder:
             return asked
         slack = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
         return np.where(np.abs(read - asked) <= slack * (1 + np.abs(asked)), asked, read)
+
+    def _node_volts(self) -> ComplexArray:
+        return node_voltages(self._dss)[self._surveyed_order()]
 
     def _surveyed_order(self) -> IntArray:
         """Where each surveyed node is now, since OpenDSS may renumber nodes on any rebuild."""

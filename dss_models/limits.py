@@ -7,6 +7,7 @@ import numpy as np
 
 from dss_models.network import BoolArray, FloatArray, IntArray, Network
 from dss_models.readings import Readings
+from dss_models.spooling import release, room_for
 
 # These excesses count as equally severe: 1 % of a rating, and 1 % of the usual voltage band.
 _VOLTAGE_SCALE_PU = 0.001
@@ -55,7 +56,7 @@ class Limits:
     low: FloatArray  # [step, gauge]
     high: FloatArray
 
-    def during(self, steps: slice) -> "Limits":
+    def during(self, steps: slice | IntArray) -> "Limits":
         return Limits(self.gauges, self.low[steps], self.high[steps])
 
     def with_margin(self, voltage_pu: float, percent: float) -> "Limits":
@@ -72,11 +73,21 @@ class Limits:
             readings.loading_percent[..., limited[self.gauges.loading]],
         )
 
+    def extremes(self, readings: Readings) -> dict[str, float]:
+        """Over what counts, in the steps that converged."""
+        low_pu, high_pu, highest_percent = np.nan, np.nan, 0.0
+        for _, read in readings.pieces():
+            voltage_pu, loading_percent = self.counted(read)
+            low_pu = np.fmin.reduce(voltage_pu, axis=None, initial=low_pu)
+            high_pu = np.fmax.reduce(voltage_pu, axis=None, initial=high_pu)
+            highest_percent = np.fmax.reduce(loading_percent, axis=None, initial=highest_percent)
+        return {"v_min_pu": low_pu, "v_max_pu": high_pu, "loading_max_percent": highest_percent}
+
     def severity(self, readings: Readings) -> FloatArray:
         """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""
         values = readings.gauges
         below = self.low - values
-        values -= self.high  # in place, since a year of them is large
+        values -= self.high
         np.maximum(values, below, out=values)
         values /= self.gauges.scale
         values -= NOISE
@@ -84,14 +95,17 @@ class Limits:
 
     def no_worse_than(self, base: Readings, tolerance: FloatArray) -> "Limits":
         """Move each limit that the base case breaks to the base value, plus a tolerance."""
-        if not (broken := self.severity(base) > 0).any():
+        if not any((self.during(rows).severity(read) > 0).any() for rows, read in base.pieces()):
             return self
-        values = base.gauges
-        return Limits(
-            self.gauges,
-            low=np.where(broken & (values < self.low), values - tolerance, self.low),
-            high=np.where(broken & (values > self.high), values + tolerance, self.high),
-        )
+        eased = Limits(self.gauges, *(room_for(self.low.shape, float) for _ in range(2)))
+        for rows, read in base.pieces():
+            stated, values = self.during(rows), read.gauges
+            broken = stated.severity(read) > 0
+            below, above = broken & (values < stated.low), broken & (values > stated.high)
+            eased.low[rows] = np.where(below, values - tolerance, stated.low)
+            eased.high[rows] = np.where(above, values + tolerance, stated.high)
+            release(eased.low, eased.high)
+        return eased
 
 
 def gauge_names(network: Network) -> list[str]:

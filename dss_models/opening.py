@@ -16,11 +16,12 @@ from dss_models.elements import (
     node_voltages,
     source_elements,
 )
-from dss_models.engine import METHODS, Engine, Method
+from dss_models.engine import METHODS, Engine, Method, is_control
 from dss_models.errors import FeederError
 from dss_models.existing import Existing, survey_existing
 from dss_models.network import Admittance, ComplexArray, IntArray, Names, Network
 from dss_models.ratings import rating_commands
+from dss_models.regulators import Regulator, survey_regulators
 from dss_models.survey import survey
 from dss_models.syntax import quote
 
@@ -36,6 +37,8 @@ class Opened:
     network: Network
     existing: Existing
     controls: ControlState  # as written
+    regulators: tuple[Regulator, ...]
+    control_names: Names  # of every control, with its class
     controlled: Names  # the elements whose admittance changes; their entries come first
     wired: Sequence[Element]  # sources, branches and shunts
     admittance: Admittance  # of those, in order
@@ -43,7 +46,7 @@ class Opened:
     load_element: IntArray  # each load's number among all elements
     producer_element: IntArray  # likewise for `existing.producers`
     method: Method  # the first by which its power flow converges
-    remembers: bool  # it has controls whose state only a new compile clears
+    remembering: Names  # the controls and producers whose state only a new compile clears
     rebased: int  # buses that were given a voltage base
     protection: Names  # switched off
     stranded: Names  # producers on dead nodes, switched off
@@ -82,6 +85,8 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
         network=network,
         existing=existing,
         controls=controls,
+        regulators=survey_regulators(dss, controls.taps, {each.name: each for each in wired}),
+        control_names=tuple(filter(is_control, elements)),
         controlled=tuple(element.name for element in wired if element.name in controlled),
         wired=wired,
         admittance=admittance_of(wired, len(network.nodes) + 1),
@@ -89,7 +94,7 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
         load_element=np.array([number[f"load.{name}"] for name in network.loads.name], dtype=int),
         producer_element=np.array([number[name] for name in existing.producers], dtype=int),
         method=method,
-        remembers=any(_remembers(dss, name) for name in elements),
+        remembering=tuple(name for name in elements if _remembers(dss, name)),
         rebased=len(rebasing),
         protection=protection,
         stranded=stranded,
@@ -99,7 +104,7 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
 def _remembers(dss: Any, element: str) -> bool:
     kind = element.partition(".")[0]
     if kind != "regcontrol":
-        return kind.endswith(("control", "controller")) or kind in _PRODUCERS
+        return is_control(element) or kind in _PRODUCERS
     dss.SetActiveElement(element)
     modes = (dss.ActiveCktElement.Properties(key).Val for key in ("reversible", "cogen"))
     return any(mode.lower().startswith(("y", "t")) for mode in modes)

@@ -1,11 +1,15 @@
 """What OpenDSS reports after a power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from dss_models.network import Admittance, BoolArray, ComplexArray, FloatArray, IntArray
+from dss_models.spooling import pieces, release, room_for
+from dss_models.tap_response import ContinuousTap
+
+_STEPS_IN_MEMORY = 200  # of a long run, as it is filled
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Readings:
     """
 
     converged: BoolArray
+    unsettled: IntArray  # the control that never settled, among `Opened.control_names`; or -1
     voltage_pu: FloatArray  # one a voltmeter
     current_a: FloatArray  # one an ammeter
     loading_percent: FloatArray
@@ -26,7 +31,9 @@ class Readings:
     device_kvar: FloatArray
     load_kva: ComplexArray  # what each load really injects, so negative
     existing_kw: FloatArray  # from the circuit's own generators and PV systems
-    taps: IntArray
+    taps: IntArray  # the nearest whole position
+    tap_ratio: FloatArray
+    capacitors: BoolArray  # as `ControlState.closed`
 
     @classmethod
     def stack(cls, steps: Sequence["Readings"]) -> "Readings":
@@ -35,11 +42,21 @@ class Readings:
     def blank(self, steps: int) -> "Readings":
         """Room for many steps like this one. A long run fills it, where `stack` would copy."""
         parts = map(np.asarray, vars(self).values())
-        return Readings(*(np.empty((steps, *part.shape), part.dtype) for part in parts))
+        return Readings(*(room_for((steps, *part.shape), part.dtype) for part in parts))
 
     def fill(self, step: int, read: "Readings") -> None:
         for whole, part in zip(vars(self).values(), vars(read).values(), strict=True):
             whole[step] = part
+        if step % _STEPS_IN_MEMORY == _STEPS_IN_MEMORY - 1:
+            release(*vars(self).values())
+
+    def during(self, rows: slice) -> "Readings":
+        return Readings(*(whole[rows] for whole in vars(self).values()))
+
+    def pieces(self) -> Iterator[tuple[slice, "Readings"]]:
+        """Some steps at a time, so that a long run is never in memory all at once."""
+        for rows in pieces(self.voltage_pu, *vars(self).values()):
+            yield rows, self.during(rows)
 
     @property
     def gauges(self) -> FloatArray:
@@ -57,3 +74,4 @@ class OperatingPoint:
     admittance: Admittance
     load_pu: FloatArray  # one a load
     site_kva: ComplexArray  # what the devices at each site inject
+    continuous_taps: Sequence[ContinuousTap] = ()  # those that hold their set points

@@ -1,13 +1,15 @@
-"""How a solved power flow responds to small injections, with taps and capacitors held.
+"""How a solved power flow responds to small injections.
 
 Kirchhoff's law at the nodes, Y V + I_ports(V) = I_source, is linearised in the real and
 imaginary parts of V. Loads and devices enter with their true response to voltage, so the result
 is the derivative of OpenDSS's own solution. One factorisation serves any number of outputs, at
 one back-substitution each.
+
+Capacitors and real taps are held. Regulators that keep their set points respond.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from scipy.sparse.linalg import splu
 from dss_models.limits import Gauges
 from dss_models.network import Admittance, ComplexArray, FloatArray, IntArray, Network
 from dss_models.readings import OperatingPoint
+from dss_models.tap_response import TapResponse
 
 _LEAK_SIEMENS = 1e-9  # keeps dead and floating sections from making the matrix singular
 
@@ -82,6 +85,12 @@ class Sensitivity:
         port_a = growth.conj() / (2 * np.abs(self._port_volts) ** 2)
         port_b = np.conj((growth / 2 - drawn) / self._port_volts**2)
         self._factors = structure.factors(point.admittance, port_a, port_b)
+        self._taps = TapResponse(
+            point.continuous_taps,
+            point.readings.tap_ratio,
+            point.volts,
+            partial(self._solved, trans="N"),
+        )
 
     def gauges(self, gauges: Gauges, chosen: IntArray) -> Phasors:
         """Of any of `Readings.gauges`. Only loadings are complex."""
@@ -133,30 +142,35 @@ class Sensitivity:
         loading = (currents @ self._point.volts)[conductor] * per_amp
         worst = (np.arange(len(ammeters)), np.abs(loading).argmax(axis=1))
         weights = currents[conductor[worst]].toarray() * per_amp[worst][:, None]
-        slope = self._derivative(weights) + 1j * self._derivative(-1j * weights)
-        return Phasors(loading[worst], slope)
+        per_ratio = self._taps.amps_per_ratio(conductor[worst]) * per_amp[worst][:, None]
+        real = self._derivative(weights, per_ratio.real)
+        return Phasors(loading[worst], real + 1j * self._derivative(-1j * weights, per_ratio.imag))
 
     def source(self) -> FloatArray:
         """Of the kW and the kvar that the source supplies, in that order."""
         taken = self._branch_weights(self._point.volts) + self._consumption_weights()
-        return self._derivative(taken) - np.eye(2)[:, :, None]
+        return self._derivative(taken, self._taps.losses_per_ratio()) - np.eye(2)[:, :, None]
 
     @cached_property
     def losses(self) -> FloatArray:
         """Of the kW lost in lines and transformers, as [2, site]."""
-        return self._derivative(self._branch_weights(self._point.volts)[:1])[0]
+        weights = self._branch_weights(self._point.volts)[:1]
+        return self._derivative(weights, self._taps.losses_per_ratio()[:1])[0]
 
     def loss_curvature(self, kva: ComplexArray) -> FloatArray:
-        """How `losses` changes when each site injects this much more. Losses are quadratic in V."""
+        """How `losses` changes when each site injects this much more, with the taps held.
+
+        Losses are then quadratic in V.
+        """
         ports, amps = self._network.ports, np.zeros(self._size, dtype=complex)
         port_amps = np.conj(1e3 * (self._structure.to_ports @ kva) / self._port_volts[self._used])
         np.add.at(amps, ports.plus[self._used], port_amps)
         np.add.at(amps, ports.minus[self._used], -port_amps)
         change = self._solved(amps[None], "N")[0]
-        return self._derivative(self._branch_weights(change)[:1])[0]
+        return self._held_derivative(self._branch_weights(change)[:1])[0]
 
     def response(self) -> ComplexArray:
-        """Of every node's voltage to a kW at each site, as [site, node].
+        """Of every node's voltage to a kW at each site, as [site, node], before any tap moves.
 
         For all outputs and a few sites, where the other methods suit a few outputs and all sites.
         """
@@ -166,6 +180,10 @@ class Sensitivity:
         np.add.at(amps, (sites.row, ports.plus[port]), port_amps)
         np.add.at(amps, (sites.row, ports.minus[port]), -port_amps)
         return self._solved(amps, "N")
+
+    def regulated(self, response: ComplexArray) -> ComplexArray:
+        """A response once the regulators that keep their set points have answered it."""
+        return self._taps.response(response)
 
     def voltage_change(self, response: ComplexArray) -> FloatArray:
         """What a response does to every voltage's magnitude, as [site, voltmeter]."""
@@ -216,8 +234,14 @@ class Sensitivity:
             solved[:, 1:] = found[:, self._structure.place]
         return solved
 
-    def _derivative(self, weights: ComplexArray) -> FloatArray:
-        """Of the outputs Re(weights V), by solving the transposed system."""
+    def _derivative(self, weights: ComplexArray, per_ratio: FloatArray | float = 0.0) -> FloatArray:
+        """Of outputs that change by Re(weights dV) + per_ratio dt, where t are the taps' ratios."""
+        if self._point.continuous_taps:
+            weights = self._taps.weights(weights, per_ratio)
+        return self._held_derivative(weights)
+
+    def _held_derivative(self, weights: ComplexArray) -> FloatArray:
+        """Of the outputs Re(weights V) with the taps held, by solving the transposed system."""
         ports = self._network.ports
         adjoint = self._solved(weights.conj(), "T")
         across = adjoint[:, ports.plus[self._used]] - adjoint[:, ports.minus[self._used]]

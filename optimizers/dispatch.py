@@ -26,7 +26,15 @@ def dispatch(
 
     The network is first linearised at `guess`, which devices need not be able to follow.
     """
+    if options.only_if_needed:
+        guess = None
     start = first = rehearse(guess or uncoordinated, grid, None)
+    if (
+        options.only_if_needed
+        and first.severity <= 0
+        and horizon.is_served_by(fleet, uncoordinated)
+    ):
+        return Plan(uncoordinated)
     if not np.isfinite(start.severity):
         start = rehearse(_relieved(first), grid, None)
     if not np.isfinite(start.severity):  # there is no operating point to linearise

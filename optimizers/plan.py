@@ -34,6 +34,7 @@ class DispatchOptions:
     exact: bool  # go on to branch and bound, from the modes that the relaxation suggests
     loss_cost_per_kwh: float
     consensus: Consensus | None = None  # with one, coordination is distributed
+    only_if_needed: bool = False  # keep the devices' own rules if they hold, whatever they cost
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,11 @@ class Plan:
             picture=self.picture and _during(self.picture, rows),
         )
         return replace(part, certificate=None, residuals=()) if rows.start else part
+
+    def record(self, steps: int) -> "Plan":
+        """How its first steps were planned. The run keeps their setpoints, so those go."""
+        first = self.during(slice(steps))
+        return replace(first, schedule=_during(first.schedule, slice(0)))
 
 
 def _during(record: Any, rows: slice) -> Any:

@@ -34,6 +34,9 @@ class Baseline:
     service: Envelope
     handover: Envelope
 
+    def before(self, step: int) -> State:
+        return State(self.level[step - 1], self.drive_kw[step - 1]) if step else self.start
+
 
 @dataclass(frozen=True)
 class Fleet:

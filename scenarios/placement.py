@@ -13,7 +13,7 @@ import numpy as np
 
 from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.chance import stream
-from scenarios.devices.base import Devices, Siting
+from scenarios.devices.base import Devices, Grouping, Siting
 
 PlacementRule: TypeAlias = Literal["proportional", "random", "near", "far"]
 
@@ -29,6 +29,7 @@ class Premises:
     distance: FloatArray  # from the source, in any unit
     homes_per_device: int
     three_phase: BoolArray
+    phase: Names = ()  # the nodes of each site, as in `1.2`; empty if they are not known
 
     @cached_property
     def labels(self) -> Names:
@@ -103,7 +104,12 @@ def siting(units: FloatArray, kind: type[Devices], premises: Premises, seed: int
         f"{kind.kind}{number + 1 if number else ''}_{premises.labels[at]}"
         for at, number in zip(site, group, strict=True)
     )
-    return Siting(kind.kind, names, site, size, lot=group * len(units) + site, seed=seed)
+    phase = premises.phase or ("",) * len(units)
+    grouping = Grouping(premises.homes, phase, premises.homes_per_device)
+    lot = group * len(units) + site
+    return Siting(
+        kind.kind, names, site, size, lot, seed, grouping if kind.counted_in_homes else None
+    )
 
 
 def _position_within(counts: IntArray) -> IntArray:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 from scenarios.timeline import Timeline
 
 STAY_H = (3, 22)  # the shortest and longest that the cars' model can repeat each day
@@ -10,11 +10,14 @@ STAY_H = (3, 22)  # the shortest and longest that the cars' model can repeat eac
 
 @dataclass(frozen=True)
 class EvHabits:
-    """Overnight stays at a home charger, from which each group of cars draws one."""
+    """Overnight stays at a home charger, from which each home draws one."""
 
     arrival_hour: FloatArray  # by the wall clock
     departure_hour: FloatArray
     energy_kwh: FloatArray  # at the plug, to make up for the day's driving
+
+    def only(self, chosen: IntArray) -> "EvHabits":
+        return EvHabits(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)

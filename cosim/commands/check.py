@@ -11,7 +11,7 @@ from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
 from cosim.progress import Progress
 from cosim.results.store import Results
-from cosim.results.summary import extremes, gather, worst
+from cosim.results.summary import gather, worst
 from cosim.results.tables import network_tables
 from cosim.study.load import Location
 from dss_models.readings import Readings
@@ -31,17 +31,19 @@ def check(
 
     The arguments are those of `simulate`.
     """
-    return conduct(_check, study, feeder, settings, out, workers, quiet)
+    return conduct(_check, study, feeder, settings, out, workers, quiet, "auto")
 
 
 def _check(testbed: Testbed, progress: Progress) -> Results:
     network, limits, times = testbed.network, testbed.stated_limits, testbed.scenario.timeline.times
     base = Run(
+        steps=np.arange(len(times)),
         times=times,
         fleet=Fleet(()),
         start_level=np.zeros(0),
         readings=testbed.base,
         level=np.zeros((len(times), 0)),
+        drive_kw=np.zeros((len(times), 0)),
         violations=broken_limits(network, limits, testbed.base, times),
     )
     snapshot = Readings.stack([testbed.feeder.snapshot])
@@ -51,7 +53,7 @@ def _check(testbed: Testbed, progress: Progress) -> Results:
         "source_kw": testbed.feeder.snapshot.source_kw,
         "source_kvar": testbed.feeder.snapshot.source_kvar,
         "losses_kw": testbed.feeder.snapshot.losses_kw,
-        **extremes(snapshot, limits),
+        **limits.extremes(snapshot),
         "violations": len(broken),
         "worst_violation": worst(broken.assign(time=None)),
     }

@@ -12,7 +12,7 @@ from cosim.loop.testbed import Testbed, open_testbed
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
 from cosim.results.store import KIND, Results
-from cosim.study.load import Location, load_study
+from cosim.study.load import Location, load_study, with_regulators
 
 
 def conduct(
@@ -23,9 +23,11 @@ def conduct(
     out: Location | None,
     workers: int | None,
     quiet: bool,
+    regulators: str,
 ) -> Results:
+    """`regulators` is the command's own mode, for a study that sets none."""
     with as_input_errors(), Progress(shown=not quiet) as progress:
-        resolved = load_study(study, feeder, settings)
+        resolved = with_regulators(load_study(study, feeder, settings), regulators)
         if out is not None:
             ensure_replaceable(Path(out), KIND)
         # On one thread, this process rounds as a worker does.
@@ -53,7 +55,7 @@ def conduct_resumably(
         def journalled(testbed: Testbed, progress: Progress) -> Results:
             return work(testbed, progress, journal, scheduler)
 
-        results = conduct(journalled, study, feeder, settings, out, workers, quiet)
+        results = conduct(journalled, study, feeder, settings, out, workers, quiet, "setpoint")
         if results.summary["status"] == "complete":
             journal.clear()
     return results

@@ -1,6 +1,6 @@
 """`cosim export`: a run for plain OpenDSS, for a spreadsheet or for another solver."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -133,4 +133,13 @@ def _replay(results: Results, case: str) -> Replay:
         wirings=[Wiring(*row) for row in wiring.itertuples(index=False)],
         p_kw=by_step(dispatch["p_kw"]),
         q_kvar=by_step(dispatch["q_kvar"]),
+        capacitors={str(name): by_step(rows["closed"]) for name, rows in _switched(results, case)},
     )
+
+
+def _switched(results: Results, case: str) -> list[tuple[Hashable, pd.DataFrame]]:
+    """The rows of each capacitor whose own control cannot repeat its switching in a replay."""
+    if results.summary["feeder"]["regulators"] != "setpoint" or "capacitors" not in results.tables:
+        return []
+    table = results.tables["capacitors"]
+    return list(table[table["case"] == case].groupby("capacitor", sort=False))

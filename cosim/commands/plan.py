@@ -26,4 +26,4 @@ def plan(
     what `fleet.placement` takes.
     """
     work = partial(plan_results, scheduler=scheduler)
-    return conduct(work, study, feeder, settings, out, workers, quiet)
+    return conduct(work, study, feeder, settings, out, workers, quiet, "setpoint")

@@ -31,7 +31,7 @@ def simulate(
     `{"fleet.pv_percent": 80}`, and `feeder` its circuit. The results are written only if `out`
     names a folder.
     """
-    return conduct(_simulate, study, feeder, settings, out, workers, quiet)
+    return conduct(_simulate, study, feeder, settings, out, workers, quiet, "auto")
 
 
 def _simulate(testbed: Testbed, progress: Progress) -> Results:

@@ -8,12 +8,15 @@ import numpy as np
 
 from cosim.display import wording
 from cosim.display.aliases import Summary, Tables
+from cosim.display.readings import with_voltage_limits
 from cosim.study.inputs import BUNDLED
 
 Rows = list[tuple[str, str]]
 
 _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
-_RANGE_A_PU = 0.95, 1.05
+# ANSI C84.1 range A, for service voltage. Its floor is higher above 600 V.
+_RANGE_A_TOP_PU, _RANGE_A_FLOOR_PU, _MEDIUM_VOLTAGE_FLOOR_PU = 1.05, 0.95, 0.975
+_LOW_VOLTAGE_KV = 0.6
 _SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
 
 
@@ -21,18 +24,21 @@ def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> R
     """Those on which the answer hangs most."""
     if summary["command"] == "compare":
         return [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
-    feeder = summary["feeder"]
-    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
     rows = [
-        ("Regulators", f"{feeder['regulators']}; first taps {taps}" if taps else "none"),
+        ("Regulators", _regulators(summary["feeder"])),
         ("Ratings", _ratings(tables, settings)),
-        ("Limits", _limits(settings["limits"])),
+        ("Limits", _limits(settings["limits"], tables)),
         ("Period", f"{wording.period(summary)} ({tables['inputs']['time'].dt.tz})"),
         ("Inputs", _sources(settings["inputs"])),
         *_fleets(summary),
         ("Solver", _solver(summary, settings)),
     ]
-    if skipped := [n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)]:
+    if days := summary["period"].get("critical_days"):
+        words = f"Levels were run on {len(days)} critical days ({', '.join(days)}), and each "
+        rows.append(("Search", words + "capacity was then confirmed over the whole period."))
+    elif skipped := [
+        n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)
+    ]:
         words = f"For the {' and '.join(skipped)} case, levels between those that were run are "
         rows.append(("Search", words + 'taken to pass. hca.search = "stepwise" runs them all.'))
     return [*rows, ("Not assessed", "protection, flicker and harmonics")]
@@ -92,10 +98,36 @@ def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
     return f"{source}; {len(branches) - counted:,} of {len(branches):,} branches do not count"
 
 
-def _limits(limits: Mapping[str, Any]) -> str:
-    words = [f"{limits['v_min_pu']:g} to {limits['v_max_pu']:g} pu"]
-    if limits["v_min_pu"] < _RANGE_A_PU[0] or limits["v_max_pu"] > _RANGE_A_PU[1]:
-        words[0] += ", wider than ANSI C84.1's range A of {:g} to {:g}".format(*_RANGE_A_PU)
+def _regulators(feeder: Summary) -> str:
+    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
+    if taps and feeder["regulators"] == "setpoint":
+        return "setpoint: each holds the centre of its band, with a continuous tap"
+    return f"{feeder['regulators']}; first taps {taps}" if taps else "none"
+
+
+def _voltage_bands(limits: Mapping[str, Any], tables: Tables) -> list[str]:
+    """Each band with its voltage levels, and how it compares with the standard."""
+    buses = with_voltage_limits(tables["buses"], limits)
+    buses = buses[buses["judged"] & (buses["base_kv"] > 0)]
+    bands, words = buses.groupby(["v_min_pu", "v_max_pu"], sort=False), []
+    for _, own in bands:
+        low, high = own["v_min_pu"].iloc[0], own["v_max_pu"].iloc[0]
+        kv = np.sqrt(3) * own["base_kv"].to_numpy()
+        band = f"{low:g} to {high:g} pu"
+        if bands.ngroups > 1:
+            band += f" at {', '.join(dict.fromkeys(f'{level:.4g}' for level in kv))} kV"
+        if low < _RANGE_A_FLOOR_PU or high > _RANGE_A_TOP_PU:
+            band += f", wider than ANSI C84.1's range A of {_RANGE_A_FLOOR_PU} to {_RANGE_A_TOP_PU}"
+        elif low < _MEDIUM_VOLTAGE_FLOOR_PU and (kv.round(3) > _LOW_VOLTAGE_KV).any():
+            band += (
+                f" (above 600 V, ANSI C84.1's range A has a floor of {_MEDIUM_VOLTAGE_FLOOR_PU})"
+            )
+        words.append(band)
+    return words
+
+
+def _limits(limits: Mapping[str, Any], tables: Tables) -> str:
+    words = _voltage_bands(limits, tables)
     words.append(f"{limits['loading_percent']:g} % of ratings")
     words += [
         f"{key.split('_')[0]} up to {limits[key]:,g} {unit}"

@@ -110,6 +110,11 @@ def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
     voltage, loading = figure.subplots(1, 2)
     voltage.axhline(limits["v_min_pu"], label="Limit", **style.LIMIT_LINE)
     voltage.axhline(limits["v_max_pu"], **style.LIMIT_LINE)
+    for key in ("v_min_pu_by_kv", "v_max_pu_by_kv"):
+        for kv, limit_pu in limits.get(key, {}).items():
+            voltage.axhline(limit_pu, **style.LIMIT_LINE)
+            place = {"xy": (0.01, limit_pu), "xycoords": voltage.get_yaxis_transform()}
+            voltage.annotate(f"{kv} kV", **place, va="bottom", fontsize="small")
     loading.axhline(limits["loading_percent"], **style.LIMIT_LINE)
     voltage.set(title="Lowest and highest voltage", ylabel="Voltage (pu)")
     loading.set(title="Highest loading", ylabel="Loading (% of rating)")

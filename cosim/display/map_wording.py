@@ -24,7 +24,9 @@ def findings(summary: Summary, case_labels: Mapping[str, str]) -> list[str]:
 
 def notes(summary: Summary) -> list[str]:
     found = summary["map"]
+    checked = {name: c["real_taps"] for name, c in summary["cases"].items() if "real_taps" in c}
     return [
+        *(_real_taps(name, taps) for name, taps in checked.items()),
         *(_offer(project, USES[found["project_use"]]) for project in found.get("projects", ())),
         "Each bus's figure is for one project alone, so they do not add up. Protection is not "
         "assessed.",
@@ -44,6 +46,19 @@ def _range(use: str, case: Summary) -> str:
     low, middle, high = (numeral(found[f"{key}_kw"], ",.0f") for key in ("min", "median", "max"))
     limits = ", ".join(f"{kind.replace('_', ' ')} at {n:,}" for kind, n in found["limits"].items())
     return f"{low} to {high} kW, median {middle}; {limits}"
+
+
+def _real_taps(name: str, found: Summary) -> str:
+    tried, values, lowered = (found[key] for key in ("values_tried", "values", "values_lowered"))
+    which = f"All {values:,}" if tried == values else f"A sample of {tried:,} of the {values:,}"
+    words = f"{which} {name} values above zero were run again with the real taps. "
+    allowance = (
+        f"passed a limit by more than half a regulator's band ({found['allowance_pu']:.4f} pu)"
+    )
+    if not lowered:
+        return f"{words}None {allowance}."
+    others = "" if tried == values else " A like share of the others may be too high."
+    return f"{words}Of these, {lowered:,} {allowance}, and the map gives a lower size.{others}"
 
 
 def _offer(project: Summary, use: str) -> str:

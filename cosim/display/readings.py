@@ -1,5 +1,6 @@
 """One case's long tables as arrays of [step, bus] or [step, branch], for the maps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,13 @@ import pandas as pd
 
 from cosim.display.aliases import Tables
 from scenarios.arrays import FloatArray
+
+
+def with_voltage_limits(buses: pd.DataFrame, limits: Mapping[str, Any]) -> pd.DataFrame:
+    """Results that have no limits by voltage level do not store them for each bus."""
+    return buses.assign(
+        **{key: limits[key] for key in ("v_min_pu", "v_max_pu") if key not in buses}
+    )
 
 
 class CaseReadings:

@@ -36,14 +36,14 @@ def _print_study(console: Console, summary: Summary) -> None:
         console.print(f"Capacity is in {wording.basis(summary)}.")
     if summary["command"] == "check":
         console.print(wording.findings(summary)[0])
+    elif "der" in summary:
+        console.print("", *wording.findings(summary), sep="\n")
     table = Table(*wording.headings(summary), box=box.SIMPLE_HEAD)
     for label, *cells in wording.rows(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
     if "map" in summary:
         console.print("\n".join(map_wording.notes(summary)))
-    if summary.get("sweep", {}).get("volume_ratio"):
-        console.print(wording.findings(summary)[-1])
     if summary["command"] == "check":
         for label, description in described_inputs(summary):
             console.print(f"{label}: {description}")

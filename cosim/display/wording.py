@@ -1,26 +1,23 @@
 """A summary in plain words, shared by the terminal, the report and the notebook."""
 
 from collections.abc import Callable, Mapping
-from datetime import datetime
 from typing import Any
 
-from cosim.display import dispatch_wording, map_wording, sizing_wording
+from cosim.display import capacity_wording, dispatch_wording, map_wording, sizing_wording
 from cosim.display.aliases import Summary
+from cosim.display.capacity_wording import capacity
 from cosim.display.dispatch_wording import numeral
+from cosim.display.limit_wording import moment, violation
 from cosim.study.cases import CASES
 from scenarios.devices import KINDS, kind_named
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
 CASE_LABELS = {**{name: case.label for name, case in CASES.items()}, "base": "No new DER"}
-_VIOLATIONS = {
-    "overvoltage": "overvoltage at node {element}",
-    "undervoltage": "undervoltage at node {element}",
-    "line_loading": "overload of {element}, phase {phase}",
-    "transformer_loading": "overload of {element}, phase {phase}",
-    "import": "import at the substation",
-    "export": "export at the substation",
-    "unmet_service": "unmet service of {element}",
-    "no_convergence": "a power flow that does not converge",
+REGULATOR_MODES = {
+    "setpoint": "at their set points",
+    "auto": "with their real taps",
+    "locked": "locked",
+    "neutral": "at neutral",
 }
 _PARTIES = {
     "load": "other loads",
@@ -42,8 +39,12 @@ def title(summary: Summary) -> str:
     return f"{'Base case of' if summary['command'] == 'check' else 'Time series on'} {feeder}"
 
 
+def is_month_hour(summary: Summary) -> bool:
+    return "month-hour" in (summary["period"].get("kind"), summary.get("map", {}).get("period"))
+
+
 def period(summary: Summary) -> str:
-    if summary.get("map", {}).get("period") == "month-hour":
+    if is_month_hour(summary):
         return "576 hours: each month at low and at high load"
     return "{hours:g} hours from {first} in steps of {step_minutes} minutes".format(
         **summary["period"], first=moment(summary["period"]["start"])
@@ -51,7 +52,9 @@ def period(summary: Summary) -> str:
 
 
 def conditions(summary: Summary) -> str:
-    return f"{period(summary)}; regulators {summary['feeder']['regulators']}.{_sample(summary)}"
+    mode = REGULATOR_MODES[summary["feeder"]["regulators"]]
+    regulators = f"; regulators {mode}" if summary["feeder"]["start_taps"] else ""
+    return f"{period(summary)}{regulators}.{_sample(summary)}"
 
 
 def preamble(summary: Summary) -> list[str]:
@@ -91,6 +94,8 @@ def headline(summary: Summary) -> list[str]:
 def findings(summary: Summary) -> list[str]:
     if "map" in summary:
         return map_wording.findings(summary, CASE_LABELS)
+    if summary["command"] == "hca":
+        return capacity_wording.findings(summary, CASE_LABELS, KIND_LABELS[summary["der"]])
     lines = []
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
@@ -101,15 +106,12 @@ def findings(summary: Summary) -> list[str]:
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
             lines.append(f"{CASE_LABELS[name]}, over the period: {_verdict(case)}.")
-        elif "feasibility_rate" in case:
+        else:
             lines.append(
                 f"{CASE_LABELS[name]}: {sizing_wording.finding(summary, case, capacity(case))}"
             )
-        elif case["at_least"]:
-            lines.append(f"{CASE_LABELS[name]}: {capacity(case)}, where the search ends.")
-        else:
-            stop = f"At {case['limit']['level_percent']:g} %: {violation(case['limit'])}"
-            lines.append(f"{CASE_LABELS[name]}: {capacity(case)}. {stop}.")
+    if "plan" in summary:
+        lines += [*capacity_wording.gains(summary), *capacity_wording.real_taps(summary)]
     if ratio := summary.get("sweep", {}).get("volume_ratio"):
         lines.append(
             f"The coordinated case's feasible volume is {ratio:.2f} times the static case's."
@@ -125,32 +127,6 @@ def basis(summary: Summary) -> str:
     return f"% of {feeder['nameplate_kw']:,.0f} kW nameplate load"
 
 
-def capacity(case: Summary) -> str:
-    bound = "at least " if case["at_least"] else ""
-    percent = round(case["capacity_percent"], 1 if "feasibility_rate" in case else 9)
-    return f"{bound}{percent:g} % ({case['capacity_kw']:,.0f} kW)"
-
-
-def violation(found: Summary | None) -> str:
-    if found is None:
-        return "none"
-    if found["kind"] == "ceiling":
-        return "nothing, up to the search's ceiling"
-    words = _VIOLATIONS[found["kind"]].format(**found)
-    if found["value"] is not None:
-        digits = 4 if found["unit"] == "pu" else 1
-        # Enough digits to tell a value from the limit that it breaks.
-        while digits < 7 and round(found["value"], digits) == round(found["limit"], digits):
-            digits += 1
-        words += f", {found['value']:,.{digits}f} {found['unit']} against {found['limit']:,.5g}"
-    return words + (f", on {moment(found['time'])}" if found["time"] else "")
-
-
-def moment(stamp: str) -> str:
-    time = datetime.fromisoformat(stamp)
-    return f"{time.day} {time:%b %Y %H:%M}"
-
-
 def headings(summary: Summary) -> tuple[str, ...]:
     return "", *(CASE_LABELS[case] for case in summary["cases"])
 
@@ -162,6 +138,7 @@ def rows(summary: Summary) -> list[tuple[str, ...]]:
     known: list[tuple[str, str, Callable[[Any], str]]] = [
         ("Capacity", "capacity_percent", capacity),
         ("Limited by", "limit", lambda c: violation(c["limit"])),
+        *capacity_wording.rows(),
         *sizing_wording.rows(summary),
         ("Nearest limit", "nearest_limit", lambda c: _nearest(c["nearest_limit"])),
         (
@@ -204,17 +181,19 @@ def rows(summary: Summary) -> list[tuple[str, ...]]:
         ),
         ("Forecast error", "forecast", lambda c: dispatch_wording.forecast(c["forecast"])),
     ]
-    cases = [
-        case | {"obstacles": limit["obstacles"]}
-        if "obstacles" in (limit := case.get("limit", {}))
-        else case
-        for case in summary["cases"].values()
-    ]
+    cases = [case | _row_keys(case) for case in summary["cases"].values()]
     return [
         (label, *(words(case) if key in case else "" for case in cases))
         for label, key, words in known
         if any(key in case for case in cases)
     ]
+
+
+def _row_keys(case: Summary) -> dict[str, Any]:
+    """Parts of a case that get a row of their own, if it has them."""
+    limit, taps = case.get("limit", {}), case.get("real_taps", {})
+    obstacles = {"obstacles": limit["obstacles"]} if "obstacles" in limit else {}
+    return obstacles | ({"checked_taps": taps} if "allowance_pu" in taps else {})
 
 
 def settlement(summary: Summary) -> list[tuple[str, ...]]:

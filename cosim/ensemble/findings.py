@@ -17,6 +17,7 @@ _COLUMNS = {
     "capacity_percent": "float64",
     "capacity_kw": "float64",
     "passed": "boolean",
+    "lowered_from_percent": "float64",
     "limit_kind": "string",
     "limit_element": "string",
     "limit_time": "string",
@@ -101,6 +102,11 @@ def _warnings(
             )
         if count := (~own["passed"]).sum():
             yield f"In {count} of the scenarios the {case} case fails even at 0 %, and counts as 0."
+        if count := own["lowered_from_percent"].notna().sum():
+            yield (
+                f"In {count} of the scenarios the {case} capacity was lowered, so that it also "
+                "holds with the real taps."
+            )
     first = next(iter(by_case.values()))
     if count := (first["left_out"] > 0).sum():
         yield f"In {count} of the scenarios some other devices broke a limit, and were left out."

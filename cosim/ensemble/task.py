@@ -83,7 +83,7 @@ def close_feeder() -> None:
 def search_scenario(task: Task) -> Record:
     with as_input_errors():
         testbed = testbed_for(task)
-        _, left_out, found = find_capacities(testbed, Progress(), looks_beyond=False)
+        _, left_out, found = find_capacities(testbed, Progress())
     rows = []
     for case, capacity in found.items():
         level = next(row for row in capacity.levels if row["percent"] == capacity.percent)
@@ -93,7 +93,8 @@ def search_scenario(task: Task) -> Record:
                 "case": case,
                 "capacity_percent": capacity.percent,
                 "capacity_kw": capacity.kw,
-                "passed": capacity.run.passed,
+                "passed": capacity.limit.get("level_percent") != 0,
+                "lowered_from_percent": capacity.real_taps.get("lowered_from_percent"),
                 **{f"limit_{key}": value for key, value in limit.items()},
                 **{name: level[name] for name in _STATISTICS},
                 "left_out": len(left_out),

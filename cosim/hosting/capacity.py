@@ -1,136 +1,196 @@
-"""The hosting capacity of one case: closed-loop runs at the levels that a search asks for."""
+"""The hosting capacity of one case: search the levels, then confirm the answer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from cosim.errors import InputError
 from cosim.hosting import search
-from cosim.loop.controllers import CONTROLLERS
-from cosim.loop.run import Run, run_case
+from cosim.hosting.criteria import CRITERION, existing_condition, stated_criteria, under
+from cosim.hosting.critical_days import CriticalDays
+from cosim.hosting.levels import Edge, Levels, severity_of
+from cosim.hosting.real_taps import RealTaps
+from cosim.loop.real_taps import tap_figures
+from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.results.dispatch import obstacles
-from cosim.results.summary import worst
-from scenarios.devices import kind_named
 
 # A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
 # through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
 _CHEAP_RUN = 30_000
-_TIGHT_PERCENT = 0.3
+_LONGEST_STRIDE = 20  # levels
+# At the set points a violation rises smoothly, so no failing level lies between two that pass.
+_SMOOTH_STRIDE_PERCENT = 10
+_TIGHT_PERCENT = 0.3  # of a rating: coordination has little left to give once a branch is so full
 _LEVELS_BEYOND = 5  # run above a static voltage limit, to see whether a tap relieves it
-_STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
+
+
+@dataclass(frozen=True)
+class SearchContext:
+    """What the searches of one scenario share."""
+
+    testbed: Testbed
+    built: Testbed | None  # with the controls as built, if the study has them at their set points
+    days: CriticalDays | None  # of a long period
+
+    def with_settings(self, section: str, **values: Any) -> "SearchContext":
+        built = self.built and self.built.with_settings(section, **values)
+        return SearchContext(self.testbed.with_settings(section, **values), built, self.days)
+
+    def levels(self, case: str, progress: Progress) -> Levels:
+        return Levels(self.testbed, case, progress, self.days.stretches() if self.days else None)
 
 
 @dataclass(frozen=True)
 class Capacity:
+    level: int
     percent: float
     kw: float
     limit: dict[str, Any]  # the worst violation one level up, or the ceiling
-    run: Run  # at the capacity
+    run: Run  # at the capacity, over the whole period
     levels: list[dict[str, Any]]  # a row for each level that was run
     every_level_run: bool  # so no level below the capacity can fail unseen
-    passes_again_percent: float | None  # a level above the limit that was seen to pass
+    real_taps: dict[str, Any]
+    real_tap_levels: list[dict[str, Any]]  # a row for each level that was run with them
 
 
 def find_capacity(
-    testbed: Testbed, case: str, guess_percent: float, progress: Progress, looks_beyond: bool = True
+    context: SearchContext, case: str, guess_percent: float, progress: Progress
 ) -> Capacity:
-    """`looks_beyond` also tries whether a few levels above a static limit pass again."""
-    settings = testbed.study.hca
-    kind = kind_named(settings.der)
-    ceiling = min(settings.max_percent, 100) if kind.counted_in_homes else settings.max_percent
-    top = math.ceil(ceiling / settings.step_percent - 1e-9)
-    if settings.der not in testbed.fleet(**{settings.der: ceiling}).kind:
+    """A level that fails its confirmation becomes the bound of another search."""
+    levels = context.levels(case, progress)
+    _ensure_placeable(levels)
+    bound = at_setpoints = levels.at_ceiling()
+    guess = round(guess_percent / context.testbed.study.hca.step_percent)
+    while True:
+        edge = bound
+        if (failed := _first_failure(levels, bound.level, guess)) is not None:
+            edge = at_setpoints = levels.below(failed)
+        taps = context.built and RealTaps(levels, context.built)
+        edge = taps.lowered(edge) if taps else edge
+        run = _over_whole_period(context, levels, edge.level)
+        if taps and context.days and (run.passed or not edge.level):
+            taps.over_whole_period(edge.level, run)
+        if not run.passed:
+            bound = at_setpoints = levels.below(edge.level)
+            failures = run.violations
+        elif taps and not (failures := taps.trials[edge.level].beyond_allowance).empty:
+            bound = taps.below(edge.level)
+        else:
+            break
+        if not edge.level:
+            edge = bound
+            break
+        if context.days:
+            context.days.add_failures(failures, with_day_before=levels.optimises)
+            levels, guess = context.levels(case, progress), bound.level
+
+    if taps:
+        lowered_from = (
+            levels.percent(at_setpoints.level) if edge.level < at_setpoints.level else None
+        )
+        real_taps = taps.summary(edge.level) | {"lowered_from_percent": lowered_from}
+    else:  # the study's own taps are real ones
+        first_failure = {"first_failure_percent": edge.limit.get("level_percent")}
+        real_taps = tap_figures(context.testbed, run.readings) | first_failure
+    judged_on = context.built if context.built and "real_taps" in edge.limit else context.testbed
+    return Capacity(
+        level=edge.level,
+        percent=levels.percent(edge.level),
+        kw=levels.kw(edge.level),
+        limit=edge.limit | existing_condition(judged_on, edge.limit),
+        run=run,
+        levels=[outcome.row for _, outcome in sorted(levels.outcomes.items())],
+        every_level_run=not context.days and all(n in levels.outcomes for n in range(edge.level)),
+        real_taps=real_taps,
+        real_tap_levels=taps.rows() if taps else [],
+    )
+
+
+def by_criterion(
+    context: SearchContext, case: str, capacity: Capacity, progress: Progress
+) -> dict[str, dict[str, Any]]:
+    """The capacity under each kind of limit alone. None is below the capacity under them all."""
+    levels, binding = context.levels(case, progress), CRITERION.get(capacity.limit["kind"])
+    found = {}
+    for name in dict.fromkeys([*stated_criteria(context.testbed), *filter(None, [binding])]):
+        # The ceiling, or a step with no solution, ends every criterion at the same level.
+        edge = Edge(capacity.level, capacity.limit)
+        if binding not in (name, None):
+            edge = _edge_under(levels, name, capacity.level)
+        found[name] = {
+            "capacity_percent": levels.percent(edge.level),
+            "capacity_kw": capacity.kw if edge.level == capacity.level else levels.kw(edge.level),
+            "at_least": edge.limit["kind"] == "ceiling",
+            "limit": edge.limit,
+        }
+    return found
+
+
+def passes_again_percent(
+    context: SearchContext, case: str, capacity: Capacity, progress: Progress
+) -> float | None:
+    """A level a little above a voltage limit that passes, because a real tap has moved."""
+    testbed, levels = context.testbed, context.levels(case, progress)
+    taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
+    if not taps_move or capacity.limit["unit"] != "pu" or levels.optimises:
+        return None
+    beyond = range(capacity.level + 2, min(capacity.level + 1 + _LEVELS_BEYOND, levels.top) + 1)
+    return next((levels.percent(level) for level in beyond if levels.run(level).passed), None)
+
+
+def _ensure_placeable(levels: Levels) -> None:
+    kind = levels.kind
+    if kind.kind not in levels.testbed.fleet(**{kind.kind: levels.ceiling}).kind:
         raise InputError(
             f"There is nowhere to place {kind.label}: the feeder has no live load, or the "
             "placement table gives that kind no kW. Add some, or choose another hca.der."
         )
-    rows: dict[int, dict[str, Any]] = {}
-    limits: dict[int, dict[str, Any] | None] = {}
-    held_back: dict[int, list[dict[str, Any]]] = {}
-    kept: list[Run] = []  # passing levels come in rising order, so the last is the answer
 
-    def percent(level: int) -> float:
-        return min(round(level * settings.step_percent, 9), ceiling)
 
-    def label(level: int) -> str:
-        return f"{case}: {kind.label} at {percent(level):g} %"
-
-    def run_at(level: int) -> Run:
-        fleet = testbed.fleet(**{settings.der: percent(level)})
-        return run_case(testbed, fleet, case, progress, label(level))
+def _first_failure(levels: Levels, top: int, guess: int) -> int | None:
+    testbed, settings = levels.testbed, levels.testbed.study.hca
 
     def trial(level: int) -> float | None:
-        run = run_at(level)
-        rows[level], limits[level] = _row(testbed, run, percent(level)), worst(run.violations)
-        held_back[level] = obstacles(run)
-        if run.passed or not kept:
-            kept[:] = [run]
-        if CONTROLLERS[case].optimises or not run.passed:
-            progress.say(f"{label(level)} {'passes' if run.passed else 'fails'}")
+        severity = levels.trial(level)
         advance()
-        return None if run.passed else float(run.violations["severity"].iloc[0])
+        return severity
 
     def is_tight() -> bool:
-        """Coordination has little left to give once a branch is full."""
-        loading = testbed.limits.counted(kept[0].readings)[1].max(initial=0)
-        return bool(0 <= testbed.study.limits.loading_percent - loading < _TIGHT_PERCENT)
+        return bool(0 <= levels.loading_room_percent() < _TIGHT_PERCENT)
 
-    with progress.bar(f"{case}: levels run") as advance:
+    with levels.progress.bar(f"{levels.case}: levels run") as advance:
         if settings.search == "stepwise":
-            failed = search.climb(trial, top)
-        elif CONTROLLERS[case].optimises:
-            failed = search.bracket(
-                trial, top, round(guess_percent / settings.step_percent), is_tight
-            )
-        else:
-            work = testbed.scenario.timeline.steps * len(testbed.network.nodes)
-            failed = search.climb(trial, top, stride=min(math.ceil(work / _CHEAP_RUN), 20))
+            return search.climb(trial, top)
+        if levels.optimises or levels.days:
+            return search.bracket(trial, top, guess, lambda: levels.optimises and is_tight())
+        work = testbed.scenario.timeline.steps * len(testbed.network.nodes)
+        stride = min(math.ceil(work / _CHEAP_RUN), _LONGEST_STRIDE)
+        if testbed.feeder.at_setpoints:
+            stride = max(stride, round(_SMOOTH_STRIDE_PERCENT / settings.step_percent))
+        return search.climb(trial, top, stride)
 
-    best = top if failed is None else max(failed - 1, 0)
-    if failed is None:
-        limit: dict[str, Any] = {
-            "kind": "ceiling",
-            "element": None,
-            "time": None,
-            "value": ceiling,
-            "unit": "%",
-        }
+
+def _over_whole_period(context: SearchContext, levels: Levels, level: int) -> Run:
+    if not context.days:
+        return levels.run(level)
+    days = len(context.days.dates())
+    levels.progress.say(f"{levels.label(level)}, from {days} critical days: the whole period")
+    run = levels.run_on(context.testbed, level, None)
+    levels.record(level, run)
+    if not levels.optimises:  # these days are the hardest for the cases and criteria to come
+        context.days.add_nearest_limits(run.readings)
+    return run
+
+
+def _edge_under(levels: Levels, criterion: str, passed: int) -> Edge:
+    def trial(level: int) -> float | None:
+        if 0 < level <= passed:
+            return None
+        return severity_of(under(levels.outcome(level).worst, criterion))
+
+    if (failed := search.bracket(trial, levels.top, passed)) is None:
+        edge = levels.at_ceiling()
     else:
-        limit = {**(limits[failed] or {}), "level_percent": rows[failed]["percent"]}
-        if held_back[failed]:
-            limit["obstacles"] = held_back[failed]
-    beyond = range(best + 2, min(best + 1 + _LEVELS_BEYOND, top) + 1)
-    taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
-    if not (looks_beyond and taps_move and limit["unit"] == "pu") or CONTROLLERS[case].optimises:
-        beyond = range(0)
-    return Capacity(
-        percent=rows[best]["percent"],
-        kw=rows[best]["kw"],
-        limit=limit,
-        run=kept[0],
-        levels=[rows[level] for level in sorted(rows)],
-        every_level_run=all(level in rows for level in range(best)),
-        passes_again_percent=next((percent(n) for n in beyond if run_at(n).passed), None),
-    )
-
-
-def _row(testbed: Testbed, run: Run, percent: float) -> dict[str, Any]:
-    readings, limit = run.readings, worst(run.violations) or {}
-    der, (voltage_pu, loading_percent) = testbed.study.hca.der, testbed.limits.counted(readings)
-    row = {
-        "percent": percent,
-        "kw": float(sum(group.rating_kw.sum() for group in run.fleet.groups if group.kind == der)),
-        "passed": run.passed,
-        "violations": len(run.violations),
-    }
-    for column, values in (
-        ("v_{}_pu", voltage_pu[readings.converged]),
-        ("loading_{}_percent", loading_percent[readings.converged]),
-    ):
-        for name, statistic in _STATISTICS.items():
-            row[column.format(name)] = float(statistic(values)) if values.size else np.nan
-    return row | {f"limit_{key}": limit.get(key) for key in ("kind", "element", "time", "value")}
+        edge = levels.below(failed, under(levels.outcome(failed).worst, criterion))
+    return replace(edge, limit=edge.limit | existing_condition(levels.testbed, edge.limit))

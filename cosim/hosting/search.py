@@ -45,6 +45,15 @@ def bracket(
     return _narrow(trial, passed, {level: severity})
 
 
+def descend(trial: LevelTest, failed: int) -> int:
+    """Leap downward from a level that fails until one passes, then close in."""
+    failures, level, stride = {}, failed, 1
+    while level >= 0 and (severity := trial(level)) is not None:
+        failures[level] = severity
+        level, stride = (max(level - stride, 0) if level else -1), 2 * stride
+    return _narrow(trial, level, failures)
+
+
 def _narrow(trial: LevelTest, passed: int, failures: dict[int, float]) -> int:
     """Bisect, but aim where the two lowest failures say that the violation vanishes."""
     extrapolations = 0

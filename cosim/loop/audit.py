@@ -8,6 +8,7 @@ import numpy as np
 from cosim.loop.limits import judged_branches, judged_buses
 from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
+from dss_models.hunting import narrow_band
 from scenarios.messages import listed
 
 _DEFAULT_RATING_A = 400
@@ -20,7 +21,13 @@ _MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
 
 def audit(testbed: Testbed) -> list[str]:
     """Warnings: what may make a figure wrong."""
-    return [*_already_broken(testbed), *_ratings(testbed), *_wiring(testbed), *_master(testbed)]
+    return [
+        *_already_broken(testbed),
+        *_ratings(testbed),
+        *_wiring(testbed),
+        *_regulators(testbed),
+        *_master(testbed),
+    ]
 
 
 def assumptions(testbed: Testbed) -> list[str]:
@@ -134,6 +141,8 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
             key, outward = (
                 ("v_max_pu", np.ceil) if kind == "overvoltage" else ("v_min_pu", np.floor)
             )
+            if worst["limit"] != getattr(limits, key):  # the level has a limit of its own
+                continue
             yield (
                 "Nodes that lie just inside that limit have almost no room, so a capacity may be "
                 f"near zero. To judge the feeder by the range that it runs in, set limits.{key} = "
@@ -201,6 +210,23 @@ def _wiring(testbed: Testbed) -> Iterator[str]:
             f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
             f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
             "the circuit or in feeder.edits."
+        )
+
+
+def _regulators(testbed: Testbed) -> Iterator[str]:
+    opened, mode = testbed.feeder.opened, testbed.study.feeder.regulators
+    if mode not in ("auto", "setpoint"):
+        return
+    causes = {r.name: narrow_band(r, opened.controls.taps[r.tap]) for r in opened.regulators}
+    if narrow := [name for name, cause in causes.items() if cause]:
+        yield f"With its real taps, {listed(narrow, 3)} may never settle. {causes[narrow[0]]}"
+    reversing = [r.name for r in opened.regulators if r.reverse and not r.cogeneration]
+    if reversing and mode == "setpoint":
+        yield (
+            f"These change their mode when power flows back: {listed(reversing, 3)}. Unless they "
+            "then go to neutral, they try to regulate the side of the source, which they cannot, "
+            "and run to the end of their range. Regulators that are to stay in service beside "
+            "generation are usually set to cogen=yes."
         )
 
 

@@ -19,7 +19,7 @@ from optimizers.horizon import Horizon
 from optimizers.plan import DispatchOptions, Grid, Plan
 from optimizers.program import device_cost
 from optimizers.solvers import SolverOptions
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 from scenarios.devices.base import Envelope, Order, State
 from scenarios.fleet import Baseline, Fleet, Schedule
 from scenarios.forecast import forecast
@@ -66,14 +66,25 @@ class Local(Static):
 
     def __post_init__(self) -> None:
         is_pv = np.array(self.fleet.kind, dtype=str) == "pv"
-        settings, feeder = self.testbed.study.local, self.testbed.feeder
-        self._inverters = Inverters(feeder, settings, self.fleet.site, is_pv)
+        self._inverters = Inverters(self.testbed, self.fleet.site, is_pv)
 
     def setpoints(self, plan: Plan, window: Window, row: int, state: State) -> Schedule:
-        rules, profile = plan.schedule, self.testbed.profile_pu[window.committed[row]]
-        p_kw, q_kvar = self._inverters.settle(profile, rules.p_kw[row], self.fleet.rating_kw)
+        rules, step = plan.schedule, window.committed[row]
+        p_kw, q_kvar = self._inverters.settle(step, rules.p_kw[row], self.fleet.rating_kw)
         drive_kw = np.where(self._inverters.smart, p_kw, rules.drive_kw[row])
         return Schedule(drive_kw[None], p_kw[None], q_kvar[None])
+
+
+@dataclass
+class Replay(Static):
+    """It repeats the setpoints of an earlier run, which cover the period's `steps`."""
+
+    applied: Schedule
+    steps: IntArray
+
+    def plan(self, window: Window, state: State) -> Plan:
+        first = int(np.searchsorted(self.steps, window.committed.start))
+        return Plan(self.applied.during(slice(first, first + len(window.committed))))
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,7 @@ class Dynamic(Static):
     optimises = True
 
     keep_model: Callable[[Window, MixedInteger], None] | None = None
+    only_if_needed: bool = False  # the devices' own rules stand wherever they keep every limit
     _latest: _Made | None = field(default=None, init=False)
 
     def plan(self, window: Window, state: State) -> Plan:
@@ -101,12 +113,10 @@ class Dynamic(Static):
 
     def _nothing_is_new(self, latest: _Made, window: Window, state: State) -> bool:
         """Then the rest of the latest plan is as good as a new one, and has had its rehearsal."""
+        if window.steps.stop != latest.steps.stop or self.testbed.study.forecast.any:
+            return False
         planned = latest.level[window.steps.start - latest.steps.start]
-        return (
-            window.steps.stop == latest.steps.stop
-            and not self.testbed.study.forecast.any
-            and np.allclose(state.level, planned, rtol=0, atol=1e-6)
-        )
+        return np.allclose(state.level, planned, rtol=0, atol=1e-6)
 
     def _guess(self, window: Window, uncoordinated: Schedule) -> Schedule | None:
         """The rest of the latest plan, and then the devices' own rules."""
@@ -123,12 +133,12 @@ class Dynamic(Static):
     def _make(self, window: Window, state: State) -> _Made:
         testbed, errors = self.testbed, self.testbed.study.forecast
         expected, fleet = testbed.scenario, self.fleet
-        load_kw, profiles = testbed.site_load_kw, testbed.profile_pu
+        load_kw, foreseen = testbed.site_load_kw, testbed
         if errors.any:
             fixed = testbed.network.loads.fixed
             expected = forecast(expected, errors, window.steps, fixed, testbed.seed())
             fleet, load_kw = fleet.under(expected), site_load_kw(testbed.network, expected)
-            profiles = profile_pu(testbed.feeder, expected)
+            foreseen = replace(testbed, profile_pu=profile_pu(testbed.feeder, expected))
         uncoordinated = fleet.uncoordinated(window.steps, state, load_kw)
         horizon = Horizon.of(window.steps, state, expected, self.baseline)
         if errors.any:
@@ -138,7 +148,7 @@ class Dynamic(Static):
             fleet = fleet.without_reactive_power()
 
         def rehearse(schedule: Schedule) -> Sequence[OperatingPoint]:
-            return testbed.feeder.rehearse(profiles[horizon.steps], schedule.p_kw, schedule.q_kvar)
+            return foreseen.rehearse(horizon.steps, schedule.p_kw, schedule.q_kvar)
 
         limits = testbed.limits.during(horizon.steps)
         limits = limits.with_margin(errors.margin_pu, errors.margin_percent)
@@ -184,7 +194,8 @@ class Dynamic(Static):
         if settings.coordination == "distributed":
             price_error = settings.price_error_per_mwh / 1e3
             consensus = Consensus(settings.iterations, settings.mismatch_kw, price_error)
-        return DispatchOptions(solver, settings.exact, settings.loss_cost_per_mwh / 1e3, consensus)
+        loss_cost = settings.loss_cost_per_mwh / 1e3
+        return DispatchOptions(solver, settings.exact, loss_cost, consensus, self.only_if_needed)
 
 
 CONTROLLERS: dict[str, type[Static]] = {"static": Static, "local": Local, "dynamic": Dynamic}

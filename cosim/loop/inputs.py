@@ -1,6 +1,7 @@
 """From a study's [inputs] to its scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from cosim.study.files import FILE_KEYS, Files, read_files
 from cosim.study.inputs import CIRCUIT
 from cosim.study.schema import Study
 from dss_models.feeder import Feeder
-from scenarios import design_days
+from scenarios import design_days, month_hours
 from scenarios.arrays import FloatArray
 from scenarios.demand import allocate
 from scenarios.messages import listed
@@ -37,8 +38,27 @@ class Inputs:
     warnings: list[str]
 
 
+def month_hour_study(study: Study) -> Study:
+    """The study with the start, length and step of its 576 hours, if those are its period."""
+    if study.time.period != "month-hour":
+        return study
+    first = cast(datetime, study.time.start).replace(month=1, day=1, hour=0, minute=0)
+    return study.during(first, hours=float(month_hours.STEPS), step_minutes=60)
+
+
 def read_inputs(
     study: Study, feeder: Feeder, premises: Premises, files: Files | None = None
+) -> Inputs:
+    if study.time.period != "month-hour":
+        return _continuous_inputs(study, feeder, premises, files)
+    year = study.during(cast(datetime, study.time.start), hours=8760.0)
+    inputs, loads = _continuous_inputs(year, feeder, premises, files), feeder.network.loads
+    spread = np.where(loads.fixed, 0, study.time.load_spread_percent / 100)
+    return replace(inputs, scenario=month_hours.month_hours(inputs.scenario, loads.kw, spread))
+
+
+def _continuous_inputs(
+    study: Study, feeder: Feeder, premises: Premises, files: Files | None
 ) -> Inputs:
     start, loads = cast(pd.Timestamp, pd.Timestamp(study.time.start)), feeder.network.loads
     timeline = Timeline(start, study.time.step_minutes, study.time.steps)

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cosim.errors import SolverError
-from dss_models.feeder import Feeder
+from cosim.loop.testbed import Testbed
 from scenarios.arrays import BoolArray, FloatArray, IntArray
-from scenarios.inverters import InverterSettings, response
+from scenarios.inverters import response
 
 _SETTLED_PU = 1e-6
 _MOST_ITERATIONS = 300
@@ -16,30 +16,31 @@ _MOST_TAP_MOVES = 6
 class Inverters:
     """`smart` marks them among the feeder's connected devices, which are at `sites`."""
 
-    def __init__(
-        self, feeder: Feeder, settings: InverterSettings, sites: IntArray, smart: BoolArray
-    ) -> None:
-        self._feeder, self._settings, self.smart = feeder, settings, smart
-        ports = feeder.network.ports
+    def __init__(self, testbed: Testbed, sites: IntArray, smart: BoolArray) -> None:
+        self._testbed, self._feeder, self.smart = testbed, testbed.feeder, smart
+        self._settings, ports = testbed.study.local, testbed.network.ports
         entries = (ports.share / ports.rated_v, (ports.site, np.arange(len(ports.site))))
         self._mean_pu = csr_array(entries)[sites[smart]]
 
     def settle(
-        self, profile: FloatArray, p_kw: FloatArray, rating_kw: FloatArray
+        self, step: int, p_kw: FloatArray, rating_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Every device's kW and kvar. The feeder is left as it was.
 
         Inverters act in seconds and taps in minutes, so they come to rest before each tap move.
+        Regulators that hold their set points have no dead band, and settle together with them.
         """
         feeder, setpoints = self._feeder, (p_kw, np.zeros_like(p_kw))
         if not (p_kw[self.smart] > 0).any():
             return setpoints
-        before = feeder.controls
+        before, profile = feeder.controls, self._testbed.profile_pu[step]
+        feeder.switch(self._testbed.capacitors_at(step))
         for _ in range(_MOST_TAP_MOVES):
             held, setpoints = feeder.controls, self._at_rest(profile, p_kw, rating_kw)
-            if feeder.controls_move:
+            if feeder.has_memory or held.capacitors:
                 feeder.step(profile, *setpoints)
-            if feeder.controls == held:
+            now = feeder.controls
+            if now == held or (feeder.at_setpoints and now.capacitors == held.capacitors):
                 break
         feeder.restore(before)
         return setpoints
@@ -54,7 +55,7 @@ class Inverters:
         for iteration in range(_MOST_ITERATIONS):
             own = response(self._settings, v_pu, available_kw[smart], rating_kw[smart])
             p_kw[smart], q_kvar[smart] = own
-            if not self._feeder.step(profile, p_kw, q_kvar, frozen=True).converged:
+            if not self._feeder.step(profile, p_kw, q_kvar, "regulators").converged:
                 return p_kw, q_kvar  # the step itself will say so
             volts = self._feeder.volts
             miss = self._mean_pu @ np.abs(volts[ports.plus] - volts[ports.minus]) - v_pu

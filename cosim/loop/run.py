@@ -1,7 +1,7 @@
 """The closed loop: plan, push setpoints, solve in OpenDSS, read back, move on."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,24 @@ from cosim.loop.violations import find_violations
 from cosim.progress import Progress
 from cosim.study.dispatch import DispatchSettings
 from dss_models.readings import Readings
+from dss_models.spooling import room_for
 from optimizers.plan import Plan
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 from scenarios.fleet import Fleet, Schedule
 from scenarios.timeline import Timeline
 
 
 @dataclass(frozen=True)
 class Run:
-    """One case over the whole period, as OpenDSS ran it."""
+    """One case as OpenDSS ran it, over the whole period or some stretches of it."""
 
+    steps: IntArray  # of the period; every array below has a row for each
     times: pd.DatetimeIndex
     fleet: Fleet
     start_level: FloatArray
     readings: Readings
     level: FloatArray  # [step, device], at the end of the step
+    drive_kw: FloatArray
     violations: pd.DataFrame  # worst first
     objective: float | None = None
     plans: Sequence[tuple[Window, Plan]] = ()
@@ -35,44 +38,62 @@ class Run:
     def passed(self) -> bool:
         return self.violations.empty
 
+    @property
+    def applied(self) -> Schedule:
+        return Schedule(self.drive_kw, self.readings.device_kw, self.readings.device_kvar)
 
-def run_case(testbed: Testbed, fleet: Fleet, case: str, progress: Progress, label: str) -> Run:
+
+def run_case(
+    testbed: Testbed,
+    fleet: Fleet,
+    case: str,
+    progress: Progress,
+    label: str,
+    stretches: Sequence[range] | None = None,
+) -> Run:
     controller = CONTROLLERS[case](testbed, fleet, fleet.baseline(testbed.site_load_kw))
-    return run_loop(controller, progress, label)
+    return run_loop(controller, progress, label, stretches)
 
 
-def run_loop(controller: Static, progress: Progress, label: str) -> Run:
+def run_loop(
+    controller: Static, progress: Progress, label: str, stretches: Sequence[range] | None = None
+) -> Run:
+    """Over the whole period, or over `stretches` of whole horizons, in order of time.
+
+    Each stretch starts from the state in which the devices' own rules would have left them.
+    """
     testbed, fleet, baseline = controller.testbed, controller.fleet, controller.baseline
-    feeder, timeline = testbed.feeder, testbed.scenario.timeline
-    feeder.connect(fleet.name, fleet.site)
+    timeline, plans = testbed.scenario.timeline, []
+    stretches = stretches or [range(timeline.steps)]
+    steps = np.concatenate([np.arange(each.start, each.stop) for each in stretches])
+    windows = list(horizons(timeline, testbed.study.dispatch))
+    testbed.feeder.connect(fleet.name, fleet.site)
 
-    state, plans = baseline.start, []
-    level, drive_kw = np.empty((2, timeline.steps, len(fleet.name)))
-    with progress.bar(label, timeline.steps) as advance:
-        for window in horizons(timeline, testbed.study.dispatch):
-            plan = controller.plan(window, state)
-            for row, step in enumerate(window.committed):
-                asked = controller.setpoints(plan, window, row, state)
-                read = feeder.step(testbed.profile_pu[step], asked.p_kw[0], asked.q_kvar[0])
-                state = fleet.after(step, state, asked.drive_kw[0], read.device_kw)
-                if step == 0:
-                    readings = read.blank(timeline.steps)
-                readings.fill(step, read)
-                level[step], drive_kw[step] = state.level, state.drive_kw
-                advance()
-            plans.append((window, plan.during(slice(len(window.committed)))))
+    level, drive_kw = (room_for((len(steps), len(fleet.name)), float) for _ in range(2))
+    with progress.bar(label, len(steps)) as advance:
+        done = 0
+        for stretch in stretches:
+            state = baseline.before(stretch.start)
+            for window in (each for each in windows if each.committed.start in stretch):
+                plan = controller.plan(window, state)
+                for row, step in enumerate(window.committed):
+                    asked = controller.setpoints(plan, window, row, state)
+                    read = testbed.step(step, asked.p_kw[0], asked.q_kvar[0])
+                    state = fleet.after(step, state, asked.drive_kw[0], read.device_kw)
+                    if done == 0:
+                        readings = read.blank(len(steps))
+                    readings.fill(done, read)
+                    level[done], drive_kw[done] = state.level, state.drive_kw
+                    done += 1
+                    advance()
+                plans.append((window, plan.record(len(window.committed))))
 
-    applied = Schedule(drive_kw, readings.device_kw, readings.device_kvar)
-    return Run(
-        times=timeline.times,
-        fleet=fleet,
-        start_level=baseline.start.level,
-        readings=readings,
-        level=level,
-        violations=find_violations(testbed, readings, fleet, level, baseline.service),
-        objective=controller.objective(applied, level, readings),
-        plans=plans,
-    )
+    violations = find_violations(testbed, steps, readings, fleet, level, baseline.service)
+    times, start_level = timeline.times[steps], baseline.start.level
+    run = Run(steps, times, fleet, start_level, readings, level, drive_kw, violations, plans=plans)
+    if len(steps) < timeline.steps:
+        return run
+    return replace(run, objective=controller.objective(run.applied, level, readings))
 
 
 def horizons(timeline: Timeline, dispatch: DispatchSettings) -> Iterator[Window]:

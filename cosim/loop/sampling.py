@@ -43,8 +43,7 @@ class Sampler:
         if settings.generator != "days":
             return perturbed(self._baseline, settings, loads.fixed, seed)
         start = self.days[stream(seed, "day").integers(len(self.days))]
-        then = study.model_copy(update={"time": study.time.model_copy(update={"start": start})})
-        real = read_inputs(then, self._feeder, self._premises, self._files).scenario
+        real = read_inputs(study.during(start), self._feeder, self._premises, self._files).scenario
         return replace(real, timeline=self._baseline.timeline, seed=seed, day=f"{start:%Y-%m-%d}")
 
     @cached_property

@@ -3,6 +3,8 @@
 One charger on a small service transformer would otherwise make a whole feeder's PV capacity zero.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cosim.loop.run import Run, run_case
@@ -19,7 +21,9 @@ _MOST_ROUNDS = 10
 _MOST_GAUGES = 300  # a round
 
 
-def screen_fleet(testbed: Testbed, progress: Progress) -> tuple[Testbed, list[str]]:
+def screen_fleet(
+    testbed: Testbed, progress: Progress, stretches: Sequence[range] | None = None
+) -> tuple[Testbed, list[str]]:
     """A testbed without the devices that break a limit at static level 0, and their names."""
     if not testbed.study.hca.screen_fleet:
         return testbed, []
@@ -27,7 +31,8 @@ def screen_fleet(testbed: Testbed, progress: Progress) -> tuple[Testbed, list[st
 
     def run_without(names: list[str]) -> Run:
         screened = _without(testbed, names)
-        return run_case(screened, screened.fleet(**{der: 0}), "static", progress, "Screening")
+        fleet = screened.fleet(**{der: 0})
+        return run_case(screened, fleet, "static", progress, "Screening", stretches)
 
     left_out: list[str] = []
     run = whole = run_without([])
@@ -60,7 +65,7 @@ def _only_adds_to_what_was_broken(testbed: Testbed, run: Run) -> bool:
 
 def _culprits(testbed: Testbed, run: Run) -> list[str]:
     """For each broken limit, the device that causes it at its worst step, if one does."""
-    limits, readings, fleet = testbed.limits, run.readings, run.fleet
+    limits, readings, fleet = testbed.limits.during(run.steps), run.readings, run.fleet
     if not fleet.name or not readings.converged.all():
         return []
     severity = limits.severity(readings)
@@ -72,7 +77,7 @@ def _culprits(testbed: Testbed, run: Run) -> list[str]:
     found: set[int] = set()
     for step in np.unique(worst_step):
         gauges, p_kw = broken[worst_step == step], readings.device_kw[[step]]
-        point = testbed.feeder.rehearse(testbed.profile_pu[[step]], p_kw, 0 * p_kw)[0]
+        point = testbed.rehearse(run.steps[[step]], p_kw, 0 * p_kw)[0]
         if not point.readings.converged:
             continue
         phasors = Sensitivity(structure, point).gauges(limits.gauges, gauges)

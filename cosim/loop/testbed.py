@@ -10,7 +10,7 @@ import numpy as np
 from loky import cpu_count
 
 from cosim.errors import InputError
-from cosim.loop.inputs import Inputs, read_inputs
+from cosim.loop.inputs import Inputs, month_hour_study, read_inputs
 from cosim.loop.limits import matching, study_limits
 from cosim.loop.own_shapes import profile_pu
 from cosim.loop.sampling import Sampler
@@ -20,9 +20,10 @@ from dss_models.circuit import Circuit
 from dss_models.equivalent import Equivalent
 from dss_models.feeder import Feeder, Operation
 from dss_models.limits import Limits
-from dss_models.network import FloatArray, IntArray, Network
-from dss_models.readings import Readings
+from dss_models.network import BoolArray, FloatArray, IntArray, Network
+from dss_models.readings import OperatingPoint, Readings
 from dss_models.script import read_circuit
+from dss_models.setpoint import RESOLUTION_PU
 from scenarios import placement
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
@@ -77,6 +78,28 @@ class Testbed:
     def scenario(self) -> Scenario:
         return self.inputs.scenario
 
+    def capacitors_at(self, steps: int | slice | IntArray) -> BoolArray | None:
+        """The state from which they start, unless that is where the step before left them."""
+        return self.base.capacitors[steps] if self.feeder.at_setpoints else None
+
+    def step(self, step: int, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
+        """Solve one step of the period, with these setpoints for the connected devices."""
+        self.feeder.switch(self.capacitors_at(step))
+        return self.feeder.step(self.profile_pu[step], p_kw, q_kvar)
+
+    def rehearse(
+        self, steps: slice | IntArray, p_kw: FloatArray, q_kvar: FloatArray
+    ) -> list[OperatingPoint]:
+        """Solve some steps, and leave the feeder as it was."""
+        return self.feeder.rehearse(self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps))
+
+    def with_real_taps(self) -> "Testbed":
+        """The same study on the feeder's controls as built, beside a base case that has them."""
+        feeder = self.feeder.as_built()
+        setup = self.with_settings("feeder", regulators="auto").setup
+        setup = replace(setup, operation=feeder.operation)
+        return testbed_on(feeder, setup, self.inputs, self.workers)
+
     def with_settings(self, section: str, **values: Any) -> "Testbed":
         """For settings that change neither the feeder nor the scenario."""
         changed = getattr(self.study, section).model_copy(update=values)
@@ -118,12 +141,13 @@ class Testbed:
 def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
     if workers is not None and workers < 1:
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
+    study = month_hour_study(study)
     settings = study.feeder
     ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
     circuit = read_circuit(settings.source, settings.edits)
     if settings.balanced:
         circuit, ratings = balanced_circuit(circuit, ratings), {}
-    operation = Operation(settings.regulators, settings.taps, settings.source_pu, ratings)
+    operation = Operation(settings.regulators or "auto", settings.taps, settings.source_pu, ratings)
     with Feeder(circuit, operation) as feeder:
         network = feeder.network
         if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
@@ -148,14 +172,13 @@ def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Te
     feeder.settle(profiles.mean(axis=0))
     base = feeder.snapshot.blank(len(profiles))
     for step, profile in enumerate(profiles):
-        base.fill(step, feeder.step(profile, none, none))
-    if not base.converged.all():
-        when = scenario.timeline.times[int(base.converged.argmin())]
-        raise InputError(
-            f"With no new DER, the power flow does not converge at {when:%Y-%m-%d %H:%M}. "
-            'Check the load, or try feeder.regulators = "locked".'
-        )
-    stated, eased = study_limits(study.limits, network, base)
+        base.fill(step, readings := feeder.step(profile, none, none))
+        if not readings.converged:
+            when = f"at {scenario.timeline.times[step]:%Y-%m-%d %H:%M}"
+            raise InputError(feeder.failure_with_no_der(readings, when))
+    stated, eased = study_limits(
+        study.limits, network, base, 2 * RESOLUTION_PU * feeder.at_setpoints
+    )
     return Testbed(
         setup=setup,
         feeder=feeder,
@@ -185,6 +208,7 @@ def _premises(study: Study, network: Network) -> Premises:
         distance=network.buses.distance[sites.bus],
         homes_per_device=study.fleet.homes_per_device,
         three_phase=sites.phases == 3,
+        phase=tuple(terminal.partition(".")[2] for terminal in sites.terminal),
     )
 
 

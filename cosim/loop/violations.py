@@ -7,45 +7,74 @@ import pandas as pd
 
 from cosim.loop.testbed import Testbed
 from dss_models.limits import Limits
-from dss_models.network import FloatArray, Network
+from dss_models.network import FloatArray, IntArray, Network
 from dss_models.readings import Readings
+from dss_models.spooling import pieces
 from scenarios.devices.base import Envelope
 from scenarios.fleet import Fleet
 
 COLUMNS = ("kind", "element", "phase", "bus", "time", "value", "limit", "unit", "severity")
+UNSETTLED = "unsettled_control"
+_UNMEASURED = (np.nan, np.nan, "", np.inf)  # the value, limit, unit and severity of such a step
 _PUSHED = 1.0  # in the gauges' scale
 
 
 def find_violations(
-    testbed: Testbed, readings: Readings, fleet: Fleet, level: FloatArray, service: Envelope
+    testbed: Testbed,
+    steps: IntArray,
+    readings: Readings,
+    fleet: Fleet,
+    level: FloatArray,
+    service: Envelope,
 ) -> pd.DataFrame:
-    """One row an element and step, worst first. Divergence and unmet service outrank any limit."""
-    times = testbed.scenario.timeline.times
+    """One row an element and step, worst first. Divergence and unmet service outrank any limit.
+
+    `readings` and `level` have a row for each of the period's `steps`.
+    """
+    times = testbed.scenario.timeline.times[steps]
     rows: list[tuple[Any, ...]] = [
-        ("no_convergence", testbed.network.name, 0, "", times[step], np.nan, np.nan, "", np.inf)
-        for step in np.flatnonzero(~readings.converged).tolist()
+        (*failure(testbed, int(readings.unsettled[row])), 0, "", times[row], *_UNMEASURED)
+        for row in np.flatnonzero(~readings.converged).tolist()
     ]
-    for step, device in np.argwhere(service.shortfall(level) > fleet.level_tolerance):
-        value = level[step, device]
-        promised = np.clip(value, service.low[step, device], service.high[step, device])
-        group = next(group for group in fleet.groups if group.kind == fleet.kind[device])
-        where = (fleet.name[device], 0, testbed.premises.bus[fleet.site[device]], times[step])
-        rows.append(("unmet_service", *where, value, promised, group.level_unit, np.inf))
-    limits = broken_limits(testbed.network, testbed.limits, readings, times)
+    for part in pieces(level):
+        promised = np.clip(level[part], service.low[steps[part]], service.high[steps[part]])
+        for row, device in np.argwhere(np.abs(level[part] - promised) > fleet.level_tolerance):
+            group = next(group for group in fleet.groups if group.kind == fleet.kind[device])
+            where = (fleet.name[device], 0, testbed.premises.bus[fleet.site[device]])
+            figures = (level[part][row, device], promised[row, device], group.level_unit, np.inf)
+            rows.append(("unmet_service", *where, times[part][row], *figures))
+    limits = broken_limits(testbed.network, testbed.limits, readings, times, steps)
     if not rows:
         return limits
     return pd.concat([pd.DataFrame(rows, columns=COLUMNS), limits], ignore_index=True)
 
 
+def failure(testbed: Testbed, unsettled: int) -> tuple[str, str]:
+    """The kind of violation and the element, for a step that has no solution."""
+    if unsettled < 0:
+        return "no_convergence", testbed.network.name
+    return UNSETTLED, testbed.feeder.opened.control_names[unsettled]
+
+
 def broken_limits(
-    network: Network, limits: Limits, readings: Readings, times: pd.DatetimeIndex
+    network: Network,
+    limits: Limits,
+    readings: Readings,
+    times: pd.DatetimeIndex,
+    steps: IntArray | None = None,
 ) -> pd.DataFrame:
-    severity = limits.severity(readings)
-    step, gauge = np.nonzero(severity > 0)
+    """`steps` are the limits' rows to which the readings belong, if not all of them."""
+    steps, found = np.arange(len(times)) if steps is None else steps, []
+    for part, read in readings.pieces():
+        severity = limits.during(steps[part]).severity(read)
+        at = np.nonzero(severity > 0)
+        found.append((part.start + at[0], at[1], severity[at], read.gauges[at]))
+    row, gauge, severity, value = map(np.concatenate, zip(*found, strict=True))
     # Elements in series differ by rounding alone, which must not decide the one that is named.
-    worst_first = np.argsort(-severity[step, gauge].round(4), kind="stable")
-    step, gauge = step[worst_first], gauge[worst_first]
-    value = readings.gauges[step, gauge]
+    worst_first = np.argsort(-severity.round(4), kind="stable")
+    row, gauge = row[worst_first].astype(np.int64), gauge[worst_first].astype(np.int64)
+    severity, value = severity[worst_first], value[worst_first]
+    step = steps[row]
     above = value > limits.high[step, gauge]
     distinct, which = np.unique(gauge, return_inverse=True)
     labels = np.array([gauge_label(network, limits, g) for g in distinct], dtype=object).reshape(
@@ -59,11 +88,11 @@ def broken_limits(
         pd.array(element, dtype="string"),
         phase.astype(int),
         pd.array(bus, dtype="string"),
-        times[step],
+        times[row],
         sign * value,
         sign * np.where(above, limits.high[step, gauge], limits.low[step, gauge]),
         pd.array(unit, dtype="string"),
-        severity[step, gauge],
+        severity,
     )
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.loop.testbed import Testbed
-from cosim.loop.violations import gauge_label
+from cosim.loop.violations import failure, gauge_label
 from dss_models.limits import NOISE, Limits
 from dss_models.network import ComplexArray
 from dss_models.readings import OperatingPoint, Readings
@@ -15,6 +15,7 @@ from scenarios.arrays import FloatArray
 THERMAL, VOLTAGE, VOLTAGE_CHANGE = "thermal", "voltage", "voltage_change"
 REVERSE_HEAD, REVERSE_REGULATORS = "reverse_head", "reverse_regulators"
 DIVERGED = 1e9  # the excess of a power flow that does not converge
+# If a control never settles, the excess also holds its number: it is DIVERGED + 1 + that number.
 
 
 class Criteria:
@@ -90,13 +91,15 @@ class Criteria:
             values, scale = readings.gauges[part], gauges.scale[part]
             high, low = self.limits.high[step, part], self.limits.low[step, part]
             found = np.concatenate([(values - high) / scale, (low - values) / scale]) - NOISE
-        return np.maximum(found, -DIVERGED) if readings.converged else np.full(len(found), DIVERGED)
+        if not readings.converged:
+            return np.full(len(found), DIVERGED + 1 + readings.unsettled)
+        return np.maximum(found, -DIVERGED)
 
     def cause(self, names: Sequence[str], excess: FloatArray) -> tuple[str, str, str]:
         """The criterion, kind of limit and element of the worst of their joined excesses."""
         network, index = self._testbed.network, int(excess.round(4).argmax())
         if excess[index] >= DIVERGED:
-            return names[0], "no_convergence", network.name
+            return names[0], *failure(self._testbed, round(excess[index] - DIVERGED) - 1)
         for name in names:
             if index < (count := self._count(name)):
                 break

@@ -39,7 +39,7 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
         causes.append([cause for _, cause in found])
         _fit_mixed_corners(probes, step, kw[:, step])
     random = stream(probes.testbed.study.seed, "envelopes")
-    for _ in range(_MOST_MENDINGS if probes.testbed.feeder.controls_move else 0):
+    for _ in range(_MOST_MENDINGS if probes.testbed.feeder.has_memory else 0):
         # Taps remember what projects did before, which no single step can know.
         broken = np.flatnonzero(_broken(probes, kw, random, corners=True).any(axis=0))
         if not len(broken):

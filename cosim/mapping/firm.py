@@ -57,18 +57,18 @@ class Firm:
         if not (small or every_criterion) and (full := self._without_room(screened)):
             return full, {str(full.criterion): full}
         near_kw, each = _NEARLY_BINDING * min(kw.min() for kw in screened.values()), {}
-        short, moving = probes.steps <= _SHORT, probes.testbed.feeder.controls_move
+        short, moving = probes.steps <= _SHORT, probes.testbed.feeder.has_memory
         cheap = short and small
         for name, sizes_kw in screened.items():
             rugged = name == VOLTAGE and moving
             thorough = rugged if short else sizes_kw.min() <= near_kw
             each[name] = self._searched(name, sizes_kw, _RIVALS if thorough else 1, rugged)
             if cheap:
-                each[name] = self._confirmed(each[name], [name])
+                each[name] = self.confirmed(each[name], [name])
         overall = min(each.values(), key=lambda limit: limit.kw)
         steady = [name for name in names if name != VOLTAGE_CHANGE]
         if moving or (short and not cheap):  # a smaller project may meet other taps
-            overall = self._confirmed(
+            overall = self.confirmed(
                 overall, names if short and overall.criterion == VOLTAGE_CHANGE else steady
             )
         if overall.criterion:
@@ -120,7 +120,7 @@ class Firm:
                 limit = self._lowered(limit, step, [name], limit.kw if known else sizes_kw[step])
         return limit
 
-    def _confirmed(self, limit: Limit, names: Sequence[str]) -> Limit:
+    def confirmed(self, limit: Limit, names: Sequence[str]) -> Limit:
         """Lower it until the whole period holds, with each step's taps left by the one before."""
         probes, returns = self._probes, 0
         while limit.kw >= self._least_kw or not limit.criterion:

@@ -30,6 +30,8 @@ class PowerFlow:
 class Probes:
     """It first runs the period with the fleet alone, and screens every probe at every step."""
 
+    latest: Readings  # of the last power flow in which the controls could act
+
     def __init__(self, testbed: Testbed, case: str, sites: IntArray) -> None:
         self.testbed, self.sites, feeder = testbed, sites, testbed.feeder
         fleet, self.steps = testbed.fleet(), testbed.scenario.timeline.steps
@@ -40,14 +42,14 @@ class Probes:
         self._inverters = None
         if case == "local":
             smart = np.array([*(kind == "pv" for kind in fleet.kind), *[True] * len(sites)])
-            self._inverters = Inverters(feeder, testbed.study.local, connected, smart)
+            self._inverters = Inverters(testbed, connected, smart)
 
         self.criteria, self._none = Criteria(testbed), np.zeros(len(sites))
         self.screen = Screen(testbed, self.criteria, sites)
         self.controls, self._setpoints = [feeder.controls], []  # before each step; of each step
         for step in range(self.steps):
             self._setpoints.append(self._settled(step, self._none, self._none))
-            readings = feeder.step(testbed.profile_pu[step], *self._setpoints[-1])
+            readings = testbed.step(step, *self._setpoints[-1])
             point = feeder.point(readings)
             self.criteria.accept(step, point, tolerances(testbed.study.limits, testbed.network))
             self.screen.add(step, point)
@@ -62,17 +64,16 @@ class Probes:
         start: ControlState | None = None,
     ) -> PowerFlow:
         """With each probe injecting `kw`, from the taps that the fleet alone left, or `start`."""
-        feeder, profile, parts = self.testbed.feeder, self.testbed.profile_pu[step], {}
+        testbed, feeder, parts = self.testbed, self.testbed.feeder, {}
         if VOLTAGE_CHANGE in names:  # too sudden for any control, the inverters' included
             feeder.restore(self.controls[step + 1])
             p_kw, q_kvar = self._setpoints[step]
             p_kw = np.concatenate([p_kw[: len(self._rating_kw)], kw])
-            parts[VOLTAGE_CHANGE] = self._excess(
-                step, feeder.step(profile, p_kw, q_kvar, True), VOLTAGE_CHANGE
-            )
+            readings = feeder.step(testbed.profile_pu[step], p_kw, q_kvar, acting="none")
+            parts[VOLTAGE_CHANGE] = self._excess(step, readings, VOLTAGE_CHANGE)
         if steady := [name for name in names if name != VOLTAGE_CHANGE]:
             feeder.restore(start or self.controls[step])
-            readings = feeder.step(profile, *self._settled(step, kw, rating_kw))
+            self.latest = readings = testbed.step(step, *self._settled(step, kw, rating_kw))
             parts |= {name: self._excess(step, readings, name) for name in steady}
         return PowerFlow(np.concatenate([parts[name] for name in names]), feeder.controls)
 
@@ -98,4 +99,4 @@ class Probes:
         if self._inverters is None:
             return p_kw, np.zeros_like(p_kw)
         ratings = np.concatenate([self._rating_kw, rating_kw])
-        return self._inverters.settle(self.testbed.profile_pu[step], p_kw, ratings)
+        return self._inverters.settle(step, p_kw, ratings)

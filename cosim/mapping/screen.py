@@ -37,9 +37,10 @@ class Screen:
         down = values - criteria.limits.low[step] + NOISE * gauges.scale
         response = sensitivity.response()
         slope, head = sensitivity.voltage_change(response), gauges.source.start
+        steady = sensitivity.voltage_change(sensitivity.regulated(response))
         imported = np.full((len(response), 1), -1.0)
         found = {
-            VOLTAGE: _reach(slope, up[gauges.voltage], down[gauges.voltage]),
+            VOLTAGE: _reach(steady, up[gauges.voltage], down[gauges.voltage]),
             VOLTAGE_CHANGE: _reach(slope, criteria.most_change_pu, criteria.most_change_pu),
             THERMAL: np.minimum(
                 self._ampacity(point, response, criteria.limits.high[step, gauges.loading]),

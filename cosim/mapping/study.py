@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from datetime import datetime
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,18 @@ from cosim.ensemble.task import Shared, Task
 from cosim.errors import InputError
 from cosim.loop.audit import baseline_alone, light_load
 from cosim.loop.controllers import CONTROLLERS
-from cosim.loop.inputs import read_inputs
+from cosim.loop.inputs import month_hour_study, read_inputs
 from cosim.loop.limits import matching
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed, testbed_on
 from cosim.mapping.firm import ceiling_kw
 from cosim.mapping.offers import offers
+from cosim.mapping.real_taps import check_real_taps
 from cosim.mapping.tasks import BusTask, map_buses, whole_bus_sites
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from dss_models.feeder import Feeder
-from scenarios import month_hours
 from scenarios.arrays import Names
 
 _BUSES_A_TASK, _DYNAMIC_BUSES_A_TASK = 32, 2
@@ -33,7 +32,7 @@ _BUSES_A_TASK, _DYNAMIC_BUSES_A_TASK = 32, 2
 def map_results(
     testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
-    if testbed.study.map.period == "month-hour":
+    if testbed.study.map.period == "month-hour" != testbed.study.time.period:
         testbed = _over_month_hours(testbed)
     study, fleet = testbed.study, testbed.fleet()
     live = tuple(testbed.network.buses.name[bus] for bus in testbed.network.whole_buses[0].bus)
@@ -63,12 +62,19 @@ def map_results(
     ]
     with Feeder(setup.circuit, setup.operation) as feeder:
         whole = testbed_on(feeder, setup, testbed.inputs, workers=1)
+        checks: dict[str, Any] = {case: {} for case in runs}
+        if feeder.at_setpoints:
+            built = whole.with_real_taps()
+            for case in runs:
+                own = [row for row in rows if row["case"] == case]
+                checks[case] = check_real_taps(built, case, own, progress)
         tables = {"map": _table(whole, rows)}
         offered, more, warnings = offers(whole, progress)
+    period = "month-hour" if study.time.period == "month-hour" else "study"
     summary = {
         "status": "partial" if causes else "complete",
-        "map": {"period": study.map.period, "ceiling_kw": ceiling_kw(testbed), **offered},
-        "cases": {case: _case(tables["map"], case, study.map.uses) for case in runs},
+        "map": {"period": period, "ceiling_kw": ceiling_kw(testbed), **offered},
+        "cases": {case: _case(tables["map"], case, study.map.uses) | checks[case] for case in runs},
     }
     warnings = [*_warnings(testbed, tables["map"], runs), *warnings, *baseline_alone(testbed)]
     return gather("map", testbed, runs, summary, tables | more, warnings)
@@ -79,11 +85,12 @@ def _warnings(testbed: Testbed, table: pd.DataFrame, runs: Mapping[str, Run]) ->
         first = causes.iloc[0]
         yield f"{len(causes)} buses failed. The first: {first} The same command tries them again."
     limits = table[[f"{use}_limit" for use in testbed.study.map.uses]]
-    if testbed.feeder.controls_move and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
+    dead_bands = testbed.feeder.has_memory and not testbed.feeder.at_setpoints
+    if dead_bands and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
         yield (
             "Where a voltage is the limit, it may hang on the dead band of a regulator or a "
             "capacitor: a larger project can pass again, and a smaller one can fail. "
-            'feeder.regulators = "locked" gives a smoother map.'
+            'feeder.regulators = "setpoint" gives a smoother map.'
         )
     if not all(run.passed for run in runs.values()):
         yield "The fleet breaks a limit before any project is added. " + (
@@ -100,12 +107,10 @@ def _said(rows: list[dict[str, Any]]) -> str:
 
 
 def _over_month_hours(testbed: Testbed) -> Testbed:
-    first = cast(datetime, testbed.study.time.start).replace(month=1, day=1, hour=0, minute=0)
-    year = testbed.with_settings("time", start=first, hours=8760.0, step_minutes=60)
-    inputs, loads = read_inputs(year.study, year.feeder, year.premises), year.network.loads
-    spread = np.where(loads.fixed, 0, year.study.map.load_spread_percent / 100)
-    inputs = replace(inputs, scenario=month_hours.month_hours(inputs.scenario, loads.kw, spread))
-    setup = year.with_settings("time", hours=float(month_hours.STEPS)).setup
+    spread = testbed.study.map.load_spread_percent
+    year = testbed.with_settings("time", period="month-hour", load_spread_percent=spread)
+    setup = replace(year.setup, study=month_hour_study(year.study))
+    inputs = read_inputs(setup.study, year.feeder, year.premises)
     return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
 
 

@@ -52,21 +52,21 @@ def map_buses(buses: BusTask) -> Record:
             if dispatched:
                 overall = coordinated(eased, int(sites[probe]), use, overall, each)
                 each = {name: each[name] for name in BEYOND_DISPATCH if name in each}
-            rows[probe] |= _cells(use, overall, each)
+            rows[probe] |= cells(use, overall, each)
     return list(plain(rows))
 
 
-def _cells(use: str, overall: Limit, each: dict[str, Limit]) -> dict[str, Any]:
-    cells = {
+def cells(use: str, overall: Limit, each: dict[str, Limit]) -> dict[str, Any]:
+    found = {
         "kw": overall.kw,
         "limit": overall.kind,
         "element": overall.element,
         "time": overall.step,
     }
     for name, limit in each.items():
-        cells |= {
+        found |= {
             f"{name}_kw": limit.kw,
             f"{name}_element": limit.element,
             f"{name}_time": limit.step,
         }
-    return {f"{use}_{column}": value for column, value in cells.items()}
+    return {f"{use}_{column}": value for column, value in found.items()}

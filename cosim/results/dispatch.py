@@ -48,7 +48,7 @@ def obstacles(run: Run) -> list[dict[str, Any]]:
     """What held the devices back, in the plan under which the run did worst."""
     if run.passed:
         return []
-    step = run.times.get_loc(run.violations["time"].iloc[0])
+    step = int(run.steps[run.times.get_loc(run.violations["time"].iloc[0])])
     plan = next(plan for window, plan in run.plans if step in window.committed)
     return [
         {"kind": each.kind, "rule": each.rule, "count": len(each.devices), "first": each.devices[0]}

@@ -17,8 +17,6 @@ from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
 from cosim.study.write import study_text
 from dss_models import engine
-from dss_models.limits import Limits
-from dss_models.readings import Readings
 
 _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
 
@@ -65,6 +63,7 @@ def gather(
             "start": testbed.scenario.timeline.start,
             "hours": study.time.hours,
             "step_minutes": study.time.step_minutes,
+            "kind": study.time.period,
         },
         "cases": {
             case: _case(testbed, run, market.totals(tables["settlement"], case))
@@ -84,16 +83,6 @@ def gather(
 def versions() -> dict[str, str]:
     packages = {name: version(name) for name in _PACKAGES}
     return {**packages, "opendss": engine.version(), "python": platform.python_version()}
-
-
-def extremes(readings: Readings, limits: Limits) -> dict[str, float]:
-    """Over what counts, in the steps that converged."""
-    voltage_pu, loading_percent = limits.counted(readings)
-    return {
-        "v_min_pu": np.fmin.reduce(voltage_pu, axis=None),
-        "v_max_pu": np.fmax.reduce(voltage_pu, axis=None),
-        "loading_max_percent": np.fmax.reduce(loading_percent, axis=None, initial=0),
-    }
 
 
 def worst(violations: pd.DataFrame) -> dict[str, Any] | None:
@@ -119,7 +108,7 @@ def _case(testbed: Testbed, run: Run, settled: dict[str, float]) -> dict[str, An
         run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
     ]
     figures: dict[str, Any] = {
-        **extremes(run.readings, testbed.limits),
+        **testbed.limits.extremes(run.readings),
         "losses_kwh": step_h * np.nansum(run.readings.losses_kw),
         "curtailed_kwh": np.sum(curtailed),
         "violations": len(run.violations),

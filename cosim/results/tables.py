@@ -6,7 +6,7 @@ from dataclasses import asdict, fields
 import numpy as np
 import pandas as pd
 
-from cosim.loop.limits import judged_branches, judged_buses
+from cosim.loop.limits import bus_bands_pu, judged_branches, judged_buses
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.results import dispatch, market
@@ -71,6 +71,7 @@ def _input_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
 def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
     tables, limits = drawing_tables(testbed.network), testbed.study.limits
     tables["buses"]["judged"] = judged_buses(limits, testbed.network)
+    tables["buses"][["v_min_pu", "v_max_pu"]] = bus_bands_pu(limits, testbed.network).T
     tables["branches"]["judged"] = judged_branches(limits, testbed.network)
     return tables
 
@@ -118,11 +119,25 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
         ),
         **network_tables(testbed.network, readings, times),
         "source": pd.DataFrame({"time": times, **source, "converged": readings.converged}),
-        "taps": series(times, {"transformer": regulators}, tap=readings.taps),
+        "taps": series(
+            times, {"transformer": regulators}, tap=readings.taps, ratio=readings.tap_ratio
+        ),
+        **_capacitors(testbed, run),
         "violations": run.violations,
         **market.tables(testbed, run),
         **dispatch.tables(run),
     }
+
+
+def _capacitors(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
+    """Only a feeder with switched capacitors has this table."""
+    banks = testbed.feeder.start.capacitors
+    if not banks:
+        return {}
+    closed, names = run.readings.capacitors, [name for name, steps in banks for _ in steps]
+    numbers = [number for _, steps in banks for number in range(1, len(steps) + 1)]
+    step = np.broadcast_to(numbers, closed.shape)
+    return {"capacitors": series(run.times, {"capacitor": names}, step=step, closed=closed)}
 
 
 def _devices(testbed: Testbed, run: Run) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from cosim.ensemble.statistics import rate_interval
 from cosim.loop.audit import light_load
+from cosim.loop.real_taps import worst_figures
 from cosim.loop.testbed import Testbed
 from cosim.results.frames import with_case
 from cosim.sizing.choices import levels_percent, total_of
@@ -70,6 +71,18 @@ def capacity(testbed: Testbed, choices: Choices, found: Design) -> dict[str, Any
         "levels_percent": levels,
         "objective": found.objective,
         "feasibility_rate": found.feasibility_rate,
+        **({"real_taps": _real_taps(testbed, choices, found)} if found.with_real_taps else {}),
+    }
+
+
+def _real_taps(testbed: Testbed, choices: Choices, found: Design) -> dict[str, Any]:
+    runs = [verdict.extremes for verdict in found.with_real_taps.values()]
+    before = levels_percent(testbed, choices, found.at_setpoints_kw).get(testbed.study.hca.der, 0.0)
+    unchanged = found.holds and np.array_equal(found.kw, found.at_setpoints_kw)
+    return worst_figures(runs) | {
+        "allowance_pu": runs[0]["allowance_pu"],
+        "scenarios": list(found.with_real_taps),
+        "lowered_from_percent": None if unchanged else before,
     }
 
 

@@ -37,6 +37,8 @@ class Design:
     in_program: list[int]
     bound: float | None
     history: list[dict[str, Any]]
+    at_setpoints_kw: FloatArray  # before the real taps made it any smaller
+    with_real_taps: Mapping[int, Verdict]
 
     @property
     def shown(self) -> int:
@@ -92,13 +94,27 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
             break
         stands_for |= {number: number for number in added}
 
+    at_setpoints_kw, real = proof.kw, dict[int, Verdict]()
+    if holds and sample.at_setpoints:
+        holds, real = proof.hold_with_real_taps(everyone)
     verdicts = sample.judge(everyone, case, proof.kw)
     costs = np.array([verdicts[number].dispatch_cost for number in sample.probability])
     tail = settings.tail_percent / 100 if settings.risk == "cvar" else 1.0
     risk = risk_of(np.nan_to_num(costs), np.array(list(sample.probability.values())), tail)
     rate = log.measured(verdicts, proof.kw)
     objective = float(choices.worth_per_kw @ proof.kw) - risk
-    return Design(proof.kw, holds, verdicts, rate, objective, sorted(program), bound, log.rows)
+    return Design(
+        proof.kw,
+        holds,
+        verdicts,
+        rate,
+        objective,
+        sorted(program),
+        bound,
+        log.rows,
+        at_setpoints_kw,
+        real,
+    )
 
 
 def _ensure_fits(sample: Sample, case: str, count: int) -> None:

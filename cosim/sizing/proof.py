@@ -21,6 +21,7 @@ _NEARBY = 0.005  # of a site's maximum
 _RESITING = 0.15  # of a site's maximum, where removing devices is not enough
 # A dispatch that plans anew spreads a violation over other steps, so the first repairs do less.
 _LEFT_TO_DISPATCH = (0.7, 0.5, 0.3)
+_WITH_REAL_TAPS = 10  # scenarios
 _SHRINKING = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
 
 
@@ -62,15 +63,41 @@ class Proof:
                 break
             self.kw = kw
             self._report("repaired", kw)
-        choices, repaired_kw = self._choices, self.kw
+        repaired_kw = self.kw
         for share in _SHRINKING:
-            if not failed or not self.kw[choices.is_open].any():
+            if not failed or not self._shrink(repaired_kw, share):
                 break
-            fewer = np.floor(share * repaired_kw / choices.step_kw + 1e-9) * choices.step_kw
-            self.kw = np.where(choices.is_open, fewer * (fewer >= choices.least_kw), repaired_kw)
-            self._report("shrunk", self.kw)
             failed = self._first_failures(batches)
         return not failed
+
+    def hold_with_real_taps(self, numbers: Sequence[int]) -> tuple[bool, dict[int, Verdict]]:
+        """Shrink a plan that holds in these scenarios, until it also holds with the real taps.
+
+        The scenarios that come nearest to a limit are run with them, and give the verdicts.
+        """
+        proved_kw, holds, real = self.kw, True, dict[int, Verdict]()
+        for share in (1.0, 0.99, *_SHRINKING):
+            if share < 1 and not self._shrink(proved_kw, share):
+                break
+            if not (holds := not self.failing(numbers)):
+                continue
+            verdicts = self._sample.judge(numbers, self._case, self.kw)
+            passing = (number for number in numbers if verdicts[number].passed)
+            nearest = sorted(passing, key=lambda n: -verdicts[n].severity)[:_WITH_REAL_TAPS]
+            real = self._sample.judge_with_real_taps(nearest, self._case, self.kw)
+            if holds := all(verdict.passed for verdict in real.values()):
+                break
+        return holds, real
+
+    def _shrink(self, kw: FloatArray, share: float) -> bool:
+        """Take this share of each size that the plan may choose. False if none is left."""
+        choices = self._choices
+        if not self.kw[choices.is_open].any():
+            return False
+        fewer = np.floor(share * kw / choices.step_kw + 1e-9) * choices.step_kw
+        self.kw = np.where(choices.is_open, fewer * (fewer >= choices.least_kw), kw)
+        self._report("shrunk", self.kw)
+        return True
 
     def _first_failures(self, batches: Sequence[Sequence[int]]) -> Mapping[int, Verdict]:
         numbers: list[int] = []

@@ -1,6 +1,6 @@
 """The scenarios that a plan must pass, and the workers that try sizes on them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -59,6 +59,7 @@ class Sample:
     load_kw: FloatArray  # each load's nameplate
     workers: Workers
     progress: Progress
+    at_setpoints: bool = False  # so that a plan must also be tried with the real taps
     _verdicts: dict[Any, Verdict] = field(default_factory=dict)
 
     @property
@@ -104,6 +105,12 @@ class Sample:
             (n, Trial(Task(self.shared, s), self.choices, kw, case, cuts)) for n, s in scenarios
         )
         return self._run(tasks.judge, trials, f"{case}: scenarios in OpenDSS", count)
+
+    def judge_with_real_taps(
+        self, numbers: Sequence[int], case: str, kw: FloatArray
+    ) -> dict[int, Verdict]:
+        trials = ((n, Trial(self._task(n), self.choices, kw, case)) for n in numbers)
+        return self._run(tasks.judge_with_real_taps, trials, f"{case}: real taps", len(numbers))
 
     def price(self, shifts: Mapping[int, Any], kw: FloatArray) -> dict[int, Recourse]:
         trials = ((n, Trial(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items())

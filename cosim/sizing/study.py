@@ -35,7 +35,16 @@ def plan_results(testbed: Testbed, progress: Progress, scheduler: str | None) ->
     scenarios, probability = own_scenarios(testbed)
     shared, load_kw = Shared(testbed.setup), testbed.network.loads.kw
     with _workers(testbed.workers, scheduler) as workers:
-        sample = Sample(shared, choices, scenarios, probability, load_kw, workers, progress)
+        sample = Sample(
+            shared,
+            choices,
+            scenarios,
+            probability,
+            load_kw,
+            workers,
+            progress,
+            testbed.feeder.at_setpoints,
+        )
         few = reduced(sample)
         for case in study.dispatch.cases:
             found = design(sample, case, few)

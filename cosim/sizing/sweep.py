@@ -51,7 +51,7 @@ def plan_cell(cell: Cell) -> Record:
         testbed = testbed_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
         choices, load_kw, rows = first_stage(testbed), testbed.network.loads.kw, []
         known = (cell.shared, choices, cell.scenarios, cell.probability, load_kw)
-        sample = Sample(*known, Workers(0), Progress())
+        sample = Sample(*known, Workers(0), Progress(), testbed.feeder.at_setpoints)
         few = reduced(sample)
         for case in testbed.study.dispatch.cases:
             found = design(sample, case, few)
@@ -148,6 +148,8 @@ def _table(
         table[name] = np.array([rows.get(at, {}).get(name) for at in cells], dtype=float)
     for name in ("feasible", "at_least"):
         table[name] = [rows.get(at, {}).get(name, False) for at in cells]
+    lowered = [rows.get(at, {}).get("real_taps", {}).get("lowered_from_percent") for at in cells]
+    table["lowered_from_percent"] = np.array(lowered, dtype=float)
     return table.assign(cause=[causes.get(at, "") for at in cells])
 
 

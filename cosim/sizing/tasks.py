@@ -9,10 +9,11 @@ import numpy as np
 from cosim.ensemble.task import Task, testbed_for
 from cosim.errors import as_input_errors
 from cosim.loop.controllers import CONTROLLERS
+from cosim.loop.real_taps import allowance_pu, beyond_allowance, tap_figures
 from cosim.loop.run import Run, run_case
 from cosim.loop.testbed import Testbed
 from cosim.progress import Progress
-from cosim.results.summary import extremes, worst
+from cosim.results.summary import worst
 from cosim.sizing.choices import candidates_in, fleet_at
 from dss_models.network import ComplexArray
 from dss_models.readings import OperatingPoint
@@ -64,10 +65,27 @@ def judge(trial: Trial) -> Verdict:
             passed=run.passed,
             severity=severity,
             dispatch_cost=run.objective or 0.0,
-            extremes=extremes(run.readings, testbed.limits),
+            extremes=testbed.limits.extremes(run.readings),
             violation=worst(run.violations),
             cuts=_cuts(testbed, trial, run) if wanted else None,
         )
+
+
+def judge_with_real_taps(trial: Trial) -> Verdict:
+    """It passes if no limit is exceeded by more than the regulators' dead bands explain."""
+    with as_input_errors():
+        built = testbed_for(trial.task).with_real_taps()
+        fleet = fleet_at(built, trial.choices, trial.kw)
+        run = run_case(built, fleet, trial.case, Progress(), "")
+    beyond = beyond_allowance(built, run.violations)
+    return Verdict(
+        passed=beyond.empty,
+        severity=max(beyond["severity"], default=0.0),
+        dispatch_cost=run.objective or 0.0,
+        extremes=tap_figures(built, run.readings) | {"allowance_pu": allowance_pu(built)},
+        violation=worst(beyond),
+        cuts=None,
+    )
 
 
 def price(trial: Trial) -> Recourse:
@@ -102,7 +120,7 @@ def _rehearse(
     testbed: Testbed, fleet: Fleet, p_kw: FloatArray, q_kvar: FloatArray
 ) -> list[OperatingPoint]:
     testbed.feeder.connect(fleet.name, fleet.site)
-    return testbed.feeder.rehearse(testbed.profile_pu, p_kw, q_kvar)
+    return testbed.rehearse(slice(None), p_kw, q_kvar)
 
 
 def _cuts(testbed: Testbed, trial: Trial, run: Run) -> Cuts:

@@ -51,6 +51,12 @@ def load_study(
     return with_period(checked) if resolve_start else checked
 
 
+def with_regulators(study: Study, usual: str) -> Study:
+    """The study with the command's usual mode of the regulators, unless it sets its own."""
+    feeder = study.feeder.model_copy(update={"regulators": study.feeder.regulators or usual})
+    return study.model_copy(update={"feeder": feeder})
+
+
 def parse_setting(option: str) -> tuple[str, Any]:
     """`section.key=value`, where a value that is not TOML is text and needs no quotes."""
     key, equals, value = (part.strip() for part in option.partition("="))

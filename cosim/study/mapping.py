@@ -27,12 +27,11 @@ class MapSettings(Section):
     )
     period: Literal["study", "month-hour"] = Field(
         default="study",
-        description="month-hour: 576 hours, a day of low and one of high load in each month.",
+        description="month-hour: as time.period, for the map alone.",
     )
     load_spread_percent: Annotated[Number, Field(ge=0, lt=100)] = Field(
         default=25.0,
-        description="month-hour, where the load is the same every day of a month: how far below "
-        "and above it the two days lie.",
+        description="As time.load_spread_percent, for that period.",
     )
     voltage_change_percent: Positive = Field(
         default=3.0, description="At any node, if the project trips or starts at once."

@@ -21,6 +21,8 @@ def _line(mistake: Any) -> str:
     if mistake["type"] == "model_type":
         return f"{key} is a section, not a setting. Give one of its keys, as in {_keys(key)[0]}."
     reason = mistake["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not key:
+        return f"{reason}."
     if isinstance(mistake["input"], dict) and _keys(key):
         return f"In [{key}], {reason}."
     return f"{key} = {mistake['input']!r} cannot be used: {reason}."

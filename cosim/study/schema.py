@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, create_model, field_validator, mode
 from cosim.study.dispatch import DispatchSettings, ForecastSettings
 from cosim.study.inputs import InputSettings
 from cosim.study.mapping import MapSettings
-from cosim.study.shorthand import Words, as_lines, as_list, as_moment, flattened
+from cosim.study.shorthand import Words, as_lines, as_list, as_moment, by_kv, flattened
 from cosim.study.sizing import PlanSettings, SweepSettings
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
@@ -44,10 +44,13 @@ class FeederSettings(Section):
     """The circuit, and how the utility runs it."""
 
     source: str = Field(default="ieee123", description="ieee123, tiny, or an OpenDSS master file.")
-    regulators: Literal["auto", "locked", "neutral"] = Field(
-        default="auto",
-        description="auto follows the voltage; locked holds `taps`, or else the taps of the "
-        "period's mean load; neutral holds tap 0.",
+    regulators: Literal["setpoint", "auto", "locked", "neutral"] | None = Field(
+        default=None,
+        description="setpoint holds the centre of each band, with a continuous tap. auto has the "
+        "real taps and dead bands. locked holds `taps`, or else the taps of the period's mean "
+        "load. neutral holds tap 0. Unset: setpoint in hca, plan, sweep and map, and auto in "
+        "simulate and check.",
+        examples=["setpoint"],
     )
     taps: dict[str, Whole] = Field(
         default={}, description="Tap position by transformer: held if locked, the start if auto."
@@ -92,6 +95,16 @@ class TimeSettings(Section):
     hours: Positive = Field(default=24.0, description="Length of the period.")
     step_minutes: Whole = Field(
         default=60, ge=5, le=60, description="From 5 to 60; it must divide hours."
+    )
+    period: Literal["continuous", "month-hour"] = Field(
+        default="continuous",
+        description="month-hour: 576 hours that stand for the year of start, with a day of low "
+        "and a day of high load in each month. It takes the place of hours and step_minutes.",
+    )
+    load_spread_percent: Annotated[Number, Field(ge=0, lt=100)] = Field(
+        default=25.0,
+        description="month-hour, where the load is the same every day of a month: how far below "
+        "and above it the two days lie.",
     )
     zone: str = Field(
         default="America/Los_Angeles",
@@ -167,8 +180,19 @@ class FleetSettings(_Levels):
 class LimitSettings(Section):
     """What the feeder must keep at every step."""
 
-    v_min_pu: Positive = Field(default=0.95, description="ANSI C84.1 range A.")
-    v_max_pu: Positive = Field(default=1.05, description="ANSI C84.1 range A.")
+    v_min_pu: Positive = Field(
+        default=0.95,
+        description="The floor of ANSI C84.1 range A for service at up to 600 V. Above 600 V that "
+        "floor is 0.975, and 0.95 is the floor of range B.",
+    )
+    v_max_pu: Positive = Field(default=1.05, description="The top of range A, at every level.")
+    v_min_pu_by_kv: dict[str, Positive] = Field(
+        default={},
+        description='In place of v_min_pu at a line-to-line level, as in {"4.16" = 0.975}.',
+    )
+    v_max_pu_by_kv: dict[str, Positive] = Field(
+        default={}, description="Likewise in place of v_max_pu."
+    )
     loading_percent: Positive = Field(default=100.0, description="Of each branch's normal rating.")
     import_kw: NonNegative | None = Field(
         default=None, description="At the substation. Unset: no limit.", examples=[4000.0]
@@ -200,11 +224,16 @@ class LimitSettings(Section):
         default=1.0, description="For a loading; at the substation, of the loads' nameplate kW."
     )
 
+    @field_validator("v_min_pu_by_kv", "v_max_pu_by_kv", mode="before")
+    @classmethod
+    def _named_by_kv(cls, value: Any) -> Any:
+        return by_kv(value)
+
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:
         if self.v_min_pu >= self.v_max_pu:
             raise ValueError("v_min_pu must be lower than v_max_pu")
-        if self.v_max_pu > 2:
+        if max([self.v_max_pu, *self.v_min_pu_by_kv.values(), *self.v_max_pu_by_kv.values()]) > 2:
             raise ValueError("voltages are per unit: write 105 % as 1.05")
         return self
 
@@ -227,7 +256,9 @@ class HcaSettings(Section):
         default=False, description="Also find what each source of flexibility adds to the capacity."
     )
     search: Literal["fast", "stepwise"] = Field(
-        default="fast", description="stepwise runs every level; fast brackets the answer."
+        default="fast",
+        description="stepwise runs every level over the whole period. fast brackets the "
+        "answer, on the critical days of a period that is longer than a week.",
     )
 
 
@@ -293,6 +324,20 @@ class _General(Section):
     plan: PlanSettings = PlanSettings()
     sweep: SweepSettings = SweepSettings()
     map: MapSettings = MapSettings()
+
+    def during(self, start: datetime, **time: Any) -> Self:
+        """The same study from another start, with any other keys of [time] changed."""
+        changed = self.time.model_copy(update={"start": start, **time})
+        return self.model_copy(update={"time": changed})
+
+    @model_validator(mode="after")
+    def _real_days_need_a_continuous_period(self) -> Self:
+        if self.time.period == "month-hour" and self.uncertainty.generator == "days":
+            raise ValueError(
+                'uncertainty.generator = "days" cannot move the 576 hours of time.period. Choose '
+                'another generator, or time.period = "continuous"'
+            )
+        return self
 
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Shorter ways of writing a setting's value."""
 
+import math
 from datetime import date, datetime
 from typing import Annotated, Any, TypeAlias
 
@@ -34,6 +35,22 @@ def flattened(value: Any) -> Any:
         inner = flattened(item) if isinstance(item, dict) else {"": item}
         flat.update({f"{key}.{name}" if name else key: entry for name, entry in inner.items()})
     return flat
+
+
+def by_kv(value: Any) -> Any:
+    """A table whose keys are voltage levels, each written in one way: "4.160 kV" becomes "4.16"."""
+    if not isinstance(value := flattened(value), dict):
+        return value
+    levels = {}
+    for key, item in value.items():
+        try:
+            kv = float(str(key).lower().removesuffix("kv"))
+        except ValueError:
+            kv = 0.0
+        if not 0 < kv < math.inf:
+            raise ValueError(f'{key} is no voltage level. Give its kV, as in {{"4.16" = 0.975}}')
+        levels[f"{kv:g}"] = item
+    return levels
 
 
 def as_moment(value: Any) -> Any:

@@ -56,6 +56,15 @@ class Order:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """How a feeder's homes form devices. Lot `group * sites + site` is that group of that site."""
+
+    homes: IntArray  # at each site
+    phase: Names  # of each site: those that share a name load the same conductors
+    homes_per_device: int
+
+
+@dataclass(frozen=True)
 class Siting:
     """The devices of one kind: where they are, and how many units each stands for."""
 
@@ -65,12 +74,15 @@ class Siting:
     units: FloatArray
     lot: IntArray  # the same at every level of penetration, so it keys each device's draws
     seed: int
+    grouping: Grouping | None = None  # for the kinds that are counted in homes
 
     def without(self, patterns: Sequence[str]) -> "Siting":
         gone = {name for pattern in patterns for name in named_like(self.name, pattern)}
         kept = [index for index, name in enumerate(self.name) if name not in gone]
         name = tuple(self.name[index] for index in kept)
-        return Siting(self.kind, name, self.site[kept], self.units[kept], self.lot[kept], self.seed)
+        return replace(
+            self, name=name, site=self.site[kept], units=self.units[kept], lot=self.lot[kept]
+        )
 
     def draw(self, parameter: str, span: tuple[float, float]) -> FloatArray:
         share = uniform(self.seed, f"{self.kind}.{parameter}", self.lot)

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.base import Envelope, Siting, State
+from scenarios.devices.habits import device_habits
 from scenarios.devices.storage import Storage, StorageSettings
 from scenarios.scenario import STAY_H, Scenario
 from scenarios.settings import NonNegative, Percent, PercentRange, Positive
@@ -63,10 +64,12 @@ class ElectricVehicles(Storage):
     def build(cls, siting: Siting, settings: EvSettings, scenario: Scenario) -> Self:
         """The cars start as charging on arrival would have left them after the two days before."""
         fields = cls.common_fields(siting, settings, scenario)
-        timeline, habits = scenario.timeline, scenario.ev_habits
-        habit = siting.draw("habit", (0, len(habits.energy_kwh))).astype(int)
-        arrival = habits.arrival_hour[habit]
-        stay_h = np.clip((habits.departure_hour[habit] - arrival) % 24, *STAY_H)
+        timeline, habits = (
+            scenario.timeline,
+            device_habits(siting, scenario.ev_habits, settings.unit_kw),
+        )
+        arrival = habits.arrival_hour
+        stay_h = np.clip((habits.departure_hour - arrival) % 24, *STAY_H)
         warm_up = timeline.steps_in(_WARM_UP_HOURS)
         clock = timeline.padded(warm_up, warm_up).clock_hour
         plugged = (clock[:, None] - arrival) % 24 < stay_h
@@ -74,7 +77,7 @@ class ElectricVehicles(Storage):
         # Driving beyond what the battery holds, or the charger restores, is charged elsewhere.
         trip_kwh = np.minimum.reduce(
             [
-                siting.units * habits.energy_kwh[habit] * fields["efficiency"],
+                siting.units * habits.energy_kwh * fields["efficiency"],
                 0.95 * (target_kwh - fields["reserve_kwh"]),
                 fields["rating_kw"] * fields["efficiency"] * (stay_h - 2),
             ]

@@ -46,7 +46,8 @@ def test_each_criterion_matches_bisection_in_plain_opendss(feeder, buses):
 
 
 def test_with_automatic_regulators_plain_opendss_refutes_no_value():
-    results = cosim.map(settings=STATIC | {"map.buses": "18,67,83,97,300"}, workers=1)
+    settings = STATIC | {"map.buses": "18,67,83,97,300", "feeder.regulators": "auto"}
+    results = cosim.map(settings=settings, workers=1)
     for plain, row, use in plain_projects(results):
         assert row[f"{use}_kw"] > 0
         assert plain.holds(row[f"{use}_kw"])

@@ -38,7 +38,8 @@ def test_the_placement_table_passes_every_scenario_in_simulate_and_replays(
     trials = reference.tables["trials"].query("case == @case and role != 'baseline'")
     for trial in trials.itertuples():
         settings = {"fleet.placement": table, "uncertainty.scenario": trial.scenario}
-        again = cosim.simulate("tiny", settings=settings | {"dispatch.cases": case})
+        settings |= {"dispatch.cases": case, "feeder.regulators": "setpoint"}
+        again = cosim.simulate("tiny", settings=settings)
         figures = again.summary["cases"][case]
         assert (figures["violations"] == 0) == trial.passed
         assert figures["fleet_kw"]["pv"] == pytest.approx(found["capacity_kw"])

@@ -1,0 +1,100 @@
+"""The few days of a long period on which a capacity is likely to be decided.
+
+They only choose what to run first. The capacity is then confirmed on every day, and a day that
+fails there joins them.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cosim.hosting.criteria import CRITERION
+from cosim.loop.testbed import Testbed
+from dss_models.readings import Readings
+from scenarios.arrays import FloatArray
+
+_LONG_HOURS = 168  # up to a week, every level is run over the whole period
+_SCREENED_PERCENT = 100.0  # the level whose demand or output ranks the days
+_FAILING_DAYS = 4  # for each criterion, of those that fail a confirmation
+
+
+def stress(testbed: Testbed, percent: float) -> FloatArray:
+    """Measures of how hard each step is on the feeder, as [measure, step].
+
+    The net injection stands for the loading near the source. Weighted by each site's impedance
+    from the source, it stands for the voltage far from it. Each is taken in both directions.
+    """
+    fleet, net_kw = testbed.fleet(**{testbed.study.hca.der: percent}), -testbed.site_load_kw
+    drive_kw = fleet.baseline(testbed.site_load_kw).drive_kw
+    np.add.at(net_kw.T, fleet.site, fleet.schedule(drive_kw, drive_kw).p_kw.T)
+    distance = np.nan_to_num(testbed.premises.distance, posinf=0)
+    sites = len(distance)
+    measures = np.array([net_kw.sum(axis=1), net_kw[:, :sites] @ distance])
+    return np.concatenate([measures, -measures])
+
+
+class CriticalDays:
+    """A day is 24 hours from the start's time of day, or the whole horizons that cover them."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        self._testbed, timeline, dispatch = (
+            testbed,
+            testbed.scenario.timeline,
+            testbed.study.dispatch,
+        )
+        stride = timeline.steps_in(dispatch.replan_hours or dispatch.horizon_hours)
+        self._length = math.ceil(timeline.steps_in(24) / stride) * stride
+        self._days: set[int] = set()
+        self._add(stress(testbed, _SCREENED_PERCENT).argmax(axis=1))
+        self.add_nearest_limits(testbed.base)
+
+    @classmethod
+    def of(cls, testbed: Testbed) -> "CriticalDays | None":
+        """None where every level is to be run over the whole period."""
+        study = testbed.study
+        # With real taps a day's result depends on the days before it.
+        dead_bands = study.feeder.regulators == "auto" and testbed.feeder.has_memory
+        if study.time.hours <= _LONG_HOURS or study.hca.search == "stepwise" or dead_bands:
+            return None
+        return cls(testbed)
+
+    def stretches(self) -> list[range]:
+        """Their steps, with days that follow each other as one stretch."""
+        found: list[range] = []
+        for day in sorted(self._days):
+            steps = range(self._testbed.scenario.timeline.steps)[day * self._length :][
+                : self._length
+            ]
+            joins = found and found[-1].stop == steps.start
+            found.append(range(found.pop().start if joins else steps.start, steps.stop))
+        return found
+
+    def dates(self) -> list[str]:
+        times = self._testbed.scenario.timeline.times
+        return [f"{times[day * self._length]:%Y-%m-%d}" for day in sorted(self._days)]
+
+    def add_nearest_limits(self, readings: Readings) -> None:
+        """The days on which a run of the whole period comes nearest to each kind of limit."""
+        limits, gauges = self._testbed.limits, self._testbed.limits.gauges
+        parts, nearness = (gauges.voltage, gauges.loading, gauges.source), []
+        for rows, read in readings.pieces():
+            own = limits.during(rows)
+            sides = np.array([read.gauges - own.high, own.low - read.gauges]) / gauges.scale
+            nearness.append([sides[..., part].max(axis=2, initial=-np.inf) for part in parts])
+        by_step = np.concatenate(nearness, axis=-1).reshape(2 * len(parts), -1)
+        by_step = np.nan_to_num(by_step, nan=-np.inf, neginf=-np.inf)
+        self._add(by_step.argmax(axis=1)[np.isfinite(by_step.max(axis=1))])
+
+    def add_failures(self, violations: pd.DataFrame, with_day_before: bool) -> None:
+        """`with_day_before` suits a coordinator, which carries stored energy from day to day."""
+        step = self._testbed.scenario.timeline.times.get_indexer(pd.Index(violations["time"]))
+        days = pd.DataFrame(
+            {"day": step // self._length, "criterion": violations["kind"].map(CRITERION).to_numpy()}
+        )
+        worst = days.drop_duplicates().groupby("criterion", dropna=False).head(_FAILING_DAYS)["day"]
+        self._days.update(worst.tolist(), (worst - 1).clip(0).tolist() if with_day_before else ())
+
+    def _add(self, steps: Iterable[int]) -> None:
+        self._days.update(int(step) // self._length for step in steps)

@@ -1,0 +1,59 @@
+"""Judge a run with the controls as built, whose dead bands let it leave the limits a little.
+
+A real regulator rests anywhere in its band, so a voltage that keeps its limit at the set point may
+pass it by half of that band. A load's current varies inversely with its voltage, so a loading or
+the substation's power gets the same share. Anything more is a violation that counts.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.loop.testbed import Testbed
+from dss_models.limits import NOISE, Limits
+from dss_models.readings import Readings
+
+
+def allowance_pu(testbed: Testbed) -> float:
+    """Half of the widest regulator band."""
+    return max((each.half_band_pu for each in testbed.feeder.opened.regulators), default=0.0)
+
+
+def with_allowance(testbed: Testbed, limits: Limits) -> Limits:
+    return limits.with_margin(-allowance_pu(testbed), -100 * allowance_pu(testbed))
+
+
+def beyond_allowance(testbed: Testbed, violations: pd.DataFrame) -> pd.DataFrame:
+    """The violations that no dead band explains. Their severity counts from the allowance."""
+    in_pu = (violations["unit"] == "pu").to_numpy(bool)
+    scale = np.where(in_pu, testbed.limits.gauges.scale[0], 0.01)
+    severity = violations["severity"] - allowance_pu(testbed) / scale
+    beyond = violations.assign(severity=severity)[severity > 0]
+    return beyond.sort_values("severity", ascending=False, kind="stable")
+
+
+def node_hours_outside(testbed: Testbed, readings: Readings) -> float:
+    """The hours for which each node is outside the stated voltage limits, added up."""
+    limits, nodes = testbed.stated_limits, testbed.limits.gauges.voltage
+    noise_pu = NOISE * limits.gauges.scale[0]
+    low, high = limits.low[0, nodes] - noise_pu, limits.high[0, nodes] + noise_pu
+    steps = sum(
+        np.count_nonzero((read.voltage_pu < low) | (read.voltage_pu > high))
+        for _, read in readings.pieces()
+    )
+    return float(steps * testbed.scenario.timeline.step_h)
+
+
+def tap_figures(testbed: Testbed, readings: Readings) -> dict[str, float]:
+    """How far, and for how long, a run leaves the stated limits."""
+    outside = node_hours_outside(testbed, readings)
+    return {**testbed.limits.extremes(readings), "node_hours_outside": outside}
+
+
+def worst_figures(runs: Iterable[Mapping[str, Any]]) -> dict[str, float]:
+    """The worst that any of several runs shows of each figure."""
+    table = pd.DataFrame(list(runs))
+    highest = ("v_max_pu", "loading_max_percent", "node_hours_outside")
+    return {"v_min_pu": table["v_min_pu"].min(), **{key: table[key].max() for key in highest}}
