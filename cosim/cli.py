@@ -22,8 +22,8 @@ app = typer.Typer(
 Study = Annotated[
     str | None,
     typer.Argument(
-        help="A study file, or an example: pv, heat-pump, ev, tiny, monte-carlo, two-stage or "
-        "feasible-space."
+        help="A study file, or an example: pv, heat-pump, ev, year, tiny, monte-carlo, two-stage "
+        "or feasible-space."
     ),
 ]
 Feeder = Annotated[

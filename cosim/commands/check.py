@@ -12,7 +12,7 @@ from cosim.loop.violations import broken_limits
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather, worst
-from cosim.results.tables import network_tables
+from cosim.results.tables import loadings, voltages
 from cosim.study.load import Location
 from dss_models.readings import Readings
 from scenarios.fleet import Fleet
@@ -48,7 +48,11 @@ def _check(testbed: Testbed, progress: Progress) -> Results:
     )
     snapshot = Readings.stack([testbed.feeder.snapshot])
     broken = broken_limits(network, limits.during(slice(0, 1)), snapshot, times)
-    tables = {**network_tables(network, snapshot, times[:1]), "violations": broken}
+    tables = {
+        "voltages": voltages(network, snapshot, times[:1]),
+        "loadings": loadings(network, snapshot, times[:1]),
+        "violations": broken,
+    }
     figures = {
         "source_kw": testbed.feeder.snapshot.source_kw,
         "source_kvar": testbed.feeder.snapshot.source_kvar,

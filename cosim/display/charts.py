@@ -1,5 +1,6 @@
 """Charts against penetration and against time."""
 
+import calendar
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ from matplotlib.figure import Figure
 
 from cosim.display import style, wording
 from cosim.display.aliases import Summary, Tables
+from cosim.display.readings import CaseReadings, step_times
+from cosim.results.piecewise import frames_of
 
 _INPUTS = {
     "load_pu": "Load (pu of nameplate)",
@@ -44,16 +47,14 @@ def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) ->
     edges = step_edges(summary, tables)
     for name in summary["cases"]:
         line = {"color": style.CASE_COLOURS[name], "linewidth": 1.6}
-        v_pu = _judged(_of_case(tables["voltages"], name), tables["buses"], "bus").groupby("time")[
-            "v_pu"
-        ]
-        style.stairs(voltage, v_pu.max(), edges, label=wording.CASE_LABELS[name], **line)
-        style.stairs(voltage, v_pu.min(), edges, **line)
-        loadings = _judged(_of_case(tables["loadings"], name), tables["branches"], "element")
-        peak = loadings.groupby("time")["loading_percent"].max()
-        style.stairs(loading, peak.reindex(edges[:-1]), edges, **line)
+        own = CaseReadings(tables, name, step_times(tables))
+        low_pu, high_pu = own.voltage_range_pu()
+        style.stairs(voltage, high_pu, edges, label=wording.CASE_LABELS[name], **line)
+        style.stairs(voltage, low_pu, edges, **line)
+        judged = own.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
+        style.stairs(loading, np.fmax.reduce(judged, axis=1, initial=np.nan), edges, **line)
     for axes in (voltage, loading):
-        style.time_axis(axes, edges.tz)
+        time_axis(axes, summary, edges)
     loading.set_ylim(bottom=0)
     style.one_legend(figure)
     return figure
@@ -64,21 +65,24 @@ def dispatch(summary: Summary, tables: Tables) -> Figure:
     figure, edges = style.figure(8.0), step_edges(summary, tables)
     grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
     for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
-        loads = tables.get(f"{name}_loads", tables["loads"])
-        load_kw = loads.groupby("time")["kw"].sum().reindex(edges[:-1], fill_value=0)
+        loads = frames_of(tables, f"{name}_loads" if f"{name}_loads" in tables else "loads")
+        load_kw = pd.concat(rows.groupby("time")["kw"].sum() for rows in loads)
+        load_kw = load_kw.reindex(step_times(tables), fill_value=0)
         kind = _of_case(tables["devices"], name).set_index("device")["kind"]
-        rows = _of_case(tables["dispatch"], name)
-        totals = rows.groupby([rows["device"].map(kind), "time"])[["p_kw", "q_kvar"]].sum()
-        p_kw, q_kvar = ({k: totals.loc[k][c] for k in kind.unique()} for c in ("p_kw", "q_kvar"))
+        totals = pd.concat(
+            rows.groupby([rows["device"].map(kind), "time"])[["p_kw", "q_kvar"]].sum()
+            for rows in frames_of(tables, "dispatch", name)
+        )
+        p_kw, q_kvar = ({k: totals[c].xs(k) for k in kind.unique()} for c in ("p_kw", "q_kvar"))
         _stack(whole, edges, {"load": -load_kw, **p_kw})
         export_kw = -_of_case(tables["source"], name)["source_kw"]
         style.stairs(whole, export_kw, edges, color="black", lw=1.5, label="Net export")
         _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
         _stack(reactive, edges, q_kvar)
-        if not rows["q_kvar"].any():
+        if not totals["q_kvar"].any():
             reactive.text(0.5, 0.5, "none", color="grey", ha="center", transform=reactive.transAxes)
         whole.set_title(wording.CASE_LABELS[name])
-        style.time_axis(reactive, edges.tz)
+        time_axis(reactive, summary, edges)
     labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
@@ -100,7 +104,7 @@ def inputs(summary: Summary, tables: Tables) -> Figure:
         style.stairs(axes, table[column], edges, color=colour, lw=1.8)
         axes.set(ylabel=label, zorder=1, facecolor="none")
         sun.margins(x=0)
-    style.time_axis(panels[-1], edges.tz)
+    time_axis(panels[-1], summary, edges)
     style.one_legend(figure)
     return figure
 
@@ -139,10 +143,17 @@ def _of_case(table: pd.DataFrame, case: str) -> pd.DataFrame:
     return table[table["case"] == case]
 
 
-def _judged(readings: pd.DataFrame, things: pd.DataFrame, key: str) -> pd.DataFrame:
-    return readings[readings[key].isin(things.loc[things["judged"], key])]
-
-
 def step_edges(summary: Summary, tables: Tables) -> pd.DatetimeIndex:
+    """Evenly spaced, so the days of a month-hour period are drawn side by side."""
     times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
     return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)
+
+
+def time_axis(axes: Any, summary: Summary, edges: pd.DatetimeIndex) -> None:
+    style.time_axis(axes, edges.tz)
+    if wording.is_month_hour(summary):
+        steps = (len(edges) - 1) // 12
+        axes.set_xticks(edges[::steps], [""] * 13)
+        axes.set_xticks(edges[steps // 2 :: steps], calendar.month_abbr[1:], minor=True, size=8)
+        axes.tick_params(axis="x", which="minor", length=0)
+        axes.set_xlabel("Each month's day of low load, then of high load")

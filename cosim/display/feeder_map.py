@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from cosim.display import style, wording
 from cosim.display.aliases import Summary, Tables
 from cosim.display.layout import buses_of
+from cosim.display.readings import CaseReadings, step_times
 from cosim.display.sketch import Sketch
 
 
@@ -20,8 +22,8 @@ def feeder_map(summary: Summary, tables: Tables) -> Figure:
     figure = style.figure(5.0 if len(dots) > 1 else 7.0)
     panels = figure.subplots(1, len(dots), squeeze=False)[0]
     for axes, (name, case) in zip(panels, summary["cases"].items(), strict=True):
-        loadings = tables["loadings"][tables["loadings"]["case"] == name]
-        peak = loadings.groupby("element")["loading_percent"].max()
+        loading = CaseReadings(tables, name, step_times(tables)).loading_percent()
+        peak = pd.Series(np.fmax.reduce(loading, axis=0), tables["branches"]["element"])
         level = f": {wording.capacity(case)}" if "capacity_percent" in case else ""
         sketch.outline(axes, wording.CASE_LABELS[name] + level)
         lines = sketch.lines(

@@ -21,6 +21,7 @@ from cosim.display.step import chosen_step
 from cosim.display.style import Chart
 from cosim.display.wording import shown
 from cosim.errors import InputError
+from cosim.results.piecewise import frames_of
 
 
 def catalogue(
@@ -57,7 +58,8 @@ def _of_runs(
     yield from moment_maps.figures(*both, limits, chosen_step(*both, time), which)
     yield "inputs", "How sun, load, temperature and price coincide", partial(charts.inputs, *both)
     if "prices" in tables:
-        unpriced = "" if tables["prices"]["cleared"].all() else "; not every step cleared"
+        cleared = all(rows["cleared"].all() for rows in frames_of(tables, "prices"))
+        unpriced = "" if cleared else "; not every step cleared"
         caption = f"Prices at the sites, in the coordinated case{unpriced}"
         yield "prices", caption, partial(market_charts.prices, *both)
     if "residuals" in tables:

@@ -4,24 +4,29 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from cosim.display import style
 from cosim.display.aliases import Summary, Tables
-from cosim.display.charts import step_edges
+from cosim.display.charts import step_edges, time_axis
+from cosim.display.readings import step_times
+from cosim.results.piecewise import frames_of
 
 _PART_COLOURS = {"losses": "#555555", "congestion": "#D55E00", "voltage": "#009E73"}
 
 
 def prices(summary: Summary, tables: Tables) -> Figure:
     figure, edges = style.figure(6.4), step_edges(summary, tables)
-    table = tables["prices"]
-    table = table[table["case"] == table["case"].iloc[0]]
-    by_time = table.groupby("time")
+    case = next(frames_of(tables, "prices"))["case"].iloc[0]
+    by_time = pd.concat(
+        rows.select_dtypes(float).groupby(rows["time"]).agg(["min", "max"])
+        for rows in frames_of(tables, "prices", case)
+    ).reindex(step_times(tables))
 
     def band(axes: Any, column: str, colour: str, label: str) -> None:
-        low, high = (by_time[column].agg(end).reindex(edges[:-1]) for end in ("min", "max"))
+        low, high = (by_time[column][end] for end in ("min", "max"))
         style.band(axes, low, high, edges, fc=colour, alpha=0.35, label=label)
         for side in (low, high):
             style.stairs(axes, side, edges, color=colour, lw=0.8)
@@ -35,8 +40,8 @@ def prices(summary: Summary, tables: Tables) -> Figure:
             title=f"{'Real' if power == 'p' else 'Reactive'} power", ylabel=f"Price ($/{unit})"
         )
         parts.set_ylabel(f"Of which ($/{unit})")
-        style.time_axis(parts, edges.tz)
-    wholesale = by_time["p_energy_per_mwh"].first()
+        time_axis(parts, summary, edges)
+    wholesale = by_time["p_energy_per_mwh"]["min"]
     style.stairs(grid[0, 0], wholesale, edges, color="black", lw=1.2, label="Wholesale")
     for axes in grid.flat:
         axes.use_sticky_edges = False

@@ -1,12 +1,13 @@
 """One case's long tables as arrays of [step, bus] or [step, branch], for the maps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.display.aliases import Tables
+from cosim.results.piecewise import frames_of
 from scenarios.arrays import FloatArray
 
 
@@ -27,23 +28,28 @@ class CaseReadings:
 
     def voltage_pu(self, centre_pu: float) -> FloatArray:
         """Of the phase that is furthest from the centre of the band."""
-        rows = self._rows("voltages")
-        low, high = (self._grid(rows, "bus", self.buses, "v_pu", f) for f in (np.fmin, np.fmax))
+        low, high = self._grids("voltages", "bus", self.buses, "v_pu", np.fmin, np.fmax)
         return np.where(high - centre_pu >= centre_pu - low, high, low)
+
+    def voltage_range_pu(self) -> tuple[FloatArray, FloatArray]:
+        """The lowest and the highest voltage that counts, at each step."""
+        judged = self.buses[self._tables["buses"]["judged"].to_numpy(bool)]
+        low, high = self._grids("voltages", "bus", judged, "v_pu", np.fmin, np.fmax)
+        return np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
 
     def node_voltages_pu(self) -> pd.Series:
         """By bus and node, over all the steps."""
-        return self._rows("voltages").set_index(["bus", "node"])["v_pu"]
+        return pd.concat(self._frames("voltages")).set_index(["bus", "node"])["v_pu"]
 
     def loading_percent(self) -> FloatArray:
         """Of the phase that is loaded most."""
         branches = pd.Index(self._tables["branches"]["element"])
-        return self._grid(self._rows("loadings"), "element", branches, "loading_percent", np.fmax)
+        return self._grids("loadings", "element", branches, "loading_percent", np.fmax)[0]
 
     def injection(self, column: str, kind: str | None = None) -> FloatArray:
         """`p_kw` or `q_kvar` of the new devices, or of one kind of them."""
         devices = self._devices if kind is None else self._devices[self._devices["kind"] == kind]
-        each = self._grid(self._rows("dispatch"), "device", devices.index, column, np.fmax)
+        (each,) = self._grids("dispatch", "device", devices.index, column, np.fmax)
         total = np.zeros((len(self.buses), len(self._times)))
         np.add.at(total, self.buses.get_indexer(pd.Index(devices["bus"])), each.T)
         return total.T
@@ -52,17 +58,22 @@ class CaseReadings:
         own = self._devices[self._devices["kind"] == kind]
         return own.groupby("bus")["kw"].sum().reindex(self.buses, fill_value=0).astype(float)
 
-    def _rows(self, name: str) -> pd.DataFrame:
-        table = self._tables[name]
-        within = table["time"].between(self._times[0], self._times[-1])
-        return table[(table["case"] == self._case) & within]
+    def _frames(self, name: str) -> Iterator[pd.DataFrame]:
+        return frames_of(self._tables, name, self._case, self._times)
 
-    def _grid(
-        self, rows: pd.DataFrame, key: str, names: pd.Index, column: str, keep: Any
-    ) -> FloatArray:
-        codes, found = pd.factorize(rows[key])  # far quicker than a look-up for each row
-        item = names.get_indexer(found)[codes]
-        step, wanted = self._times.get_indexer(pd.Index(rows["time"])), item >= 0
-        grid = np.full((len(self._times), len(names)), np.nan)
-        keep.at(grid, (step[wanted], item[wanted]), rows[column].to_numpy(float)[wanted])
-        return grid
+    def _grids(
+        self, table: str, key: str, names: pd.Index, column: str, *keeps: Any
+    ) -> list[FloatArray]:
+        """One for each function in `keeps`, which chooses between rows with the same name."""
+        grids = [np.full((len(self._times), len(names)), np.nan) for _ in keeps]
+        for rows in self._frames(table):
+            codes, found = pd.factorize(rows[key])  # far quicker than a look-up for each row
+            item = names.get_indexer(found)[codes]
+            step, wanted = self._times.get_indexer(pd.Index(rows["time"])), item >= 0
+            for keep, grid in zip(keeps, grids, strict=True):
+                keep.at(grid, (step[wanted], item[wanted]), rows[column].to_numpy(float)[wanted])
+        return grids
+
+
+def step_times(tables: Tables) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(tables["inputs"]["time"])

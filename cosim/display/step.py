@@ -8,6 +8,7 @@ from cosim.display import wording
 from cosim.display.aliases import Summary, Tables
 from cosim.errors import InputError
 from cosim.moments import read_moment
+from cosim.results.piecewise import frames_of
 
 
 def chosen_step(summary: Summary, tables: Tables, time: str | datetime | None) -> pd.Timestamp:
@@ -28,7 +29,7 @@ def _telling(summary: Summary, tables: Tables) -> str | datetime:
         for case in summary["cases"].values():
             if time := (case.get(key) or {}).get("time"):
                 return time
-    loadings = tables["loadings"]
-    if loadings["loading_percent"].notna().any():
-        return loadings["time"].iloc[int(loadings["loading_percent"].argmax())]
-    return tables["inputs"]["time"].iloc[0]
+    peaks = pd.concat(
+        rows.groupby("time")["loading_percent"].max() for rows in frames_of(tables, "loadings")
+    ).dropna()
+    return peaks.index[int(peaks.argmax())] if len(peaks) else tables["inputs"]["time"].iloc[0]

@@ -3,12 +3,15 @@
 A case that clears no market is settled at the wholesale price, with nothing for reactive power.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.results.frames import series
+from cosim.results.piecewise import Table, in_pieces
 from optimizers.network import PRICE_PARTS
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 
@@ -16,15 +19,15 @@ _DOLLARS = [f"{part}_usd" for part in PRICE_PARTS]
 _AMOUNTS = ["kwh", "kvarh", *_DOLLARS, "reactive_usd", "earned_usd"]
 
 
-def tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
+def tables(testbed: Testbed, run: Run) -> dict[str, Table]:
     loads = np.flatnonzero(testbed.network.sites.live[: len(testbed.network.loads.name)])
     sites = np.union1d(loads, run.fleet.site)
-    parts, cleared = _cleared_parts(testbed, run, sites)
-    settlement = _settlement(testbed, run, loads, sites, parts)
+    settlement = _settlement(testbed, run, loads, sites)
     at_sites = settlement[settlement["site"] != ""].groupby(["site", "bus"], sort=False)
-    found = {"settlement": settlement, "site_settlement": at_sites[_AMOUNTS].sum().reset_index()}
-    if cleared is not None:
-        found["prices"] = _prices(testbed, sites, parts, cleared)
+    found: dict[str, Table] = {"settlement": settlement}
+    found["site_settlement"] = at_sites[_AMOUNTS].sum().reset_index()
+    if any(plan.prices for _, plan in run.plans):
+        found["prices"] = in_pieces(run.times, len(sites), partial(_prices, testbed, run, sites))
     return found
 
 
@@ -35,22 +38,23 @@ def totals(settlement: pd.DataFrame, case: str) -> dict[str, float]:
 
 
 def _cleared_parts(
-    testbed: Testbed, run: Run, sites: IntArray
-) -> tuple[FloatArray, BoolArray | None]:
+    testbed: Testbed, run: Run, sites: IntArray, rows: slice
+) -> tuple[FloatArray, BoolArray]:
     """Dollars a kWh, as [step, part, kW or kvar, site]. Energy is at the true wholesale price."""
-    wholesale = testbed.scenario.price_per_mwh / 1e3
-    priced = [(window.committed, plan.prices) for window, plan in run.plans if plan.prices]
-    parts = np.zeros((len(wholesale), len(PRICE_PARTS), 2, len(sites) if priced else 1))
-    cleared = np.zeros(len(wholesale), dtype=bool)
-    for steps, prices in priced:
-        parts[steps], cleared[steps] = prices.parts, prices.cleared
+    wholesale, steps = testbed.scenario.price_per_mwh[rows] / 1e3, run.steps[rows]
+    parts = np.zeros((len(steps), len(PRICE_PARTS), 2, len(sites)))
+    cleared = np.zeros(len(steps), dtype=bool)
+    for window, plan in run.plans:
+        first = window.committed.start
+        if plan.prices and (own := (first <= steps) & (steps < window.committed.stop)).any():
+            row = steps[own] - first
+            parts[own], cleared[own] = plan.prices.parts[row], plan.prices.cleared[row]
     parts[:, 0, 0] = wholesale[:, None]
-    return np.broadcast_to(parts, (*parts.shape[:3], len(sites))), cleared if priced else None
+    return parts, cleared
 
 
-def _prices(
-    testbed: Testbed, sites: IntArray, parts: FloatArray, cleared: BoolArray
-) -> pd.DataFrame:
+def _prices(testbed: Testbed, run: Run, sites: IntArray, rows: slice) -> pd.DataFrame:
+    parts, cleared = _cleared_parts(testbed, run, sites, rows)
     columns = {}
     for power, (name, unit) in enumerate((("p", "per_mwh"), ("q", "per_mvarh"))):
         columns[f"{name}_{unit}"] = 1e3 * parts[:, :, power].sum(axis=1)
@@ -58,32 +62,30 @@ def _prices(
             columns[f"{name}_{part}_{unit}"] = 1e3 * parts[:, index, power]
     premises = testbed.premises
     labels = {"site": [premises.name[s] for s in sites], "bus": [premises.bus[s] for s in sites]}
-    times = testbed.scenario.timeline.times
-    return series(times, labels, **columns, cleared=np.repeat(cleared, len(sites)))
+    return series(run.times[rows], labels, **columns, cleared=np.repeat(cleared, len(sites)))
 
 
-def _settlement(
-    testbed: Testbed, run: Run, loads: IntArray, sites: IntArray, parts: FloatArray
-) -> pd.DataFrame:
+def _settlement(testbed: Testbed, run: Run, loads: IntArray, sites: IntArray) -> pd.DataFrame:
     readings, fleet, premises = run.readings, run.fleet, testbed.premises
     step_h = testbed.scenario.timeline.step_h * readings.converged  # a failed step is not settled
-    kva = np.hstack([readings.device_kw + 1j * readings.device_kvar, readings.load_kva[:, loads]])
-    kvah, site = np.nan_to_num(kva) * step_h[:, None], np.concatenate([fleet.site, loads])
-    column = np.searchsorted(sites, site)
-    real, reactive = (
-        np.array(
-            [(parts[:, n, power][:, column] * energy).sum(axis=0) for n in range(len(_DOLLARS))]
-        )
-        for power, energy in enumerate((kvah.real, kvah.imag))
-    )
+    site = np.concatenate([fleet.site, loads])
+    column, total_kvah = np.searchsorted(sites, site), np.zeros(len(site), dtype=complex)
+    real, reactive = np.zeros((2, len(_DOLLARS), len(site)))
+    for steps, read in readings.pieces():
+        kva = np.hstack([read.device_kw + 1j * read.device_kvar, read.load_kva[:, loads]])
+        kvah = np.nan_to_num(kva) * step_h[steps, None]
+        parts = _cleared_parts(testbed, run, sites, steps)[0][..., column]
+        real += (parts[:, :, 0] * kvah.real[:, None]).sum(axis=0)
+        reactive += (parts[:, :, 1] * kvah.imag[:, None]).sum(axis=0)
+        total_kvah += kvah.sum(axis=0)
     behind_meters = pd.DataFrame(
         {
             "party": [*fleet.name, *(f"load.{premises.name[load]}" for load in loads)],
             "kind": [*fleet.kind, *["load"] * len(loads)],
             "site": [premises.name[s] for s in site],
             "bus": [premises.bus[s] for s in site],
-            "kwh": kvah.real.sum(axis=0),
-            "kvarh": kvah.imag.sum(axis=0),
+            "kwh": total_kvah.real,
+            "kvarh": total_kvah.imag,
             **dict(zip(_DOLLARS, real + reactive, strict=True)),
             "reactive_usd": reactive.sum(axis=0),
         }

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.results.piecewise import as_tables, parts_of
 from cosim.results.store import Results
 from cosim.results.summary import merged, plain
 from dss_models.export import START_NAME
@@ -15,9 +16,9 @@ _OF_THE_SCENARIO = ("inputs", "loads")  # tables that have no `case`, and differ
 def extended(
     results: Results, summary: dict[str, Any], tables: dict[str, pd.DataFrame], warnings: list[str]
 ) -> Results:
-    tables = {**results.tables, **tables}
-    lists = {"tables": sorted(tables), "warnings": [*warnings, *results.summary["warnings"]]}
-    return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=tables)
+    joined = as_tables({**parts_of(results.tables), **tables})
+    lists = {"tables": sorted(joined), "warnings": [*warnings, *results.summary["warnings"]]}
+    return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=joined)
 
 
 def side_by_side(by_case: dict[str, Results]) -> Results:

@@ -16,6 +16,7 @@ from cosim.display.page import notebook_html, report_files, words_for
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.map_files import write_map_files
+from cosim.results.piecewise import write_parquet
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,8 +73,8 @@ class Results:
             )
             write_files(new / "circuit", self.circuit)
             (new / "tables").mkdir()
-            for name, table in self.tables.items():
-                table.to_parquet(new / "tables" / f"{name}.parquet", index=False)
+            for name in self.tables:
+                write_parquet(self.tables, name, new / "tables" / f"{name}.parquet")
             write_files(
                 new, report_files(self.summary, self.tables, self.settings, self.study_toml)
             )

@@ -13,6 +13,7 @@ from cosim.loop.limits import voltage_levels
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.results import dispatch, market
+from cosim.results.piecewise import as_tables
 from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
 from cosim.study.write import study_text
@@ -31,7 +32,7 @@ def gather(
 ) -> Results:
     """Results of some runs. `additions` are merged into the summary, key by key."""
     study, network = testbed.study, testbed.network
-    tables = {**study_tables(testbed, runs), **(tables or {})}
+    tables = as_tables({**study_tables(testbed, runs), **(tables or {})})
     summary = {
         "format": FORMAT,
         "command": command,

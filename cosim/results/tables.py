@@ -1,7 +1,8 @@
 """Runs as long tables. docs/results.md lists every column."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,47 +11,45 @@ from cosim.loop.limits import bus_bands_pu, judged_branches, judged_buses
 from cosim.loop.run import Run
 from cosim.loop.testbed import Testbed
 from cosim.results import dispatch, market
-from cosim.results.frames import series, with_case
+from cosim.results.frames import series
+from cosim.results.piecewise import Table, cases_joined, in_pieces
 from dss_models.export import Wiring
 from dss_models.network import Network
 from dss_models.readings import Readings
 from scenarios.fleet import join
 
 
-def study_tables(testbed: Testbed, runs: Mapping[str, Run]) -> dict[str, pd.DataFrame]:
+def study_tables(testbed: Testbed, runs: Mapping[str, Run]) -> dict[str, Table]:
     by_case = {case: _run_tables(testbed, run) for case, run in runs.items()}
     names = dict.fromkeys(name for tables in by_case.values() for name in tables)
     return {
         **_input_tables(testbed),
         **_feeder_tables(testbed),
         **{
-            name: with_case({c: tables[name] for c, tables in by_case.items() if name in tables})
+            name: cases_joined({c: tables[name] for c, tables in by_case.items() if name in tables})
             for name in names
         },
     }
 
 
-def network_tables(
-    network: Network, readings: Readings, times: pd.DatetimeIndex
-) -> dict[str, pd.DataFrame]:
-    voltmeters, ammeters = network.voltmeters, network.ammeters
-    return {
-        "voltages": series(
-            times,
-            {"node": voltmeters.name, "bus": [network.buses.name[b] for b in voltmeters.bus]},
-            v_pu=readings.voltage_pu,
-        ),
-        "loadings": series(
-            times,
-            {"element": [network.branches.name[b] for b in ammeters.branch]},
-            phase=np.broadcast_to(ammeters.phase.astype(np.int8), readings.current_a.shape),
-            current_a=readings.current_a,
-            loading_percent=readings.loading_percent,
-        ),
-    }
+def voltages(network: Network, readings: Readings, times: pd.DatetimeIndex) -> pd.DataFrame:
+    meters = network.voltmeters
+    labels = {"node": meters.name, "bus": [network.buses.name[bus] for bus in meters.bus]}
+    return series(times, labels, v_pu=readings.voltage_pu)
 
 
-def _input_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
+def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> pd.DataFrame:
+    meters = network.ammeters
+    return series(
+        times,
+        {"element": [network.branches.name[branch] for branch in meters.branch]},
+        phase=np.broadcast_to(meters.phase.astype(np.int8), readings.current_a.shape),
+        current_a=readings.current_a,
+        loading_percent=readings.loading_percent,
+    )
+
+
+def _input_tables(testbed: Testbed) -> dict[str, Table]:
     scenario, loads = testbed.scenario, testbed.network.loads
     times = scenario.timeline.times
     inputs = {
@@ -60,12 +59,12 @@ def _input_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
         "price_per_mwh": scenario.price_per_mwh,
         "load_pu": scenario.load_pu @ loads.kw / (loads.kw.sum() or 1.0),
     }
-    return {
-        "inputs": pd.DataFrame(inputs),
-        "loads": series(
-            times, {"load": loads.name}, load_pu=scenario.load_pu, kw=scenario.load_pu * loads.kw
-        ),
-    }
+
+    def load_rows(rows: slice) -> pd.DataFrame:
+        load_pu = scenario.load_pu[rows]
+        return series(times[rows], {"load": loads.name}, load_pu=load_pu, kw=load_pu * loads.kw)
+
+    return {"inputs": pd.DataFrame(inputs), "loads": in_pieces(times, len(loads.name), load_rows)}
 
 
 def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
@@ -100,24 +99,25 @@ def drawing_tables(network: Network) -> dict[str, pd.DataFrame]:
     }
 
 
-def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
-    times, readings, fleet = testbed.scenario.timeline.times, run.readings, run.fleet
-    names = dict.fromkeys(["energy_kwh", "indoor_c", *(group.level_name for group in fleet.groups)])
-    levels = {name: np.full(run.level.shape, np.nan) for name in names}
-    for group, part in fleet.parts():
-        levels[group.level_name][:, part] = run.level[:, part]
+def _run_tables(testbed: Testbed, run: Run) -> dict[str, Table]:
+    network, times, readings = testbed.network, run.times, run.readings
     source = {name: getattr(readings, name) for name in ("source_kw", "source_kvar", "losses_kw")}
     regulators = [tap.transformer for tap in testbed.feeder.start.taps]
+
+    def by_step(width: int, build: Callable[[slice], pd.DataFrame]) -> Table:
+        return in_pieces(times, width, build, run.level, *vars(readings).values())
+
     return {
         "devices": _devices(testbed, run),
-        "dispatch": series(
-            times,
-            {"device": fleet.name},
-            p_kw=readings.device_kw,
-            q_kvar=readings.device_kvar,
-            **levels,
+        "dispatch": by_step(len(run.fleet.name), partial(_dispatch, run)),
+        "voltages": by_step(
+            len(network.voltmeters.name),
+            lambda rows: voltages(network, readings.during(rows), times[rows]),
         ),
-        **network_tables(testbed.network, readings, times),
+        "loadings": by_step(
+            len(network.ammeters.branch),
+            lambda rows: loadings(network, readings.during(rows), times[rows]),
+        ),
         "source": pd.DataFrame({"time": times, **source, "converged": readings.converged}),
         "taps": series(
             times, {"transformer": regulators}, tap=readings.taps, ratio=readings.tap_ratio
@@ -127,6 +127,16 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
         **market.tables(testbed, run),
         **dispatch.tables(run),
     }
+
+
+def _dispatch(run: Run, rows: slice) -> pd.DataFrame:
+    fleet, readings, level = run.fleet, run.readings.during(rows), run.level[rows]
+    names = dict.fromkeys(["energy_kwh", "indoor_c", *(group.level_name for group in fleet.groups)])
+    levels = {name: np.full(level.shape, np.nan) for name in names}
+    for group, part in fleet.parts():
+        levels[group.level_name][:, part] = level[:, part]
+    powers = {"p_kw": readings.device_kw, "q_kvar": readings.device_kvar}
+    return series(run.times[rows], {"device": fleet.name}, **powers, **levels)
 
 
 def _capacitors(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
