@@ -137,6 +137,8 @@ class Feeder:
             self._engine.solve(frozen=self.at_setpoints)
         self._engine.run([TIMED_MODE, *self._starting()])
         self._engine.forget_solution()
+        if self._regulating:
+            self._regulating.forget()
         self.controls, self._admittances = self.start, {}
 
     def switch(self, capacitors: BoolArray | None) -> None:
@@ -163,8 +165,8 @@ class Feeder:
         return f"With no new DER, {control} never settles {where}. {self.why_unsettled(control)}"
 
     def why_unsettled(self, control: str) -> str:
-        regulators = () if self.at_setpoints else self.opened.regulators
-        return why_unsettled(control, regulators, self.opened.controls.taps)
+        opened, real_taps = self.opened, not self.at_setpoints
+        return why_unsettled(control, opened.regulators, opened.controls.taps, real_taps)
 
     def point(self, readings: Readings) -> OperatingPoint:
         """Of the last step, whose readings these are."""
@@ -229,7 +231,8 @@ class Feeder:
     def _settled_controls(self, acting: Acting) -> ControlState | None:
         """Solve, and return the state in which the controls come to rest, if they do."""
         if self._regulating and acting != "none":
-            return self._regulating.solve(self.controls, other_controls=acting == "all")
+            loads = self._load_dials.tobytes()
+            return self._regulating.solve_again(loads, self.controls, acting == "all")
         if not self._engine.solve(frozen=acting != "all"):
             return None
         acted = self._dss.Solution.ControlIterations > 1
@@ -274,6 +277,8 @@ class Feeder:
 
     def _rebuild(self, commands: list[str], names: Sequence[str], sites: IntArray) -> None:
         self._engine.compile()
+        if self._regulating:
+            self._regulating.forget()
         self._engine.run(commands)
         self._engine.run(
             Wiring.at(self.network, site).generator(name)

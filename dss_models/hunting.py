@@ -23,10 +23,19 @@ def narrow_band(regulator: Regulator, tap: Tap) -> str | None:
     )
 
 
-def why_unsettled(control: str, regulators: Sequence[Regulator], taps: Sequence[Tap]) -> str:
-    """`regulators` are those that have their real taps."""
+def why_unsettled(
+    control: str, regulators: Sequence[Regulator], taps: Sequence[Tap], real_taps: bool
+) -> str:
     for regulator in regulators:
-        if regulator.name == control and (cause := narrow_band(regulator, taps[regulator.tap])):
+        if regulator.name != control:
+            continue
+        if real_taps and (cause := narrow_band(regulator, taps[regulator.tap])):
             return cause
+        if regulator.limit_v:
+            return (
+                f"Where its set point asks for more than its vlimit of {regulator.limit_v:g} V, "
+                "OpenDSS raises and lowers it in turn. Raise vlimit, or lower its set point or "
+                "its compensation, in the circuit or in feeder.edits."
+            )
     remedy = _REMEDIES.get(control.partition(".")[0], "Check its settings")
     return f"{remedy}, in the circuit or in feeder.edits."

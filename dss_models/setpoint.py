@@ -7,6 +7,7 @@ so Newton's method first brings the taps to where they are expected to settle.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,7 @@ MOST_CONTROL_ITERATIONS = 2000
 _MOST_OTHER_ACTIONS = 200  # of capacitors and inverters: as many as with real taps
 _MOST_RETURNS = 3  # to one state of the capacitors, after which they are hunting
 _MOST_NEWTON_STEPS = 10
+_MOST_REMEMBERED = 300  # power flows: a day at five minutes
 _NUDGE = 1e-3  # of a ratio, for the differences that make the Jacobian
 _WEAKEST_GAIN = 1e-3  # a weaker response is that of parallel regulators to opposite moves
 
@@ -72,6 +74,7 @@ class SetpointSolver:
         self._direction = np.array([1 if each.raises else -1 for each in self._regulators])
         self._jacobian = np.diag(self._direction.astype(float))
         self._inverses: dict[bytes, FloatArray] = {}
+        self._solved: dict[bytes, ControlState] = {}
         self.taps: tuple[ContinuousTap, ...] = ()
 
     def calibrate(self, state: ControlState) -> None:
@@ -101,6 +104,26 @@ class SetpointSolver:
             for index, regulator in enumerate(self._regulators)
         )
         self._engine.run(state.commands())
+
+    def forget(self) -> None:
+        """So that a run does not depend, even in its rounding, on those before it."""
+        self._solved.clear()
+
+    def solve_again(
+        self, key: bytes, state: ControlState, other_controls: bool
+    ) -> ControlState | None:
+        """As `solve`, but from the taps of the last power flow with this key, if there was one.
+
+        A dispatch solves the same loads several times over, with setpoints that differ little.
+        """
+        if (earlier := self._solved.pop(key, None)) is not None:
+            for tap in self._taps_of(state := replace(state, taps=earlier.taps)):
+                write_ratio(self._dss, tap, tap.ratio)
+        if (found := self.solve(state, other_controls)) is not None:
+            self._solved[key] = found
+            if len(self._solved) > _MOST_REMEMBERED:
+                del self._solved[next(iter(self._solved))]
+        return found
 
     def solve(self, state: ControlState, other_controls: bool = True) -> ControlState | None:
         """From the controls' present state to the one in which they settle; None if they do not.

@@ -29,12 +29,8 @@ def dispatch(
     if options.only_if_needed:
         guess = None
     start = first = rehearse(guess or uncoordinated, grid, None)
-    if (
-        options.only_if_needed
-        and first.severity <= 0
-        and horizon.is_served_by(fleet, uncoordinated)
-    ):
-        return Plan(uncoordinated)
+    if options.only_if_needed and (plan := _least_action(fleet, horizon, grid, options, first)):
+        return plan
     if not np.isfinite(start.severity):
         start = rehearse(_relieved(first), grid, None)
     if not np.isfinite(start.severity):  # there is no operating point to linearise
@@ -75,6 +71,20 @@ def dispatch(
         picture=kept.solution.picture if kept.solution else None,
         obstacles=plan.obstacles if kept.severity > 0 else (),
     )
+
+
+def _least_action(
+    fleet: Fleet, horizon: Horizon, grid: Grid, options: DispatchOptions, rules: Rehearsal
+) -> Plan | None:
+    """The devices' own rules, moved as little as the limits demand. None if that does not hold."""
+    if not (np.isfinite(rules.severity) and horizon.is_served_by(fleet, rules.schedule)):
+        return None
+    if rules.severity <= 0 or not fleet.groups:
+        return Plan(rules.schedule)
+    mended = Rounds(fleet, horizon, grid, options, rules, cautious=True).mend()
+    if mended.severity > 0 or mended.solution is None:
+        return None
+    return Plan(mended.schedule, frozenset(mended.solution.solvers))
 
 
 def _relieved(rehearsal: Rehearsal) -> Schedule:

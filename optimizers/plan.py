@@ -34,7 +34,7 @@ class DispatchOptions:
     exact: bool  # go on to branch and bound, from the modes that the relaxation suggests
     loss_cost_per_kwh: float
     consensus: Consensus | None = None  # with one, coordination is distributed
-    only_if_needed: bool = False  # keep the devices' own rules if they hold, whatever they cost
+    only_if_needed: bool = False  # leave the devices' own rules only for a limit, not for money
 
 
 @dataclass(frozen=True)

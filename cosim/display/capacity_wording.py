@@ -68,7 +68,8 @@ def real_taps(summary: Summary) -> Iterator[str]:
             )
         count = len(found.get("scenarios", ()))
         where = f" in the {count} scenarios nearest a limit" if count > 1 else ""
-        yield f"With the real taps{where}, the {name} case at {_level(case)} {_outside(found)}"
+        outside = _outside(found, case["capacity_percent"])
+        yield f"With the real taps{where}, the {name} case at {_level(case)} {outside}"
 
 
 def rows() -> list[tuple[str, str, Callable[[Any], str]]]:
@@ -127,7 +128,7 @@ def _level(case: Summary) -> str:
     return f"{round(case['capacity_percent'], 1 if 'feasibility_rate' in case else 9):g} %"
 
 
-def _outside(found: Summary) -> str:
+def _outside(found: Summary, percent: float) -> str:
     words = (
         f"runs from {numeral(found['v_min_pu'])} to {numeral(found['v_max_pu'])} pu, and loads no "
         f"branch above {numeral(found['loading_max_percent'], '.1f')} %."
@@ -137,8 +138,8 @@ def _outside(found: Summary) -> str:
         base = found.get("base_node_hours_outside")
         words += f", against {base:,.5g} with no new DER." if base else "."
     first = found.get("first_failure_percent")
-    if first is not None:
-        words += f" The lowest level seen to leave a limit, while a tap rests, is {first:g} %."
+    if first is not None and first < percent:
+        words += f" The dead bands first let it pass a limit at {first:g} %."
     return words
 
 

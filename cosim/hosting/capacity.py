@@ -174,12 +174,12 @@ def _first_failure(levels: Levels, top: int, guess: int) -> int | None:
 def _over_whole_period(context: SearchContext, levels: Levels, level: int) -> Run:
     if not context.days:
         return levels.run(level)
-    days = len(context.days.dates())
+    days = len(context.days)
     levels.progress.say(f"{levels.label(level)}, from {days} critical days: the whole period")
     run = levels.run_on(context.testbed, level, None)
     levels.record(level, run)
-    if not levels.optimises:  # these days are the hardest for the cases and criteria to come
-        context.days.add_nearest_limits(run.readings)
+    if run.passed and not levels.optimises:
+        context.days.choose_by(run.readings)
     return run
 
 

@@ -72,7 +72,8 @@ class Probes:
             readings = feeder.step(testbed.profile_pu[step], p_kw, q_kvar, acting="none")
             parts[VOLTAGE_CHANGE] = self._excess(step, readings, VOLTAGE_CHANGE)
         if steady := [name for name in names if name != VOLTAGE_CHANGE]:
-            feeder.restore(start or self.controls[step])
+            if not feeder.at_setpoints:  # where the taps start from is then of no account
+                feeder.restore(start or self.controls[step])
             self.latest = readings = testbed.step(step, *self._settled(step, kw, rating_kw))
             parts |= {name: self._excess(step, readings, name) for name in steady}
         return PowerFlow(np.concatenate([parts[name] for name in names]), feeder.controls)
