@@ -162,7 +162,8 @@ class Feeder:
                 'set feeder.regulators = "locked" with feeder.taps.'
             )
         control = self.opened.control_names[readings.unsettled]
-        return f"With no new DER, {control} never settles {where}. {self.why_unsettled(control)}"
+        words = f"With no new DER, {control} never settles {where}. {self.why_unsettled(control)}"
+        return words + ' With feeder.regulators = "auto" it may rest.' * self.at_setpoints
 
     def why_unsettled(self, control: str) -> str:
         opened, real_taps = self.opened, not self.at_setpoints

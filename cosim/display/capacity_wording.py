@@ -61,10 +61,12 @@ def real_taps(summary: Summary) -> Iterator[str]:
     for name, case in checked.items():
         found = case["real_taps"]
         if (before := found.get("lowered_from_percent")) is not None:
+            limit, cause = case.get("limit", {}), f"a limit is passed by more than {_band(found)}"
+            if limit.get("kind") == "unsettled_control":
+                cause = f"{limit['element']} never settles"
             yield (
                 f"The {name} capacity was lowered from {before:.4g} %, which holds with the "
-                "regulators at their set points. With the real taps it passes a limit by more "
-                f"than half a regulator's band ({found['allowance_pu']:.4f} pu)."
+                f"regulators at their set points. With the real taps, {cause}."
             )
         count = len(found.get("scenarios", ()))
         where = f" in the {count} scenarios nearest a limit" if count > 1 else ""
@@ -101,7 +103,7 @@ def _hosts(case: Summary, der: str) -> str:
     others = [
         f"{_CRITERIA[name]} alone would allow {capacity(own)}"
         for name, own in case.get("by_criterion", {}).items()
-        if own["limit"] != limit
+        if own["limit"] != limit and not (name == "thermal" and limit.get("existing"))
     ]
     sentence = ", and ".join(others)
     return f"{words} {sentence[0].upper()}{sentence[1:]}." if others else words
@@ -124,6 +126,10 @@ def _existing(name: str, case: Summary) -> str | None:
     return f"{words} {remedy or 'A higher rating, or less load there,'} could remove it."
 
 
+def _band(found: Summary) -> str:
+    return f"half a regulator's band ({found['allowance_pu']:.4f} pu)"
+
+
 def _level(case: Summary) -> str:
     return f"{round(case['capacity_percent'], 1 if 'feasibility_rate' in case else 9):g} %"
 
@@ -137,6 +143,7 @@ def _outside(found: Summary, percent: float) -> str:
         words += f" Its voltages are outside the limits for {hours:,.5g} node-hours"
         base = found.get("base_node_hours_outside")
         words += f", against {base:,.5g} with no new DER." if base else "."
+        words += f" No limit is passed, or made worse, by more than {_band(found)}."
     first = found.get("first_failure_percent")
     if first is not None and first < percent:
         words += f" The dead bands first let it pass a limit at {first:g} %."

@@ -13,6 +13,7 @@ from cosim.display.aliases import Summary, Tables
 from cosim.display.readings import CaseReadings, step_times
 from cosim.results.piecewise import frames_of
 
+_MOST_HOURS_BY_STEP = 31 * 24  # the steps of a longer period would merge into one block
 _INPUTS = {
     "load_pu": "Load (pu of nameplate)",
     "outdoor_c": "Outdoors (°C)",
@@ -44,15 +45,23 @@ def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> 
 
 def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
     figure, voltage, loading = _voltage_and_loading(limits)
-    edges = step_edges(summary, tables)
+    edges, steps = step_edges(summary, tables), 1
+    if summary["period"]["hours"] > _MOST_HOURS_BY_STEP:
+        steps = round(24 * 60 / summary["period"]["step_minutes"])
+        for axes in (voltage, loading):
+            axes.set_title(f"{axes.get_title()} of each day")
+    starts = np.arange(0, len(edges) - 1, steps)
+    edges = edges[[*starts, -1]]
     for name in summary["cases"]:
         line = {"color": style.CASE_COLOURS[name], "linewidth": 1.6}
         own = CaseReadings(tables, name, step_times(tables))
         low_pu, high_pu = own.voltage_range_pu()
-        style.stairs(voltage, high_pu, edges, label=wording.CASE_LABELS[name], **line)
-        style.stairs(voltage, low_pu, edges, **line)
         judged = own.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
-        style.stairs(loading, np.fmax.reduce(judged, axis=1, initial=np.nan), edges, **line)
+        peak = np.fmax.reduce(judged, axis=1, initial=np.nan)
+        label = wording.CASE_LABELS[name]
+        style.stairs(voltage, np.fmax.reduceat(high_pu, starts), edges, label=label, **line)
+        style.stairs(voltage, np.fmin.reduceat(low_pu, starts), edges, **line)
+        style.stairs(loading, np.fmax.reduceat(peak, starts), edges, **line)
     for axes in (voltage, loading):
         time_axis(axes, summary, edges)
     loading.set_ylim(bottom=0)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from cosim.progress import Progress
 from cosim.results.summary import plain, worst
 from cosim.study.files import Files, read_files
 from cosim.study.inputs import CIRCUIT
+from dss_models.errors import FeederError
 from scenarios.errors import ScenarioError
 from scenarios.series import moment
 
@@ -28,6 +29,12 @@ _DAY = timedelta(days=1)
 _DAYS_AT_A_TIME = 32
 _FURTHEST_DAYS = 3 * 366  # from the period: older load says little about today's feeder
 _DAYS_A_MEASURE = 2  # that are run in OpenDSS
+_DAYS_DISPATCHED = 2  # the worst of those, since a dispatch is slow
+
+
+class Failure(NamedTuple):
+    start: datetime
+    violations: pd.DataFrame
 
 
 def more_critical_days(
@@ -44,35 +51,46 @@ def more_critical_days(
     # Prices decide no limit, so a file of them need not cover the other days.
     files = replace(read_files(study), prices=None)
     percent = min(capacity.percent for capacity in found.values())
-    failures: dict[str, list[tuple[float, datetime, pd.DataFrame]]] = {}
+    failures: dict[str, list[Failure]] = {case: [] for case in found}
     for start in _hardest(testbed, files, percent):
-        setup = replace(testbed.setup, study=study.during(start, hours=24.0))
-        try:
-            inputs = read_inputs(setup.study, testbed.feeder, testbed.premises, files)
-            day = testbed_on(testbed.feeder, setup, inputs, testbed.workers)
-        except (InputError, ScenarioError):  # the feeder fails on that day with no DER at all
-            continue
-        for case, capacity in found.items():
-            fleet, label = day.fleet(**{study.hca.der: capacity.percent}), f"{start:%Y-%m-%d}"
-            # Devices that hold on their own rules need no dispatch.
-            run = run_case(
-                day, fleet, "static" if CONTROLLERS[case].optimises else case, progress, label
-            )
-            if not run.passed and CONTROLLERS[case].optimises:
-                run = run_case(day, fleet, case, progress, label)
-            if not run.passed:
-                severity = run.violations["severity"].iloc[0]
-                failures.setdefault(case, []).append((severity, start, run.violations))
+        if day := _on_day(testbed, files, start):
+            for case, capacity in found.items():
+                own_rules = "static" if CONTROLLERS[case].optimises else case
+                failures[case] += _failure(day, own_rules, capacity.percent, progress)
     warnings = []
-    for case, days in failures.items():
-        _, start, violations = max(days, key=lambda day: day[0])
-        warnings.append(
-            f"Your files hold a more critical day than the period that was studied: "
-            f"{start:%Y-%m-%d}. There the {case} capacity of {found[case].percent:g} % fails, with "
-            f"{violation(plain(worst(violations)))}. Set time.start = "
-            f"{start:%Y-%m-%dT%H:%M}, or study the whole year with time.hours = 8760."
-        )
+    for case, failed in failures.items():
+        if CONTROLLERS[case].optimises:  # a day that the devices' own rules hold needs no dispatch
+            starts = (each.start for each in sorted(failed, key=_severity)[-_DAYS_DISPATCHED:])
+            days = filter(None, (_on_day(testbed, files, start) for start in starts))
+            failed = [f for day in days for f in _failure(day, case, found[case].percent, progress)]
+        if failed:
+            start, violations = max(failed, key=_severity)
+            warnings.append(
+                f"Your files hold a more critical day than the period that was studied: "
+                f"{start:%Y-%m-%d}. There the {case} capacity of {found[case].percent:g} % fails, "
+                f"with {violation(plain(worst(violations)))}. Set time.start = "
+                f"{start:%Y-%m-%dT%H:%M}, or study the whole year with time.hours = 8760."
+            )
     return warnings
+
+
+def _on_day(testbed: Testbed, files: Files, start: datetime) -> Testbed | None:
+    """None if the feeder has no solution on that day even with no new DER."""
+    setup = replace(testbed.setup, study=testbed.study.during(start, hours=24.0))
+    with suppress(InputError, FeederError, ScenarioError):
+        inputs = read_inputs(setup.study, testbed.feeder, testbed.premises, files)
+        return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
+    return None
+
+
+def _failure(day: Testbed, case: str, percent: float, progress: Progress) -> list[Failure]:
+    start, fleet = cast(datetime, day.study.time.start), day.fleet(**{day.study.hca.der: percent})
+    run = run_case(day, fleet, case, progress, f"{case}: {start:%Y-%m-%d}")
+    return [] if run.passed else [Failure(start, run.violations)]
+
+
+def _severity(failure: Failure) -> float:
+    return float(failure.violations["severity"].iloc[0])
 
 
 def _hardest(testbed: Testbed, files: Files, percent: float) -> list[datetime]:

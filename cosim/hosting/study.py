@@ -18,6 +18,7 @@ from cosim.hosting.critical_days import CriticalDays
 from cosim.hosting.other_days import more_critical_days
 from cosim.loop.audit import light_load
 from cosim.loop.controllers import CONTROLLERS
+from cosim.loop.real_taps import strayed_taps
 from cosim.loop.replanning import forecast_figures
 from cosim.loop.screening import screen_fleet
 from cosim.loop.testbed import Testbed
@@ -59,6 +60,7 @@ def capacity_results(testbed: Testbed, progress: Progress, guess: float = 0.0) -
     warnings = [_left_out_warning(left_out)] if left_out else []
     for case, capacity in found.items():
         warnings += _warnings(context, case, capacity, progress)
+    warnings += strayed_taps(testbed, context.built) if context.built else []
     warnings += light_load(testbed)
     tables = {"levels": with_case({case: pd.DataFrame(c.levels) for case, c in found.items()})}
     if context.built:

@@ -14,6 +14,9 @@ import pandas as pd
 from cosim.loop.testbed import Testbed
 from dss_models.limits import NOISE, Limits
 from dss_models.readings import Readings
+from scenarios.messages import listed
+
+_STRAY_PU = 0.025  # four taps of the usual size
 
 
 def allowance_pu(testbed: Testbed) -> float:
@@ -23,6 +26,23 @@ def allowance_pu(testbed: Testbed) -> float:
 
 def with_allowance(testbed: Testbed, limits: Limits) -> Limits:
     return limits.with_margin(-allowance_pu(testbed), -100 * allowance_pu(testbed))
+
+
+def strayed_taps(at_setpoints: Testbed, built: Testbed) -> list[str]:
+    """A warning if the two base cases' taps differ by more than the dead bands explain."""
+    taps = built.feeder.start.taps
+    apart = np.abs(at_setpoints.base.tap_ratio - built.base.tap_ratio).max(axis=0)
+    # A regulator also makes up for where the one before it rests, and a capacitor moves it further.
+    explained = _STRAY_PU + 2 * allowance_pu(built)
+    if not (
+        names := [tap.transformer for tap, pu in zip(taps, apart, strict=True) if pu > explained]
+    ):
+        return []
+    return [
+        f"With no new DER, holding the set points moves some taps far from where the real controls "
+        f"leave them: {listed(names, 3)}. Regulators that run in parallel with different settings "
+        'do this, as do those in reverse. Check their settings, or set feeder.regulators = "auto".'
+    ]
 
 
 def beyond_allowance(testbed: Testbed, violations: pd.DataFrame) -> pd.DataFrame:

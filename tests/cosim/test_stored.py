@@ -22,3 +22,11 @@ def test_stored_results_open_redraw_replay_and_run_again(version, tmp_path):
     assert_replays(stored, "dynamic", tmp_path / "replay")
     again = cosim.hca(folder / "study.toml", settings={"dispatch.cases": "static"})
     assert again.summary["cases"]["static"]["capacity_percent"] == capacity
+
+
+def test_a_study_file_of_the_first_release_keeps_its_real_taps_and_its_capacities():
+    """The figures are those that the release published."""
+    stored = Path(__file__).parent / "stored" / "ieee123.toml"
+    cases = cosim.hca(stored).summary["cases"]
+    assert [case["capacity_percent"] for case in cases.values()] == [65, 124]
+    assert cases["static"]["real_taps"]["first_failure_percent"] == 66

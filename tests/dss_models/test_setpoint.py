@@ -103,6 +103,7 @@ def test_no_step_depends_on_the_one_before_and_the_capacitors_replay(steps, tmp_
     assert closed[13] < in_base[13]  # the PV has switched it off
     assert list(closed[dark]) == list(in_base[dark])  # and that leaves no trace after sunset
     assert_replays(results, "static", tmp_path / "replay", within_limits=False)
+    assert cosim.compare(results, tmp_path / "replay" / "Master.dss").summary["passed"]
 
 
 def test_a_step_is_the_same_after_any_other():

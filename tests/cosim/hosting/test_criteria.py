@@ -49,7 +49,7 @@ def test_the_closing_table_opens_with_the_capacities_the_gain_and_the_cause(cli)
     words = " ".join(out.split())
     points, kw = (dynamic[key] - static[key] for key in ("capacity_percent", "capacity_kw"))
     sentences = [
-        f"the feeder hosts {static['capacity_percent']:g} % ({static['capacity_kw']:,.0f} kW) of PV",
+        f"the feeder hosts {static['capacity_percent']:g} % ({static['capacity_kw']:,.0f} kW)",
         f"At {static['limit']['level_percent']:g} % it is stopped by",
         f"Coordination adds {points:g} points, or {kw:,.0f} kW.",
         "With the real taps, the static case",

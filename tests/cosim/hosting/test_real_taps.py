@@ -3,7 +3,7 @@ import pytest
 
 import cosim
 from tests.files import write
-from tests.regulated import ONLY_PV, STATIC, write_regulated
+from tests.regulated import CONTROL, ONLY_PV, REGULATOR, STATIC, write_regulated
 
 HALF_BAND_PU = 60 / (12470 / np.sqrt(3))
 
@@ -48,7 +48,7 @@ def test_the_figures_are_those_of_a_run_with_the_real_taps():
 
 
 def coarse_taps():
-    """Taps of 2.5 %, with a band of 1.7 %: the control rounds a move of under half a tap to none."""
+    """With taps of 2.5 %, the control rests outside its band until half a tap is needed."""
     return write_regulated(
         extra="edit transformer.reg wdg=2 numtaps=8\nedit vsource.source pu=1.02"
     )
@@ -112,6 +112,13 @@ def test_a_capacitor_that_hunts_is_named_with_no_der():
     )
     with pytest.raises(cosim.InputError, match=r"capcontrol\.bank never settles.*further apart"):
         cosim.hca(feeder=feeder, settings=STATIC)
+
+
+def test_parallel_regulators_with_different_set_points_are_named():
+    twin = f"{REGULATOR.replace('.reg ', '.twin ')}\nnew regcontrol.twin transformer=twin winding=2"
+    extra = f"{twin} {CONTROL} vreg=122.4\nbatchedit transformer..* xhl=7"
+    results = cosim.hca(feeder=write_regulated(extra=extra), settings=STATIC)
+    assert any("leave them: reg, twin" in words for words in results.summary["warnings"])
 
 
 def test_a_set_point_right_on_the_limit_is_no_violation():
