@@ -8,7 +8,6 @@ STUDIES = [
     ("year", {}),
     ("heat-pump", {}),
     ("ev", {}),
-    ("ev", {"limits.v_min_pu_by_kv.4.16": 0.975}),
     ("pv", AUTO),
     ("pv", {"feeder.regulators": "locked"}),
     ("pv", {"feeder.regulators": "neutral"}),

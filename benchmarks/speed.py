@@ -29,7 +29,8 @@ QUARTERS = {"time.step_minutes": 15}
 WEEK = {"dispatch.cases": "static", "time.hours": 168, **QUARTERS}
 HOURLY = {**BINDING, "dispatch.replan_hours": 1}
 UNSURE = {"forecast": {"solar_error_percent": 5, "margin_pu": 0.001, "compare": False}}
-PAPER_FLEET, COUNT = {"fleet.ev_percent": 0}, "uncertainty.scenarios"
+REAL_TAPS = {"feeder.regulators": "auto"}
+PAPER_FLEET, COUNT = {"fleet.ev_percent": 0, **REAL_TAPS}, "uncertainty.scenarios"
 MANY = PAPER_FLEET | {COUNT: 20}
 MOST_IN_ONE_PROGRAM = 113  # scenarios of IEEE 123, besides its inputs: `equivalent` refuses more
 
@@ -39,68 +40,61 @@ class Row:
     title: str
     ours: tuple  # a kind of job, and its settings
     beside: tuple
-    reach: str
     faster: bool = True  # the ratio is theirs over ours; otherwise ours over theirs
 
 
 def plan(method: str, scenarios: int) -> tuple:
     fleet = {"fleet.battery_percent": 20, "fleet.heat_pump_percent": 20, "fleet.ev_percent": 10}
     own = {"plan.method": method, "plan.fresh_scenarios": 0, "dispatch.cases": "dynamic"}
-    return "1 worker", fleet | own | {COUNT: scenarios}
+    return "1 worker", fleet | own | REAL_TAPS | {COUNT: scenarios}
 
 
 def rows(ieee8500: Path | None) -> list[Row]:
     table = [
-        Row("Dispatch, 24 steps; branch-flow", ("loop", BALANCED), ("loop", PAPER), "5×"),
+        Row("Dispatch, 24 steps; branch-flow", ("loop", BALANCED), ("loop", PAPER)),
         Row(
             "Dispatch, 96 steps; branch-flow",
             ("loop", BALANCED | QUARTERS),
             ("loop", PAPER | QUARTERS),
-            "20×",
         ),
-        Row("Dispatch; distopf", ("loop", BINDING), ("distopf", BINDING), "10×"),
-        Row("Static week; bare OpenDSS", ("simulate", WEEK), ("bare", WEEK), "3×", False),
-        Row("Static week; PyDSS", ("simulate", WEEK), ("pydss", WEEK), "1×"),
-        Row("Fast search; stepwise", ("hca", {}), ("hca", {"hca.search": "stepwise"}), "10×"),
-        Row("Re-planned hourly; one plan", ("loop", HOURLY), ("loop", BINDING), "6×", False),
+        Row("Dispatch; distopf", ("loop", BINDING), ("distopf", BINDING)),
+        Row("Static week; bare OpenDSS", ("simulate", WEEK), ("bare", WEEK), False),
+        Row("Static week; PyDSS", ("simulate", WEEK), ("pydss", WEEK)),
+        Row("Fast search; stepwise", ("hca", {}), ("hca", {"hca.search": "stepwise"})),
+        Row("Re-planned hourly; one plan", ("loop", HOURLY), ("loop", BINDING), False),
         Row(
             "The same with forecast error",
             ("loop", HOURLY | UNSURE),
             ("loop", BINDING | UNSURE),
-            "6×",
             False,
         ),
-        Row("96 steps; 24 steps", ("loop", BINDING | QUARTERS), ("loop", BINDING), "6×", False),
+        Row("96 steps; 24 steps", ("loop", BINDING | QUARTERS), ("loop", BINDING), False),
         Row(
             "30 days; 3 days",
             ("saved", {"time.hours": 720}),
             ("saved", {"time.hours": 72}),
-            "11×",
             False,
         ),
         Row(
             "A static year; a week",
             ("saved", WEEK | {"time.hours": 8760}),
             ("saved", WEEK),
-            "",
             False,
         ),
     ]
     two, one = ("2 workers", MANY), ("1 worker", MANY)
     table += [
-        Row("Scenarios: two workers; one", two, one, "1.7×"),
+        Row("Scenarios: two workers; one", two, one),
         Row(
             "Scenarios: each; a cold study",
             ("1 worker, each", MANY),
             ("1 worker", PAPER_FLEET),
-            "0.5×",
             False,
         ),
         Row(
             "Scenarios: 100; 10",
             ("2 workers", PAPER_FLEET | {COUNT: 100}),
             ("2 workers", PAPER_FLEET | {COUNT: 10}),
-            "1.3× the MB",
             False,
         ),
     ]
@@ -109,15 +103,12 @@ def rows(ieee8500: Path | None) -> list[Row]:
             "Plan: accelerated; equivalent",
             plan("accelerated", MOST_IN_ONE_PROGRAM),
             plan("equivalent", MOST_IN_ONE_PROGRAM),
-            "5×",
         ),
-        Row("Plan: decomposed, 40; 4", plan("decomposed", 40), plan("decomposed", 4), "12×", False),
+        Row("Plan: decomposed, 40; 4", plan("decomposed", 40), plan("decomposed", 4), False),
     ]
     if ieee8500:
         large = {"feeder.source": str(ieee8500.resolve())}
-        table.append(
-            Row("IEEE 8500; IEEE 123", ("simulate", large), ("simulate", {}), "40×", False)
-        )
+        table.append(Row("IEEE 8500; IEEE 123", ("simulate", large), ("simulate", {}), False))
     return table
 
 
@@ -173,7 +164,6 @@ def cells(row: Row, ours: dict, beside: dict) -> list[str]:
         row.title,
         f"{ours['seconds']:.2f} and {beside['seconds']:.2f}",
         f"{1 / ratio:.1f}× faster" if row.faster else f"{ratio:.1f}× the time",
-        row.reach,
         shares,
         "; ".join(notes),
     ]
@@ -185,8 +175,8 @@ def main() -> None:
     parser.add_argument("--peers", type=Path, default=Path(".peers"), metavar="FOLDER")
     parser.add_argument("titles", nargs="*", metavar="ROW")
     given = parser.parse_args()
-    print("| Work; beside | Seconds | Ratio | Aim | Build / solve / OpenDSS, % | Also |")
-    print("|---|---|---|---|---|---|")
+    print("| Work; beside | Seconds | Ratio | Build / solve / OpenDSS, % | Also |")
+    print("|---|---|---|---|---|")
     for row in rows(given.ieee8500):
         if not given.titles or any(part in row.title for part in given.titles):
             sides = (

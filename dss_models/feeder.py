@@ -17,7 +17,7 @@ from dss_models.engine import METHODS, Engine
 from dss_models.equivalent import Equivalent
 from dss_models.errors import FeederError
 from dss_models.export import START_NAME, Wiring, shape_commands, single_step_banks
-from dss_models.hunting import why_unsettled
+from dss_models.hunting import failure_with_no_der
 from dss_models.network import Admittance, BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.opening import open_circuit
 from dss_models.readings import OperatingPoint, Readings
@@ -154,21 +154,6 @@ class Feeder:
         self._setpoints_kva[:] = p_kw + 1j * q_kvar
         return self._read(self._solve(acting))
 
-    def failure_with_no_der(self, readings: Readings, where: str) -> str:
-        """The cause and the remedy, for one step's readings that did not converge."""
-        if readings.unsettled < 0:
-            return (
-                f"With no new DER, the power flow does not converge {where}. Check the load, or "
-                'set feeder.regulators = "locked" with feeder.taps.'
-            )
-        control = self.opened.control_names[readings.unsettled]
-        words = f"With no new DER, {control} never settles {where}. {self.why_unsettled(control)}"
-        return words + ' With feeder.regulators = "auto" it may rest.' * self.at_setpoints
-
-    def why_unsettled(self, control: str) -> str:
-        opened, real_taps = self.opened, not self.at_setpoints
-        return why_unsettled(control, opened.regulators, opened.controls.taps, real_taps)
-
     def point(self, readings: Readings) -> OperatingPoint:
         """Of the last step, whose readings these are."""
         site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
@@ -256,7 +241,8 @@ class Feeder:
             )
             readings = self.step(profile, np.zeros(0), np.zeros(0))
         if not readings.converged:
-            raise FeederError(self.failure_with_no_der(readings, f"in {self.circuit.source}"))
+            where = f"in {self.circuit.source}"
+            raise FeederError(failure_with_no_der(self.opened, self.at_setpoints, readings, where))
         self.start = self.controls
         return readings
 

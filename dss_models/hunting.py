@@ -1,8 +1,7 @@
 """Why a control may never settle, and what the user can do about it."""
 
-from collections.abc import Sequence
-
-from dss_models.controls import Tap
+from dss_models.opening import Opened
+from dss_models.readings import Readings
 from dss_models.regulators import Regulator
 
 _REMEDIES = {
@@ -12,8 +11,9 @@ _REMEDIES = {
 }
 
 
-def narrow_band(regulator: Regulator, tap: Tap) -> str | None:
+def narrow_band(opened: Opened, regulator: Regulator) -> str | None:
     """The cause and the remedy, if one tap moves the voltage by more than the band is wide."""
+    tap = opened.controls.taps[regulator.tap]
     band_v, tap_v = regulator.forward.band_v, tap.step / regulator.pu_per_volt
     if band_v >= tap_v:
         return None
@@ -23,13 +23,24 @@ def narrow_band(regulator: Regulator, tap: Tap) -> str | None:
     )
 
 
-def why_unsettled(
-    control: str, regulators: Sequence[Regulator], taps: Sequence[Tap], real_taps: bool
-) -> str:
-    for regulator in regulators:
+def failure_with_no_der(opened: Opened, at_setpoints: bool, readings: Readings, where: str) -> str:
+    """The cause and the remedy, for a step of the base case that has no solution."""
+    if readings.unsettled < 0:
+        return (
+            f"With no new DER, the power flow does not converge {where}. Check the load, or set "
+            'feeder.regulators = "locked" with feeder.taps.'
+        )
+    control = opened.control_names[readings.unsettled]
+    cause = why_unsettled(opened, at_setpoints, control)
+    other_mode = ' With feeder.regulators = "auto" it may come to rest.' if at_setpoints else ""
+    return f"With no new DER, {control} never settles {where}. {cause}{other_mode}"
+
+
+def why_unsettled(opened: Opened, at_setpoints: bool, control: str) -> str:
+    for regulator in opened.regulators:
         if regulator.name != control:
             continue
-        if real_taps and (cause := narrow_band(regulator, taps[regulator.tap])):
+        if not at_setpoints and (cause := narrow_band(opened, regulator)):
             return cause
         if regulator.limit_v:
             return (

@@ -63,20 +63,22 @@ class TapResponse:
     ) -> None:
         found = ((tap, tap.held(volts, ratios[tap.regulator.tap])) for tap in taps)
         moving = [(tap, deviation) for tap, deviation in found if deviation]
-        self._gradient, self._drawn = np.zeros((2, len(moving), len(volts)), dtype=complex)
+        gradient, drawn = np.zeros((2, len(moving), len(volts)), dtype=complex)
         self._own_amps: list[tuple[int, ComplexArray]] = []
         own_gain = np.zeros(len(moving))
         for row, (tap, deviation) in enumerate(moving):
             regulator, ratio = tap.regulator, ratios[tap.regulator.tap]
             amps = tap.admittance_slope(ratio) @ volts[regulator.nodes]
             self._own_amps.append((regulator.transformer.first_conductor, amps))
-            np.add.at(self._drawn[row], regulator.nodes, amps)
+            np.add.at(drawn[row], regulator.nodes, amps)
             compensator = deviation.per_amp * tap.admittance(ratio)[deviation.conductor]
-            np.add.at(self._gradient[row], regulator.nodes, compensator)
-            self._gradient[row, list(deviation.nodes)] += deviation.per_volt * np.array([1, -1])
+            np.add.at(gradient[row], regulator.nodes, compensator)
+            gradient[row, list(deviation.nodes)] += deviation.per_volt * np.array([1, -1])
             own_gain[row] = (deviation.per_amp * amps[deviation.conductor]).real
-        self._volts, self._volts_per_ratio = volts, solved(-self._drawn)
-        gain = (self._gradient @ self._volts_per_ratio.T).real + np.diag(own_gain)
+        self._sensed = np.flatnonzero(gradient.any(axis=0))  # the few nodes that G depends on
+        self._gradient, self._volts_per_ratio = gradient[:, self._sensed], solved(-drawn)
+        self._kva_per_ratio = drawn.conj() @ volts / 1e3
+        gain = (gradient @ self._volts_per_ratio.T).real + np.diag(own_gain)
         self._inverse_gain = np.linalg.pinv(gain, _WEAKEST_GAIN)
 
     def weights(self, weights: ComplexArray, per_ratio: FloatArray | float = 0.0) -> ComplexArray:
@@ -85,11 +87,13 @@ class TapResponse:
         An output changes by Re(weights dV) + per_ratio dt, with `per_ratio` as [output, tap].
         """
         effect = (weights @ self._volts_per_ratio.T).real + per_ratio
-        return weights - (effect @ self._inverse_gain) @ self._gradient
+        regulated = weights.copy()
+        regulated[:, self._sensed] -= effect @ self._inverse_gain @ self._gradient
+        return regulated
 
     def response(self, held: ComplexArray) -> ComplexArray:
         """Changes of the node voltages, one to a row, once the taps have answered them."""
-        moves = -(held @ self._gradient.T).real @ self._inverse_gain.T
+        moves = -(held[:, self._sensed] @ self._gradient.T).real @ self._inverse_gain.T
         return held + moves @ self._volts_per_ratio
 
     def amps_per_ratio(self, conductors: IntArray) -> ComplexArray:
@@ -102,5 +106,4 @@ class TapResponse:
 
     def losses_per_ratio(self) -> FloatArray:
         """[kW or kvar, tap], at constant voltages."""
-        kva = self._drawn.conj() @ self._volts / 1e3
-        return np.stack([kva.real, kva.imag])
+        return np.stack([self._kva_per_ratio.real, self._kva_per_ratio.imag])

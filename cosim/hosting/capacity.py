@@ -1,6 +1,7 @@
 """The hosting capacity of one case: search the levels, then confirm the answer."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,10 @@ class SearchContext:
         built = self.built and self.built.with_settings(section, **values)
         return SearchContext(self.testbed.with_settings(section, **values), built, self.days)
 
+    def judged_on(self, limit: Mapping[str, Any]) -> Testbed:
+        """The testbed on which a limit was met."""
+        return self.built if self.built and "real_taps" in limit else self.testbed
+
     def levels(self, case: str, progress: Progress) -> Levels:
         return Levels(self.testbed, case, progress, self.days.stretches() if self.days else None)
 
@@ -57,7 +62,11 @@ class Capacity:
 def find_capacity(
     context: SearchContext, case: str, guess_percent: float, progress: Progress
 ) -> Capacity:
-    """A level that fails its confirmation becomes the bound of another search."""
+    """Search the levels, lower the answer if the real taps demand it, and confirm it.
+
+    The confirmation runs the whole period. A level that fails it becomes the bound of another
+    search, and the days on which it failed become critical days.
+    """
     levels = context.levels(case, progress)
     _ensure_placeable(levels)
     bound = at_setpoints = levels.at_ceiling()
@@ -93,12 +102,11 @@ def find_capacity(
     else:  # the study's own taps are real ones
         first_failure = {"first_failure_percent": edge.limit.get("level_percent")}
         real_taps = tap_figures(context.testbed, run.readings) | first_failure
-    judged_on = context.built if context.built and "real_taps" in edge.limit else context.testbed
     return Capacity(
         level=edge.level,
         percent=levels.percent(edge.level),
         kw=levels.kw(edge.level),
-        limit=edge.limit | existing_condition(judged_on, edge.limit),
+        limit=edge.limit | existing_condition(context.judged_on(edge.limit), edge.limit),
         run=run,
         levels=[outcome.row for _, outcome in sorted(levels.outcomes.items())],
         every_level_run=not context.days and all(n in levels.outcomes for n in range(edge.level)),

@@ -28,6 +28,7 @@ from cosim.results.frames import with_case
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.study.dispatch import REACTIVE
+from dss_models.hunting import why_unsettled
 from scenarios.devices import KINDS
 from scenarios.messages import listed
 
@@ -105,10 +106,11 @@ def _warnings(
             "not pass either. Lower the rest of the fleet, or look at the limit that it breaks."
         )
     if limit["kind"] == UNSETTLED:
-        judged_on = context.built if context.built and "real_taps" in limit else context.testbed
+        feeder = context.judged_on(limit).feeder
+        cause = why_unsettled(feeder.opened, feeder.at_setpoints, limit["element"])
         yield (
             f"At {limit['level_percent']:g} %, {limit['element']} never settles, so no higher "
-            f"{case} capacity can be confirmed. {judged_on.feeder.why_unsettled(limit['element'])}"
+            f"{case} capacity can be confirmed. {cause}"
         )
     if (again := passes_again_percent(context, case, capacity, progress)) is not None:
         yield (

@@ -217,7 +217,7 @@ def _regulators(testbed: Testbed) -> Iterator[str]:
     opened, mode = testbed.feeder.opened, testbed.study.feeder.regulators
     if mode not in ("auto", "setpoint"):
         return
-    causes = {r.name: narrow_band(r, opened.controls.taps[r.tap]) for r in opened.regulators}
+    causes = {r.name: narrow_band(opened, r) for r in opened.regulators}
     if narrow := [name for name, cause in causes.items() if cause]:
         yield f"With its real taps, {listed(narrow, 3)} may never settle. {causes[narrow[0]]}"
     reversing = [r.name for r in opened.regulators if r.reverse and not r.cogeneration]

@@ -19,6 +19,7 @@ from dss_models.balanced import balanced_circuit
 from dss_models.circuit import Circuit
 from dss_models.equivalent import Equivalent
 from dss_models.feeder import Feeder, Operation
+from dss_models.hunting import failure_with_no_der
 from dss_models.limits import Limits
 from dss_models.network import BoolArray, FloatArray, IntArray, Network
 from dss_models.readings import OperatingPoint, Readings
@@ -175,7 +176,9 @@ def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Te
         base.fill(step, readings := feeder.step(profile, none, none))
         if not readings.converged:
             when = f"at {scenario.timeline.times[step]:%Y-%m-%d %H:%M}"
-            raise InputError(feeder.failure_with_no_der(readings, when))
+            raise InputError(
+                failure_with_no_der(feeder.opened, feeder.at_setpoints, readings, when)
+            )
     stated, eased = study_limits(
         study.limits, network, base, 2 * RESOLUTION_PU * feeder.at_setpoints
     )
