@@ -140,13 +140,16 @@ def _outside(found: Summary, percent: float) -> str:
         f"branch above {numeral(found['loading_max_percent'], '.1f')} %."
     )
     if hours := found["node_hours_outside"]:
-        words += f" Its voltages are outside the limits for {hours:,.5g} node-hours"
+        words += (
+            f" Its voltages are outside the limits for {hours:,.5g} node-hour{'s' * (hours != 1)}"
+        )
         base = found.get("base_node_hours_outside")
         words += f", against {base:,.5g} with no new DER." if base else "."
         words += f" No limit is passed, or made worse, by more than {_band(found)}."
     first = found.get("first_failure_percent")
     if first is not None and first < percent:
-        words += f" The dead bands first let it pass a limit at {first:g} %."
+        where = f"from {first:g} % on" if first else "even at 0 %"
+        words += f" A resting tap can carry it past a limit {where}."
     return words
 
 
