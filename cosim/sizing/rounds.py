@@ -54,6 +54,11 @@ class Sizing:
         self._among = np.ones(len(self.kw), dtype=bool)
         if not self._dispatched:
             self._under_rules(sample.hardest, _FIRST_REACH, _MOST_ROUNDS)
+            if sample.at_setpoints:
+                # The limits that broke on the way were linearised far from here, and shut out
+                # better sizes. With real taps they must stay, as they warn of other tap positions.
+                self._broken.clear()
+                self._under_rules(sample.hardest, _LATER_REACH, _MOST_ROUNDS)
         else:
             self._under_rules(sample.hardest[:1], _FIRST_REACH, _ROUNDS_TO_START)
             self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _DISPATCHED_ROUNDS[0])

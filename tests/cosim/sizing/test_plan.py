@@ -71,13 +71,18 @@ def test_the_devices_table_serves_as_a_placement_for_one_case(reference):
     )
 
 
+def at_setpoints(case):
+    """What a method finds, before the real taps may shrink it."""
+    return case["real_taps"]["lowered_from_percent"] or case["capacity_percent"]
+
+
 @pytest.mark.parametrize("method", ["equivalent", "decomposed"])
 def test_the_methods_agree(reference, method):
     settings = SIX | QUICK | {"plan.method": method}
     for case, found in cosim.plan("tiny", settings=settings, workers=1).summary["cases"].items():
         known = reference.summary["cases"][case]
         assert found["feasibility_rate"] == 1
-        assert found["capacity_kw"] == pytest.approx(known["capacity_kw"], rel=0.01)
+        assert at_setpoints(found) == pytest.approx(at_setpoints(known), rel=0.01)
         if method == "decomposed":
             assert known["objective"] <= found["bound"] <= 1.05 * known["objective"]
 
