@@ -15,7 +15,7 @@ import numpy as np
 import opendssdirect
 
 import cosim
-from cosim.study.load import parse_setting
+from cosim.config.loading import parse_setting
 
 COLUMNS = (
     "Feeder|Nodes|Source kW|Broken with no DER|Static|Limit|Dynamic|Limit|Replay error|Seconds"

@@ -17,15 +17,15 @@ from pathlib import Path
 
 import cosim.commands.hca
 import cosim.commands.simulate
+from cosim.config.loading import load_study
 from cosim.loop.run import run_case
-from cosim.loop.testbed import open_testbed
+from cosim.prepare.context import open_testbed
 from cosim.progress import Progress
-from cosim.study.load import load_study
-from dss_models.feeder import Feeder
-from optimizers.branch_flow import BranchFlow
-from optimizers.conic import Conic
-from optimizers.program import Dispatch
-from optimizers.three_phase import ThreePhase
+from dss_models.engine.feeder import Feeder
+from optimizers.dispatch.dispatch_program import Dispatch
+from optimizers.networks.branch_flow import BranchFlow
+from optimizers.networks.three_phase import ThreePhase
+from optimizers.solvers.conic import Conic
 
 MOST_REPEATS, ENOUGH_SECONDS = 5, 15
 PARTS = {

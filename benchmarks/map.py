@@ -14,7 +14,7 @@ import numpy as np
 from peers.bisection import Bisection
 
 import cosim
-from cosim.study.load import parse_setting
+from cosim.config.loading import parse_setting
 
 
 def main() -> None:

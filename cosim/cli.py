@@ -229,13 +229,13 @@ def main() -> None:
 
 
 def _settings(options: list[str] | None) -> dict[str, Any]:
-    from cosim.study.load import parse_setting
+    from cosim.config.loading import parse_setting
 
     return dict(parse_setting(option) for option in options or [])
 
 
 def _show(results: "cosim.Results", as_json: bool, quiet: bool) -> None:
-    from cosim.display.terminal import print_summary
+    from cosim.display.text.terminal import print_summary
 
     if as_json:
         print(json.dumps(results.summary, indent=2))

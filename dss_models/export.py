@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dss_models.circuit import SCRIPT_NAME, script
-from dss_models.controls import ControlState
-from dss_models.network import FloatArray, Names, Network
+from dss_models.network.controls import ControlState
+from dss_models.network.model import FloatArray, Names, Network
 from dss_models.syntax import quote
 
 START_NAME = "start.dss"

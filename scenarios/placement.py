@@ -12,8 +12,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
-from scenarios.chance import stream
 from scenarios.devices.base import Devices, Grouping, Siting
+from scenarios.random_streams import stream
 
 PlacementRule: TypeAlias = Literal["proportional", "random", "near", "far"]
 

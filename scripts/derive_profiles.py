@@ -1,4 +1,4 @@
-"""Derive the tables in scenarios/tables from the public files that NOTICE.md credits.
+"""Derive the tables in scenarios/profiles/tables from the public files that NOTICE.md credits.
 
     python scripts/derive_profiles.py FOLDER
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pvlib
 
-from scenarios.solar import Position, solar_output
+from scenarios.profiles.solar import Position, solar_output
 
 WEATHER = "USA_CA_San.Francisco.Intl.AP.724940_TMY3.epw"
 PRICES = "caiso_lmp_da_hr_zones_2021.csv"
@@ -21,7 +21,7 @@ HOMES = "citylearn_alameda_100_homes_non_shiftable_load.csv.gz"
 SESSIONS = "norway_ev_charging_reports.csv"
 HOT_WATER = "resstock_2022_amy2018_AL_100140-0.parquet"
 
-TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "tables"
+TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "profiles" / "tables"
 WINTER_MONTHS = (11, 12, 1, 2)
 EV_HABITS = 400
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import cosim
-from cosim.study.load import load_study
+from cosim.config.loading import load_study
 
 WORLDS = {
     "balanced": {

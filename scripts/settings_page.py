@@ -10,8 +10,8 @@ from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from cosim.study.schema import Study
-from cosim.study.write import toml_value
+from cosim.config.schema import Study
+from cosim.config.writing import toml_value
 
 PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
 HEADING = """\

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cosim.cli import main
-from cosim.display import style
+from cosim.display.charts import style
 
 settings.register_profile(
     "seeded",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cosim.study.schema import Study
+from cosim.config.schema import Study
 from scenarios.devices import KINDS
 from scenarios.devices.base import Siting
 from scenarios.fleet import Fleet

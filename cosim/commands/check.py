@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cosim.commands.conduct import conduct
+from cosim.commands.running import conduct
+from cosim.config.loading import Location
 from cosim.loop.run import Run
-from cosim.loop.testbed import Testbed
 from cosim.loop.violations import broken_limits
+from cosim.prepare.context import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather, worst
 from cosim.results.tables import loadings, voltages
-from cosim.study.load import Location
-from dss_models.readings import Readings
+from dss_models.network.readings import Readings
 from scenarios.fleet import Fleet
 
 

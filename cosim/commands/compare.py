@@ -5,14 +5,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from cosim.comparison.settings import Settings, stored_settings
-from cosim.comparison.sources import open_sides
-from cosim.comparison.verdict import judge
+from cosim.config.loading import Location
 from cosim.errors import InputError, as_input_errors
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
 from cosim.results.store import KIND, Results
-from cosim.study.load import Location
+from cosim.studies.comparison.comparison_settings import Settings, stored_settings
+from cosim.studies.comparison.opening_sides import open_sides
+from cosim.studies.comparison.verdict import judge
 
 
 def compare(

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from cosim.config.loading import Location
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.spreadsheets import WORKBOOK_NAME, write_csv, write_workbook
 from cosim.results.store import Results
-from cosim.study.load import Location
 from dss_models.circuit import SCRIPT_NAME
 from dss_models.export import START_NAME, Replay, Wiring, replay_files
 from scenarios.arrays import FloatArray
@@ -98,16 +98,16 @@ def _circuit_or_programs(
             }
             write_files(folder, replay_files({**files, START_NAME: start}, _replay(results, case)))
             return to / "Master.dss"
-        from cosim.results import models  # it loads the solvers, which take a second
+        from cosim.studies import model_export  # it loads the solvers, which take a second
 
         if format == "balanced":
-            models.write_balanced(results, folder)
+            model_export.write_balanced(results, folder)
             return to / "Master.dss"
         if format == "scenarios":
-            models.write_scenarios(results, folder)
+            model_export.write_scenarios(results, folder)
             return to
-        models.write_programs(results, case, folder, format, horizon)
-        return to / models.INDEX_NAME
+        model_export.write_programs(results, case, folder, format, horizon)
+        return to / model_export.INDEX_NAME
 
 
 def _replay(results: Results, case: str) -> Replay:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.conduct import conduct_resumably
-from cosim.ensemble.journal import Journal
-from cosim.ensemble.study import over_scenarios
-from cosim.hosting.study import capacity_results
-from cosim.loop.testbed import Testbed
+from cosim.commands.running import conduct_resumably
+from cosim.config.loading import Location
+from cosim.prepare.context import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results
-from cosim.study.load import Location
+from cosim.studies.ensemble.monte_carlo import over_scenarios
+from cosim.studies.hosting.all_cases import capacity_results
+from cosim.studies.journal import Journal
 
 
 def hca(

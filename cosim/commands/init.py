@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.config.loading import Location, load_study
+from cosim.config.writing import study_text
 from cosim.errors import InputError, as_input_errors
-from cosim.study.load import Location, load_study
-from cosim.study.write import study_text
 
 
 def init(

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.conduct import conduct_resumably
-from cosim.mapping.study import map_results
+from cosim.commands.running import conduct_resumably
+from cosim.config.loading import Location
 from cosim.results.store import Results
-from cosim.study.load import Location
+from cosim.studies.mapping.bus_map import map_results
 
 
 def map(

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.conduct import conduct
+from cosim.commands.running import conduct
+from cosim.config.loading import Location
 from cosim.results.store import Results
-from cosim.sizing.study import plan_results
-from cosim.study.load import Location
+from cosim.studies.sizing.planning import plan_results
 
 
 def plan(

@@ -3,10 +3,10 @@
 from datetime import datetime
 from pathlib import Path
 
-from cosim.display.page import report_files
+from cosim.config.loading import Location
+from cosim.display.html.page import report_files
 from cosim.results.folder import update_files
 from cosim.results.store import Results
-from cosim.study.load import Location
 
 
 def report(folder: Location, *, time: str | datetime | None = None) -> Path:

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.conduct import conduct
-from cosim.loop.audit import baseline_alone
-from cosim.loop.replanning import forecast_figures, outcome
+from cosim.commands.running import conduct
+from cosim.config.loading import Location
 from cosim.loop.run import Run, run_case
-from cosim.loop.testbed import Testbed
+from cosim.prepare.audit import baseline_alone
+from cosim.prepare.context import Testbed
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
-from cosim.study.load import Location
+from cosim.studies.forecast_cost import forecast_figures, outcome
 from scenarios.fleet import Fleet
 
 

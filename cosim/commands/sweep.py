@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.conduct import conduct_resumably
+from cosim.commands.running import conduct_resumably
+from cosim.config.loading import Location
 from cosim.results.store import Results
-from cosim.sizing.sweep import sweep_results
-from cosim.study.load import Location
+from cosim.studies.sizing.grid_sweep import sweep_results
 
 
 def sweep(

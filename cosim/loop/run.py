@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cosim.loop.controllers import CONTROLLERS, Static, Window
-from cosim.loop.testbed import Testbed
+from cosim.config.dispatch_settings import DispatchSettings
+from cosim.control.controllers import CONTROLLERS, Static, Window
 from cosim.loop.violations import find_violations
+from cosim.prepare.context import Testbed
 from cosim.progress import Progress
-from cosim.study.dispatch import DispatchSettings
-from dss_models.readings import Readings
+from dss_models.network.readings import Readings
 from dss_models.spooling import room_for
-from optimizers.plan import Plan
+from optimizers.dispatch.problem import Plan
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.fleet import Fleet, Schedule
 from scenarios.timeline import Timeline

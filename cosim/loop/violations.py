@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.loop.testbed import Testbed
-from dss_models.limits import Limits
-from dss_models.network import FloatArray, IntArray, Network
-from dss_models.readings import Readings
+from cosim.prepare.context import Testbed
+from dss_models.limits.bounds import Limits
+from dss_models.network.model import FloatArray, IntArray, Network
+from dss_models.network.readings import Readings
 from dss_models.spooling import pieces
 from scenarios.devices.base import Envelope
 from scenarios.fleet import Fleet

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.loop.run import Run
-from cosim.loop.testbed import Testbed
+from cosim.prepare.context import Testbed
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, in_pieces
-from optimizers.network import PRICE_PARTS
+from optimizers.networks.base import PRICE_PARTS
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 
 _DOLLARS = [f"{part}_usd" for part in PRICE_PARTS]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cosim.display.page import notebook_html, report_files, words_for
+from cosim.display.html.page import notebook_html, report_files, words_for
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.map_files import write_map_files
@@ -48,16 +48,16 @@ class Results:
     @property
     def figures(self) -> dict[str, str]:
         """The caption of each figure that these results have, by its name."""
-        from cosim.display.figures import catalogue
+        from cosim.display.charts.catalogue import catalogue
 
         charts = catalogue(self.summary, self.tables, self.settings, None)
         return {name: caption for name, caption, _ in charts}
 
     def figure(self, name: str, time: str | datetime | None = None) -> "Figure":
         """Draw one of `figures`. `time` chooses the step for those that show a single step."""
-        from cosim.display import figures, style
+        from cosim.display.charts import catalogue, style
 
-        for each, _, draw in figures.catalogue(self.summary, self.tables, self.settings, time):
+        for each, _, draw in catalogue.catalogue(self.summary, self.tables, self.settings, time):
             if each == name:
                 return style.drawn(draw)
         raise InputError(

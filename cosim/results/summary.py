@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.loop.audit import assumptions, audit
-from cosim.loop.limits import voltage_levels
+from cosim.config.writing import study_text
 from cosim.loop.run import Run
-from cosim.loop.testbed import Testbed
-from cosim.results import dispatch, market
+from cosim.prepare.audit import assumptions, audit
+from cosim.prepare.context import Testbed
+from cosim.prepare.study_limits import voltage_levels
+from cosim.results import dispatch_record, market
 from cosim.results.piecewise import as_tables
 from cosim.results.store import FORMAT, Results
 from cosim.results.tables import study_tables
-from cosim.study.write import study_text
-from dss_models import engine
+from dss_models.engine import instance
 
 _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
 
@@ -40,7 +40,11 @@ def gather(
         "versions": versions(),
         "warnings": [
             *warnings,
-            *(said for case, run in runs.items() for said in dispatch.warnings(testbed, case, run)),
+            *(
+                said
+                for case, run in runs.items()
+                for said in dispatch_record.warnings(testbed, case, run)
+            ),
             *_caveats(runs),
             *testbed.inputs.warnings,
             *audit(testbed),
@@ -83,7 +87,7 @@ def gather(
 
 def versions() -> dict[str, str]:
     packages = {name: version(name) for name in _PACKAGES}
-    return {**packages, "opendss": engine.version(), "python": platform.python_version()}
+    return {**packages, "opendss": instance.version(), "python": platform.python_version()}
 
 
 def worst(violations: pd.DataFrame) -> dict[str, Any] | None:
@@ -118,7 +122,7 @@ def _case(testbed: Testbed, run: Run, settled: dict[str, float]) -> dict[str, An
     }
     if run.objective is not None:
         figures["objective"] = run.objective
-        figures |= dispatch.findings(run)
+        figures |= dispatch_record.findings(run)
     figures["settlement"] = settled
     return figures
 

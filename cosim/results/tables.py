@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cosim.loop.limits import bus_bands_pu, judged_branches, judged_buses
 from cosim.loop.run import Run
-from cosim.loop.testbed import Testbed
-from cosim.results import dispatch, market
+from cosim.prepare.context import Testbed
+from cosim.prepare.study_limits import bus_bands_pu, judged_branches, judged_buses
+from cosim.results import dispatch_record, market
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, cases_joined, in_pieces
 from dss_models.export import Wiring
-from dss_models.network import Network
-from dss_models.readings import Readings
+from dss_models.network.model import Network
+from dss_models.network.readings import Readings
 from scenarios.fleet import join
 
 
@@ -125,7 +125,7 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, Table]:
         **_capacitors(testbed, run),
         "violations": run.violations,
         **market.tables(testbed, run),
-        **dispatch.tables(run),
+        **dispatch_record.tables(run),
     }
 
 

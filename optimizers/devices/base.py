@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from optimizers.affine import FREE, Affine, Cost, joined, squares
-from optimizers.blocks import Block
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import FREE, Affine, Cost, joined, squares
+from optimizers.modelling.blocks import Block
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.base import Devices
 

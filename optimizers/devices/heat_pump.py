@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizers.affine import Affine, Cost, Rule, joined, squares
 from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import Affine, Cost, Rule, joined, squares
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.heat_pump import HeatPumps
 

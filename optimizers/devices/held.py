@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizers.affine import Affine
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import Affine
 from scenarios.arrays import FloatArray
 from scenarios.devices.base import Devices
 from scenarios.devices.project import Projects

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizers.affine import FREE, Affine, Cost, Rule, squares
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import FREE, Affine, Cost, Rule, squares
 from scenarios.arrays import FloatArray
 from scenarios.devices.pv import SolarArrays
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from optimizers.affine import Affine, Cost, Rule, cone, squares
 from optimizers.devices.base import DeviceModel, Modes, TwoWay, cycling, previous
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import Affine, Cost, Rule, cone, squares
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.battery import Batteries
 from scenarios.devices.ev import ElectricVehicles

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from optimizers.affine import Affine, Cost, Rule
 from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
+from optimizers.modelling.affine import Affine, Cost, Rule
 from scenarios.arrays import FloatArray
 from scenarios.devices.water_heater import WaterHeaters
 

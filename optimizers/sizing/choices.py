@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_models.network import ComplexArray
-from optimizers.affine import Affine
-from optimizers.blocks import Block
+from dss_models.network.model import ComplexArray
+from optimizers.modelling.affine import Affine
+from optimizers.modelling.blocks import Block
 from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.fleet import Fleet, Schedule
 

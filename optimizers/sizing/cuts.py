@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dss_models.limits import Limits
-from dss_models.network import ComplexArray, Network
-from dss_models.readings import OperatingPoint
-from dss_models.sensitivity import Sensitivity, Structure
-from optimizers.network import BACK_OFF
+from dss_models.limits.bounds import Limits
+from dss_models.network.model import ComplexArray, Network
+from dss_models.network.readings import OperatingPoint
+from dss_models.network.sensitivity import Sensitivity, Structure
+from optimizers.networks.base import BACK_OFF
 from optimizers.sizing.choices import Choices
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dss_models.network import ComplexArray
-from optimizers.blocks import Program
+from dss_models.network.model import ComplexArray
+from optimizers.dispatch.dispatch_program import Solution
+from optimizers.dispatch.problem import DispatchOptions, Grid
+from optimizers.dispatch.rounds import Rounds, rehearse
 from optimizers.horizon import Horizon
-from optimizers.network import PRICE_PARTS, Prices
-from optimizers.plan import DispatchOptions, Grid
-from optimizers.program import Solution
-from optimizers.rounds import Rounds, rehearse
+from optimizers.modelling.blocks import Program
+from optimizers.networks.base import PRICE_PARTS, Prices
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.scaled import costs_by_device
 from optimizers.sizing.stage import Candidates, sizing_modes
-from optimizers.solvers import SolverOptions, solve
+from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet
 

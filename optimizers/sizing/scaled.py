@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from optimizers.affine import Affine, Rule, Squares, joined
-from optimizers.blocks import Block
 from optimizers.devices.base import DeviceModel
+from optimizers.modelling.affine import Affine, Rule, Squares, joined
+from optimizers.modelling.blocks import Block
 from scenarios.arrays import FloatArray, IntArray
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import eye_array
 
-from dss_models.network import ComplexArray
-from optimizers.affine import Affine, Cost, joined
-from optimizers.blocks import Block
+from dss_models.network.model import ComplexArray
 from optimizers.devices import MODELS
 from optimizers.devices.base import Modes
+from optimizers.dispatch.dispatch_program import FleetModel
+from optimizers.dispatch.problem import Grid
+from optimizers.dispatch.rounds import Rehearsal, network_model, rehearse
 from optimizers.horizon import Horizon
-from optimizers.network import Injections
-from optimizers.plan import Grid
-from optimizers.program import FleetModel
-from optimizers.rounds import Rehearsal, network_model, rehearse
+from optimizers.modelling.affine import Affine, Cost, joined
+from optimizers.modelling.blocks import Block
+from optimizers.networks.base import Injections
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.scaled import Scaled

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from scenarios.arrays import FloatArray, IntArray, Names
-from scenarios.chance import uniform
+from scenarios.random_streams import uniform
 from scenarios.scenario import Scenario
 from scenarios.settings import Section
 

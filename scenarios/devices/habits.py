@@ -11,8 +11,8 @@ its phase nearest to that of all their homes, so that grouping adds no coinciden
 import numpy as np
 
 from scenarios.arrays import FloatArray, IntArray
-from scenarios.chance import uniform
 from scenarios.devices.base import Grouping, Siting
+from scenarios.random_streams import uniform
 from scenarios.scenario import EvHabits
 
 # Steps of this share of a circle spread any number of points evenly around it.

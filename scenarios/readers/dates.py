@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from scenarios.arrays import FloatArray
+from scenarios.profiles.series import DAY_S
 from scenarios.readers.hints import DateOrder
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.tabular import Table
-from scenarios.series import DAY_S
 from scenarios.zones import offset_in
 
 _EXCEL_1970 = 25569  # days

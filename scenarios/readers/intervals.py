@@ -9,10 +9,10 @@ import pandas as pd
 
 from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.errors import ScenarioError
+from scenarios.profiles.series import DAY_S, HOUR_S, Series, moment
 from scenarios.readers.hints import Hints, Marks
 from scenarios.readers.stamps import Stamps, as_typical, read_stamps
 from scenarios.readers.tabular import Table
-from scenarios.series import DAY_S, HOUR_S, Series, moment
 from scenarios.zones import standard_offset
 
 MAX_STEP_H = 6

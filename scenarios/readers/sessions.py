@@ -11,12 +11,12 @@ import pandas as pd
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
+from scenarios.profiles.series import DAY_S, HOUR_S
 from scenarios.readers import dates
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.tabular import Table, squashed
 from scenarios.scenario import STAY_H, EvHabits
-from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading, zone_named
 
 MAX_SESSION_KWH = 400

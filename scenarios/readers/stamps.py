@@ -10,11 +10,11 @@ import pandas as pd
 from scenarios.arrays import FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
+from scenarios.profiles.series import DAY_S, HOUR_S
 from scenarios.readers import dates
 from scenarios.readers.dates import Moments
 from scenarios.readers.hints import Hints, Marks
 from scenarios.readers.tabular import Table, squashed
-from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading
 
 _HOUR = r"(opr|delivery|trade)?(hour|hr|he|hb)(ending|end|beginning|starting|number|ofday)?"

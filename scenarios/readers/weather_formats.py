@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from scenarios.errors import ScenarioError
+from scenarios.profiles.series import HOUR_S
+from scenarios.profiles.solar import Position
 from scenarios.readers.dates import Moments
 from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
 from scenarios.readers.tabular import Table, squashed
-from scenarios.series import HOUR_S
-from scenarios.solar import Position
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
 _EPW_FIELDS = {1: "month", 2: "day", 3: "hour", 6: "dry bulb", 13: "GHI", 14: "DNI", 15: "DHI"}

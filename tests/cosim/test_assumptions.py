@@ -1,5 +1,5 @@
 import cosim
-from cosim.display.terminal import print_summary
+from cosim.display.text.terminal import print_summary
 from tests.files import epw
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.study.load import bundled_examples, load_study
+from cosim.config.loading import bundled_examples, load_study
 
 
 @pytest.mark.parametrize(

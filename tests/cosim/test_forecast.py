@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from scenarios.forecast import ForecastErrors, forecast
+from scenarios.uncertainty.forecast import ForecastErrors, forecast
 from tests.devices import scenario
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.study.load import load_study, parse_setting
+from cosim.config.loading import load_study, parse_setting
 from tests.files import CLEAR_DAY, epw, period, write
 
 DAY = period("2021-05-15")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.loop import controllers
-from dss_models.feeder import Feeder
+from cosim.control import controllers
+from dss_models.engine.feeder import Feeder
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service, series
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pytest
 
-from cosim.commands import conduct
-from cosim.study.load import load_study
-from cosim.study.schema import Study
-from dss_models.script import BUNDLED
+from cosim.commands import running
+from cosim.config.loading import load_study
+from cosim.config.schema import Study
+from dss_models.parsing.reader import BUNDLED
 from scripts import settings_page
 from tests.files import epw, write
 from tests.utility import export_steps, write_master
@@ -61,7 +61,7 @@ def small_studies(monkeypatch, a_users_files):
             less["uncertainty.reduce_to"] = 2
         return load_study(study, small, {**(settings or {}), **less})
 
-    monkeypatch.setattr(conduct, "load_study", load_small)
+    monkeypatch.setattr(running, "load_study", load_small)
 
 
 @pytest.mark.parametrize(

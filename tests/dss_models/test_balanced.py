@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cosim
-from dss_models.feeder import Feeder
-from dss_models.script import read_circuit
+from dss_models.engine.feeder import Feeder
+from dss_models.parsing.reader import read_circuit
 from tests.plain_opendss import compile_master
 
 HEAD = "new circuit.c bus1=a basekv=12.47 r1=0 x1=1e-5 r0=0 x0=1e-5\n"

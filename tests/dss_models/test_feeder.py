@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dss_models.feeder import Feeder, Operation
-from dss_models.script import read_circuit
-from dss_models.sensitivity import Sensitivity, Structure
+from dss_models.engine.feeder import Feeder, Operation
+from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.parsing.reader import read_circuit
 from tests.by_hand import two_bus_flow, write_two_bus
 
 ONE, NONE = np.ones(1), np.zeros(0)

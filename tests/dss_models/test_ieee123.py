@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from dss_models.script import BUNDLED
+from dss_models.parsing.reader import BUNDLED
 from tests.plain_opendss import compile_master
 
 TAPS = {"reg1a": 7, "reg2a": -1, "reg3a": 0, "reg3c": -1, "reg4a": 8, "reg4b": 1, "reg4c": 5}

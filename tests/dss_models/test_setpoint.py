@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import cosim
-from dss_models.feeder import Feeder, Operation
-from dss_models.script import read_circuit
-from dss_models.sensitivity import Sensitivity, Structure
+from dss_models.engine.feeder import Feeder, Operation
+from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.parsing.reader import read_circuit
 from tests.plain_opendss import assert_replays, compile_master
 from tests.regulated import REGULATOR, STATIC, write_regulated
 

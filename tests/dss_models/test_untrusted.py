@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from dss_models import opening, sources
+from dss_models.engine import opening
 from dss_models.errors import FeederError
+from dss_models.parsing import files
 from dss_models.syntax import parameters, quote
 from tests.by_hand import write_two_bus
 from tests.plain_opendss import engine
@@ -82,7 +83,7 @@ def test_redirects_cannot_go_on_without_end(copies, depth, message):
 
 def test_size_nodes_and_steps_have_limits(monkeypatch):
     Path("huge.dss").touch()
-    os.truncate("huge.dss", sources.MOST_BYTES + 1)
+    os.truncate("huge.dss", files.MOST_BYTES + 1)
     with pytest.raises(cosim.InputError, match="500 MB"):
         cosim.check(feeder="huge.dss")
     with pytest.raises(cosim.InputError, match="1,100,000 steps"):

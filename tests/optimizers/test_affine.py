@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from optimizers.affine import Affine, cone, joined, squares
-from optimizers.blocks import Block, Program
-from optimizers.solvers import SolverOptions, solve
+from optimizers.modelling.affine import Affine, cone, joined, squares
+from optimizers.modelling.blocks import Block, Program
+from optimizers.solvers.selection import SolverOptions, solve
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 5))

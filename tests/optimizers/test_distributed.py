@@ -1,7 +1,7 @@
 import pytest
 
 import cosim
-from optimizers import distributed
+from optimizers.dispatch import distributed
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 

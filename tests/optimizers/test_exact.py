@@ -8,7 +8,7 @@ import pyscipopt
 import pytest
 
 import cosim
-from optimizers import branching
+from optimizers.solvers import branching
 
 DYNAMIC = {"dispatch.cases": "dynamic"}
 BINDING = {**DYNAMIC, "feeder.regulators": "locked", "fleet.pv_percent": 100}

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from optimizers.affine import FREE as NO_COST
-from optimizers.affine import Cost
+from optimizers.dispatch.dispatch_program import device_cost, solve_dispatch
+from optimizers.dispatch.exact import MixedInteger
 from optimizers.errors import InfeasibleError
-from optimizers.exact import MixedInteger
 from optimizers.horizon import Horizon
-from optimizers.network import NetworkTerms
-from optimizers.program import device_cost, solve_dispatch
-from optimizers.solvers import SolverOptions
+from optimizers.modelling.affine import FREE as NO_COST
+from optimizers.modelling.affine import Cost
+from optimizers.networks.base import NetworkTerms
+from optimizers.solvers.selection import SolverOptions
 from scenarios.devices.base import State
 from tests.devices import fleet, scenario
 

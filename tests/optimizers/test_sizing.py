@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from cosim.loop.testbed import open_testbed
-from cosim.sizing.choices import candidates_in, first_stage, fleet_at
-from cosim.study.load import load_study
-from optimizers.affine import Affine, Cost
-from optimizers.blocks import Program
+from cosim.config.loading import load_study
+from cosim.prepare.context import open_testbed
+from cosim.studies.sizing.first_stage import candidates_in, first_stage, fleet_at
+from optimizers.dispatch.dispatch_program import FleetModel
 from optimizers.horizon import Horizon
-from optimizers.program import FleetModel
-from optimizers.sizing.program import risk_of
+from optimizers.modelling.affine import Affine, Cost
+from optimizers.modelling.blocks import Program
 from optimizers.sizing.scaled import Scaled, costs_by_device
-from optimizers.solvers import SolverOptions, solve
+from optimizers.sizing.sizing_program import risk_of
+from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.devices import KINDS
 
 CLARABEL = SolverOptions("clarabel")

@@ -2,8 +2,8 @@ import gurobipy
 import pytest
 
 import cosim
-from optimizers import branching
-from optimizers.conic import Conic
+from optimizers.solvers import branching
+from optimizers.solvers.conic import Conic
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 

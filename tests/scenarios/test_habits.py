@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from scenarios import design_days, placement
+from scenarios import placement
 from scenarios.devices.ev import ElectricVehicles
 from scenarios.devices.habits import device_habits
+from scenarios.profiles import design_days
 
 HABITS, CHARGER_KW, SITES = design_days.ev_habits(), 9.6, 40
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scenarios import design_days
+from scenarios.profiles import design_days
 from scenarios.timeline import Timeline
 
 

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cosim.loop.testbed import open_testbed
-from cosim.study.load import load_study
-from scenarios.reduction import extremes, reduce
+from cosim.config.loading import load_study
+from cosim.prepare.context import open_testbed
+from scenarios.uncertainty.reduction import extremes, reduce
 
 
 @pytest.fixture(scope="module")

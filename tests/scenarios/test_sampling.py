@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from scenarios.sampling import Spread, perturbed, scenario_seed
 from scenarios.scenario import EvHabits
+from scenarios.uncertainty.sampling import Spread, perturbed, scenario_seed
 from tests.devices import scenario
 
 BASE = replace(

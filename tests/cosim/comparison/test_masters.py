@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
-from dss_models import own_study
+from dss_models.engine import own_study
 from tests.by_hand import two_bus_flow, write_two_bus
 from tests.utility import MIXED, write_master
 

@@ -11,7 +11,7 @@ from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.select import Select
 
 import cosim
-from cosim.display import explorer
+from cosim.display.html import explorer
 from tests import browser as installed
 from tests.by_hand import write_two_bus
 

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import pytest
 
 import cosim
-from cosim.display import style
+from cosim.display.charts import style
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cosim.ensemble import statistics
+from cosim.studies.ensemble import statistics
 
 
 def test_the_interval_of_a_median_is_the_textbooks():

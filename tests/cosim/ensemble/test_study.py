@@ -11,9 +11,9 @@ import pytest
 from distributed import LocalCluster
 
 import cosim
-from cosim.ensemble import journal
-from cosim.ensemble.journal import Journal
-from dss_models.script import BUNDLED
+from cosim.studies import journal
+from cosim.studies.journal import Journal
+from dss_models.parsing.reader import BUNDLED
 from tests.plain_opendss import assert_replays
 
 SIX = {"uncertainty.scenarios": 6, "hca.step_percent": 10}

@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import brentq
 
 import cosim
-from cosim.hosting import critical_days
 from cosim.results import piecewise
+from cosim.studies.hosting import critical_days
 from dss_models import spooling
 from tests.by_hand import two_bus_flow, write_two_bus
 from tests.plain_opendss import assert_replays

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.hosting import search
+from cosim.studies.hosting import search
 
 
 @given(st.integers(0, 320), st.integers(0, 400), st.integers(1, 20), st.floats(0, 3))

@@ -8,8 +8,8 @@ import pytest
 
 import cosim
 from benchmarks.peers.bisection import Bisection
-from cosim.mapping import firm
-from dss_models.script import BUNDLED
+from cosim.studies.mapping import firm
+from dss_models.parsing.reader import BUNDLED
 from tests.plain_opendss import compile_master, engine
 
 STATIC = {"dispatch.cases": "static"}

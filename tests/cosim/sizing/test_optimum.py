@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.config.loading import load_study
 from cosim.loop.run import run_case
-from cosim.loop.testbed import open_testbed
+from cosim.prepare.context import open_testbed
 from cosim.progress import Progress
-from cosim.study.load import load_study
-from dss_models.script import BUNDLED
+from dss_models.parsing.reader import BUNDLED
 from tests.plain_opendss import compile_master
 
 SITES = {"middle": (3, "middle", 0.48), "end": (3, "end", 0.48), "spur": (1, "spur.2", 0.2771)}

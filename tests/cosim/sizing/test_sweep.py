@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.ensemble import journal
-from cosim.sizing import space
+from cosim.studies import journal
+from cosim.studies.sizing import feasible_space
 from cosim.workers import Outcome
 from scenarios.devices import kind_named
 from tests.plain_opendss import assert_replays
@@ -64,7 +64,7 @@ def test_the_front_counts_batteries_as_a_cost_and_heat_pumps_as_a_gain():
         ],
         columns=["across_percent", "up_percent", "capacity_percent", "feasible"],
     )
-    front = space.is_pareto(cells, [kind_named("battery"), kind_named("heat_pump")])
+    front = feasible_space.is_pareto(cells, [kind_named("battery"), kind_named("heat_pump")])
     assert list(front) == [False, True, False, True, False, True]
 
 

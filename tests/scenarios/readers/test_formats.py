@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from scenarios.errors import ScenarioError
+from scenarios.profiles.solar import Position, solar_output
 from scenarios.readers.load import read_load
 from scenarios.readers.prices import read_prices
 from scenarios.readers.sessions import read_sessions
 from scenarios.readers.weather import read_weather
-from scenarios.solar import Position, solar_output
 from tests.files import CLEAR_DAY, epw, hints, on_steps, period, save, write
 
 DAY = period("2021-01-15")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scenarios.errors import ScenarioError
 from scenarios.placement import Premises
 from scenarios.readers import sheets, text
-from scenarios.readers.placement import read_placement
+from scenarios.readers.placement_table import read_placement
 from scenarios.readers.tabular import read_table
 from tests.files import save, write
 

@@ -1,0 +1,139 @@
+"""Turn a study file, a bundled example and `--set` options into one checked `Study`."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias, get_args
+
+from pydantic import ValidationError
+
+from cosim.config.input_files import FILE_KEYS, with_period
+from cosim.config.schema import Study
+from cosim.config.spelling import parse_toml, respelled, takes_text
+from cosim.config.validation_messages import explain
+from cosim.errors import InputError
+from dss_models.parsing.reader import bundled_feeders
+from scenarios.placement import PlacementRule
+from scenarios.readers.dates import plain_moment
+
+Location: TypeAlias = str | PathLike[str]
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def bundled_examples() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def load_study(
+    study: Location | None = None,
+    feeder: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    resolve_start: bool = True,
+) -> Study:
+    """Settings win over the file, and `feeder` over both. Paths come out absolute."""
+    tree: dict[str, Any] = {}
+    if study is not None:
+        path = _find(study)
+        tree = _parse(path)
+        _anchor_paths(tree, path.parent)
+    given = {**(settings or {}), **({} if feeder is None else {"feeder.source": feeder})}
+    for key, value in given.items():
+        setting: dict[str, Any] = {}
+        _assign(setting, key, value)
+        _merge(tree, respelled(setting))
+    _anchor_paths(tree, Path.cwd())
+    try:
+        checked = Study.model_validate(tree)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    return with_period(checked) if resolve_start else checked
+
+
+def with_regulators(study: Study, usual: str) -> Study:
+    """The study with the command's usual mode of the regulators, unless it sets its own."""
+    feeder = study.feeder.model_copy(update={"regulators": study.feeder.regulators or usual})
+    return study.model_copy(update={"feeder": feeder})
+
+
+def parse_setting(option: str) -> tuple[str, Any]:
+    """`section.key=value`, where a value that is not TOML is text and needs no quotes."""
+    key, equals, value = (part.strip() for part in option.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {option} has no value. Write it as --set section.key=value.")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+    # A node may be named 1e3, and a file 2021.
+    return key, value if takes_text(key) and not isinstance(parsed, str | dict | list) else parsed
+
+
+def _find(study: Location) -> Path:
+    path = Path(study)
+    if path.is_file():
+        return path.resolve()
+    if str(study) in bundled_examples():
+        return EXAMPLES / f"{study}.toml"
+    if (path / "study.toml").is_file():
+        return path.resolve() / "study.toml"
+    raise InputError(
+        f"There is no study file {study}. Write one with 'cosim init', or name a bundled example: "
+        f"{', '.join(bundled_examples())}."
+    )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".dss":
+        raise InputError(f"{path.name} is a circuit, not a study file. Give it with --feeder.")
+    tree = respelled(parse_toml(path, {key for _, key in _reserved_words()}))
+    time = tree.get("time")
+    if isinstance(time, dict) and isinstance(time.get("start"), str):
+        time["start"] = plain_moment(time["start"]) or time["start"]
+    return tree
+
+
+def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    *sections, last = key.split(".", 2)  # a third part is a name, which may hold points itself
+    for section in sections:
+        if not isinstance(tree.get(section), dict):
+            tree[section] = {}
+        tree = tree[section]
+    _merge(tree, {last: value})
+
+
+def _merge(tree: dict[str, Any], settings: Mapping[str, Any]) -> None:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            if not isinstance(tree.get(key), dict):
+                tree[key] = {}
+            _merge(tree[key], value)
+        else:
+            tree[str(key)] = str(value) if isinstance(value, PathLike) else value
+
+
+def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
+    """The settings that may be paths, each with the words of its own that are no path."""
+    return {
+        ("feeder", "source"): bundled_feeders(),
+        ("feeder", "ratings"): (),
+        ("fleet", "placement"): get_args(PlacementRule),
+        ("fleet", "homes"): (),
+        ("uncertainty", "source"): (),
+        **{("inputs", key): words for key, words in FILE_KEYS.items()},
+    }
+
+
+def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
+    """Make paths absolute."""
+    for (section, key), reserved in _reserved_words().items():
+        value = tree[section].get(key) if isinstance(tree.get(section), dict) else None
+        if not isinstance(value, str):
+            continue
+        if not value:
+            raise InputError(f"{section}.{key} is empty. Give it a value, or leave it out.")
+        if value.lower() in reserved:
+            tree[section][key] = value.lower()
+        else:
+            tree[section][key] = str(folder / Path(value.replace("\\", "/")).expanduser())

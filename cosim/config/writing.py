@@ -1,0 +1,68 @@
+"""Write a study as TOML, each key under a comment that says what it means."""
+
+import inspect
+import textwrap
+from datetime import datetime
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel
+
+from cosim.config.schema import Study
+
+_HEADING = """\
+# A dss-cosim study. Run it with: cosim hca THIS_FILE
+# Paths are relative to this file. A key that is left out takes its default.
+# Where a value is [lowest, highest], each device draws its own; one number sets them all.
+"""
+
+
+def study_text(study: Study) -> str:
+    lines = [_HEADING, *_keys(study)]
+    for name, section in study:
+        if isinstance(section, BaseModel):
+            lines += [
+                "",
+                f"[{name}]",
+                *_comment(inspect.getdoc(section) or ""),
+                "",
+                *_keys(section),
+            ]
+    return "\n".join(lines) + "\n"
+
+
+def toml_value(value: Any) -> str:
+    if isinstance(value, datetime):
+        value = value.isoformat()
+    if isinstance(value, dict):
+        pairs = (f"{toml_value(key)} = {toml_value(item)}" for key, item in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(toml_value(item) for item in value) + "]"
+    return tomli_w.dumps({"value": value}).partition(" = ")[2].rstrip("\n")
+
+
+def _keys(section: BaseModel) -> list[str]:
+    lines = []
+    for name, field in type(section).model_fields.items():
+        value = getattr(section, name)
+        if isinstance(value, BaseModel):
+            continue
+        lines += _comment(field.description or "")
+        if value is None:
+            lines.append(f"# {name} = {toml_value((field.examples or [''])[0])}")
+        elif name == "zone" and _zone_is_open(section):
+            lines.append(f"# {name} = {toml_value(value)}")
+        else:
+            lines.append(f"{name} = {toml_value(value)}")
+    return lines
+
+
+def _zone_is_open(time: BaseModel) -> bool:
+    """A study that has yet to run leaves an unset zone to any weather file that it is given."""
+    start = getattr(time, "start", None)
+    return "zone" not in time.model_fields_set and (start is None or start.tzinfo is None)
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ")

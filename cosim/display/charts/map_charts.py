@@ -1,0 +1,123 @@
+"""Charts of each bus's capacity, and of the projects' envelopes."""
+
+import calendar
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from cosim.display.charts import style
+from cosim.display.charts.series_charts import step_edges
+from cosim.display.charts.sketch import Sketch
+from cosim.display.stored_types import Summary, Tables
+from cosim.display.text import wording
+from cosim.display.text.map_wording import USES
+
+_WAYS = {"export_kw": "Export", "import_kw": "Import"}
+
+
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
+    uses = [use for use in USES if tables["map"].get(f"{use}_kw", np.zeros(0)).any()]
+    for use in uses:
+        yield f"map_{use}", f"Capacity for {USES[use]}", partial(_coloured, summary, tables, use)
+    if uses:
+        yield "histograms", "How many buses have each capacity", partial(_histograms, tables, uses)
+    if "envelopes" in tables:
+        chart = _heat_maps if summary["map"]["period"] == "month-hour" else _envelopes
+        yield (
+            "envelopes",
+            "What each project may export and import",
+            partial(chart, summary, tables),
+        )
+        yield "curtailment", "Size against energy curtailed", partial(_curtailment, summary, tables)
+
+
+def _coloured(summary: Summary, tables: Tables, use: str) -> Figure:
+    """A branch has the colour of the weaker of its ends."""
+    sketch, norm = Sketch(tables), LogNorm(*style.decades(tables["map"][f"{use}_kw"]), clip=True)
+    figure = style.figure(4.8 if len(summary["cases"]) > 1 else 6.5)
+    panels = figure.subplots(1, len(summary["cases"]), squeeze=False)[0]
+    for axes, (case, own) in zip(panels, tables["map"].groupby("case", sort=False), strict=True):
+        kw = own.set_index("bus")[f"{use}_kw"].dropna().clip(norm.vmin)
+        ends = (kw.reindex(sketch.branches[end]).to_numpy() for end in ("from_bus", "to_bus"))
+        sketch.outline(axes, wording.CASE_LABELS[str(case)])
+        sketch.lines(axes, np.minimum(*ends), norm=norm)
+        area = 22 * min(1.0, 130 / max(len(kw), 1))
+        dots = sketch.dots(axes, kw.index, c=kw, norm=norm, s=area)
+    ticks = LogLocator(subs=(1, 2, 5))
+    bar = figure.colorbar(
+        dots, ax=panels, label="Capacity (kW)", shrink=0.8, ticks=ticks, extend="both"
+    )
+    bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    style.one_legend(figure)
+    return figure
+
+
+def _histograms(tables: Tables, uses: list[str]) -> Figure:
+    figure, table = style.figure(3.5), tables["map"]
+    panels = figure.subplots(1, len(uses), squeeze=False, sharey=True)[0]
+    for axes, use in zip(panels, uses, strict=True):
+        kw = table[f"{use}_kw"].dropna()
+        # A few buses at the source would crush the rest.
+        top = kw.quantile(0.95) or kw[kw > 0].median()
+        for case, own in kw.groupby(table["case"], sort=False):
+            look = {"color": style.CASE_COLOURS[str(case)], "label": wording.CASE_LABELS[str(case)]}
+            axes.hist(np.minimum(own, top), np.linspace(0, top, 25), alpha=0.55, **look)
+        axes.set_xlabel(f"kW of {USES[use]}\n(last bar: or more)")
+    panels[0].set_ylabel("Buses")
+    style.one_legend(figure)
+    return figure
+
+
+def _envelopes(summary: Summary, tables: Tables) -> Figure:
+    by_bus, edges = tables["envelopes"].groupby("bus", sort=False), step_edges(summary, tables)
+    figure = style.figure(1.0 + 2.2 * len(by_bus))
+    panels = figure.subplots(len(by_bus), squeeze=False, sharex=True)[:, 0]
+    sign = {"generation": 1.0, "load": -1.0}.get(summary["map"]["project_use"])
+    profile = tables["inputs"]["solar_pu"] if sign is None else np.full(len(edges) - 1, sign)
+    for axes, (bus, own), project in zip(panels, by_bus, summary["map"]["projects"], strict=True):
+        style.band(axes, -own["import_kw"], own["export_kw"], edges, fc="#BFDCEC", label="Envelope")
+        style.stairs(
+            axes,
+            project["kw"] * profile,
+            edges,
+            color=style.ALARM,
+            label="The project, uncurtailed",
+        )
+        axes.set(title=f"Bus {bus}", ylabel="Injection (kW)")
+    style.time_axis(panels[-1], edges.tz)
+    style.one_legend(figure)
+    return figure
+
+
+def _heat_maps(summary: Summary, tables: Tables) -> Figure:
+    """Each cell is the lower of the month's two days."""
+    by_bus = tables["envelopes"].groupby("bus", sort=False)
+    figure = style.figure(3.3 * len(by_bus))
+    for row, (bus, own) in zip(figure.subplots(len(by_bus), 2, squeeze=False), by_bus, strict=True):
+        for axes, (column, way) in zip(row, _WAYS.items(), strict=True):
+            kw = own[column].to_numpy().reshape(12, 2, 24).min(axis=1)
+            image = axes.imshow(kw, aspect="auto", norm=Normalize(), extent=(0, 24, 11.5, -0.5))
+            axes.set_yticks(range(12), calendar.month_abbr[1:])
+            axes.set(title=f"{way} at bus {bus}", xlabel="Hour of the day", xticks=range(0, 25, 3))
+            axes.grid(False)
+            figure.colorbar(image, ax=axes, label="kW")
+    return figure
+
+
+def _curtailment(summary: Summary, tables: Tables) -> Figure:
+    figure = style.figure(3.8)
+    axes, by_bus = figure.subplots(), tables["curtailment"].groupby("bus", sort=False)
+    for (bus, own), project, colour in zip(
+        by_bus, summary["map"]["projects"], style.SERIES, strict=False
+    ):
+        axes.plot(own["kw"], own["curtailed_percent"], color=colour, label=f"Bus {bus}")
+        axes.plot(project["kw"], project["curtailed_percent"], "o", color=colour)
+    axes.plot([], [], "o", color="grey", label="As proposed")
+    axes.set(xlabel="Size (kW)", ylabel="Energy curtailed (%)")
+    style.one_legend(figure)
+    return figure

@@ -1,0 +1,169 @@
+"""Charts against penetration and against time."""
+
+import calendar
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cosim.display.case_readings import CaseReadings, step_times
+from cosim.display.charts import style
+from cosim.display.stored_types import Summary, Tables
+from cosim.display.text import wording
+from cosim.results.piecewise import frames_of
+
+_MOST_HOURS_BY_STEP = 31 * 24  # the steps of a longer period would merge into one block
+_INPUTS = {
+    "load_pu": "Load (pu of nameplate)",
+    "outdoor_c": "Outdoors (°C)",
+    "price_per_mwh": "Price ($/MWh)",
+}
+
+
+def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+    figure, voltage, loading = _voltage_and_loading(limits)
+    for name, levels in tables["levels"].groupby("case", sort=False):
+        colour, x = style.CASE_COLOURS[str(name)], levels["percent"]
+        line = {"color": colour, "marker": "o", "markersize": 3.5 if len(levels) < 30 else 0}
+        voltage.plot(x, levels["v_max_pu"], label=wording.CASE_LABELS[str(name)], **line)
+        voltage.plot(x, levels["v_min_pu"], **line)
+        loading.plot(x, levels["loading_max_percent"], **line)
+        voltage.plot(x, levels["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
+        loading.plot(x, levels["loading_mean_percent"], color=colour, linestyle="--", linewidth=1)
+        for axes in (voltage, loading):
+            axes.axvline(summary["cases"][name]["capacity_percent"], color=colour, lw=5, alpha=0.25)
+            axes.set_xlabel(
+                f"Level of {wording.KIND_LABELS[summary['der']]} ({wording.basis(summary)})"
+            )
+    voltage.plot([], [], color="grey", linestyle="--", linewidth=1, label="Mean")
+    voltage.plot([], [], color="grey", lw=5, alpha=0.25, label="Capacity")
+    loading.set_ylim(bottom=0)
+    style.one_legend(figure)
+    return figure
+
+
+def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+    figure, voltage, loading = _voltage_and_loading(limits)
+    edges, steps = step_edges(summary, tables), 1
+    if summary["period"]["hours"] > _MOST_HOURS_BY_STEP:
+        steps = round(24 * 60 / summary["period"]["step_minutes"])
+        for axes in (voltage, loading):
+            axes.set_title(f"{axes.get_title()} of each day")
+    starts = np.arange(0, len(edges) - 1, steps)
+    edges = edges[[*starts, -1]]
+    for name in summary["cases"]:
+        line = {"color": style.CASE_COLOURS[name], "linewidth": 1.6}
+        own = CaseReadings(tables, name, step_times(tables))
+        low_pu, high_pu = own.voltage_range_pu()
+        judged = own.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
+        peak = np.fmax.reduce(judged, axis=1, initial=np.nan)
+        label = wording.CASE_LABELS[name]
+        style.stairs(voltage, np.fmax.reduceat(high_pu, starts), edges, label=label, **line)
+        style.stairs(voltage, np.fmin.reduceat(low_pu, starts), edges, **line)
+        style.stairs(loading, np.fmax.reduceat(peak, starts), edges, **line)
+    for axes in (voltage, loading):
+        time_axis(axes, summary, edges)
+    loading.set_ylim(bottom=0)
+    style.one_legend(figure)
+    return figure
+
+
+def dispatch(summary: Summary, tables: Tables) -> Figure:
+    """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
+    figure, edges = style.figure(8.0), step_edges(summary, tables)
+    grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
+    for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
+        loads = frames_of(tables, f"{name}_loads" if f"{name}_loads" in tables else "loads")
+        load_kw = pd.concat(rows.groupby("time")["kw"].sum() for rows in loads)
+        load_kw = load_kw.reindex(step_times(tables), fill_value=0)
+        kind = _of_case(tables["devices"], name).set_index("device")["kind"]
+        totals = pd.concat(
+            rows.groupby([rows["device"].map(kind), "time"])[["p_kw", "q_kvar"]].sum()
+            for rows in frames_of(tables, "dispatch", name)
+        )
+        p_kw, q_kvar = ({k: totals[c].xs(k) for k in kind.unique()} for c in ("p_kw", "q_kvar"))
+        _stack(whole, edges, {"load": -load_kw, **p_kw})
+        export_kw = -_of_case(tables["source"], name)["source_kw"]
+        style.stairs(whole, export_kw, edges, color="black", lw=1.5, label="Net export")
+        _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
+        _stack(reactive, edges, q_kvar)
+        if not totals["q_kvar"].any():
+            reactive.text(0.5, 0.5, "none", color="grey", ha="center", transform=reactive.transAxes)
+        whole.set_title(wording.CASE_LABELS[name])
+        time_axis(reactive, summary, edges)
+    labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    style.one_legend(figure)
+    return figure
+
+
+def inputs(summary: Summary, tables: Tables) -> Figure:
+    """Each of the others over the sun, to show which can help which."""
+    figure, edges, table = style.figure(6.0), step_edges(summary, tables), tables["inputs"]
+    panels = figure.subplots(3, sharex=True)
+    for axes, (column, label), colour in zip(
+        panels, _INPUTS.items(), style.SERIES[::2], strict=False
+    ):
+        sun = axes.twinx()
+        style.band(sun, 0 * table["solar_pu"], table["solar_pu"], edges, fc="#F6D99B", label="Sun")
+        sun.set(ylim=(0, max(table["solar_pu"].max(), 1)), ylabel="Sun (pu)")
+        sun.grid(False)
+        style.stairs(axes, table[column], edges, color=colour, lw=1.8)
+        axes.set(ylabel=label, zorder=1, facecolor="none")
+        sun.margins(x=0)
+    time_axis(panels[-1], summary, edges)
+    style.one_legend(figure)
+    return figure
+
+
+def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
+    figure = style.figure(4.2)
+    voltage, loading = figure.subplots(1, 2)
+    voltage.axhline(limits["v_min_pu"], label="Limit", **style.LIMIT_LINE)
+    voltage.axhline(limits["v_max_pu"], **style.LIMIT_LINE)
+    for key in ("v_min_pu_by_kv", "v_max_pu_by_kv"):
+        for kv, limit_pu in limits.get(key, {}).items():
+            voltage.axhline(limit_pu, **style.LIMIT_LINE)
+            place = {"xy": (0.01, limit_pu), "xycoords": voltage.get_yaxis_transform()}
+            voltage.annotate(f"{kv} kV", **place, va="bottom", fontsize="small")
+    loading.axhline(limits["loading_percent"], **style.LIMIT_LINE)
+    voltage.set(title="Lowest and highest voltage", ylabel="Voltage (pu)")
+    loading.set(title="Highest loading", ylabel="Loading (% of rating)")
+    return figure, voltage, loading
+
+
+def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) -> None:
+    """Injections pile up from zero, and withdrawals down."""
+    for clip in (np.maximum, np.minimum):
+        base = np.zeros(len(edges) - 1)
+        for kind, values in series.items():
+            top = base + clip(values.to_numpy(), 0)
+            label = wording.KIND_LABELS.get(kind, kind)
+            colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
+            style.band(axes, base, top, edges, fc=colour, label=label[0].upper() + label[1:])
+            base = top
+    axes.use_sticky_edges = False
+    axes.margins(x=0)
+
+
+def _of_case(table: pd.DataFrame, case: str) -> pd.DataFrame:
+    return table[table["case"] == case]
+
+
+def step_edges(summary: Summary, tables: Tables) -> pd.DatetimeIndex:
+    """Evenly spaced, so the days of a month-hour period are drawn side by side."""
+    times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
+    return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)
+
+
+def time_axis(axes: Any, summary: Summary, edges: pd.DatetimeIndex) -> None:
+    style.time_axis(axes, edges.tz)
+    if wording.is_month_hour(summary):
+        steps = (len(edges) - 1) // 12
+        axes.set_xticks(edges[::steps], [""] * 13)
+        axes.set_xticks(edges[steps // 2 :: steps], calendar.month_abbr[1:], minor=True, size=8)
+        axes.tick_params(axis="x", which="minor", length=0)
+        axes.set_xlabel("Each month's day of low load, then of high load")

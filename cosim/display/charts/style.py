@@ -1,0 +1,125 @@
+"""One look for every figure. The colours follow Okabe and Ito, for colour-blind readers."""
+
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from cosim.config.cases import CASES
+from scenarios.devices import KINDS
+
+Chart = tuple[str, str, Callable[[], Figure]]  # its name, its caption, and what draws it
+
+CASE_COLOURS = {**{name: case.colour for name, case in CASES.items()}, "base": "#555555"}
+KIND_COLOURS = {kind.kind: kind.colour for kind in KINDS}
+LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", ["#B5C9D6", "#0072B2", "#3B0A57"])
+SIGNED_COLOURS = LinearSegmentedColormap.from_list(
+    "signed", ["#003F6B", "#56B4E9", "#D9D9D9", "#E69F00", "#8C3B00"]
+)
+SERIES = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+ALARM = "#D55E00"
+LIMIT_LINE: dict[str, Any] = {"color": "#333333", "linestyle": ":", "linewidth": 1.2}
+
+_RC: Any = {
+    "figure.constrained_layout.use": True,
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#E6E6E6",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a $ in a bus name is text
+    "svg.fonttype": "none",  # text stays text
+    "svg.hashsalt": "cosim",
+}
+_MOST_VECTOR_STEPS = 2000  # a longer band goes into an SVG as pixels
+_WIDTH_IN = 11.0
+_ZERO_FORMATS = ["", "%Y", "%b", "%d\n%b", "%H:%M", "%H:%M"]
+
+
+def time_axis(axes: Any, zone: Any) -> None:
+    locator = AutoDateLocator(tz=zone, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(
+        ConciseDateFormatter(locator, zone, zero_formats=_ZERO_FORMATS, show_offset=False)
+    )
+    axes.set_xlabel(f"Time ({zone})")
+    axes.margins(x=0)
+
+
+def stairs(axes: Any, values: Any, edges: Any, **look: Any) -> None:
+    """Matplotlib's own `stairs` takes minutes over a year of steps."""
+    axes.plot(edges, _held(values), drawstyle="steps-post", **look)
+
+
+def band(axes: Any, low: Any, high: Any, edges: Any, **look: Any) -> None:
+    long = len(edges) > _MOST_VECTOR_STEPS
+    axes.fill_between(edges, _held(low), _held(high), step="post", lw=0, rasterized=long, **look)
+
+
+def _held(values: Any) -> Any:
+    return np.pad(np.asarray(values, dtype=float), (0, 1), "edge")
+
+
+def one_legend(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6))
+
+
+def signed(values: Any, least: float) -> dict[str, Any]:
+    """Colours that are grey at zero. `least` keeps rounding errors from filling the scale."""
+    most = np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=least)
+    return {"norm": Normalize(-most, most), "cmap": SIGNED_COLOURS}
+
+
+def decades(values: Any) -> tuple[float, float]:
+    """The ends of a logarithmic scale of at most three decades.
+
+    The top hundredth lies beyond it, or one bus at the source would give all others one colour.
+    """
+    known = np.asarray(values, dtype=float)
+    if not len(known := known[np.isfinite(known)]):
+        known = np.zeros(1)
+    high = max(float(np.quantile(known, 0.99)), 1.0)
+    return min(max(known.min(), high / 1e3, 0.1), high / 2), high
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only once pyplot has been imported."""
+        return _saved(self, "png")
+
+
+def figure(height_in: float) -> Figure:
+    return _Figure(figsize=(_WIDTH_IN, height_in))
+
+
+def drawn(draw: Callable[[], Figure]) -> Figure:
+    with rc_context(_RC):
+        return draw()
+
+
+def png_and_svg(figure: Figure) -> tuple[bytes, bytes]:
+    png = _saved(figure, "png")
+    figure.set_layout_engine("none")  # laying out costs more than drawing
+    return png, _saved(figure, "svg")
+
+
+def _saved(figure: Figure, format: str) -> bytes:
+    """With no date in it, so that the same results give the same file."""
+    buffer, undated = BytesIO(), {"Date" if format == "svg" else "Software": None}
+    with rc_context(_RC | {"figure.constrained_layout.use": False}):
+        figure.savefig(buffer, format=format, dpi=130, metadata=undated)
+    return buffer.getvalue()

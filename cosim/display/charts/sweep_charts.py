@@ -1,0 +1,123 @@
+"""Charts of a sweep: the feasible space, static beside dynamic."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cosim.display.charts import style
+from cosim.display.stored_types import Summary, Tables
+from cosim.display.text import wording
+from scenarios.devices import kind_named
+
+_READINGS = {
+    "v_min_pu": "Lowest voltage (pu)",
+    "v_max_pu": "Highest voltage (pu)",
+    "loading_max_percent": "Highest loading (%)",
+}
+# By unit. Cells that all stand at one limit differ by noise, which must not fill the colour scale.
+_LEAST_SPAN = {"pu": 0.01, "percent": 1.0}
+
+
+def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
+    cells = tables["sweep"]
+    if not cells["feasible"].any():
+        return
+    most = {"capacity_percent": _level(summary["der"])}
+    yield (
+        "contours",
+        "The most that each pair of levels allows",
+        partial(_contours, summary, cells, most, 4.6),
+    )
+    yield "space", "The feasible space lies under each surface", partial(_surfaces, summary, cells)
+    caption = "Voltage and loading over each cell's scenarios, at its capacity"
+    yield "cell_readings", caption, partial(_contours, summary, cells, _READINGS, 3.1)
+    yield "pareto", "The trade-off between the kinds", partial(_pareto, summary, cells)
+
+
+def _level(kind: str) -> str:
+    label = wording.KIND_LABELS[kind]
+    share = "homes" if kind_named(kind).counted_in_homes else "load"
+    return f"{label[0].upper()}{label[1:]} (% of {share})"
+
+
+def _surface(cells: pd.DataFrame, column: str) -> tuple[Any, Any, Any]:
+    shown = cells.assign(value=cells[column].where(cells["feasible"]))
+    wide = shown.pivot(index="up_percent", columns="across_percent", values="value")
+    return wide.columns.to_numpy(), wide.index.to_numpy(), np.ma.masked_invalid(wide.to_numpy())
+
+
+def _axes_labels(summary: Summary) -> dict[str, str]:
+    return {"xlabel": _level(summary["sweep"]["across"]), "ylabel": _level(summary["sweep"]["up"])}
+
+
+def _contours(
+    summary: Summary, cells: pd.DataFrame, columns: dict[str, str], height: float
+) -> Figure:
+    figure = style.figure(height * len(columns))
+    by_case = cells.groupby("case", sort=False)
+    grid = figure.subplots(len(columns), len(by_case), squeeze=False, sharex=True, sharey=True)
+    for row, (column, label) in zip(grid, columns.items(), strict=True):
+        values = cells.loc[cells["feasible"], column]
+        lowest = min(values.min(), values.max() - _LEAST_SPAN[column.rpartition("_")[2]])
+        levels = np.round(MaxNLocator(12).tick_values(lowest, values.max()), 9)
+        for axes, (case, own) in zip(row, by_case, strict=True):
+            filled = axes.contourf(*_surface(own, column), levels=list(levels), cmap="viridis")
+            x, y, ok = own["across_percent"], own["up_percent"], own["feasible"]
+            look = {
+                "c": own.loc[ok, column],
+                "cmap": filled.cmap,
+                "norm": filled.norm,
+                "ec": "white",
+            }
+            axes.scatter(x[ok], y[ok], s=28, clip_on=False, zorder=3, **look)
+            if not ok.all():
+                axes.scatter(
+                    x[~ok], y[~ok], marker="x", c=style.ALARM, clip_on=False, label="No plan"
+                )
+            axes.set(title=wording.CASE_LABELS[str(case)], **_axes_labels(summary))
+            axes.label_outer()
+        figure.colorbar(filled, ax=row, label=label)
+    if not cells["feasible"].all():
+        style.one_legend(figure)
+    return figure
+
+
+def _surfaces(summary: Summary, cells: pd.DataFrame) -> Figure:
+    figure, by_case = style.figure(5.0), cells.groupby("case", sort=False)
+    panels = figure.subplots(1, len(by_case), squeeze=False, subplot_kw={"projection": "3d"})[0]
+    for axes, (case, own) in zip(panels, by_case, strict=True):
+        x, y, z = _surface(own, "capacity_percent")
+        look = {"color": style.CASE_COLOURS[str(case)], "alpha": 0.75, "ec": "white", "lw": 0.5}
+        axes.plot_surface(*np.meshgrid(x, y), z.filled(0), shade=False, **look)
+        volume = wording.numeral(summary["cases"][case]["volume"], ".3f")
+        axes.set(
+            title=f"{wording.CASE_LABELS[str(case)]}: volume {volume}", **_axes_labels(summary)
+        )
+        axes.set(zlabel=_level(summary["der"]), zlim=(0, max(cells["capacity_percent"].max(), 1)))
+        axes.set_box_aspect(None, zoom=0.88)
+    return figure
+
+
+def _pareto(summary: Summary, cells: pd.DataFrame) -> Figure:
+    figure, by_case = style.figure(4.4), cells.groupby("case", sort=False)
+    levels = cells["across_percent"].unique()
+    across = wording.KIND_LABELS[summary["sweep"]["across"]]
+    colours = dict(zip(levels, colormaps["viridis"](np.linspace(0, 0.9, len(levels))), strict=True))
+    panels = figure.subplots(1, len(by_case), squeeze=False, sharex=True, sharey=True)[0]
+    for axes, (case, own) in zip(panels, by_case, strict=True):
+        for level, line in own[own["feasible"]].groupby("across_percent"):
+            look = {"color": colours[level], "marker": ".", "label": f"{level:g} % {across}"}
+            axes.plot(line["up_percent"], line["capacity_percent"], **look)
+        front = own[own["pareto"]]
+        look = {"s": 70, "fc": "none", "ec": "black", "label": "Pareto front"}
+        axes.scatter(front["up_percent"], front["capacity_percent"], **look)
+        axes.set(title=wording.CASE_LABELS[str(case)], xlabel=_level(summary["sweep"]["up"]))
+    panels[0].set_ylabel(_level(summary["der"]))
+    style.one_legend(figure)
+    return figure

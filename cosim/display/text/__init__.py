@@ -1,0 +1,1 @@
+"""Results in sentences and rows, for the terminal, the report and notebooks."""

@@ -1,0 +1,1 @@
+"""Turn a study's settings into an open feeder, its inputs, its fleet and its limits."""

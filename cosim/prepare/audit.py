@@ -1,0 +1,247 @@
+"""What a planner should know about a feeder before trusting a figure on it."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.loop.violations import broken_limits
+from cosim.prepare.context import Testbed
+from cosim.prepare.study_limits import judged_branches, judged_buses
+from dss_models.engine.hunting import narrow_band
+from scenarios.messages import listed
+
+_DEFAULT_RATING_A = 400
+_IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
+_NO_HEADROOM_PU = 0.005
+_OPERATING_RANGE_PU = 0.03  # further beyond a limit is a fault, not how the feeder is run
+_LIGHT_LOAD = 0.6  # of the nameplate
+_MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
+
+
+def audit(testbed: Testbed) -> list[str]:
+    """Warnings: what may make a figure wrong."""
+    return [
+        *_already_broken(testbed),
+        *_ratings(testbed),
+        *_wiring(testbed),
+        *_regulators(testbed),
+        *_master(testbed),
+    ]
+
+
+def assumptions(testbed: Testbed) -> list[str]:
+    """What was made of the circuit, where it did not say or a study cannot follow it."""
+    opened, existing, network = testbed.feeder.opened, testbed.feeder.existing, testbed.network
+    between = [name for name in network.voltmeters.name if name.count(".") > 1]
+    unshaped = sum(follower.shape is None for follower in existing.loads)
+    own_shapes = testbed.study.inputs.load == "circuit"
+    unplaced = np.isnan(network.buses.x).sum()
+    unjudged = (~judged_buses(testbed.study.limits, network)).sum()
+    ignored = (~judged_branches(testbed.study.limits, network)).sum()
+    facts = [
+        (
+            opened.rebased,
+            f"Buses that took their voltage base from the windings: {opened.rebased:,}.",
+        ),
+        (between, f"Ungrounded buses are judged between phases: {listed(between, 3)}."),
+        (unjudged, f"Buses whose voltage does not count: {unjudged:,}."),
+        (ignored, f"Branches whose loading does not count: {ignored:,}."),
+        (
+            opened.protection,
+            f"Protection and faults are switched off: {listed(opened.protection, 3)}.",
+        ),
+        (
+            existing.solar,
+            f"The circuit's own {existing.solar_kw:,.0f} kW of PV systems follow the study's sun, "
+            "keep their controls, and are no part of a capacity.",
+        ),
+        (
+            existing.generators,
+            "The circuit's own generators follow their shapes, or else run day and night: "
+            f"{listed(existing.generators, 3)}.",
+        ),
+        (
+            existing.regulating,
+            "Held at the snapshot's power factor, not at a voltage: "
+            f"{listed(existing.regulating, 3)}.",
+        ),
+        (
+            existing.stores,
+            f"The circuit's own storage is off through the period: {listed(existing.stores, 3)}.",
+        ),
+        (
+            existing.dispatchers,
+            f"Switched off through the period: {listed(existing.dispatchers, 3)}.",
+        ),
+        (
+            existing.shaped_sources,
+            f"Held constant despite a shape: {listed([*existing.shaped_sources], 3)}.",
+        ),
+        (
+            network.loads.fixed.any(),
+            f"Loads that the circuit marks fixed stay at nameplate: {network.loads.fixed.sum():,}.",
+        ),
+        (own_shapes and unshaped, f"Loads that have no shape stay at nameplate: {unshaped:,}."),
+        (
+            not own_shapes and unshaped < len(existing.loads),
+            'The circuit\'s own load shapes are not used; inputs.load = "circuit" uses them.',
+        ),
+        (
+            unplaced,
+            f"Buses without coordinates, which the map places by their wiring: {unplaced:,}. "
+            'A "BusCoords FILE" in the master or in feeder.edits gives them.',
+        ),
+    ]
+    return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
+
+
+def light_load(testbed: Testbed, for_demand: bool = False) -> list[str]:
+    """For a capacity for demand, which the feeder's own peak should decide."""
+    nameplate_kw, peak_kw = testbed.network.nameplate_kw.sum(), testbed.site_load_kw.sum(1).max()
+    if (
+        not (for_demand or testbed.study.hca.der != "pv")
+        or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw
+    ):
+        return []
+    scale = testbed.study.inputs.load_scale * nameplate_kw / peak_kw
+    return [
+        f"The loads peak at {peak_kw:,.0f} kW in this period, {100 * peak_kw / nameplate_kw:.0f} % "
+        "of their nameplate, so this is no capacity at peak load. Give measured load in "
+        f"inputs.load, or set inputs.load_scale = {scale:.2g} to reach the nameplate."
+    ]
+
+
+def baseline_alone(testbed: Testbed) -> list[str]:
+    """For a command that runs one scenario, however many the study has."""
+    words = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
+    return [words] * testbed.study.uncertainty.many
+
+
+def _already_broken(testbed: Testbed) -> Iterator[str]:
+    times, limits, network = testbed.scenario.timeline.times, testbed.study.limits, testbed.network
+    broken = broken_limits(network, testbed.stated_limits, testbed.base, times)
+    for kind, rows in broken.groupby("kind", sort=False):
+        worst = rows.iloc[0]
+        tolerance = (
+            f"{limits.base_tolerance_pu:g} pu"
+            if worst["unit"] == "pu"
+            else f"{limits.base_tolerance_percent:g} %"
+        )
+        yield (
+            f"With no new DER the feeder already shows {str(kind).replace('_', ' ')} beyond its "
+            f"limit at {listed(rows['element'].unique().tolist(), 3)}; the worst is "
+            f"{worst['value']:.5g} {worst['unit']}. "
+        ) + (
+            "As limits.strict is true, no level passes unless the new devices mend that."
+            if limits.strict
+            else f"At those steps the limit there is the base value plus {tolerance}."
+        )
+        if worst["unit"] == "pu" and abs(worst["value"] - worst["limit"]) < _OPERATING_RANGE_PU:
+            key, outward = (
+                ("v_max_pu", np.ceil) if kind == "overvoltage" else ("v_min_pu", np.floor)
+            )
+            if worst["limit"] != getattr(limits, key):  # the level has a limit of its own
+                continue
+            yield (
+                "Nodes that lie just inside that limit have almost no room, so a capacity may be "
+                f"near zero. To judge the feeder by the range that it runs in, set limits.{key} = "
+                f"{outward(100 * worst['value']) / 100:g}. A capacity then keeps that band, and "
+                "not the standard's."
+            )
+    source_pu = testbed.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
+        initial=0
+    )
+    if source_pu > limits.v_max_pu - _NO_HEADROOM_PU:
+        yield (
+            f"The source stands at {source_pu:.3f} pu against a limit of {limits.v_max_pu:g}, "
+            "which leaves generation almost no room. If the utility lowers it at light load, set "
+            "feeder.source_pu; if another standard applies, set limits.v_max_pu."
+        )
+
+
+def _ratings(testbed: Testbed) -> Iterator[str]:
+    network, snapshot = testbed.network, testbed.feeder.snapshot
+    names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
+    judged = judged_branches(testbed.study.limits, network)
+    # A balanced equivalent spreads the rating of one or two phases over three.
+    shares = np.array([1, 2 / 3, 1 / 3] if testbed.study.feeder.balanced else [1])
+    unstated = np.isclose(rating_a[:, None], _DEFAULT_RATING_A * shares, rtol=1e-4).any(axis=1)
+    defaulted = names[judged & np.char.startswith(names, "line.") & unstated]
+    if defaulted.size:
+        yield (
+            f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
+            f"rating: {listed(defaulted, 3)}. Give their ampacity in feeder.ratings before "
+            "trusting a thermal limit."
+        )
+    if (unrated := names[judged & (rating_a <= 0)]).size:
+        yield f"Branches with no rating, whose loading is not judged: {listed(unrated, 3)}."
+    over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
+    if (suspect := names[over[judged[over]]]).size:
+        yield (
+            f"At the circuit's own loads these carry over {_IMPLAUSIBLE_PERCENT} % of their "
+            f"rating, which is probably wrong: {listed(suspect, 3)}."
+        )
+
+
+def _wiring(testbed: Testbed) -> Iterator[str]:
+    network, stranded = testbed.network, testbed.feeder.opened.stranded
+    loads, sites, ports = network.loads, network.sites, network.ports
+    if network.dead_nodes:
+        unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
+        yield (
+            f"Dead nodes, which are not judged and get no device: {listed(network.dead_nodes, 3)}. "
+            f"Their load of {unserved_kw:,.0f} kW is not served."
+        )
+    if stranded:
+        yield f"Switched off, because no source reaches them: {listed(stranded, 3)}."
+    if not network.nameplate_kw.any():
+        yield "The feeder has no live load, so every level of penetration is 0 kW."
+    base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
+    # Across a port stands a phase's voltage, or that between phases, or twice it if split-phase.
+    across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
+    misrated = (np.abs(across / ports.rated_v - 1) > _MISRATED).all(axis=0) & sites.live[ports.site]
+    if misrated.any():
+        names = [sites.name[site] for site in np.unique(ports.site[misrated])]
+        first = np.flatnonzero(misrated)[0]
+        wired = "between two nodes of" if ports.minus[first] else "to ground on"
+        yield (
+            "These loads do not draw their stated power, as their kV does not fit their wiring: "
+            f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
+            f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
+            "the circuit or in feeder.edits."
+        )
+
+
+def _regulators(testbed: Testbed) -> Iterator[str]:
+    opened, mode = testbed.feeder.opened, testbed.study.feeder.regulators
+    if mode not in ("auto", "setpoint"):
+        return
+    causes = {r.name: narrow_band(opened, r) for r in opened.regulators}
+    if narrow := [name for name, cause in causes.items() if cause]:
+        yield f"With its real taps, {listed(narrow, 3)} may never settle. {causes[narrow[0]]}"
+    reversing = [r.name for r in opened.regulators if r.reverse and not r.cogeneration]
+    if reversing and mode == "setpoint":
+        yield (
+            f"These change their mode when power flows back: {listed(reversing, 3)}. Unless they "
+            "then go to neutral, they try to regulate the side of the source, which they cannot, "
+            "and run to the end of their range. Regulators that are to stay in service beside "
+            "generation are usually set to cogen=yes."
+        )
+
+
+def _master(testbed: Testbed) -> Iterator[str]:
+    """Where the master's own study would differ from ours."""
+    commands = testbed.feeder.circuit.commands
+    given = dict(
+        c.text.lower().removeprefix("set ").split("=", 1) for c in commands if c.role == "setting"
+    )
+    if not re.fullmatch(r"1(\.0*)?", factor := given.get("loadmult", "1")):
+        yield f"The master's LoadMult={factor} is not applied. inputs.load_scale scales the load."
+    taps = testbed.feeder.opened.controls.taps
+    if given.get("controlmode", "").startswith("o") and taps and not testbed.study.feeder.taps:
+        positions = ", ".join(f"{tap.transformer} = {tap.position}" for tap in taps)
+        yield (
+            "The master turns its controls off, but here they act. To hold its taps, set "
+            f'feeder.regulators = "locked" and feeder.taps = {{{positions}}}.'
+        )

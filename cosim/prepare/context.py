@@ -1,0 +1,236 @@
+"""What all the runs of a study share: the open feeder, the scenario and the limits."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast, get_args
+
+import numpy as np
+from loky import cpu_count
+
+from cosim.config.schema import Study
+from cosim.errors import InputError
+from cosim.prepare.circuit_shapes import profile_pu
+from cosim.prepare.sampler import Sampler
+from cosim.prepare.scenario_inputs import Inputs, month_hour_study, read_inputs
+from cosim.prepare.study_limits import matching, study_limits
+from dss_models.circuit import Circuit
+from dss_models.engine.balanced import balanced_circuit
+from dss_models.engine.feeder import Feeder, Operation
+from dss_models.engine.hunting import failure_with_no_der
+from dss_models.engine.setpoint import RESOLUTION_PU
+from dss_models.limits.bounds import Limits
+from dss_models.network.equivalent import Equivalent
+from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
+from dss_models.network.readings import OperatingPoint, Readings
+from dss_models.parsing.reader import read_circuit
+from scenarios import placement
+from scenarios.devices import KINDS
+from scenarios.devices.base import Devices
+from scenarios.fleet import Fleet
+from scenarios.placement import PlacementRule, Premises
+from scenarios.readers.named import named_numbers
+from scenarios.readers.placement_table import read_placement
+from scenarios.scenario import Scenario
+
+MOST_NODE_STEPS = 200_000_000  # a year at five minutes on 1,900 nodes, or two hourly on IEEE 8500
+_RATING_COLUMNS = ("rating", "rating_a", "normamps", "amps", "ampacity", "kva")
+_HOME_COLUMNS = ("homes", "customers")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A study with its files read, but for the scenario. It can be sent to another machine."""
+
+    study: Study
+    circuit: Circuit
+    operation: Operation
+    premises: Premises
+    table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
+
+
+@dataclass(frozen=True)
+class Testbed:
+    setup: Setup
+    feeder: Feeder
+    equivalent: Equivalent | None  # for the branch-flow model
+    inputs: Inputs
+    site_load_kw: FloatArray  # [step, site]
+    profile_pu: FloatArray  # [step, load or existing producer]
+    base: Readings  # over the period, with no new DER
+    stated_limits: Limits
+    limits: Limits  # eased where the base case breaks them
+    workers: int
+
+    @property
+    def study(self) -> Study:
+        return self.setup.study
+
+    @property
+    def premises(self) -> Premises:
+        return self.setup.premises
+
+    @property
+    def network(self) -> Network:
+        return self.feeder.network
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.inputs.scenario
+
+    def capacitors_at(self, steps: int | slice | IntArray) -> BoolArray | None:
+        """The state from which they start, unless that is where the step before left them."""
+        return self.base.capacitors[steps] if self.feeder.at_setpoints else None
+
+    def step(self, step: int, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
+        """Solve one step of the period, with these setpoints for the connected devices."""
+        self.feeder.switch(self.capacitors_at(step))
+        return self.feeder.step(self.profile_pu[step], p_kw, q_kvar)
+
+    def rehearse(
+        self, steps: slice | IntArray, p_kw: FloatArray, q_kvar: FloatArray
+    ) -> list[OperatingPoint]:
+        """Solve some steps, and leave the feeder as it was."""
+        return self.feeder.rehearse(self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps))
+
+    def with_real_taps(self) -> "Testbed":
+        """The same study on the feeder's controls as built, beside a base case that has them."""
+        feeder = self.feeder.as_built()
+        setup = self.with_settings("feeder", regulators="auto").setup
+        setup = replace(setup, operation=feeder.operation)
+        return testbed_on(feeder, setup, self.inputs, self.workers)
+
+    def with_settings(self, section: str, **values: Any) -> "Testbed":
+        """For settings that change neither the feeder nor the scenario."""
+        changed = getattr(self.study, section).model_copy(update=values)
+        study = self.study.model_copy(update={section: changed})
+        return replace(self, setup=replace(self.setup, study=study))
+
+    def seed(self, varies: bool = True) -> int:
+        """The scenario's own, for what varies between scenarios."""
+        own = self.scenario.seed
+        return own if varies and own is not None else self.study.seed
+
+    def fleet(self, **percent: float) -> Fleet:
+        """The study's devices, with any kind named here at another level."""
+        groups, seed = [], self.seed(self.study.uncertainty.vary_devices)
+        for kind in KINDS:
+            units = self._units(kind, percent.get(kind.kind))
+            siting = placement.siting(units, kind, self.premises, seed)
+            siting = siting.without(self.study.fleet.exclude)
+            if siting.name:
+                groups.append(kind.build(siting, getattr(self.study, kind.kind), self.scenario))
+        return Fleet(tuple(groups))
+
+    def _units(self, kind: type[Devices], percent: float | None) -> FloatArray:
+        settings, unit_kw = self.study.fleet, getattr(self.study, kind.kind).unit_kw
+        listed = self.setup.table_kw.get(kind.kind)
+        if percent is None:
+            if listed is not None and not settings.scale_table:
+                return listed / unit_kw
+            percent = getattr(settings, f"{kind.kind}_percent")
+        total = placement.units_at(percent, kind, unit_kw, self.premises)
+        if listed is not None:
+            return placement.by_weight(listed, total, kind)
+        rule = cast(PlacementRule, "proportional" if self.setup.table_kw else settings.placement)
+        seed = self.seed(self.study.uncertainty.vary_placement)
+        return placement.by_rule(rule, total, kind, self.premises, seed)
+
+
+@contextmanager
+def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
+    study = month_hour_study(study)
+    settings = study.feeder
+    ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
+    circuit = read_circuit(settings.source, settings.edits)
+    if settings.balanced:
+        circuit, ratings = balanced_circuit(circuit, ratings), {}
+    operation = Operation(settings.regulators or "auto", settings.taps, settings.source_pu, ratings)
+    with Feeder(circuit, operation) as feeder:
+        network = feeder.network
+        if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
+            raise InputError(
+                f"{study.time.steps:,} steps on {len(network.nodes):,} nodes pass the limit of "
+                f"{MOST_NODE_STEPS:,} node-steps. Use fewer time.hours, or longer steps."
+            )
+        premises = _premises(study, network)
+        inputs = read_inputs(study, feeder, premises)
+        if number := study.uncertainty.scenario:
+            sampler = Sampler(study, feeder, premises, inputs.scenario)
+            inputs = replace(inputs, scenario=sampler.scenario(number))
+        setup = Setup(study, circuit, operation, premises, _placement_table(study, premises))
+        yield testbed_on(feeder, setup, inputs, workers or cpu_count())
+
+
+def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Testbed:
+    """It settles the feeder for these inputs, so an earlier testbed on it must not run again."""
+    study, network, scenario, none = setup.study, feeder.network, inputs.scenario, np.zeros(0)
+    equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
+    profiles = profile_pu(feeder, scenario)
+    feeder.settle(profiles.mean(axis=0))
+    base = feeder.snapshot.blank(len(profiles))
+    for step, profile in enumerate(profiles):
+        base.fill(step, readings := feeder.step(profile, none, none))
+        if not readings.converged:
+            when = f"at {scenario.timeline.times[step]:%Y-%m-%d %H:%M}"
+            raise InputError(
+                failure_with_no_der(feeder.opened, feeder.at_setpoints, readings, when)
+            )
+    stated, eased = study_limits(
+        study.limits, network, base, 2 * RESOLUTION_PU * feeder.at_setpoints
+    )
+    return Testbed(
+        setup=setup,
+        feeder=feeder,
+        equivalent=equivalent,
+        inputs=inputs,
+        site_load_kw=site_load_kw(network, scenario),
+        profile_pu=profiles,
+        base=base,
+        stated_limits=stated,
+        limits=eased,
+        workers=workers,
+    )
+
+
+def site_load_kw(network: Network, scenario: Scenario) -> FloatArray:
+    unloaded = len(network.sites.name) - len(network.loads.name)
+    return np.pad(scenario.load_pu * network.loads.kw, ((0, 0), (0, unloaded)))
+
+
+def _premises(study: Study, network: Network) -> Premises:
+    sites = network.sites
+    return Premises(
+        name=sites.name,
+        bus=tuple(network.buses.name[bus] for bus in sites.bus),
+        nameplate_kw=network.nameplate_kw,
+        homes=_homes(study, network),
+        distance=network.buses.distance[sites.bus],
+        homes_per_device=study.fleet.homes_per_device,
+        three_phase=sites.phases == 3,
+        phase=tuple(terminal.partition(".")[2] for terminal in sites.terminal),
+    )
+
+
+def _homes(study: Study, network: Network) -> IntArray:
+    homes = placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home)
+    given = named_numbers(study.fleet.homes, ("load", "name"), _HOME_COLUMNS, whole=True)
+    for pattern, count in given.items():
+        name = pattern.lower().removeprefix("load.")
+        homes[np.flatnonzero(matching(network.loads.name, [name], "fleet.homes", "load"))] = count
+    return homes * network.sites.live
+
+
+def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
+    if study.fleet.placement in get_args(PlacementRule):
+        return {}
+    path = Path(study.fleet.placement)
+    if not path.is_file():
+        raise InputError(
+            f"fleet.placement should be {', '.join(get_args(PlacementRule))} or a table, and "
+            f"there is no file {path}."
+        )
+    return read_placement(path, premises, study.dispatch.cases)

@@ -1,0 +1,95 @@
+"""From paired readings to the tables of a comparison. Differences are B minus A."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosim.studies.comparison.comparison_settings import Settings
+from cosim.studies.comparison.currents import pair_currents
+from cosim.studies.comparison.pairing import Paired, Values
+from cosim.studies.comparison.side import Side
+from cosim.studies.comparison.timing import align
+from cosim.studies.comparison.voltages import pair_voltages
+
+
+@dataclass(frozen=True)
+class Differences:
+    """Of one pair of sides. docs/compare.md lists the tables' columns."""
+
+    tables: dict[str, pd.DataFrame]
+    assumptions: list[str]
+    warnings: list[str]
+
+
+def differences(a: Side, b: Side, settings: Settings) -> Differences:
+    alignment = align(a, b, settings)
+    voltages, currents = pair_voltages(a, b, alignment), pair_currents(a, b, alignment)
+    steps = alignment.when.assign(
+        converged_a=~np.isin(alignment.a.stamps, a.unsolved),
+        converged_b=~np.isin(alignment.b.stamps, b.unsolved),
+    )
+    solved = (steps["converged_a"] & steps["converged_b"]).to_numpy()
+    unmatched = [("a", "step", name) for name in alignment.a.unmatched]
+    unmatched += [("b", "step", name) for name in alignment.b.unmatched]
+    larger_a = np.fmax(currents.a, currents.b)
+    allowed_a = np.fmax(settings.tolerance_amps, settings.tolerance_percent / 100 * larger_a)
+    tables, traces = {}, []
+    for quantity, unit, paired, allowed in (
+        ("voltage", "pu", voltages, np.full((1, 1), settings.tolerance_pu)),
+        ("current", "a", currents, allowed_a),
+    ):
+        gap = np.abs(paired.b - paired.a)
+        known = ~np.isnan(gap)
+        table = _by_gauge(paired, gap, np.broadcast_to(allowed, gap.shape), alignment.when)
+        tables[f"{quantity}_differences"] = table.reset_index(drop=True)
+        steps[f"largest_{unit}"] = np.fmax.reduce(gap, axis=1, initial=np.nan).astype(float)
+        steps[f"rms_{unit}"] = _rms(gap, axis=1)
+        for side, values in (("a", paired.a), ("b", paired.b)):
+            alone = (~np.isnan(values) & ~known)[solved].sum(axis=0)
+            unmatched += [
+                (side, quantity, f"{name}, at {count:,} of the steps" if matched else name)
+                for name, count, matched in zip(
+                    paired.gauges["name"], alone, known.sum(axis=0), strict=True
+                )
+                if count
+            ]
+        for worst, name in zip(table.index[:1], table["name"].head(1), strict=True):
+            readings = {"a": paired.a[:, worst], "b": paired.b[:, worst]}
+            traces.append(alignment.when.assign(quantity=quantity, name=name, **readings))
+    columns = [*alignment.when, "quantity", "name", "a", "b"]
+    tables["steps"] = steps
+    tables["worst_series"] = pd.concat(traces) if traces else pd.DataFrame(columns=columns)
+    tables["unmatched"] = pd.DataFrame(unmatched, columns=["side", "kind", "name"], dtype="str")
+    parts = (a, b, alignment, voltages, currents)
+    return Differences(
+        tables,
+        [sentence for part in parts for sentence in part.assumptions],
+        [sentence for part in parts for sentence in part.warnings],
+    )
+
+
+def _by_gauge(paired: Paired, gap: Values, allowed: Values, when: pd.DataFrame) -> pd.DataFrame:
+    """Each matched gauge at the step that uses most of its tolerance; the worst comes first."""
+    count = (~np.isnan(gap)).sum(axis=0)
+    gauge = np.flatnonzero(count)
+    share = gap / np.maximum(allowed, 1e-12)
+    step = np.nan_to_num(share, nan=-1).argmax(axis=0)[gauge]
+    a, b = (values[step, gauge].astype(float) for values in (paired.a, paired.b))
+    table = paired.gauges.iloc[gauge].set_axis(pd.Index(gauge))
+    table = table.join(when.iloc[step].set_axis(table.index)).assign(
+        a=a,
+        b=b,
+        difference=b - a,
+        tolerance=allowed[step, gauge].astype(float),
+        largest=np.fmax.reduce(gap, axis=0, initial=np.nan)[gauge].astype(float),
+        rms=_rms(gap, axis=0)[gauge],
+        compared=count[gauge],
+        beyond=(gap > allowed).sum(axis=0)[gauge],
+    )
+    return table.iloc[np.argsort(-share[step, gauge], kind="stable")]
+
+
+def _rms(gap: Values, axis: int) -> Values:
+    count = (~np.isnan(gap)).sum(axis=axis)
+    return np.sqrt(np.nansum(gap**2, axis=axis, dtype=float) / np.where(count, count, np.nan))

@@ -1,0 +1,119 @@
+"""The summary, tables and warnings of a sample of scenarios."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from cosim.config.schema import Study
+from cosim.results.frames import with_case
+from cosim.studies.ensemble import statistics
+from scenarios.messages import listed
+
+_READINGS = ("v_max_pu", "v_mean_pu", "loading_max_percent", "loading_mean_percent")
+_COLUMNS = {
+    "case": "string",
+    "scenario": "int64",
+    "capacity_percent": "float64",
+    "capacity_kw": "float64",
+    "passed": "boolean",
+    "lowered_from_percent": "float64",
+    "limit_kind": "string",
+    "limit_element": "string",
+    "limit_time": "string",
+    "limit_value": "float64",
+    **dict.fromkeys(("v_min_pu", *_READINGS), "float64"),
+    "left_out": "Int64",
+    "day": "string",
+    "cause": "string",
+    "digest": "string",
+}
+
+
+def typed(rows: pd.DataFrame) -> pd.DataFrame:
+    """The `scenarios` table, the same whether its rows were run, stored or failed."""
+    return rows.reindex(columns=list(_COLUMNS)).astype(_COLUMNS)
+
+
+def describe(
+    study: Study, rows: pd.DataFrame
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
+    settings, finished = study.uncertainty, rows[rows["cause"] == ""]
+    risk, confidence = settings.risk_percent / 100, settings.confidence_percent / 100
+    by_case = {str(case): own for case, own in finished.groupby("case", sort=False)}
+    capacities = {case: own["capacity_percent"].to_numpy() for case, own in by_case.items()}
+    limits = {
+        case: statistics.limit_shares(list(own["limit_kind"]), list(own["limit_element"]))
+        for case, own in by_case.items()
+    }
+    failed = rows[rows["cause"] != ""].drop_duplicates("scenario")
+    cases: dict[str, Any] = {
+        case: {
+            "distribution": {**statistics.distribution(values), "missing": len(failed)},
+            "at_risk": statistics.at_risk(values, risk, confidence),
+            "readings": {
+                n: statistics.distribution(by_case[case][n].to_numpy()) for n in _READINGS
+            },
+            "limits": limits[case].head(5).to_dict("records"),
+        }
+        for case, values in capacities.items()
+    }
+    for case in [case for case in cases if case != "static" and "static" in cases]:
+        gain = capacities[case] - capacities["static"]
+        low, high = statistics.mean_interval(gain, confidence)
+        cases[case]["gain"] = {**statistics.distribution(gain), "mean_low": low, "mean_high": high}
+    summary = {
+        "status": "partial" if len(failed) else "complete",
+        "cases": cases,
+        "scenarios": {
+            "asked": settings.scenarios,
+            "finished": settings.scenarios - len(failed),
+            "failed": failed[["scenario", "cause"]].to_dict("records"),
+            "generator": "set" if settings.source else settings.generator,
+            "risk_percent": settings.risk_percent,
+            "confidence_percent": settings.confidence_percent,
+        },
+    }
+    step = study.hca.step_percent
+    tables = {
+        "limit_shares": with_case(limits),
+        "density": with_case({c: statistics.density(v, step) for c, v in capacities.items()}),
+        "convergence": with_case(
+            {c: statistics.convergence(v, risk, confidence) for c, v in capacities.items()}
+        ),
+    }
+    return summary, tables, list(_warnings(study, by_case, failed))
+
+
+def _warnings(
+    study: Study, by_case: dict[str, pd.DataFrame], failed: pd.DataFrame
+) -> Iterator[str]:
+    if numbers := list(map(str, failed["scenario"])):
+        yield (
+            f"{len(failed)} of {study.uncertainty.scenarios} scenarios failed and are in no "
+            f"statistic, so the worst case may be lower: {listed(numbers, 3)}. "
+            f"The first: {failed['cause'].iloc[0]} The same command tries them again."
+        )
+    for case, own in by_case.items():
+        if count := (own["limit_kind"] == "ceiling").sum():
+            yield (
+                f"In {count} of the scenarios the {case} case reaches the search's ceiling, and "
+                "counts as that, so its mean and spread are too low."
+            )
+        if count := (~own["passed"]).sum():
+            yield f"In {count} of the scenarios the {case} case fails even at 0 %, and counts as 0."
+        if count := own["lowered_from_percent"].notna().sum():
+            yield (
+                f"In {count} of the scenarios the {case} capacity was lowered, so that it also "
+                "holds with the real taps."
+            )
+    first = next(iter(by_case.values()))
+    if count := (first["left_out"] > 0).sum():
+        yield f"In {count} of the scenarios some other devices broke a limit, and were left out."
+    if (first["day"] != "").all() and (days := first["day"].nunique()) < len(first):
+        yield (
+            f"The {len(first)} scenarios fall on {days} different days, so the intervals say "
+            "nothing of other days. Raise uncertainty.season_days, or give longer files."
+        )
+    if study.uncertainty.reduce_to:
+        yield "cosim hca runs every scenario. It does not read uncertainty.reduce_to."

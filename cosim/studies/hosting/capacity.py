@@ -1,0 +1,204 @@
+"""The hosting capacity of one case: search the levels, then confirm the answer."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cosim.errors import InputError
+from cosim.loop.run import Run
+from cosim.loop.tap_allowance import tap_figures
+from cosim.prepare.context import Testbed
+from cosim.progress import Progress
+from cosim.studies.hosting import search
+from cosim.studies.hosting.criteria import CRITERION, existing_condition, stated_criteria, under
+from cosim.studies.hosting.critical_days import CriticalDays
+from cosim.studies.hosting.penetrations import Edge, Levels, severity_of
+from cosim.studies.hosting.real_tap_check import RealTaps
+
+# A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
+# through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
+_CHEAP_RUN = 30_000
+_LONGEST_STRIDE = 20  # levels
+# At the set points a violation rises smoothly, so no failing level lies between two that pass.
+_SMOOTH_STRIDE_PERCENT = 10
+_TIGHT_PERCENT = 0.3  # of a rating: coordination has little left to give once a branch is so full
+_LEVELS_BEYOND = 5  # run above a static voltage limit, to see whether a tap relieves it
+
+
+@dataclass(frozen=True)
+class SearchContext:
+    """What the searches of one scenario share."""
+
+    testbed: Testbed
+    built: Testbed | None  # with the controls as built, if the study has them at their set points
+    days: CriticalDays | None  # of a long period
+
+    def with_settings(self, section: str, **values: Any) -> "SearchContext":
+        built = self.built and self.built.with_settings(section, **values)
+        return SearchContext(self.testbed.with_settings(section, **values), built, self.days)
+
+    def judged_on(self, limit: Mapping[str, Any]) -> Testbed:
+        """The testbed on which a limit was met."""
+        return self.built if self.built and "real_taps" in limit else self.testbed
+
+    def levels(self, case: str, progress: Progress) -> Levels:
+        return Levels(self.testbed, case, progress, self.days.stretches() if self.days else None)
+
+
+@dataclass(frozen=True)
+class Capacity:
+    level: int
+    percent: float
+    kw: float
+    limit: dict[str, Any]  # the worst violation one level up, or the ceiling
+    run: Run  # at the capacity, over the whole period
+    levels: list[dict[str, Any]]  # a row for each level that was run
+    every_level_run: bool  # so no level below the capacity can fail unseen
+    real_taps: dict[str, Any]
+    real_tap_levels: list[dict[str, Any]]  # a row for each level that was run with them
+
+
+def find_capacity(
+    context: SearchContext, case: str, guess_percent: float, progress: Progress
+) -> Capacity:
+    """Search the levels, lower the answer if the real taps demand it, and confirm it.
+
+    The confirmation runs the whole period. A level that fails it becomes the bound of another
+    search, and the days on which it failed become critical days.
+    """
+    levels = context.levels(case, progress)
+    _ensure_placeable(levels)
+    bound = at_setpoints = levels.at_ceiling()
+    guess = round(guess_percent / context.testbed.study.hca.step_percent)
+    while True:
+        edge = bound
+        if (failed := _first_failure(levels, bound.level, guess)) is not None:
+            edge = at_setpoints = levels.below(failed)
+        taps = context.built and RealTaps(levels, context.built)
+        edge = taps.lowered(edge) if taps else edge
+        run = _over_whole_period(context, levels, edge.level)
+        if taps and context.days and (run.passed or not edge.level):
+            taps.over_whole_period(edge.level, run)
+        if not run.passed:
+            bound = at_setpoints = levels.below(edge.level)
+            failures = run.violations
+        elif taps and not (failures := taps.trials[edge.level].beyond_allowance).empty:
+            bound = taps.below(edge.level)
+        else:
+            break
+        if not edge.level:
+            edge = bound
+            break
+        if context.days:
+            context.days.add_failures(failures, with_day_before=levels.optimises)
+            levels, guess = context.levels(case, progress), bound.level
+
+    if taps:
+        lowered_from = (
+            levels.percent(at_setpoints.level) if edge.level < at_setpoints.level else None
+        )
+        real_taps = taps.summary(edge.level) | {"lowered_from_percent": lowered_from}
+    else:  # the study's own taps are real ones
+        first_failure = {"first_failure_percent": edge.limit.get("level_percent")}
+        real_taps = tap_figures(context.testbed, run.readings) | first_failure
+    return Capacity(
+        level=edge.level,
+        percent=levels.percent(edge.level),
+        kw=levels.kw(edge.level),
+        limit=edge.limit | existing_condition(context.judged_on(edge.limit), edge.limit),
+        run=run,
+        levels=[outcome.row for _, outcome in sorted(levels.outcomes.items())],
+        every_level_run=not context.days and all(n in levels.outcomes for n in range(edge.level)),
+        real_taps=real_taps,
+        real_tap_levels=taps.rows() if taps else [],
+    )
+
+
+def by_criterion(
+    context: SearchContext, case: str, capacity: Capacity, progress: Progress
+) -> dict[str, dict[str, Any]]:
+    """The capacity under each kind of limit alone. None is below the capacity under them all."""
+    levels, binding = context.levels(case, progress), CRITERION.get(capacity.limit["kind"])
+    found = {}
+    for name in dict.fromkeys([*stated_criteria(context.testbed), *filter(None, [binding])]):
+        # The ceiling, or a step with no solution, ends every criterion at the same level.
+        edge = Edge(capacity.level, capacity.limit)
+        if binding not in (name, None):
+            edge = _edge_under(levels, name, capacity.level)
+        found[name] = {
+            "capacity_percent": levels.percent(edge.level),
+            "capacity_kw": capacity.kw if edge.level == capacity.level else levels.kw(edge.level),
+            "at_least": edge.limit["kind"] == "ceiling",
+            "limit": edge.limit,
+        }
+    return found
+
+
+def passes_again_percent(
+    context: SearchContext, case: str, capacity: Capacity, progress: Progress
+) -> float | None:
+    """A level a little above a voltage limit that passes, because a real tap has moved."""
+    testbed, levels = context.testbed, context.levels(case, progress)
+    taps_move = testbed.study.feeder.regulators == "auto" and testbed.feeder.start.taps
+    if not taps_move or capacity.limit["unit"] != "pu" or levels.optimises:
+        return None
+    beyond = range(capacity.level + 2, min(capacity.level + 1 + _LEVELS_BEYOND, levels.top) + 1)
+    return next((levels.percent(level) for level in beyond if levels.run(level).passed), None)
+
+
+def _ensure_placeable(levels: Levels) -> None:
+    kind = levels.kind
+    if kind.kind not in levels.testbed.fleet(**{kind.kind: levels.ceiling}).kind:
+        raise InputError(
+            f"There is nowhere to place {kind.label}: the feeder has no live load, or the "
+            "placement table gives that kind no kW. Add some, or choose another hca.der."
+        )
+
+
+def _first_failure(levels: Levels, top: int, guess: int) -> int | None:
+    testbed, settings = levels.testbed, levels.testbed.study.hca
+
+    def trial(level: int) -> float | None:
+        severity = levels.trial(level)
+        advance()
+        return severity
+
+    def is_tight() -> bool:
+        return bool(0 <= levels.loading_room_percent() < _TIGHT_PERCENT)
+
+    with levels.progress.bar(f"{levels.case}: levels run") as advance:
+        if settings.search == "stepwise":
+            return search.climb(trial, top)
+        if levels.optimises or levels.days:
+            return search.bracket(trial, top, guess, lambda: levels.optimises and is_tight())
+        work = testbed.scenario.timeline.steps * len(testbed.network.nodes)
+        stride = min(math.ceil(work / _CHEAP_RUN), _LONGEST_STRIDE)
+        if testbed.feeder.at_setpoints:
+            stride = max(stride, round(_SMOOTH_STRIDE_PERCENT / settings.step_percent))
+        return search.climb(trial, top, stride)
+
+
+def _over_whole_period(context: SearchContext, levels: Levels, level: int) -> Run:
+    if not context.days:
+        return levels.run(level)
+    days = len(context.days)
+    levels.progress.say(f"{levels.label(level)}, from {days} critical days: the whole period")
+    run = levels.run_on(context.testbed, level, None)
+    levels.record(level, run)
+    if run.passed and not levels.optimises:
+        context.days.choose_by(run.readings)
+    return run
+
+
+def _edge_under(levels: Levels, criterion: str, passed: int) -> Edge:
+    def trial(level: int) -> float | None:
+        if 0 < level <= passed:
+            return None
+        return severity_of(under(levels.outcome(level).worst, criterion))
+
+    if (failed := search.bracket(trial, levels.top, passed)) is None:
+        edge = levels.at_ceiling()
+    else:
+        edge = levels.below(failed, under(levels.outcome(failed).worst, criterion))
+    return replace(edge, limit=edge.limit | existing_condition(levels.testbed, edge.limit))

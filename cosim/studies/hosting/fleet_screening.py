@@ -1,0 +1,92 @@
+"""Leave out the few devices that would break a limit before the search has added anything.
+
+One charger on a small service transformer would otherwise make a whole feeder's PV capacity zero.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.loop.run import Run, run_case
+from cosim.loop.violations import broken_limits
+from cosim.prepare.context import Testbed
+from cosim.progress import Progress
+from dss_models.network.sensitivity import Sensitivity, Structure
+
+# Past both of these the fleet as a whole is too much for the feeder, and that is the answer.
+_MOST_SHARE = 0.2  # of the other devices' kW
+_MOST_ANYWAY_KW = 30.0
+_DOMINANT = 0.3  # the share of all devices' effect on a broken limit that makes one its cause
+_MOST_ROUNDS = 10
+_MOST_GAUGES = 300  # a round
+
+
+def screen_fleet(
+    testbed: Testbed, progress: Progress, stretches: Sequence[range] | None = None
+) -> tuple[Testbed, list[str]]:
+    """A testbed without the devices that break a limit at static level 0, and their names."""
+    if not testbed.study.hca.screen_fleet:
+        return testbed, []
+    der = testbed.study.hca.der
+
+    def run_without(names: list[str]) -> Run:
+        screened = _without(testbed, names)
+        fleet = screened.fleet(**{der: 0})
+        return run_case(screened, fleet, "static", progress, "Screening", stretches)
+
+    left_out: list[str] = []
+    run = whole = run_without([])
+    most_kw = max(_MOST_SHARE * whole.fleet.rating_kw.sum(), _MOST_ANYWAY_KW)
+    for _ in range(_MOST_ROUNDS):
+        if run.passed or not (culprits := _culprits(testbed, run)):
+            break
+        left_out += culprits
+        run = run_without(left_out)
+        if whole.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
+            return testbed, []
+    if not run.passed and _only_adds_to_what_was_broken(testbed, run):
+        # Such a feeder has room for nothing, and the question asked is about one kind alone.
+        others = sorted(whole.fleet.groups, key=lambda group: not group.counted_in_homes)
+        for count in range(1, len(others) + 1):
+            if run_without(kinds := [f"{group.kind}*" for group in others[:count]]).passed:
+                return _without(testbed, kinds), kinds
+    return _without(testbed, left_out), left_out
+
+
+def _without(testbed: Testbed, names: list[str]) -> Testbed:
+    return testbed.with_settings("fleet", exclude=(*testbed.study.fleet.exclude, *names))
+
+
+def _only_adds_to_what_was_broken(testbed: Testbed, run: Run) -> bool:
+    times = testbed.scenario.timeline.times
+    before = broken_limits(testbed.network, testbed.stated_limits, testbed.base, times)
+    return set(run.violations["kind"]) <= set(before["kind"])
+
+
+def _culprits(testbed: Testbed, run: Run) -> list[str]:
+    """For each broken limit, the device that causes it at its worst step, if one does."""
+    limits, readings, fleet = testbed.limits.during(run.steps), run.readings, run.fleet
+    if not fleet.name or not readings.converged.all():
+        return []
+    severity = limits.severity(readings)
+    broken = np.argsort(-severity.max(axis=0), kind="stable")[:_MOST_GAUGES]
+    broken = broken[severity.max(axis=0)[broken] > 0]
+    worst_step = severity[:, broken].argmax(axis=0)
+    sites, column = np.unique(fleet.site, False, True)
+    structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
+    found: set[int] = set()
+    for step in np.unique(worst_step):
+        gauges, p_kw = broken[worst_step == step], readings.device_kw[[step]]
+        point = testbed.rehearse(run.steps[[step]], p_kw, 0 * p_kw)[0]
+        if not point.readings.converged:
+            continue
+        phasors = Sensitivity(structure, point).gauges(limits.gauges, gauges)
+        outward = np.where(readings.gauges[step, gauges] > limits.high[step, gauges], 1, -1)
+        along = np.where(
+            limits.gauges.is_loading(gauges), np.exp(-1j * np.angle(phasors.value)), outward
+        )
+        added = (along[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
+        found.update(
+            added.argmax(axis=1)[added.max(axis=1) > _DOMINANT * np.abs(added).sum(axis=1)].tolist()
+        )
+    return [fleet.name[device] for device in sorted(found)]

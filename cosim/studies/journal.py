@@ -1,0 +1,138 @@
+"""Finished tasks, stored at once beside the results folder until that is complete.
+
+Each is filed under a digest of everything that it depends on, so one that was made with other
+settings or other input files is never found.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from cosim.errors import InputError, SolverError
+from cosim.progress import Progress
+from cosim.results.summary import plain
+from cosim.studies.ensemble.scenario_task import Record
+from cosim.workers import run_tasks
+
+_LOCK_NAME = "lock"
+
+
+@dataclass(frozen=True)
+class Batch:
+    work: Callable[[Any], Record]
+    count: int
+    noun: str  # what one task is called
+    said: Callable[[Record], str]  # its line of progress
+
+
+@dataclass(frozen=True)
+class Finished:
+    """By the tasks' keys. Each has a record, or the cause of its failure."""
+
+    records: dict[Any, Record] = field(default_factory=dict)
+    causes: dict[Any, str] = field(default_factory=dict)
+    digests: dict[Any, str] = field(default_factory=dict)
+
+
+class Journal:
+    """Without a results folder it stores nothing."""
+
+    def __init__(self, out: Path | None) -> None:
+        self._out = out and out.resolve()
+        self._folder = self._out and self._out.with_name(f".{self._out.name}.scenarios")
+        self._lock: FileLock | None = None
+        self._earlier: dict[str, Record] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock:
+            self._lock.release()
+
+    def open(self) -> int:
+        """Take the folder for this run, and return how many tasks earlier runs finished."""
+        if not (self._out and self._folder):
+            return 0
+        self._folder.mkdir(parents=True, exist_ok=True)
+        try:
+            (lock := FileLock(self._folder / _LOCK_NAME)).acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"Another run is working on {self._out}. Wait for it, or choose another folder."
+            ) from None
+        self._lock = lock
+        with suppress(OSError, ValueError, KeyError):  # complete results of scenarios serve too
+            rows = pd.read_parquet(self._out / "tables" / "scenarios.parquet")
+            for digest, own in rows[rows["cause"] == ""].groupby("digest", sort=False):
+                own = own.drop(columns=["scenario", "digest", "cause"]).astype(object)
+                self._earlier[str(digest)] = plain(own.where(own.notna(), None).to_dict("records"))
+        for path in self._folder.glob("*.json"):
+            with suppress(OSError, ValueError):  # one that a power cut tore is run again
+                self._earlier[path.stem] = json.loads(path.read_bytes())
+        return len(self._earlier)
+
+    def run(
+        self,
+        batch: Batch,
+        tasks: Iterable[tuple[Any, Any]],
+        workers: int,
+        scheduler: str | None,
+        progress: Progress,
+    ) -> Finished:
+        """Run those of the keyed tasks whose `digest` is not stored. They are made one by one."""
+        stored, reused, done = self.open(), 0, Finished()
+
+        def missing() -> Iterator[tuple[Any, Any]]:
+            nonlocal reused
+            for key, task in tasks:
+                done.digests[key] = task.digest
+                if (record := self._earlier.get(done.digests[key])) is None:
+                    yield key, task
+                else:
+                    done.records[key], reused = record, reused + 1
+                    advance()
+
+        with progress.bar(f"{batch.noun.capitalize()}s", batch.count) as advance:
+            for outcome in run_tasks(batch.work, missing(), workers, scheduler):
+                if outcome.cause:
+                    done.causes[outcome.key] = outcome.cause
+                else:
+                    self._keep(done.digests[outcome.key], outcome.value)
+                    done.records[outcome.key] = outcome.value
+                number = list(done.digests).index(outcome.key) + 1
+                progress.say(f"{batch.noun} {number}: {outcome.cause or batch.said(outcome.value)}")
+                advance()
+        if stored:
+            progress.say(
+                f"{reused} of the {stored} {batch.noun}s that earlier runs finished were made with "
+                "these settings and inputs, and are used."
+            )
+        causes = {key: done.causes[key] for key in done.digests if key in done.causes}
+        if not done.records:
+            first = next(iter(causes.values()))
+            raise SolverError(f"Every {batch.noun} failed. The first: {first}")
+        return replace(done, causes=causes)
+
+    def _keep(self, digest: str, record: Record) -> None:
+        if self._folder:
+            draft = self._folder / f"{digest}.draft"
+            with draft.open("w", encoding="utf-8") as file:
+                json.dump(record, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(draft.with_suffix(".json"))
+
+    def clear(self) -> None:
+        """Once the results folder holds them all."""
+        if self._lock and self._folder:
+            self._lock.release()
+            shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,0 +1,72 @@
+"""What a worker does with some buses."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cosim.control.controllers import CONTROLLERS
+from cosim.errors import as_input_errors
+from cosim.prepare.context import Testbed
+from cosim.results.summary import plain
+from cosim.studies.ensemble.scenario_task import Record, Task, digest_of, testbed_for
+from cosim.studies.mapping.coordinated import BEYOND_DISPATCH, coordinated
+from cosim.studies.mapping.firm import Firm, Limit
+from cosim.studies.mapping.probes import Probes
+from scenarios.arrays import IntArray, Names
+
+
+@dataclass(frozen=True)
+class BusTask:
+    task: Task
+    case: str
+    names: Names
+
+    @property
+    def digest(self) -> str:
+        unused = {"buses", "dynamic_buses", "projects", "project_use", "sharing"}
+        settings = self.task.shared.setup.study.map.model_dump_json(exclude=unused)
+        return digest_of(self.task.digest, settings, self.case, self.names)
+
+
+def whole_bus_sites(testbed: Testbed, names: Names) -> IntArray:
+    network = testbed.network
+    buses, first = network.whole_buses[0].bus, len(testbed.premises.name)
+    site = {network.buses.name[bus]: first + number for number, bus in enumerate(buses)}
+    return np.array([site[name] for name in names])
+
+
+def map_buses(buses: BusTask) -> Record:
+    with as_input_errors():
+        testbed = testbed_for(buses.task)
+        sites, dispatched = whole_bus_sites(testbed, buses.names), CONTROLLERS[buses.case].optimises
+        probes = Probes(testbed, "static" if dispatched else buses.case, sites)
+        found = {
+            (probe, use): Firm(probes, probe, use).limits(every_criterion=dispatched)
+            for use in testbed.study.map.uses  # its buses share their worst steps, and so the taps
+            for probe in range(len(sites))
+        }
+        eased = replace(testbed, limits=probes.criteria.for_dispatch())
+        rows: Record = [{"case": buses.case, "bus": name} for name in buses.names]
+        for (probe, use), (overall, each) in found.items():
+            if dispatched:
+                overall = coordinated(eased, int(sites[probe]), use, overall, each)
+                each = {name: each[name] for name in BEYOND_DISPATCH if name in each}
+            rows[probe] |= cells(use, overall, each)
+    return list(plain(rows))
+
+
+def cells(use: str, overall: Limit, each: dict[str, Limit]) -> dict[str, Any]:
+    found = {
+        "kw": overall.kw,
+        "limit": overall.kind,
+        "element": overall.element,
+        "time": overall.step,
+    }
+    for name, limit in each.items():
+        found |= {
+            f"{name}_kw": limit.kw,
+            f"{name}_element": limit.element,
+            f"{name}_time": limit.step,
+        }
+    return {f"{use}_{column}": value for column, value in found.items()}

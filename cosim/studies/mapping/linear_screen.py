@@ -1,0 +1,86 @@
+"""What each probe could inject or draw at each step, if the feeder were linear.
+
+No such figure is reported. They say which steps to run in OpenDSS, and at what size to begin.
+"""
+
+import numpy as np
+
+from cosim.prepare.context import Testbed
+from cosim.studies.mapping.project_criteria import (
+    REVERSE_HEAD,
+    THERMAL,
+    VOLTAGE,
+    VOLTAGE_CHANGE,
+    Criteria,
+)
+from dss_models.limits.bounds import NOISE
+from dss_models.network.model import ComplexArray
+from dss_models.network.readings import OperatingPoint
+from dss_models.network.sensitivity import Sensitivity, Structure
+from scenarios.arrays import FloatArray, IntArray
+
+_TINY = 1e-30
+
+
+class Screen:
+    def __init__(self, testbed: Testbed, criteria: Criteria, sites: IntArray) -> None:
+        self._network, self._criteria = testbed.network, criteria
+        self._structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
+        shape = (2, testbed.scenario.timeline.steps, len(sites))  # injecting, then drawing
+        self._kw = {name: np.zeros(shape) for name in criteria.names}
+
+    def sizes_kw(self, name: str, probe: int, profile: FloatArray) -> FloatArray:
+        """At each step, the size at which a project with this profile would reach the criterion."""
+        kw = np.where(profile > 0, *self._kw[name][:, :, probe])
+        return np.divide(kw, np.abs(profile), out=np.full(len(kw), np.inf), where=profile != 0)
+
+    def add(self, step: int, point: OperatingPoint) -> None:
+        if not point.readings.converged:
+            return
+        criteria, sensitivity = self._criteria, Sensitivity(self._structure, point)
+        gauges, values = criteria.limits.gauges, point.readings.gauges
+        up = criteria.limits.high[step] - values + NOISE * gauges.scale
+        down = values - criteria.limits.low[step] + NOISE * gauges.scale
+        response = sensitivity.response()
+        slope, head = sensitivity.voltage_change(response), gauges.source.start
+        steady = sensitivity.voltage_change(sensitivity.regulated(response))
+        imported = np.full((len(response), 1), -1.0)
+        found = {
+            VOLTAGE: _reach(steady, up[gauges.voltage], down[gauges.voltage]),
+            VOLTAGE_CHANGE: _reach(slope, criteria.most_change_pu, criteria.most_change_pu),
+            THERMAL: np.minimum(
+                self._ampacity(point, response, criteria.limits.high[step, gauges.loading]),
+                _reach(imported, up[[head]], down[[head]]),
+            ),
+        }
+        for name in filter(criteria.needs_point, criteria.names):
+            now = criteria.forward_kw(name, point, point.volts)
+            moved = criteria.forward_kw(name, point, point.volts + response) - now
+            room = now - criteria.least_kw[name][step]
+            found[name] = _reach(imported if name == REVERSE_HEAD else moved, room + np.inf, room)
+        for name, kw in found.items():
+            self._kw[name][:, step] = kw
+
+    def _ampacity(
+        self, point: OperatingPoint, response: ComplexArray, most: FloatArray
+    ) -> FloatArray:
+        """The two roots of |I + s dI| = limit, at the end of each branch that is loaded most."""
+        meters, currents = self._network.ammeters, point.admittance.in_conductors
+        loading = (currents @ point.volts)[meters.conductor] * 100 / meters.rating_a
+        counted = np.flatnonzero(np.isfinite(most) & np.isfinite(meters.rating_a).any(axis=1))
+        end = (
+            counted,
+            np.where(np.isfinite(meters.rating_a), np.abs(loading), -1)[counted].argmax(1),
+        )
+        now, change = loading[end], (currents @ response.T)[meters.conductor[end]].T
+        change *= 100 / meters.rating_a[end]
+        a, b = np.abs(change) ** 2 + _TINY, (change * now.conj()).real
+        root = np.sqrt(b**2 + a * np.maximum(most[counted] ** 2 - np.abs(now) ** 2, 0))
+        return np.array([(root - b) / a, (root + b) / a]).min(axis=2, initial=np.inf)
+
+
+def _reach(slope: FloatArray, up: FloatArray, down: FloatArray) -> FloatArray:
+    """The kW, injected and drawn, at which the first of some readings has used up its room."""
+    rising, size = slope > 0, np.abs(slope) + _TINY
+    rooms = np.where(rising, up, down), np.where(rising, down, up)
+    return np.array([(np.maximum(room, 0) / size).min(axis=1) for room in rooms])

@@ -1,0 +1,121 @@
+"""Write what lies behind some results: their programs, scenarios or balanced equivalent."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cosim.config.loading import load_study
+from cosim.config.schema import Study
+from cosim.control.controllers import Dynamic, Window
+from cosim.errors import InputError, as_input_errors
+from cosim.loop.run import horizons, run_loop
+from cosim.prepare.context import open_testbed
+from cosim.prepare.sampler import Sampler
+from cosim.progress import Progress
+from cosim.results.folder import write_files
+from cosim.results.store import Results
+from dss_models.circuit import SCRIPT_NAME, script
+from dss_models.engine.balanced import balanced_circuit
+from dss_models.parsing.reader import read_circuit
+from optimizers.dispatch.exact import MixedInteger
+from optimizers.solvers.branching import write_model
+from scenarios.uncertainty.sets import write_set
+
+INDEX_NAME = "horizons.csv"
+
+
+class _Written(Exception):
+    """The horizon that was asked for is written, so the loop need not go on."""
+
+
+def write_programs(
+    results: Results, name: str, folder: Path, suffix: str, horizon: int | None
+) -> None:
+    """The study runs again, because each program depends on the plans before it."""
+    case, rows = results.summary["cases"][name], []
+    if name != "dynamic" or not case["fleet_kw"]:
+        raise InputError(
+            f"The {name} case dispatches no device, so it has no program. Choose the dynamic case "
+            "of a study that has a fleet."
+        )
+    if "plan" in results.summary:
+        raise InputError(
+            "A plan's results keep no dispatch program. Run cosim simulate with its placement "
+            "table as fleet.placement, and export that."
+        )
+    if results.summary.get("map", {}).get("period") == "month-hour":
+        raise InputError("The 576 hours of a map have no program to export. Run cosim simulate.")
+    study = _study(results)
+    if "scenario" in case:
+        exclude = [*study.fleet.exclude, *case["left_out"]]
+        study = _study(
+            results, {"uncertainty.scenario": case["scenario"], "fleet.exclude": exclude}
+        )
+    with as_input_errors(), Progress(shown=False) as progress, open_testbed(study) as testbed:
+        windows = list(horizons(testbed.scenario.timeline, study.dispatch))
+        if horizon is not None and not 1 <= horizon <= len(windows):
+            raise InputError(f"There is no horizon {horizon}. Choose from 1 to {len(windows)}.")
+
+        def keep(window: Window, model: MixedInteger) -> None:
+            number, matrices = windows.index(window) + 1, model.matrices
+            if horizon not in (None, number):
+                return
+            path = folder / f"horizon_{number:0{len(str(len(windows)))}}.{suffix}"
+            write_model(matrices, path)
+            start = (
+                f"{name} {x!r}"
+                for name, x in zip(matrices.columns, model.start.tolist(), strict=True)
+            )
+            path.with_suffix(".sol").write_bytes(script(start))
+            rows.append(
+                {
+                    "file": path.name,
+                    "time": testbed.scenario.timeline.times[window.steps[0]].isoformat(),
+                    "steps": len(window.steps),
+                    "variables": len(matrices.columns),
+                    "binaries": matrices.binary.sum(),
+                    "objective": matrices.value(model.start),
+                    "relaxed_bound": model.relaxed_bound,
+                }
+            )
+            if horizon:
+                raise _Written
+
+        level = {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
+        fleet = testbed.fleet(**level)
+        with suppress(_Written):
+            run_loop(
+                Dynamic(testbed, fleet, fleet.baseline(testbed.site_load_kw), keep), progress, ""
+            )
+    if not rows:
+        raise InputError("The power flow diverged there, so there is no program. Lower the fleet.")
+    pd.DataFrame(rows).to_csv(folder / INDEX_NAME, index=False)
+
+
+def write_balanced(results: Results, folder: Path) -> None:
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
+        write_files(Path(scratch), results.circuit)
+        circuit = read_circuit(str(Path(scratch, SCRIPT_NAME)))
+        if not results.settings["feeder"].get("balanced"):
+            circuit = balanced_circuit(circuit, {})
+    commands = ["clear", *(command.text for command in circuit.definition)]
+    write_files(folder, {"Master.dss": script(commands), **circuit.attachments})
+
+
+def write_scenarios(results: Results, folder: Path) -> None:
+    study = _study(results)
+    if not study.uncertainty.many:
+        raise InputError("These results have one scenario. Run with uncertainty.scenarios above 1.")
+    with as_input_errors(), open_testbed(study) as testbed:
+        sampler = Sampler(study, testbed.feeder, testbed.premises, testbed.scenario)
+        scenarios = map(sampler.scenario, range(1, study.uncertainty.scenarios + 1))
+        write_set(folder, scenarios, testbed.network.loads.name)
+
+
+def _study(results: Results, settings: dict[str, Any] | None = None) -> Study:
+    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
+        write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
+        return load_study(scratch, settings=settings)

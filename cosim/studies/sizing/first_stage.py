@@ -1,0 +1,176 @@
+"""From a study's [plan] to the first stage's choices, and from sizes back to devices."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.config.schema import Study
+from cosim.errors import InputError
+from cosim.prepare.context import Testbed
+from cosim.prepare.study_limits import matching
+from optimizers.sizing.choices import Choices
+from optimizers.sizing.stage import Candidates
+from scenarios.arrays import BoolArray, FloatArray
+from scenarios.devices import KINDS, kind_named
+from scenarios.devices.base import Devices
+from scenarios.fleet import Fleet
+from scenarios.placement import units_at
+
+_WEIGHT = 10.0  # $ a kW and day
+_ENABLER_MAX_PERCENT = 200.0
+_DIVISIBLE_STEP_KW = 0.5  # about one panel
+_ROUNDING = 1e-9
+
+
+def total_of(study: Study, kind: str) -> str:
+    """fixed, free or maximised."""
+    return study.plan.totals.get(kind, "maximised" if kind == study.hca.der else "fixed")
+
+
+def first_stage(testbed: Testbed) -> Choices:
+    study, premises = testbed.study, testbed.premises
+    largest = _with_sizes(testbed, {kind.kind: _site_most_kw(testbed, kind) for kind in KINDS})
+    entries, totals = [], list[tuple[float, float]]()
+    for group in largest.groups:
+        site, owner = np.unique(group.site, return_inverse=True)
+        most_kw, kind = np.bincount(owner, group.rating_kw), type(group)
+        pinned = _pinned(testbed, kind) is not None
+        step_kw = most_kw if pinned else np.full(len(site), _step_kw(study, kind))
+        least_kw = np.full(len(site), 0 if pinned else study.plan.site_min_kw.get(kind.kind, 0))
+        worth = _worth_per_kw(testbed, kind)[site]
+        entries.append((np.full(len(site), len(totals)), site, most_kw, least_kw, step_kw, worth))
+        totals.append((most_kw.sum(),) * 2 if pinned else _total_kw(testbed, kind, most_kw.sum()))
+    kinds = tuple(group.kind for group in largest.groups)
+    for kind in KINDS:
+        if kind.kind not in kinds and _pinned(testbed, kind) is None:
+            _total_kw(testbed, kind, 0.0)
+    if not kinds:
+        raise InputError(
+            "The plan has nothing to place. Set a kind to maximised in plan.totals, and give it a "
+            "budget and sites."
+        )
+    least_total, most_total = np.array(totals, dtype=float).T
+    columns = map(np.concatenate, zip(*entries, strict=True))
+    return Choices(premises.nameplate_kw.sum(), kinds, least_total, most_total, *columns)
+
+
+def spread_evenly(choices: Choices) -> FloatArray:
+    """The fixed totals, in proportion to the sites' maxima."""
+    share = choices.least_total_kw / choices.totals_kw(choices.most_kw)
+    return share[choices.kind] * choices.most_kw
+
+
+def fleet_at(testbed: Testbed, choices: Choices, kw: FloatArray) -> Fleet:
+    """The devices that a placement table of these sizes makes."""
+    table = np.zeros((len(choices.kinds), len(testbed.premises.name)))
+    table[choices.kind, choices.site] = kw
+    return _with_sizes(testbed, dict(zip(choices.kinds, table, strict=True)))
+
+
+def candidates_in(testbed: Testbed, choices: Choices, among: BoolArray | bool = True) -> Candidates:
+    fleet = fleet_at(testbed, choices, choices.most_kw * among)
+    return Candidates(choices, fleet, testbed.scenario, testbed.site_load_kw)
+
+
+def levels_percent(testbed: Testbed, choices: Choices, kw: FloatArray) -> dict[str, float]:
+    found = dict(zip(choices.kinds, choices.totals_kw(kw), strict=True))
+    return {
+        kind: round(100 * total / _kw_at(testbed, kind_named(kind), 100), 6)
+        for kind, total in found.items()
+    }
+
+
+def _with_sizes(testbed: Testbed, kw: dict[str, FloatArray]) -> Fleet:
+    none = np.zeros(len(testbed.premises.name))
+    setup = replace(testbed.setup, table_kw={k.kind: kw.get(k.kind, none) for k in KINDS})
+    return replace(testbed, setup=setup).with_settings("fleet", scale_table=False).fleet()
+
+
+def _pinned(testbed: Testbed, kind: type[Devices]) -> FloatArray | None:
+    """A fixed kind stays where a placement table has it."""
+    if total_of(testbed.study, kind.kind) != "fixed" or testbed.study.fleet.scale_table:
+        return None
+    return testbed.setup.table_kw.get(kind.kind)
+
+
+def _step_kw(study: Study, kind: type[Devices]) -> float:
+    unit_kw = getattr(study, kind.kind).unit_kw
+    step_kw = study.plan.step_kw.get(kind.kind, _DIVISIBLE_STEP_KW if kind.divisible else unit_kw)
+    if kind.counted_in_homes and not np.isclose(
+        step_kw / unit_kw, max(round(step_kw / unit_kw), 1)
+    ):
+        raise InputError(
+            f"plan.step_kw.{kind.kind} = {step_kw:g} would split a home's unit. Give a multiple "
+            f"of {kind.kind}.unit_kw, which is {unit_kw:g}."
+        )
+    return float(step_kw)
+
+
+def _whole(kw: FloatArray | float, step_kw: float) -> FloatArray:
+    return np.floor(np.asarray(kw) / step_kw + _ROUNDING) * step_kw
+
+
+def _kw_at(testbed: Testbed, kind: type[Devices], percent: float) -> float:
+    unit_kw = getattr(testbed.study, kind.kind).unit_kw
+    return float(units_at(percent, kind, unit_kw, testbed.premises) * unit_kw)
+
+
+def _most_total_kw(testbed: Testbed, kind: type[Devices]) -> float:
+    """The level of a fixed kind, or the budget of another, in whole steps."""
+    study = testbed.study
+    level = getattr(study.fleet, f"{kind.kind}_percent")
+    budget = study.plan.budget_percent.get(kind.kind, np.inf if kind.design_start else level)
+    if total_of(study, kind.kind) == "fixed":
+        if level > budget:
+            raise InputError(
+                f"fleet.{kind.kind}_percent = {level:g} is fixed, and above its budget of "
+                f'{budget:g}. Change one, or set plan.totals.{kind.kind} = "free".'
+            )
+        budget = level
+    if budget == np.inf:
+        return np.inf
+    return float(_whole(_kw_at(testbed, kind, budget), _step_kw(study, kind)))
+
+
+def _site_most_kw(testbed: Testbed, kind: type[Devices]) -> FloatArray:
+    if (pinned := _pinned(testbed, kind)) is not None:
+        return pinned
+    study, premises, step_kw = testbed.study, testbed.premises, _step_kw(testbed.study, kind)
+    allowed = matching(
+        [name.lower() for name in premises.name], study.plan.sites, "plan.sites", "load"
+    )
+    allowed &= premises.nameplate_kw > 0
+    if kind.three_phase and (allowed & premises.three_phase).any():
+        allowed &= premises.three_phase
+    given = study.plan.site_max_percent.get(kind.kind)
+    if kind.counted_in_homes:
+        most_kw = min(given or 100, 100) / 100 * premises.homes * getattr(study, kind.kind).unit_kw
+    elif given:
+        most_kw = given / 100 * premises.nameplate_kw
+    else:  # the smallest load may still have one unit
+        usual = study.hca.max_percent if kind.design_start else _ENABLER_MAX_PERCENT
+        most_kw = np.maximum(usual / 100 * premises.nameplate_kw, step_kw)
+    most_kw = np.minimum(_whole(most_kw, step_kw), _most_total_kw(testbed, kind))
+    return most_kw * allowed * (most_kw >= study.plan.site_min_kw.get(kind.kind, 0))
+
+
+def _total_kw(testbed: Testbed, kind: type[Devices], room_kw: float) -> tuple[float, float]:
+    most_kw, total = _most_total_kw(testbed, kind), total_of(testbed.study, kind.kind)
+    nowhere = total == "maximised" and most_kw > 0 and room_kw == 0
+    if nowhere or (total == "fixed" and most_kw > room_kw * (1 + _ROUNDING)):
+        wanted = f"the fixed {most_kw:,g} kW" if total == "fixed" else "any"
+        raise InputError(
+            f"The sites have room for {room_kw:,g} kW of {kind.label}, and not for {wanted}. Widen "
+            "plan.sites or plan.site_max_percent, or lower plan.site_min_kw."
+        )
+    return (most_kw if total == "fixed" else 0.0), most_kw
+
+
+def _worth_per_kw(testbed: Testbed, kind: type[Devices]) -> FloatArray:
+    study, premises = testbed.study, testbed.premises
+    maximised = total_of(study, kind.kind) == "maximised"
+    weight = np.full(len(premises.name), study.plan.weight.get(kind.kind, _WEIGHT) * maximised)
+    if study.plan.weighting == "share":
+        size = premises.homes if kind.counted_in_homes else premises.nameplate_kw
+        weight *= size[size > 0].mean() / np.where(size > 0, size, np.inf)
+    return (weight - study.plan.cost.get(kind.kind, 0)) * study.time.hours / 24

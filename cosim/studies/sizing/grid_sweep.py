@@ -1,0 +1,169 @@
+"""A plan in each cell of a grid, on the workers, and the feasible space that the cells span."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError, as_input_errors
+from cosim.prepare.context import Testbed
+from cosim.progress import Progress
+from cosim.results.frames import with_case
+from cosim.results.merge import extended, side_by_side
+from cosim.results.store import Results
+from cosim.results.summary import plain
+from cosim.studies.ensemble.scenario_task import Record, Shared, Task, digest_of, testbed_for
+from cosim.studies.journal import Batch, Journal
+from cosim.studies.sizing import feasible_space, plan_summary
+from cosim.studies.sizing.first_stage import first_stage, total_of
+from cosim.studies.sizing.methods import design, reduced
+from cosim.studies.sizing.planning import in_full
+from cosim.studies.sizing.sample import Sample, own_scenarios
+from cosim.workers import Workers
+from scenarios.devices import kind_named
+from scenarios.scenario import Scenario
+
+Levels = tuple[float, float]  # across, up
+
+_EXTREMES = {"v_min_pu": min, "v_max_pu": max, "loading_max_percent": max}
+_FIGURES = ("capacity_percent", "capacity_kw", "objective", "feasibility_rate", *_EXTREMES)
+
+
+@dataclass(frozen=True)
+class Cell:
+    shared: Shared
+    scenarios: Mapping[int, Scenario]
+    probability: Mapping[int, float]
+
+    @property
+    def digest(self) -> str:
+        study = self.shared.setup.study
+        each = (Task(self.shared, scenario).digest for scenario in self.scenarios.values())
+        return digest_of(study.plan.model_dump_json(), study.uncertainty.reduce_to, *each)
+
+
+def plan_cell(cell: Cell) -> Record:
+    """On a worker, which does all of the plan's own tasks itself."""
+    with as_input_errors():
+        testbed = testbed_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
+        choices, load_kw, rows = first_stage(testbed), testbed.network.loads.kw, []
+        known = (cell.shared, choices, cell.scenarios, cell.probability, load_kw)
+        sample = Sample(*known, Workers(0), Progress(), testbed.feeder.at_setpoints)
+        few = reduced(sample)
+        for case in testbed.study.dispatch.cases:
+            found = design(sample, case, few)
+            extremes = {
+                name: worst(verdict.extremes[name] for verdict in found.verdicts.values())
+                for name, worst in _EXTREMES.items()
+            }
+            own = {"case": case, "scenario": found.shown, "kw": found.kw.tolist(), **extremes}
+            rows.append(plan_summary.capacity(testbed, choices, found) | own)
+    return list(plain(rows))
+
+
+def sweep_results(
+    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+) -> Results:
+    study, grid = testbed.study, testbed.study.sweep
+    cells = {at: _at(testbed, at) for at in product(grid.across_percent, grid.up_percent)}
+    choices = {at: first_stage(own) for at, own in cells.items()}  # bad input ends it at once
+    scenarios, probability = own_scenarios(testbed)
+    tasks = {at: Cell(Shared(own.setup), scenarios, probability) for at, own in cells.items()}
+    batch = Batch(plan_cell, len(tasks), "cell", _said)
+    done = journal.run(batch, tasks.items(), testbed.workers, scheduler, progress)
+    records, causes = done.records, done.causes
+
+    by_case, tables = {}, {}
+    for index, case in enumerate(study.dispatch.cases):
+        own = {at: records[at][index] for at in cells if at in records}
+        tables[case] = table = _table(list(cells), own, causes)
+        table["pareto"] = feasible_space.is_pareto(
+            table, [kind_named(k) for k in (grid.across, grid.up)]
+        )
+        best = max(own, key=lambda at: (own[at]["feasible"], own[at]["capacity_percent"]))
+        kw, shown = np.array(own[best]["kw"]), scenarios[own[best]["scenario"]]
+        results = in_full(testbed, shown, case, choices[best], kw, progress, "sweep")
+        summary = {
+            key: value for key, value in own[best].items() if key not in ("case", "kw", *_EXTREMES)
+        }
+        summary |= feasible_space.describe(table, grid.across, grid.up, study.hca.der)
+        placements = pd.concat(
+            plan_summary.placement(testbed, choices[at], np.array(row["kw"])).assign(
+                across_percent=float(at[0]), up_percent=float(at[1])
+            )
+            for at, row in own.items()
+        )
+        placed = {"placements": with_case({case: placements})}
+        by_case[case] = extended(results, {"cases": {case: summary}}, placed, [])
+    volumes = {case: results.summary["cases"][case]["volume"] for case, results in by_case.items()}
+    both = volumes.get("static") and volumes.get("dynamic")
+    summary = {
+        "status": "partial" if causes else "complete",
+        "plan": {"method": study.plan.method, "scenarios": len(probability)},
+        "sweep": {
+            "across": grid.across,
+            "up": grid.up,
+            "cells": len(cells),
+            "failed": [
+                {"across_percent": a, "up_percent": u, "cause": c} for (a, u), c in causes.items()
+            ],
+            "volume_ratio": volumes["dynamic"] / volumes["static"] if both else None,
+        },
+    }
+    warnings = list(_warnings(tables, causes))
+    return extended(side_by_side(by_case), summary, {"sweep": with_case(tables)}, warnings)
+
+
+def _at(testbed: Testbed, at: Levels) -> Testbed:
+    study = testbed.study
+    if total_of(study, study.hca.der) != "maximised":
+        raise InputError(f"A sweep maximises hca.der. Take {study.hca.der} out of plan.totals.")
+    levels = dict(zip((study.sweep.across, study.sweep.up), at, strict=True))
+    for kind, percent in levels.items():
+        if total_of(study, kind) != "fixed" or (
+            kind in testbed.setup.table_kw and not study.fleet.scale_table
+        ):
+            raise InputError(
+                f"The sweep sets the level of {kind}, so that cannot be hca.der, nor be in "
+                "plan.totals or the placement table. Choose other sweep.across and sweep.up."
+            )
+        if percent > 100 and kind_named(kind).counted_in_homes:
+            raise InputError(f"The sweep takes {kind} to {percent:g} % of homes. The most is 100.")
+    return testbed.with_settings("fleet", **{f"{k}_percent": float(v) for k, v in levels.items()})
+
+
+def _said(rows: Record) -> str:
+    levels = ", ".join(
+        f"{kind} {percent:.3g} %" for kind, percent in rows[-1]["levels_percent"].items()
+    )
+    return f"{levels}, {rows[-1]['case']}: {'feasible' if rows[-1]['feasible'] else 'no plan'}"
+
+
+def _table(
+    cells: list[Levels], rows: Mapping[Levels, Mapping[str, Any]], causes: Mapping[Levels, str]
+) -> pd.DataFrame:
+    table = pd.DataFrame(cells, columns=["across_percent", "up_percent"], dtype=float)
+    for name in _FIGURES:
+        table[name] = np.array([rows.get(at, {}).get(name) for at in cells], dtype=float)
+    for name in ("feasible", "at_least"):
+        table[name] = [rows.get(at, {}).get(name, False) for at in cells]
+    lowered = [rows.get(at, {}).get("real_taps", {}).get("lowered_from_percent") for at in cells]
+    table["lowered_from_percent"] = np.array(lowered, dtype=float)
+    return table.assign(cause=[causes.get(at, "") for at in cells])
+
+
+def _warnings(tables: Mapping[str, pd.DataFrame], causes: Mapping[Levels, str]) -> Iterator[str]:
+    if causes:
+        yield (
+            f"{len(causes)} of the cells failed, so there is no volume. The first: "
+            f"{next(iter(causes.values()))} The same command tries them again."
+        )
+    for case, table in tables.items():
+        if count := table["at_least"].sum():
+            yield (
+                f"In {count} of the cells the {case} case fills every site or its budget, so "
+                "the feeder may take more."
+            )

@@ -1,0 +1,147 @@
+"""The scenarios that a plan must pass, and the workers that try sizes on them."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cosim.config.schema import Study
+from cosim.errors import InputError, SolverError
+from cosim.prepare.context import Testbed
+from cosim.prepare.sampler import Sampler
+from cosim.progress import Progress
+from cosim.studies.ensemble.scenario_task import Shared, Task, testbed_for
+from cosim.studies.sizing import sizing_tasks
+from cosim.studies.sizing.first_stage import candidates_in
+from cosim.studies.sizing.sizing_tasks import Trial, Verdict
+from cosim.workers import Workers
+from dss_models.network.model import ComplexArray
+from optimizers.sizing.choices import Choices
+from optimizers.sizing.recourse import Recourse
+from optimizers.sizing.stage import Stage
+from optimizers.solvers.selection import SolverOptions
+from scenarios.arrays import BoolArray, FloatArray
+from scenarios.scenario import Scenario
+from scenarios.uncertainty import reduction
+
+BASELINE = 0  # the number of the study's inputs as given
+
+
+def own_scenarios(testbed: Testbed) -> tuple[dict[int, Scenario], dict[int, float]]:
+    """By number, with probabilities. Noise about a baseline does not excuse failing that itself."""
+    settings, given = testbed.study.uncertainty, testbed.study.plan.probabilities
+    count = settings.scenarios if settings.many else 1
+    if given and len(given) != count:
+        raise InputError(
+            f"plan.probabilities has {len(given)} entries, and the study {count} scenarios. Give "
+            "one for each, or none."
+        )
+    if not settings.many:
+        number = settings.scenario or BASELINE
+        return {number: testbed.scenario}, {number: 1.0}
+    sampler = Sampler(testbed.study, testbed.feeder, testbed.premises, testbed.scenario)
+    scenarios = {number: sampler.scenario(number) for number in range(1, count + 1)}
+    weights = np.array(given or [1.0] * count)
+    probability = dict(zip(scenarios, (weights / weights.sum()).tolist(), strict=True))
+    if not settings.source and settings.generator != "days":
+        scenarios[BASELINE] = testbed.scenario
+    return scenarios, probability
+
+
+@dataclass
+class Sample:
+    shared: Shared
+    choices: Choices
+    scenarios: Mapping[int, Scenario]
+    probability: Mapping[int, float]  # of those that count towards a rate
+    load_kw: FloatArray  # each load's nameplate
+    workers: Workers
+    progress: Progress
+    at_setpoints: bool = False  # so that a plan must also be tried with the real taps
+    _verdicts: dict[Any, Verdict] = field(default_factory=dict)
+
+    @property
+    def study(self) -> Study:
+        return self.shared.setup.study
+
+    @property
+    def solver(self) -> SolverOptions:
+        settings = self.study.dispatch
+        return SolverOptions(settings.solver, time_limit_s=settings.time_limit_seconds)
+
+    @cached_property
+    def total_load_kw(self) -> FloatArray:
+        """[scenario that counts, step]."""
+        return np.array([self.scenarios[n].load_pu @ self.load_kw for n in self.probability])
+
+    @cached_property
+    def hardest(self) -> list[int]:
+        counted, generation = list(self.probability), self.study.hca.der == "pv"
+        scenarios = [self.scenarios[number] for number in counted]
+        return [counted[n] for n in reduction.extremes(scenarios, self.total_load_kw, generation)]
+
+    def judge(
+        self, numbers: Iterable[int], case: str, kw: FloatArray, cuts: bool = False
+    ) -> dict[int, Verdict]:
+        """The closed loop in each scenario. None runs twice for the same sizes."""
+        key, numbers = (case, kw.tobytes(), cuts), list(numbers)
+        self._verdicts = {k: verdict for k, verdict in self._verdicts.items() if k[0] == key}
+        new = {n: self.scenarios[n] for n in numbers if (key, n) not in self._verdicts}
+        found = self.judge_on(new.items(), len(new), case, kw, cuts)
+        self._verdicts |= {(key, number): verdict for number, verdict in found.items()}
+        return {number: self._verdicts[key, number] for number in numbers}
+
+    def judge_on(
+        self,
+        scenarios: Iterable[tuple[int, Scenario]],
+        count: int,
+        case: str,
+        kw: FloatArray,
+        cuts: bool = False,
+    ) -> dict[int, Verdict]:
+        trials = (
+            (n, Trial(Task(self.shared, s), self.choices, kw, case, cuts)) for n, s in scenarios
+        )
+        return self._run(sizing_tasks.judge, trials, f"{case}: scenarios in OpenDSS", count)
+
+    def judge_with_real_taps(
+        self, numbers: Sequence[int], case: str, kw: FloatArray
+    ) -> dict[int, Verdict]:
+        trials = ((n, Trial(self._task(n), self.choices, kw, case)) for n in numbers)
+        return self._run(
+            sizing_tasks.judge_with_real_taps, trials, f"{case}: real taps", len(numbers)
+        )
+
+    def price(self, shifts: Mapping[int, Any], kw: FloatArray) -> dict[int, Recourse]:
+        trials = ((n, Trial(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items())
+        return self._run(sizing_tasks.price, trials, "Subproblems", len(shifts))
+
+    def stage(
+        self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
+    ) -> Stage:
+        settled = partial(testbed_for, self._task(number))
+        testbed = settled()
+        candidates = candidates_in(testbed, self.choices, among)
+        grid = sizing_tasks.grid_of(testbed, candidates.fleet, settled)
+        return Stage(candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift)
+
+    def _task(self, number: int) -> Task:
+        return Task(self.shared, self.scenarios[number])
+
+    def _run(
+        self,
+        work: Callable[[Trial], Any],
+        trials: Iterable[tuple[int, Trial]],
+        label: str,
+        count: int,
+    ) -> dict[int, Any]:
+        found: dict[Any, Any] = {}
+        with self.progress.bar(label, count) as advance:
+            for outcome in self.workers.run(work, trials):
+                if outcome.cause:
+                    raise SolverError(f"Scenario {outcome.key} could not be run: {outcome.cause}")
+                found[outcome.key] = outcome.value
+                advance()
+        return dict(sorted(found.items()))

@@ -1,0 +1,1 @@
+"""Run OpenDSS. No module outside this package imports it."""

@@ -1,0 +1,146 @@
+"""Regulator taps and capacitor switches: the only memory that a feeder has between steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dss_models.errors import FeederError
+from dss_models.network.model import BoolArray, FloatArray, IntArray
+from dss_models.syntax import quote
+
+
+@dataclass(frozen=True)
+class Tap:
+    element: str  # a transformer or an autotransformer, with its class
+    winding: int
+    ratio: float
+    step: float  # of the ratio, for one position
+    lowest: int
+    highest: int
+    controls: tuple[str, ...]  # the RegControls that move it
+
+    @property
+    def transformer(self) -> str:
+        return self.element.partition(".")[2]
+
+    @property
+    def position(self) -> int:
+        return round((self.ratio - 1) / self.step)
+
+
+@dataclass(frozen=True)
+class ControlState:
+    taps: tuple[Tap, ...]
+    capacitors: tuple[tuple[str, tuple[int, ...]], ...]  # name, and which of its steps are in
+
+    @cached_property
+    def positions(self) -> IntArray:
+        return np.array([tap.position for tap in self.taps], dtype=np.int64)
+
+    @cached_property
+    def ratios(self) -> FloatArray:
+        return np.array([tap.ratio for tap in self.taps])
+
+    @cached_property
+    def closed(self) -> BoolArray:
+        """Whether each step of each switched capacitor is in, one capacitor after another."""
+        return np.array([step for _, steps in self.capacitors for step in steps], dtype=bool)
+
+    def with_closed(self, closed: BoolArray) -> "ControlState":
+        flat = iter(closed.tolist())
+        banks = ((name, tuple(int(next(flat)) for _ in steps)) for name, steps in self.capacitors)
+        return ControlState(self.taps, tuple(banks))
+
+    def with_ratios(self, ratios: Mapping[int, float]) -> "ControlState":
+        """The same state with some taps, given by their places in `taps`, at other ratios."""
+        taps = list(self.taps)
+        for index, ratio in ratios.items():
+            if ratio != taps[index].ratio:
+                taps[index] = replace(taps[index], ratio=ratio)
+        return ControlState(tuple(taps), self.capacitors)
+
+    def with_positions(self, positions: Mapping[str, int]) -> "ControlState":
+        """The same state with some taps moved; position 0 is neutral."""
+        taps = {tap.transformer: tap for tap in self.taps}
+        for name, position in positions.items():
+            tap = taps.get(name.lower())
+            if tap is None:
+                raise FeederError(
+                    f"feeder.taps names {name}, which is no regulated transformer. "
+                    f"This feeder has: {', '.join(taps) or 'none'}."
+                )
+            if not tap.lowest <= position <= tap.highest:
+                raise FeederError(
+                    f"feeder.taps puts {name} at {position}. "
+                    f"Give a position from {tap.lowest} to {tap.highest}."
+                )
+            taps[tap.transformer] = replace(tap, ratio=1 + position * tap.step)
+        return replace(self, taps=tuple(taps.values()))
+
+    def commands(self) -> list[str]:
+        """What puts a circuit into this state."""
+        commands = [
+            f"edit {quote(tap.element)} wdg={tap.winding} tap={tap.ratio!r}" for tap in self.taps
+        ]
+        for name, steps in self.capacitors:
+            capacitor = quote(f"capacitor.{name}")
+            commands.append(f"{'close' if any(steps) else 'open'} {capacitor} term=1")
+            commands.append(f"edit {capacitor} states=[{' '.join(map(str, steps))}]")
+        return commands
+
+
+def survey_controls(circuit: Any) -> ControlState:
+    """Find the regulated windings and the switched capacitors, as they stand."""
+    windings: dict[str, int] = {}
+    controls: dict[str, tuple[str, ...]] = {}
+    for control in circuit.RegControls:
+        name = control.Transformer.lower()
+        windings[name], controls[name] = control.TapWinding, (*controls.get(name, ()), control.Name)
+    transformers, taps = {name.lower() for name in circuit.Transformers.AllNames}, []
+    for name, winding in windings.items():
+        element = f"{'transformer' if name in transformers else 'autotrans'}.{name}"
+        ratio, low, high, count = _winding(
+            circuit, element, winding, "tap", "mintap", "maxtap", "numtaps"
+        )
+        step = (high - low) / max(count, 1)
+        if step > 0:
+            lowest, highest = round((low - 1) / step), round((high - 1) / step)
+            taps.append(Tap(element, winding, ratio, step, lowest, highest, controls[name]))
+    switched = dict.fromkeys(control.Capacitor.lower() for control in circuit.CapControls)
+    return read_controls(circuit, ControlState(tuple(taps), tuple((n, ()) for n in switched)))
+
+
+def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
+    transformer, capacitor = circuit.Transformers, circuit.Capacitors
+    taps, capacitors = [], []
+    for tap in earlier.taps:
+        if tap.element.startswith("transformer."):  # far quicker than by its properties
+            transformer.Name, transformer.Wdg = tap.transformer, tap.winding
+            ratio = round(transformer.Tap, 10)  # steps up and down again leave rounding behind
+        else:
+            ratio = round(_winding(circuit, tap.element, tap.winding, "tap")[0], 10)
+        taps.append(tap if ratio == tap.ratio else replace(tap, ratio=ratio))
+    for name, _ in earlier.capacitors:
+        capacitor.Name = name
+        closed = not circuit.ActiveCktElement.IsOpen(1, 0)
+        capacitors.append((name, tuple(int(closed and step) for step in capacitor.States)))
+    return ControlState(tuple(taps), tuple(capacitors))
+
+
+def write_ratio(circuit: Any, tap: Tap, ratio: float) -> None:
+    if tap.element.startswith("transformer."):  # far quicker than by its properties
+        transformer = circuit.Transformers
+        transformer.Name, transformer.Wdg, transformer.Tap = tap.transformer, tap.winding, ratio
+    else:
+        _winding(circuit, tap.element, tap.winding)
+        circuit.ActiveCktElement.Properties("tap").Val = repr(float(ratio))
+
+
+def _winding(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
+    circuit.SetActiveElement(element)
+    properties = circuit.ActiveCktElement.Properties
+    properties("wdg").Val = str(winding)
+    return [float(properties(key).Val) for key in keys]

@@ -1,0 +1,251 @@
+"""How a solved power flow responds to small injections.
+
+Kirchhoff's law at the nodes, Y V + I_ports(V) = I_source, is linearised in the real and
+imaginary parts of V. Loads and devices enter with their true response to voltage, so the result
+is the derivative of OpenDSS's own solution. One factorisation serves any number of outputs, at
+one back-substitution each.
+
+Capacitors and real taps are held. Regulators that keep their set points respond.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import splu
+
+from dss_models.limits.bounds import Gauges
+from dss_models.network.model import Admittance, ComplexArray, FloatArray, IntArray, Network
+from dss_models.network.readings import OperatingPoint
+from dss_models.network.tap_response import TapResponse
+
+_LEAK_SIEMENS = 1e-9  # keeps dead and floating sections from making the matrix singular
+
+
+@dataclass(frozen=True)
+class Phasors:
+    """Complex outputs, and their derivatives as [output, kW or kvar, site]."""
+
+    value: ComplexArray
+    slope: ComplexArray
+
+
+class Structure:
+    """What the linearisations of one network share: where the Jacobian's entries lie.
+
+    Each entry is dI = a dV + b conj(dV), written as a real block of two by two. The unknowns are
+    put once in an order that keeps the factors sparse.
+    """
+
+    def __init__(self, network: Network, wires: Admittance, sites: IntArray) -> None:
+        self.network, ports, every = network, network.ports, np.arange(wires.nodes)
+        row = np.concatenate([wires.row, every, ports.plus, ports.minus, ports.plus, ports.minus])
+        col = np.concatenate(
+            [wires.column, every, ports.plus, ports.minus, ports.minus, ports.plus]
+        )
+        self._kept, size = (row > 0) & (col > 0), wires.nodes - 1
+        row, col = row[self._kept] - 1, col[self._kept] - 1
+        pattern = csc_array((np.where(row == col, 1e3, 1.0), (row, col)), (size, size))
+        self.place = splu(pattern, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
+        self.order = np.argsort(self.place)
+        row, col = (2 * self.place[index].astype(np.int64) for index in (row, col))
+        keys = np.concatenate([(col + c) * 2 * size + row + r for r in (0, 1) for c in (0, 1)])
+        keys, self._slot = np.unique(keys, return_inverse=True)
+        self._rows = (keys % (2 * size)).astype(np.int32)
+        self._starts = np.searchsorted(keys, 2 * size * np.arange(2 * size + 1)).astype(np.int32)
+
+        column = np.full(len(network.sites.name), -1)
+        column[sites] = np.arange(len(sites))
+        self.used = used = np.flatnonzero(column[ports.site] >= 0)
+        where = (column[ports.site[used]], np.arange(used.size))
+        self.to_sites = csr_array((ports.share[used], where), (len(sites), used.size))
+        self.to_ports = self.to_sites.T.tocsr()
+
+    def factors(self, wires: Admittance, port_a: ComplexArray, port_b: ComplexArray) -> Any:
+        passive = np.concatenate([wires.siemens, np.full(wires.nodes, _LEAK_SIEMENS)])
+        a = np.concatenate([passive, port_a, port_a, -port_a, -port_a])[self._kept]
+        b = np.concatenate([np.zeros_like(passive), port_b, port_b, -port_b, -port_b])[self._kept]
+        blocks = [a.real + b.real, b.imag - a.imag, a.imag + b.imag, a.real - b.real]
+        entries = np.bincount(self._slot, np.concatenate(blocks))
+        matrix = csc_array((entries, self._rows, self._starts), (len(self._starts) - 1,) * 2)
+        return splu(matrix, "NATURAL", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+
+
+class Sensitivity:
+    """Derivatives with respect to the kW and kvar injected at sites, as [output, 2, site]."""
+
+    def __init__(self, structure: Structure, point: OperatingPoint) -> None:
+        self._structure, self._network, self._point = structure, structure.network, point
+        self._size, self._used, ports = len(point.volts), structure.used, structure.network.ports
+        port_volts = point.volts[ports.plus] - point.volts[ports.minus]
+        self._port_volts = np.where(np.abs(port_volts) > 1e-3, port_volts, 1e6)
+        drawn, growth = self._port_power()
+        port_a = growth.conj() / (2 * np.abs(self._port_volts) ** 2)
+        port_b = np.conj((growth / 2 - drawn) / self._port_volts**2)
+        self._factors = structure.factors(point.admittance, port_a, port_b)
+        self._taps = TapResponse(
+            point.continuous_taps,
+            point.readings.tap_ratio,
+            point.volts,
+            partial(self._solved, trans="N"),
+        )
+
+    def gauges(self, gauges: Gauges, chosen: IntArray) -> Phasors:
+        """Of any of `Readings.gauges`. Only loadings are complex."""
+        value = self._point.readings.gauges[chosen].astype(complex)
+        slope = np.zeros((len(chosen), 2, self._structure.to_sites.shape[0]), dtype=complex)
+        is_voltage, is_source = chosen < gauges.voltage.stop, chosen >= gauges.source.start
+        if is_voltage.any():
+            slope[is_voltage] = self.voltage(chosen[is_voltage])
+        if (is_loading := ~is_voltage & ~is_source).any():
+            current = self.current(chosen[is_loading] - gauges.loading.start)
+            value[is_loading], slope[is_loading] = current.value, current.slope
+        if is_source.any():
+            slope[is_source] = self.source()[chosen[is_source] - gauges.source.start]
+        return Phasors(value, slope)
+
+    def voltage(self, voltmeters: IntArray) -> FloatArray:
+        """Of voltage magnitudes, in per unit."""
+        meters, rows = self._network.voltmeters, np.arange(len(voltmeters))
+        along, weights = self._along()[voltmeters], np.zeros((len(rows), self._size), dtype=complex)
+        weights[rows, meters.plus[voltmeters]] = along
+        weights[rows, meters.minus[voltmeters]] = -along
+        return self._derivative(weights)
+
+    def mean_voltage(self, shares: FloatArray) -> FloatArray:
+        """Of weighted sums of voltage magnitudes, given as [sum, voltmeter]."""
+        meters, each = self._network.voltmeters, (shares * self._along()).T
+        weights = np.zeros((self._size, len(shares)), dtype=complex)
+        np.add.at(weights, meters.plus, each)
+        np.subtract.at(weights, meters.minus, each)
+        return self._derivative(weights.T)
+
+    def _along(self) -> ComplexArray:
+        across = self._across_voltmeters()
+        return across.conj() / np.maximum(np.abs(across), 1e-9) / self._network.voltmeters.base_v
+
+    def phases(self) -> IntArray:
+        """0, 1 or 2 for each voltmeter, by its angle: a service's node number does not say."""
+        angle = np.angle(self._across_voltmeters() / self._across_voltmeters()[0], deg=True)
+        return np.floor((angle + 45) / 60).astype(np.int64) % 3
+
+    def _across_voltmeters(self) -> ComplexArray:
+        meters = self._network.voltmeters
+        return self._point.volts[meters.plus] - self._point.volts[meters.minus]
+
+    def current(self, ammeters: IntArray) -> Phasors:
+        """Of current phasors, in per cent of the rating, at the end that is loaded most."""
+        meters, currents = self._network.ammeters, self._point.admittance.in_conductors
+        conductor, per_amp = meters.conductor[ammeters], 100 / meters.rating_a[ammeters]
+        loading = (currents @ self._point.volts)[conductor] * per_amp
+        worst = (np.arange(len(ammeters)), np.abs(loading).argmax(axis=1))
+        weights = currents[conductor[worst]].toarray() * per_amp[worst][:, None]
+        per_ratio = self._taps.amps_per_ratio(conductor[worst]) * per_amp[worst][:, None]
+        real = self._derivative(weights, per_ratio.real)
+        return Phasors(loading[worst], real + 1j * self._derivative(-1j * weights, per_ratio.imag))
+
+    def source(self) -> FloatArray:
+        """Of the kW and the kvar that the source supplies, in that order."""
+        taken = self._branch_weights(self._point.volts) + self._consumption_weights()
+        return self._derivative(taken, self._taps.losses_per_ratio()) - np.eye(2)[:, :, None]
+
+    @cached_property
+    def losses(self) -> FloatArray:
+        """Of the kW lost in lines and transformers, as [2, site]."""
+        weights = self._branch_weights(self._point.volts)[:1]
+        return self._derivative(weights, self._taps.losses_per_ratio()[:1])[0]
+
+    def loss_curvature(self, kva: ComplexArray) -> FloatArray:
+        """How `losses` changes when each site injects this much more, with the taps held.
+
+        Losses are then quadratic in V.
+        """
+        ports, amps = self._network.ports, np.zeros(self._size, dtype=complex)
+        port_amps = np.conj(1e3 * (self._structure.to_ports @ kva) / self._port_volts[self._used])
+        np.add.at(amps, ports.plus[self._used], port_amps)
+        np.add.at(amps, ports.minus[self._used], -port_amps)
+        change = self._solved(amps[None], "N")[0]
+        return self._held_derivative(self._branch_weights(change)[:1])[0]
+
+    def response(self) -> ComplexArray:
+        """Of every node's voltage to a kW at each site, as [site, node], before any tap moves.
+
+        For all outputs and a few sites, where the other methods suit a few outputs and all sites.
+        """
+        ports, sites = self._network.ports, self._structure.to_sites.tocoo()
+        port, amps = self._used[sites.col], np.zeros((sites.shape[0], self._size), dtype=complex)
+        port_amps = np.conj(1e3 * sites.data / self._port_volts[port])
+        np.add.at(amps, (sites.row, ports.plus[port]), port_amps)
+        np.add.at(amps, (sites.row, ports.minus[port]), -port_amps)
+        return self._solved(amps, "N")
+
+    def regulated(self, response: ComplexArray) -> ComplexArray:
+        """A response once the regulators that keep their set points have answered it."""
+        return self._taps.response(response)
+
+    def voltage_change(self, response: ComplexArray) -> FloatArray:
+        """What a response does to every voltage's magnitude, as [site, voltmeter]."""
+        meters = self._network.voltmeters
+        return np.real((response[:, meters.plus] - response[:, meters.minus]) * self._along())
+
+    def _branch_weights(self, volts: ComplexArray) -> ComplexArray:
+        """Rows w such that Re(w dV) is the change in the kW, and the kvar, that branches take."""
+        siemens = self._point.admittance.into_wires
+        # S = Σ V conj(Y V), so dS = direct dV + conj(mirror dV). Y is symmetric.
+        direct, mirror = np.conj(siemens @ volts), siemens @ volts.conj()
+        return np.stack([direct + mirror, -1j * (direct - mirror)]) / 1e3
+
+    def _consumption_weights(self) -> ComplexArray:
+        """The same for the loads, whose power follows their voltage."""
+        ports, (_, growth) = self._network.ports, self._port_power()
+        per_volt = np.stack([growth.real, growth.imag]) / self._port_volts / 1e3
+        weights = np.zeros((2, self._size), dtype=complex)
+        np.add.at(weights.T, ports.plus, per_volt.T)
+        np.add.at(weights.T, ports.minus, -per_volt.T)
+        return weights
+
+    def _port_power(self) -> tuple[ComplexArray, ComplexArray]:
+        """Volt-amperes drawn at each port, and their derivative by the log of its voltage."""
+        ports, loads = self._network.ports, self._network.loads
+        drawn = -self._point.site_kva[ports.site]
+        growth = np.zeros_like(drawn)
+        loaded = np.flatnonzero(ports.site < len(loads.name))
+        load = ports.site[loaded]
+        v_pu = np.abs(self._port_volts[loaded]) / ports.rated_v[loaded]
+        held = np.clip(v_pu, loads.v_min_pu[load], loads.v_max_pu[load])
+        scale = self._point.load_pu[load] * (v_pu / held) ** 2 * self._network.sites.live[load]
+        for unit, nameplate, exponent in (
+            (1, loads.kw[load], loads.p_exponent[load]),
+            (1j, loads.kvar[load], loads.q_exponent[load]),
+        ):
+            power = unit * nameplate * scale * held**exponent
+            drawn[loaded] += power
+            growth[loaded] += power * np.where(v_pu == held, exponent, 2)
+        return 1e3 * ports.share * drawn, 1e3 * ports.share * growth
+
+    def _solved(self, right: ComplexArray, trans: str) -> ComplexArray:
+        """The system, or its transpose, solved for each row. Ground stays at 0."""
+        solved = np.zeros_like(right)
+        if len(right):
+            ordered = np.ascontiguousarray(right[:, 1 + self._structure.order]).view(float)
+            found = np.ascontiguousarray(self._factors.solve(ordered.T, trans).T).view(complex)
+            solved[:, 1:] = found[:, self._structure.place]
+        return solved
+
+    def _derivative(self, weights: ComplexArray, per_ratio: FloatArray | float = 0.0) -> FloatArray:
+        """Of outputs that change by Re(weights dV) + per_ratio dt, where t are the taps' ratios."""
+        if self._point.continuous_taps:
+            weights = self._taps.weights(weights, per_ratio)
+        return self._held_derivative(weights)
+
+    def _held_derivative(self, weights: ComplexArray) -> FloatArray:
+        """Of the outputs Re(weights V) with the taps held, by solving the transposed system."""
+        ports = self._network.ports
+        adjoint = self._solved(weights.conj(), "T")
+        across = adjoint[:, ports.plus[self._used]] - adjoint[:, ports.minus[self._used]]
+        per_site = (
+            1e3 * (self._structure.to_sites @ np.conj(across / self._port_volts[self._used]).T).T
+        )
+        return np.stack([per_site.real, per_site.imag], axis=1)

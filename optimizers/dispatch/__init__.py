@@ -1,0 +1,1 @@
+"""Find the devices' schedule for one horizon. Start reading at `scheduling.py`."""

@@ -1,0 +1,1 @@
+"""A small language for cone programs: variables, constraints and costs as arrays."""

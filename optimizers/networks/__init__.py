@@ -1,0 +1,1 @@
+"""The models of the feeder on which a dispatch is solved."""

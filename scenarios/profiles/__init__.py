@@ -1,0 +1,1 @@
+"""Sun, temperature, prices and demand, brought onto the steps of a study."""

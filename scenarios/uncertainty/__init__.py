@@ -1,0 +1,1 @@
+"""Sampled scenarios, their reduction to a few, and forecasts with errors."""
