@@ -19,7 +19,7 @@ import cosim.commands.hca
 import cosim.commands.simulate
 from cosim.config.loading import load_study
 from cosim.loop.run import run_case
-from cosim.prepare.context import open_testbed
+from cosim.prepare.context import open_study
 from cosim.progress import Progress
 from dss_models.engine.feeder import Feeder
 from optimizers.dispatch.dispatch_program import Dispatch
@@ -56,10 +56,10 @@ def timed(part, method):
 def once(kind: str, settings: dict) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         if kind == "loop":
-            with open_testbed(load_study(settings=settings)) as testbed:
+            with open_study(load_study(settings=settings)) as context:
                 spent.clear()
                 started = time.perf_counter()
-                run = run_case(testbed, testbed.fleet(), "dynamic", Progress(), "")
+                run = run_case(context, context.fleet(), "dynamic", Progress(), "")
                 seconds = time.perf_counter() - started
             assert run.passed, "a timing counts only if OpenDSS accepts the plan"
             found = {"cost": run.objective}

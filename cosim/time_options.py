@@ -9,7 +9,7 @@ from cosim.errors import InputError
 TIME_OF_DAY = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?")
 
 
-def read_moment(text: str, option: str, start: pd.Timestamp | None) -> pd.Timestamp:
+def read_time_option(text: str, option: str, start: pd.Timestamp | None) -> pd.Timestamp:
     """A time in the results' zone. A bare time of day is on their first day, or on the next."""
     text, zone = text.strip(), "UTC" if start is None else start.tz
     bare = start is not None and TIME_OF_DAY.fullmatch(text)

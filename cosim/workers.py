@@ -24,7 +24,7 @@ _DECISIVE = ("dss-cosim", "dss-python", "clarabel")  # packages whose version ca
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskOutcome:
     key: Hashable
     value: Any = None
     cause: str = ""  # of its last failure, if it never succeeded
@@ -45,10 +45,10 @@ class Workers:
 
     def run(
         self, function: Callable[[Any], Any], tasks: Iterable[tuple[Hashable, Any]]
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[TaskOutcome]:
         """Outcomes as they finish. `tasks` is drawn on only as workers come free."""
         if not (pool := self._pool):
-            yield from (Outcome(key, function(argument)) for key, argument in tasks)
+            yield from (TaskOutcome(key, function(argument)) for key, argument in tasks)
             return
         waiting, again, tried = iter(tasks), deque[tuple[Hashable, Any]](), Counter[Hashable]()
         running: dict[Future, tuple[Hashable, Any]] = {}
@@ -63,11 +63,11 @@ class Workers:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task = running.pop(future)
                 if (error := pool.finish(future)) is None:
-                    yield Outcome(task[0], future.result())
+                    yield TaskOutcome(task[0], future.result())
                 elif tried[task[0]] < ATTEMPTS:
                     again.append(task)
                 else:
-                    yield Outcome(task[0], cause=error)
+                    yield TaskOutcome(task[0], cause=error)
 
 
 def run_tasks(
@@ -75,7 +75,7 @@ def run_tasks(
     tasks: Iterable[tuple[Hashable, Any]],
     workers: int,
     scheduler: str | None = None,
-) -> Iterator[Outcome]:
+) -> Iterator[TaskOutcome]:
     """One batch, on a pool of its own."""
     with Workers(workers, scheduler) as pool:
         yield from pool.run(function, tasks)

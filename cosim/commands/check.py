@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cosim.commands.running import conduct
+from cosim.commands.running import run_study
 from cosim.config.loading import Location
 from cosim.loop.run import Run
 from cosim.loop.violations import broken_limits
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather, worst
@@ -31,22 +31,22 @@ def check(
 
     The arguments are those of `simulate`.
     """
-    return conduct(_check, study, feeder, settings, out, workers, quiet, "auto")
+    return run_study(_check, study, feeder, settings, out, workers, quiet, "auto")
 
 
-def _check(testbed: Testbed, progress: Progress) -> Results:
-    network, limits, times = testbed.network, testbed.stated_limits, testbed.scenario.timeline.times
+def _check(context: StudyContext, progress: Progress) -> Results:
+    network, limits, times = context.network, context.stated_limits, context.scenario.timeline.times
     base = Run(
         steps=np.arange(len(times)),
         times=times,
         fleet=Fleet(()),
         start_level=np.zeros(0),
-        readings=testbed.base,
+        readings=context.base,
         level=np.zeros((len(times), 0)),
         drive_kw=np.zeros((len(times), 0)),
-        violations=broken_limits(network, limits, testbed.base, times),
+        violations=broken_limits(network, limits, context.base, times),
     )
-    snapshot = Readings.stack([testbed.feeder.snapshot])
+    snapshot = Readings.stack([context.feeder.snapshot])
     broken = broken_limits(network, limits.during(slice(0, 1)), snapshot, times)
     tables = {
         "voltages": voltages(network, snapshot, times[:1]),
@@ -54,12 +54,12 @@ def _check(testbed: Testbed, progress: Progress) -> Results:
         "violations": broken,
     }
     figures = {
-        "source_kw": testbed.feeder.snapshot.source_kw,
-        "source_kvar": testbed.feeder.snapshot.source_kvar,
-        "losses_kw": testbed.feeder.snapshot.losses_kw,
+        "source_kw": context.feeder.snapshot.source_kw,
+        "source_kvar": context.feeder.snapshot.source_kvar,
+        "losses_kw": context.feeder.snapshot.losses_kw,
         **limits.extremes(snapshot),
         "violations": len(broken),
         "worst_violation": worst(broken.assign(time=None)),
     }
     untimed = {f"snapshot_{name}": table.drop(columns="time") for name, table in tables.items()}
-    return gather("check", testbed, {"base": base}, {"feeder": figures}, untimed)
+    return gather("check", context, {"base": base}, {"feeder": figures}, untimed)

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.running import conduct_resumably
+from cosim.commands.running import run_resumable_study
 from cosim.config.loading import Location
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.studies.ensemble.monte_carlo import over_scenarios
@@ -28,10 +28,12 @@ def hca(
     The arguments are those of `simulate`. With `uncertainty.scenarios` above 1, the scenarios run
     in `workers` processes, or on the Dask cluster at the address `scheduler`.
     """
-    return conduct_resumably(_hca, study, feeder, settings, out, workers, quiet, scheduler)
+    return run_resumable_study(_hca, study, feeder, settings, out, workers, quiet, scheduler)
 
 
-def _hca(testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None) -> Results:
-    if testbed.study.uncertainty.many:
-        return over_scenarios(testbed, progress, journal, scheduler)
-    return capacity_results(testbed, progress)
+def _hca(
+    context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
+) -> Results:
+    if context.study.uncertainty.many:
+        return over_scenarios(context, progress, journal, scheduler)
+    return capacity_results(context, progress)

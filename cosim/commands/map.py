@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.running import conduct_resumably
+from cosim.commands.running import run_resumable_study
 from cosim.config.loading import Location
 from cosim.results.store import Results
 from cosim.studies.mapping.bus_map import map_results
@@ -23,4 +23,4 @@ def map(
 
     If it is interrupted, the same call goes on with the buses that are missing.
     """
-    return conduct_resumably(map_results, study, feeder, settings, out, workers, quiet, scheduler)
+    return run_resumable_study(map_results, study, feeder, settings, out, workers, quiet, scheduler)

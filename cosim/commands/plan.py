@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.running import conduct
+from cosim.commands.running import run_study
 from cosim.config.loading import Location
 from cosim.results.store import Results
 from cosim.studies.sizing.planning import plan_results
@@ -26,4 +26,4 @@ def plan(
     what `fleet.placement` takes.
     """
     work = partial(plan_results, scheduler=scheduler)
-    return conduct(work, study, feeder, settings, out, workers, quiet, "setpoint")
+    return run_study(work, study, feeder, settings, out, workers, quiet, "setpoint")

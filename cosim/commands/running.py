@@ -8,15 +8,15 @@ from threadpoolctl import threadpool_limits
 
 from cosim.config.loading import Location, load_study, with_regulators
 from cosim.errors import as_input_errors
-from cosim.prepare.context import Testbed, open_testbed
+from cosim.prepare.context import StudyContext, open_study
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
 from cosim.results.store import KIND, Results
 from cosim.studies.journal import Journal
 
 
-def conduct(
-    work: Callable[[Testbed, Progress], Results],
+def run_study(
+    work: Callable[[StudyContext, Progress], Results],
     study: Location | None,
     feeder: Location | None,
     settings: Mapping[str, Any] | None,
@@ -31,16 +31,16 @@ def conduct(
         if out is not None:
             ensure_replaceable(Path(out), KIND)
         # On one thread, this process rounds as a worker does.
-        with threadpool_limits(1), open_testbed(resolved, workers) as testbed:
-            results = work(testbed, progress)
+        with threadpool_limits(1), open_study(resolved, workers) as context:
+            results = work(context, progress)
         if out is None:
             return results
         with progress.bar("Writing the report"):
             return results.save(out)
 
 
-def conduct_resumably(
-    work: Callable[[Testbed, Progress, Journal, str | None], Results],
+def run_resumable_study(
+    work: Callable[[StudyContext, Progress, Journal, str | None], Results],
     study: Location | None,
     feeder: Location | None,
     settings: Mapping[str, Any] | None,
@@ -52,10 +52,10 @@ def conduct_resumably(
     """For work whose finished tasks are kept beside `out`, until the results are complete."""
     with Journal(None if out is None else Path(out)) as journal:
 
-        def journalled(testbed: Testbed, progress: Progress) -> Results:
-            return work(testbed, progress, journal, scheduler)
+        def journalled(context: StudyContext, progress: Progress) -> Results:
+            return work(context, progress, journal, scheduler)
 
-        results = conduct(journalled, study, feeder, settings, out, workers, quiet, "setpoint")
+        results = run_study(journalled, study, feeder, settings, out, workers, quiet, "setpoint")
         if results.summary["status"] == "complete":
             journal.clear()
     return results

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.running import conduct
+from cosim.commands.running import run_study
 from cosim.config.loading import Location
 from cosim.loop.run import Run, run_case
 from cosim.prepare.audit import baseline_alone
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
@@ -31,20 +31,20 @@ def simulate(
     `{"fleet.pv_percent": 80}`, and `feeder` its circuit. The results are written only if `out`
     names a folder.
     """
-    return conduct(_simulate, study, feeder, settings, out, workers, quiet, "auto")
+    return run_study(_simulate, study, feeder, settings, out, workers, quiet, "auto")
 
 
-def _simulate(testbed: Testbed, progress: Progress) -> Results:
-    fleet = testbed.fleet()
+def _simulate(context: StudyContext, progress: Progress) -> Results:
+    fleet = context.fleet()
     runs: dict[str, Run] = {}
     cases = {}
-    for case in testbed.study.dispatch.cases:
-        runs[case] = run_case(testbed, fleet, case, progress, f"{case} case")
+    for case in context.study.dispatch.cases:
+        runs[case] = run_case(context, fleet, case, progress, f"{case} case")
         progress.say(f"{case}: {len(runs[case].violations):,} violations")
         measure = partial(_outcome, fleet=fleet, case=case, progress=progress)
-        cases[case] = forecast_figures(testbed, case, outcome(runs[case]), measure)
-    return gather("simulate", testbed, runs, {"cases": cases}, warnings=baseline_alone(testbed))
+        cases[case] = forecast_figures(context, case, outcome(runs[case]), measure)
+    return gather("simulate", context, runs, {"cases": cases}, warnings=baseline_alone(context))
 
 
-def _outcome(testbed: Testbed, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:
-    return outcome(run_case(testbed, fleet, case, progress, f"{case} case, for comparison"))
+def _outcome(context: StudyContext, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:
+    return outcome(run_case(context, fleet, case, progress, f"{case} case, for comparison"))

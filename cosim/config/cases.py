@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 
-class Look(NamedTuple):
+class CaseStyle(NamedTuple):
     label: str
     colour: str
 
 
 CASES = {
-    "static": Look("Static (uncoordinated)", "#E69F00"),
-    "local": Look("Local (volt-var)", "#009E73"),
-    "dynamic": Look("Dynamic (coordinated)", "#0072B2"),
+    "static": CaseStyle("Static (uncoordinated)", "#E69F00"),
+    "local": CaseStyle("Local (volt-var)", "#009E73"),
+    "dynamic": CaseStyle("Dynamic (coordinated)", "#0072B2"),
 }

@@ -12,13 +12,13 @@ from cosim.config.input_settings import BUNDLED, CIRCUIT, InputSettings
 from cosim.config.schema import Study
 from scenarios.devices import kind_named
 from scenarios.errors import ScenarioError
-from scenarios.profiles.series import Series, moment
 from scenarios.profiles.solar import Position
 from scenarios.readers.hints import Hints
 from scenarios.readers.load import Load, read_load
 from scenarios.readers.prices import MarketPrices, read_prices
 from scenarios.readers.sessions import Sessions, read_sessions
 from scenarios.readers.weather import Weather, read_weather
+from scenarios.series import Series, moment
 from scenarios.zones import standard_offset, zone_keeping, zone_named
 
 FILE_KEYS = {

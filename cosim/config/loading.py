@@ -15,7 +15,7 @@ from cosim.config.validation_messages import explain
 from cosim.errors import InputError
 from dss_models.parsing.reader import bundled_feeders
 from scenarios.placement import PlacementRule
-from scenarios.readers.dates import plain_moment
+from scenarios.readers.dates import plain_timestamp
 
 Location: TypeAlias = str | PathLike[str]
 
@@ -90,7 +90,7 @@ def _parse(path: Path) -> dict[str, Any]:
     tree = respelled(parse_toml(path, {key for _, key in _reserved_words()}))
     time = tree.get("time")
     if isinstance(time, dict) and isinstance(time.get("start"), str):
-        time["start"] = plain_moment(time["start"]) or time["start"]
+        time["start"] = plain_timestamp(time["start"]) or time["start"]
     return tree
 
 

@@ -10,7 +10,7 @@ from cosim.config.dispatch_settings import DispatchSettings, ForecastSettings
 from cosim.config.input_settings import InputSettings
 from cosim.config.map_settings import MapSettings
 from cosim.config.plan_settings import PlanSettings, SweepSettings
-from cosim.config.shorthand import Words, as_lines, as_list, as_moment, by_kv, flattened
+from cosim.config.shorthand import Words, as_lines, as_list, as_timestamp, by_kv, flattened
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.devices.inverter_curves import InverterSettings
@@ -86,7 +86,7 @@ class FeederSettings(Section):
 class TimeSettings(Section):
     """The study period."""
 
-    start: Annotated[datetime | None, BeforeValidator(as_moment)] = Field(
+    start: Annotated[datetime | None, BeforeValidator(as_timestamp)] = Field(
         default=None,
         description="Local time. Unset: 15 May for PV; 15 January for loads, from noon for EVs "
         "and data centres so that the night is whole. Files that lack that day decide instead.",

@@ -53,7 +53,7 @@ def by_kv(value: Any) -> Any:
     return levels
 
 
-def as_moment(value: Any) -> Any:
+def as_timestamp(value: Any) -> Any:
     if isinstance(value, datetime) or value is None:
         return value
     try:

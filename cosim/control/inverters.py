@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cosim.errors import SolverError
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.devices.inverter_curves import response
 
@@ -16,9 +16,9 @@ _MOST_TAP_MOVES = 6
 class Inverters:
     """`smart` marks them among the feeder's connected devices, which are at `sites`."""
 
-    def __init__(self, testbed: Testbed, sites: IntArray, smart: BoolArray) -> None:
-        self._testbed, self._feeder, self.smart = testbed, testbed.feeder, smart
-        self._settings, ports = testbed.study.local, testbed.network.ports
+    def __init__(self, context: StudyContext, sites: IntArray, smart: BoolArray) -> None:
+        self._context, self._feeder, self.smart = context, context.feeder, smart
+        self._settings, ports = context.study.local, context.network.ports
         entries = (ports.share / ports.rated_v, (ports.site, np.arange(len(ports.site))))
         self._mean_pu = csr_array(entries)[sites[smart]]
 
@@ -33,8 +33,8 @@ class Inverters:
         feeder, setpoints = self._feeder, (p_kw, np.zeros_like(p_kw))
         if not (p_kw[self.smart] > 0).any():
             return setpoints
-        before, profile = feeder.controls, self._testbed.profile_pu[step]
-        feeder.switch(self._testbed.capacitors_at(step))
+        before, profile = feeder.controls, self._context.profile_pu[step]
+        feeder.switch(self._context.capacitors_at(step))
         for _ in range(_MOST_TAP_MOVES):
             held, setpoints = feeder.controls, self._at_rest(profile, p_kw, rating_kw)
             if feeder.has_memory or held.capacitors:

@@ -8,14 +8,14 @@ from cosim.display.stored_types import Summary, Tables
 from cosim.display.text import wording
 from cosim.errors import InputError
 from cosim.results.piecewise import frames_of
-from cosim.time_options import read_moment
+from cosim.time_options import read_time_option
 
 
 def chosen_step(summary: Summary, tables: Tables, time: str | datetime | None) -> pd.Timestamp:
     """The start of the step that holds `time`. Unset: when the feeder is nearest a limit."""
     times = pd.DatetimeIndex(tables["inputs"]["time"])
     end = times[-1] + pd.Timedelta(minutes=summary["period"]["step_minutes"])
-    moment = read_moment(str(time or _telling(summary, tables)), "--time", times[0])
+    moment = read_time_option(str(time or _telling(summary, tables)), "--time", times[0])
     if not times[0] <= moment < end:
         first, last = (wording.moment(edge.isoformat()) for edge in (times[0], end))
         raise InputError(

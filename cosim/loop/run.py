@@ -9,11 +9,11 @@ import pandas as pd
 from cosim.config.dispatch_settings import DispatchSettings
 from cosim.control.controllers import CONTROLLERS, Static, Window
 from cosim.loop.violations import find_violations
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from dss_models.network.readings import Readings
 from dss_models.spooling import room_for
-from optimizers.dispatch.problem import Plan
+from optimizers.dispatch.problem import DispatchResult
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.fleet import Fleet, Schedule
 from scenarios.timeline import Timeline
@@ -32,7 +32,7 @@ class Run:
     drive_kw: FloatArray
     violations: pd.DataFrame  # worst first
     objective: float | None = None
-    plans: Sequence[tuple[Window, Plan]] = ()
+    plans: Sequence[tuple[Window, DispatchResult]] = ()
 
     @property
     def passed(self) -> bool:
@@ -44,14 +44,14 @@ class Run:
 
 
 def run_case(
-    testbed: Testbed,
+    context: StudyContext,
     fleet: Fleet,
     case: str,
     progress: Progress,
     label: str,
     stretches: Sequence[range] | None = None,
 ) -> Run:
-    controller = CONTROLLERS[case](testbed, fleet, fleet.baseline(testbed.site_load_kw))
+    controller = CONTROLLERS[case](context, fleet, fleet.baseline(context.site_load_kw))
     return run_loop(controller, progress, label, stretches)
 
 
@@ -62,12 +62,12 @@ def run_loop(
 
     Each stretch starts from the state in which the devices' own rules would have left them.
     """
-    testbed, fleet, baseline = controller.testbed, controller.fleet, controller.baseline
-    timeline, plans = testbed.scenario.timeline, []
+    context, fleet, baseline = controller.context, controller.fleet, controller.baseline
+    timeline, plans = context.scenario.timeline, []
     stretches = stretches or [range(timeline.steps)]
     steps = np.concatenate([np.arange(each.start, each.stop) for each in stretches])
-    windows = list(horizons(timeline, testbed.study.dispatch))
-    testbed.feeder.connect(fleet.name, fleet.site)
+    windows = list(horizons(timeline, context.study.dispatch))
+    context.feeder.connect(fleet.name, fleet.site)
 
     level, drive_kw = (room_for((len(steps), len(fleet.name)), float) for _ in range(2))
     with progress.bar(label, len(steps)) as advance:
@@ -78,7 +78,7 @@ def run_loop(
                 plan = controller.plan(window, state)
                 for row, step in enumerate(window.committed):
                     asked = controller.setpoints(plan, window, row, state)
-                    read = testbed.step(step, asked.p_kw[0], asked.q_kvar[0])
+                    read = context.step(step, asked.p_kw[0], asked.q_kvar[0])
                     state = fleet.after(step, state, asked.drive_kw[0], read.device_kw)
                     if done == 0:
                         readings = read.blank(len(steps))
@@ -88,7 +88,7 @@ def run_loop(
                     advance()
                 plans.append((window, plan.record(len(window.committed))))
 
-    violations = find_violations(testbed, steps, readings, fleet, level, baseline.service)
+    violations = find_violations(context, steps, readings, fleet, level, baseline.service)
     times, start_level = timeline.times[steps], baseline.start.level
     run = Run(steps, times, fleet, start_level, readings, level, drive_kw, violations, plans=plans)
     if len(steps) < timeline.steps:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from dss_models.limits.bounds import NOISE, Limits
 from dss_models.network.readings import Readings
 from scenarios.messages import listed
@@ -19,16 +19,16 @@ from scenarios.messages import listed
 _STRAY_PU = 0.025  # four taps of the usual size
 
 
-def allowance_pu(testbed: Testbed) -> float:
+def allowance_pu(context: StudyContext) -> float:
     """Half of the widest regulator band."""
-    return max((each.half_band_pu for each in testbed.feeder.opened.regulators), default=0.0)
+    return max((each.half_band_pu for each in context.feeder.opened.regulators), default=0.0)
 
 
-def with_allowance(testbed: Testbed, limits: Limits) -> Limits:
-    return limits.with_margin(-allowance_pu(testbed), -100 * allowance_pu(testbed))
+def with_allowance(context: StudyContext, limits: Limits) -> Limits:
+    return limits.with_margin(-allowance_pu(context), -100 * allowance_pu(context))
 
 
-def strayed_taps(at_setpoints: Testbed, built: Testbed) -> list[str]:
+def strayed_taps(at_setpoints: StudyContext, built: StudyContext) -> list[str]:
     """A warning if the two base cases' taps differ by more than the dead bands explain."""
     taps = built.feeder.start.taps
     apart = np.abs(at_setpoints.base.tap_ratio - built.base.tap_ratio).max(axis=0)
@@ -45,31 +45,31 @@ def strayed_taps(at_setpoints: Testbed, built: Testbed) -> list[str]:
     ]
 
 
-def beyond_allowance(testbed: Testbed, violations: pd.DataFrame) -> pd.DataFrame:
+def beyond_allowance(context: StudyContext, violations: pd.DataFrame) -> pd.DataFrame:
     """The violations that no dead band explains. Their severity counts from the allowance."""
     in_pu = (violations["unit"] == "pu").to_numpy(bool)
-    scale = np.where(in_pu, testbed.limits.gauges.scale[0], 0.01)
-    severity = violations["severity"] - allowance_pu(testbed) / scale
+    scale = np.where(in_pu, context.limits.quantities.scale[0], 0.01)
+    severity = violations["severity"] - allowance_pu(context) / scale
     beyond = violations.assign(severity=severity)[severity > 0]
     return beyond.sort_values("severity", ascending=False, kind="stable")
 
 
-def node_hours_outside(testbed: Testbed, readings: Readings) -> float:
+def node_hours_outside(context: StudyContext, readings: Readings) -> float:
     """The hours for which each node is outside the stated voltage limits, added up."""
-    limits, nodes = testbed.stated_limits, testbed.limits.gauges.voltage
-    noise_pu = NOISE * limits.gauges.scale[0]
+    limits, nodes = context.stated_limits, context.limits.quantities.voltage
+    noise_pu = NOISE * limits.quantities.scale[0]
     low, high = limits.low[0, nodes] - noise_pu, limits.high[0, nodes] + noise_pu
     steps = sum(
         np.count_nonzero((read.voltage_pu < low) | (read.voltage_pu > high))
         for _, read in readings.pieces()
     )
-    return float(steps * testbed.scenario.timeline.step_h)
+    return float(steps * context.scenario.timeline.step_h)
 
 
-def tap_figures(testbed: Testbed, readings: Readings) -> dict[str, float]:
+def tap_figures(context: StudyContext, readings: Readings) -> dict[str, float]:
     """How far, and for how long, a run leaves the stated limits."""
-    outside = node_hours_outside(testbed, readings)
-    return {**testbed.limits.extremes(readings), "node_hours_outside": outside}
+    outside = node_hours_outside(context, readings)
+    return {**context.limits.extremes(readings), "node_hours_outside": outside}
 
 
 def worst_figures(runs: Iterable[Mapping[str, Any]]) -> dict[str, float]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from dss_models.limits.bounds import Limits
 from dss_models.network.model import FloatArray, IntArray, Network
 from dss_models.network.readings import Readings
@@ -20,7 +20,7 @@ _PUSHED = 1.0  # in the gauges' scale
 
 
 def find_violations(
-    testbed: Testbed,
+    context: StudyContext,
     steps: IntArray,
     readings: Readings,
     fleet: Fleet,
@@ -31,29 +31,29 @@ def find_violations(
 
     `readings` and `level` have a row for each of the period's `steps`.
     """
-    times = testbed.scenario.timeline.times[steps]
+    times = context.scenario.timeline.times[steps]
     rows: list[tuple[Any, ...]] = [
-        (*failure(testbed, int(readings.unsettled[row])), 0, "", times[row], *_UNMEASURED)
+        (*failure(context, int(readings.unsettled[row])), 0, "", times[row], *_UNMEASURED)
         for row in np.flatnonzero(~readings.converged).tolist()
     ]
     for part in pieces(level):
         promised = np.clip(level[part], service.low[steps[part]], service.high[steps[part]])
         for row, device in np.argwhere(np.abs(level[part] - promised) > fleet.level_tolerance):
             group = next(group for group in fleet.groups if group.kind == fleet.kind[device])
-            where = (fleet.name[device], 0, testbed.premises.bus[fleet.site[device]])
+            where = (fleet.name[device], 0, context.premises.bus[fleet.site[device]])
             figures = (level[part][row, device], promised[row, device], group.level_unit, np.inf)
             rows.append(("unmet_service", *where, times[part][row], *figures))
-    limits = broken_limits(testbed.network, testbed.limits, readings, times, steps)
+    limits = broken_limits(context.network, context.limits, readings, times, steps)
     if not rows:
         return limits
     return pd.concat([pd.DataFrame(rows, columns=COLUMNS), limits], ignore_index=True)
 
 
-def failure(testbed: Testbed, unsettled: int) -> tuple[str, str]:
+def failure(context: StudyContext, unsettled: int) -> tuple[str, str]:
     """The kind of violation and the element, for a step that has no solution."""
     if unsettled < 0:
-        return "no_convergence", testbed.network.name
-    return UNSETTLED, testbed.feeder.opened.control_names[unsettled]
+        return "no_convergence", context.network.name
+    return UNSETTLED, context.feeder.opened.control_names[unsettled]
 
 
 def broken_limits(
@@ -68,21 +68,21 @@ def broken_limits(
     for part, read in readings.pieces():
         severity = limits.during(steps[part]).severity(read)
         at = np.nonzero(severity > 0)
-        found.append((part.start + at[0], at[1], severity[at], read.gauges[at]))
-    row, gauge, severity, value = map(np.concatenate, zip(*found, strict=True))
+        found.append((part.start + at[0], at[1], severity[at], read.quantities[at]))
+    row, quantity, severity, value = map(np.concatenate, zip(*found, strict=True))
     # Elements in series differ by rounding alone, which must not decide the one that is named.
     worst_first = np.argsort(-severity.round(4), kind="stable")
-    row, gauge = row[worst_first].astype(np.int64), gauge[worst_first].astype(np.int64)
+    row, quantity = row[worst_first].astype(np.int64), quantity[worst_first].astype(np.int64)
     severity, value = severity[worst_first], value[worst_first]
     step = steps[row]
-    above = value > limits.high[step, gauge]
-    distinct, which = np.unique(gauge, return_inverse=True)
-    labels = np.array([gauge_label(network, limits, g) for g in distinct], dtype=object).reshape(
+    above = value > limits.high[step, quantity]
+    distinct, which = np.unique(quantity, return_inverse=True)
+    labels = np.array([quantity_label(network, limits, g) for g in distinct], dtype=object).reshape(
         -1, 6
     )
     over, under, element, phase, bus, unit = labels[which].T
     # An export is told as a positive figure, like its limit.
-    sign = np.where((gauge >= limits.gauges.source.start) & ~above, -1, 1)
+    sign = np.where((quantity >= limits.quantities.source.start) & ~above, -1, 1)
     columns = (
         pd.Series(np.where(above, over, under), dtype="string"),
         pd.array(element, dtype="string"),
@@ -90,42 +90,44 @@ def broken_limits(
         pd.array(bus, dtype="string"),
         times[row],
         sign * value,
-        sign * np.where(above, limits.high[step, gauge], limits.low[step, gauge]),
+        sign * np.where(above, limits.high[step, quantity], limits.low[step, quantity]),
         pd.array(unit, dtype="string"),
         severity,
     )
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def nearest_limit(testbed: Testbed, readings: Readings) -> dict[str, Any]:
+def nearest_limit(context: StudyContext, readings: Readings) -> dict[str, Any]:
     """The reading with the least room, among those that the devices have pushed outward."""
-    limits = testbed.limits
+    limits = context.limits
     severity = limits.severity(readings)
-    pushed = severity > limits.severity(testbed.base) + _PUSHED
+    pushed = severity > limits.severity(context.base) + _PUSHED
     ranked = np.where(pushed, severity, -np.inf) if pushed.any() else severity
-    step, gauge = map(int, np.unravel_index(ranked.round(4).argmax(), ranked.shape))
-    value, low, high = (each[step, gauge] for each in (readings.gauges, limits.low, limits.high))
-    over, under, element, phase, bus, unit = gauge_label(testbed.network, limits, gauge)
+    step, quantity = map(int, np.unravel_index(ranked.round(4).argmax(), ranked.shape))
+    value, low, high = (
+        each[step, quantity] for each in (readings.quantities, limits.low, limits.high)
+    )
+    over, under, element, phase, bus, unit = quantity_label(context.network, limits, quantity)
     above = high - value < value - low
-    sign = -1 if gauge >= limits.gauges.source.start and not above else 1
-    place = (over if above else under, element, phase, bus, testbed.scenario.timeline.times[step])
+    sign = -1 if quantity >= limits.quantities.source.start and not above else 1
+    place = (over if above else under, element, phase, bus, context.scenario.timeline.times[step])
     found = (*place, sign * value, sign * (high if above else low), unit)
     return dict(zip(COLUMNS, found, strict=False))
 
 
-def gauge_label(
-    network: Network, limits: Limits, gauge: int
+def quantity_label(
+    network: Network, limits: Limits, quantity: int
 ) -> tuple[str, str, str, int, str, str]:
     """The kind of violation above and below the gauge's limits, its place, and its unit."""
-    gauges, buses = limits.gauges, network.buses.name
-    if gauge < gauges.voltage.stop:
-        node, bus = network.voltmeters.name[gauge], buses[network.voltmeters.bus[gauge]]
+    quantities, buses = limits.quantities, network.buses.name
+    if quantity < quantities.voltage.stop:
+        node, bus = network.voltmeters.name[quantity], buses[network.voltmeters.bus[quantity]]
         return "overvoltage", "undervoltage", node, int(node[len(bus) :].split(".")[1]), bus, "pu"
-    if gauge < gauges.loading.stop:
-        ammeter = gauge - gauges.loading.start
+    if quantity < quantities.loading.stop:
+        ammeter = quantity - quantities.loading.start
         branch = network.ammeters.branch[ammeter]
         name, bus = network.branches.name[branch], buses[network.branches.to_bus[branch]]
         kind = "transformer_loading" if name.startswith("transformer.") else "line_loading"
         return kind, kind, name, network.ammeters.phase[ammeter], bus, "%"
-    unit = "kW" if gauge == gauges.source.start else "kvar"
+    unit = "kW" if quantity == quantities.source.start else "kvar"
     return "import", "export", "vsource.source", 0, buses[network.source_bus], unit

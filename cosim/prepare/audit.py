@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosim.loop.violations import broken_limits
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.study_limits import judged_branches, judged_buses
 from dss_models.engine.hunting import narrow_band
 from scenarios.messages import listed
@@ -19,26 +19,26 @@ _LIGHT_LOAD = 0.6  # of the nameplate
 _MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
 
 
-def audit(testbed: Testbed) -> list[str]:
+def audit(context: StudyContext) -> list[str]:
     """Warnings: what may make a figure wrong."""
     return [
-        *_already_broken(testbed),
-        *_ratings(testbed),
-        *_wiring(testbed),
-        *_regulators(testbed),
-        *_master(testbed),
+        *_already_broken(context),
+        *_ratings(context),
+        *_wiring(context),
+        *_regulators(context),
+        *_master(context),
     ]
 
 
-def assumptions(testbed: Testbed) -> list[str]:
+def assumptions(context: StudyContext) -> list[str]:
     """What was made of the circuit, where it did not say or a study cannot follow it."""
-    opened, existing, network = testbed.feeder.opened, testbed.feeder.existing, testbed.network
+    opened, existing, network = context.feeder.opened, context.feeder.existing, context.network
     between = [name for name in network.voltmeters.name if name.count(".") > 1]
     unshaped = sum(follower.shape is None for follower in existing.loads)
-    own_shapes = testbed.study.inputs.load == "circuit"
+    own_shapes = context.study.inputs.load == "circuit"
     unplaced = np.isnan(network.buses.x).sum()
-    unjudged = (~judged_buses(testbed.study.limits, network)).sum()
-    ignored = (~judged_branches(testbed.study.limits, network)).sum()
+    unjudged = (~judged_buses(context.study.limits, network)).sum()
+    ignored = (~judged_branches(context.study.limits, network)).sum()
     facts = [
         (
             opened.rebased,
@@ -96,15 +96,15 @@ def assumptions(testbed: Testbed) -> list[str]:
     return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
 
 
-def light_load(testbed: Testbed, for_demand: bool = False) -> list[str]:
+def light_load(context: StudyContext, for_demand: bool = False) -> list[str]:
     """For a capacity for demand, which the feeder's own peak should decide."""
-    nameplate_kw, peak_kw = testbed.network.nameplate_kw.sum(), testbed.site_load_kw.sum(1).max()
+    nameplate_kw, peak_kw = context.network.nameplate_kw.sum(), context.site_load_kw.sum(1).max()
     if (
-        not (for_demand or testbed.study.hca.der != "pv")
+        not (for_demand or context.study.hca.der != "pv")
         or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw
     ):
         return []
-    scale = testbed.study.inputs.load_scale * nameplate_kw / peak_kw
+    scale = context.study.inputs.load_scale * nameplate_kw / peak_kw
     return [
         f"The loads peak at {peak_kw:,.0f} kW in this period, {100 * peak_kw / nameplate_kw:.0f} % "
         "of their nameplate, so this is no capacity at peak load. Give measured load in "
@@ -112,15 +112,15 @@ def light_load(testbed: Testbed, for_demand: bool = False) -> list[str]:
     ]
 
 
-def baseline_alone(testbed: Testbed) -> list[str]:
+def baseline_alone(context: StudyContext) -> list[str]:
     """For a command that runs one scenario, however many the study has."""
     words = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
-    return [words] * testbed.study.uncertainty.many
+    return [words] * context.study.uncertainty.many
 
 
-def _already_broken(testbed: Testbed) -> Iterator[str]:
-    times, limits, network = testbed.scenario.timeline.times, testbed.study.limits, testbed.network
-    broken = broken_limits(network, testbed.stated_limits, testbed.base, times)
+def _already_broken(context: StudyContext) -> Iterator[str]:
+    times, limits, network = context.scenario.timeline.times, context.study.limits, context.network
+    broken = broken_limits(network, context.stated_limits, context.base, times)
     for kind, rows in broken.groupby("kind", sort=False):
         worst = rows.iloc[0]
         tolerance = (
@@ -149,7 +149,7 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
                 f"{outward(100 * worst['value']) / 100:g}. A capacity then keeps that band, and "
                 "not the standard's."
             )
-    source_pu = testbed.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
+    source_pu = context.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
         initial=0
     )
     if source_pu > limits.v_max_pu - _NO_HEADROOM_PU:
@@ -160,12 +160,12 @@ def _already_broken(testbed: Testbed) -> Iterator[str]:
         )
 
 
-def _ratings(testbed: Testbed) -> Iterator[str]:
-    network, snapshot = testbed.network, testbed.feeder.snapshot
+def _ratings(context: StudyContext) -> Iterator[str]:
+    network, snapshot = context.network, context.feeder.snapshot
     names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
-    judged = judged_branches(testbed.study.limits, network)
+    judged = judged_branches(context.study.limits, network)
     # A balanced equivalent spreads the rating of one or two phases over three.
-    shares = np.array([1, 2 / 3, 1 / 3] if testbed.study.feeder.balanced else [1])
+    shares = np.array([1, 2 / 3, 1 / 3] if context.study.feeder.balanced else [1])
     unstated = np.isclose(rating_a[:, None], _DEFAULT_RATING_A * shares, rtol=1e-4).any(axis=1)
     defaulted = names[judged & np.char.startswith(names, "line.") & unstated]
     if defaulted.size:
@@ -184,8 +184,8 @@ def _ratings(testbed: Testbed) -> Iterator[str]:
         )
 
 
-def _wiring(testbed: Testbed) -> Iterator[str]:
-    network, stranded = testbed.network, testbed.feeder.opened.stranded
+def _wiring(context: StudyContext) -> Iterator[str]:
+    network, stranded = context.network, context.feeder.opened.stranded
     loads, sites, ports = network.loads, network.sites, network.ports
     if network.dead_nodes:
         unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
@@ -213,8 +213,8 @@ def _wiring(testbed: Testbed) -> Iterator[str]:
         )
 
 
-def _regulators(testbed: Testbed) -> Iterator[str]:
-    opened, mode = testbed.feeder.opened, testbed.study.feeder.regulators
+def _regulators(context: StudyContext) -> Iterator[str]:
+    opened, mode = context.feeder.opened, context.study.feeder.regulators
     if mode not in ("auto", "setpoint"):
         return
     causes = {r.name: narrow_band(opened, r) for r in opened.regulators}
@@ -230,16 +230,16 @@ def _regulators(testbed: Testbed) -> Iterator[str]:
         )
 
 
-def _master(testbed: Testbed) -> Iterator[str]:
+def _master(context: StudyContext) -> Iterator[str]:
     """Where the master's own study would differ from ours."""
-    commands = testbed.feeder.circuit.commands
+    commands = context.feeder.circuit.commands
     given = dict(
         c.text.lower().removeprefix("set ").split("=", 1) for c in commands if c.role == "setting"
     )
     if not re.fullmatch(r"1(\.0*)?", factor := given.get("loadmult", "1")):
         yield f"The master's LoadMult={factor} is not applied. inputs.load_scale scales the load."
-    taps = testbed.feeder.opened.controls.taps
-    if given.get("controlmode", "").startswith("o") and taps and not testbed.study.feeder.taps:
+    taps = context.feeder.opened.controls.taps
+    if given.get("controlmode", "").startswith("o") and taps and not context.study.feeder.taps:
         positions = ", ".join(f"{tap.transformer} = {tap.position}" for tap in taps)
         yield (
             "The master turns its controls off, but here they act. To hold its taps, set "

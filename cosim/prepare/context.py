@@ -51,7 +51,7 @@ class Setup:
 
 
 @dataclass(frozen=True)
-class Testbed:
+class StudyContext:
     setup: Setup
     feeder: Feeder
     equivalent: Equivalent | None  # for the branch-flow model
@@ -88,20 +88,22 @@ class Testbed:
         self.feeder.switch(self.capacitors_at(step))
         return self.feeder.step(self.profile_pu[step], p_kw, q_kvar)
 
-    def rehearse(
+    def trial_power_flow(
         self, steps: slice | IntArray, p_kw: FloatArray, q_kvar: FloatArray
     ) -> list[OperatingPoint]:
         """Solve some steps, and leave the feeder as it was."""
-        return self.feeder.rehearse(self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps))
+        return self.feeder.trial_power_flow(
+            self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps)
+        )
 
-    def with_real_taps(self) -> "Testbed":
+    def with_real_taps(self) -> "StudyContext":
         """The same study on the feeder's controls as built, beside a base case that has them."""
         feeder = self.feeder.as_built()
         setup = self.with_settings("feeder", regulators="auto").setup
         setup = replace(setup, operation=feeder.operation)
-        return testbed_on(feeder, setup, self.inputs, self.workers)
+        return context_on(feeder, setup, self.inputs, self.workers)
 
-    def with_settings(self, section: str, **values: Any) -> "Testbed":
+    def with_settings(self, section: str, **values: Any) -> "StudyContext":
         """For settings that change neither the feeder nor the scenario."""
         changed = getattr(self.study, section).model_copy(update=values)
         study = self.study.model_copy(update={section: changed})
@@ -139,7 +141,7 @@ class Testbed:
 
 
 @contextmanager
-def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
+def open_study(study: Study, workers: int | None = None) -> Iterator[StudyContext]:
     if workers is not None and workers < 1:
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
     study = month_hour_study(study)
@@ -162,11 +164,11 @@ def open_testbed(study: Study, workers: int | None = None) -> Iterator[Testbed]:
             sampler = Sampler(study, feeder, premises, inputs.scenario)
             inputs = replace(inputs, scenario=sampler.scenario(number))
         setup = Setup(study, circuit, operation, premises, _placement_table(study, premises))
-        yield testbed_on(feeder, setup, inputs, workers or cpu_count())
+        yield context_on(feeder, setup, inputs, workers or cpu_count())
 
 
-def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Testbed:
-    """It settles the feeder for these inputs, so an earlier testbed on it must not run again."""
+def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> StudyContext:
+    """It settles the feeder for these inputs, so an earlier context on it must not run again."""
     study, network, scenario, none = setup.study, feeder.network, inputs.scenario, np.zeros(0)
     equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
     profiles = profile_pu(feeder, scenario)
@@ -182,7 +184,7 @@ def testbed_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> Te
     stated, eased = study_limits(
         study.limits, network, base, 2 * RESOLUTION_PU * feeder.at_setpoints
     )
-    return Testbed(
+    return StudyContext(
         setup=setup,
         feeder=feeder,
         equivalent=equivalent,

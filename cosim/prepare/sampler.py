@@ -12,9 +12,9 @@ from cosim.errors import InputError
 from cosim.prepare.scenario_inputs import read_inputs
 from dss_models.engine.feeder import Feeder
 from scenarios.placement import Premises
-from scenarios.profiles.series import moment
 from scenarios.random_streams import stream
 from scenarios.scenario import Scenario
+from scenarios.series import moment
 from scenarios.uncertainty import sets
 from scenarios.uncertainty.sampling import perturbed, scenario_seed
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.config.schema import LimitSettings
 from cosim.errors import InputError
-from dss_models.limits.bounds import Gauges, Limits
+from dss_models.limits.bounds import Limits, MonitoredQuantities
 from dss_models.network.model import BoolArray, FloatArray, Network
 from dss_models.network.readings import Readings
 
@@ -20,27 +20,27 @@ def study_limits(
     A voltage that a regulator holds right on a limit lies within `resolution_pu` of it, on either
     side. That must not count as a violation.
     """
-    gauges = Gauges.of(network)
+    quantities = MonitoredQuantities.of(network)
     stated = (settings.import_kw, settings.import_kvar, settings.export_kw, settings.export_kvar)
     import_kw, import_kvar, export_kw, export_kvar = (np.inf if x is None else x for x in stated)
-    low = gauges.spread(settings.v_min_pu, -np.inf, -export_kw, -export_kvar)
-    high = gauges.spread(settings.v_max_pu, settings.loading_percent, import_kw, import_kvar)
-    low[gauges.voltage], high[gauges.voltage] = bus_bands_pu(settings, network)[
+    low = quantities.spread(settings.v_min_pu, -np.inf, -export_kw, -export_kvar)
+    high = quantities.spread(settings.v_max_pu, settings.loading_percent, import_kw, import_kvar)
+    low[quantities.voltage], high[quantities.voltage] = bus_bands_pu(settings, network)[
         :, network.voltmeters.bus
     ]
     unjudged = ~judged_buses(settings, network)[network.voltmeters.bus]
-    low[gauges.voltage][unjudged], high[gauges.voltage][unjudged] = -np.inf, np.inf
+    low[quantities.voltage][unjudged], high[quantities.voltage][unjudged] = -np.inf, np.inf
     if unjudged.all():
         raise InputError("No live bus counts. Widen limits.buses, ignore_buses or levels_kv.")
-    high[gauges.loading][~judged_branches(settings, network)[network.ammeters.branch]] = np.inf
+    high[quantities.loading][~judged_branches(settings, network)[network.ammeters.branch]] = np.inf
 
     if resolution_pu:
-        for limit, outward in ((low[gauges.voltage], -1), (high[gauges.voltage], 1)):
+        for limit, outward in ((low[quantities.voltage], -1), (high[quantities.voltage], 1)):
             held = np.abs(base.voltage_pu[[0, -1]] - limit).max(axis=0) < resolution_pu
             limit[held] += 2 * outward * resolution_pu
 
     shape = (len(base.converged), len(low))
-    limits = Limits(gauges, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
+    limits = Limits(quantities, np.broadcast_to(low, shape), np.broadcast_to(high, shape))
     if settings.strict:
         return limits, limits
     return limits, limits.no_worse_than(base, tolerances(settings, network))
@@ -65,7 +65,9 @@ def tolerances(settings: LimitSettings, network: Network) -> FloatArray:
     """By how much each gauge that is already outside its limits may get worse."""
     percent = settings.base_tolerance_percent
     source = percent / 100 * network.nameplate_kw.sum()
-    return Gauges.of(network).spread(settings.base_tolerance_pu, percent, source, source)
+    return MonitoredQuantities.of(network).spread(
+        settings.base_tolerance_pu, percent, source, source
+    )
 
 
 def judged_buses(settings: LimitSettings, network: Network) -> BoolArray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.loop.run import Run
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 
 
 def findings(run: Run) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def findings(run: Run) -> dict[str, Any]:
     if len(model := _model(run)):
         found["branch_flow"] = {
             "cone_gap_kva": model["cone_gap_kva"].max(),
-            "exact": not any(plan.picture.inexact for plan in plans if plan.picture),
+            "exact": not any(plan.prediction.inexact for plan in plans if plan.prediction),
             "tightened": model["tightened"].any(),
             "voltage_error_pu": model["voltage_error_pu"].max(),
             "losses_error_percent": 100
@@ -70,8 +70,8 @@ def tables(run: Run) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in found.items() if len(table)}
 
 
-def warnings(testbed: Testbed, case: str, run: Run) -> Iterator[str]:
-    plans, settings = [plan for _, plan in run.plans], testbed.study.dispatch
+def warnings(context: StudyContext, case: str, run: Run) -> Iterator[str]:
+    plans, settings = [plan for _, plan in run.plans], context.study.dispatch
     if count := sum(plan.fell_back for plan in plans):
         yield (
             f"In {count} of the {case} case's plans no optimised schedule did as well in OpenDSS "
@@ -97,13 +97,15 @@ def warnings(testbed: Testbed, case: str, run: Run) -> Iterator[str]:
             f"In {len(gaps)} of the {case} case's plans branch and bound ran out of time, with a "
             f"gap of up to {max(gaps):.2g} %. Raise dispatch.time_limit_seconds to close it."
         )
-    if gaps := [p.picture.cone_gap_kva.max() for p in plans if p.picture and p.picture.inexact]:
+    if gaps := [
+        p.prediction.cone_gap_kva.max() for p in plans if p.prediction and p.prediction.inexact
+    ]:
         yield (
             f"In {len(gaps)} of the {case} case's plans the cone relaxation was not exact: it "
             f"invented up to {max(gaps):,.3g} kVA of losses. The model was tightened so that it "
             "could not."
         )
-    if any(plan.picture.corrected for plan in plans if plan.picture):
+    if any(plan.prediction.corrected for plan in plans if plan.prediction):
         yield (
             "OpenDSS did not accept the branch-flow model's first plan, so the model's limits were "
             "moved by its error."
@@ -116,16 +118,16 @@ def _model(run: Run) -> pd.DataFrame:
         pd.DataFrame(
             {
                 "time": run.times[steps],
-                "cone_gap_kva": picture.cone_gap_kva,
-                "tightened": picture.inexact or picture.corrected,
-                "voltage_error_pu": np.abs(run.readings.voltage_pu[steps] - picture.voltage_pu).max(
-                    1
-                ),
-                "model_losses_kw": picture.losses_kw,
+                "cone_gap_kva": prediction.cone_gap_kva,
+                "tightened": prediction.inexact or prediction.corrected,
+                "voltage_error_pu": np.abs(
+                    run.readings.voltage_pu[steps] - prediction.voltage_pu
+                ).max(1),
+                "model_losses_kw": prediction.losses_kw,
                 "losses_kw": run.readings.losses_kw[steps],
             }
         )
         for window, plan in run.plans
-        if (picture := plan.picture) and (steps := list(window.committed))
+        if (prediction := plan.prediction) and (steps := list(window.committed))
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()

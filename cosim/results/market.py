@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.loop.run import Run
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, in_pieces
 from optimizers.networks.base import PRICE_PARTS
@@ -19,15 +19,15 @@ _DOLLARS = [f"{part}_usd" for part in PRICE_PARTS]
 _AMOUNTS = ["kwh", "kvarh", *_DOLLARS, "reactive_usd", "earned_usd"]
 
 
-def tables(testbed: Testbed, run: Run) -> dict[str, Table]:
-    loads = np.flatnonzero(testbed.network.sites.live[: len(testbed.network.loads.name)])
+def tables(context: StudyContext, run: Run) -> dict[str, Table]:
+    loads = np.flatnonzero(context.network.sites.live[: len(context.network.loads.name)])
     sites = np.union1d(loads, run.fleet.site)
-    settlement = _settlement(testbed, run, loads, sites)
+    settlement = _settlement(context, run, loads, sites)
     at_sites = settlement[settlement["site"] != ""].groupby(["site", "bus"], sort=False)
     found: dict[str, Table] = {"settlement": settlement}
     found["site_settlement"] = at_sites[_AMOUNTS].sum().reset_index()
     if any(plan.prices for _, plan in run.plans):
-        found["prices"] = in_pieces(run.times, len(sites), partial(_prices, testbed, run, sites))
+        found["prices"] = in_pieces(run.times, len(sites), partial(_prices, context, run, sites))
     return found
 
 
@@ -38,10 +38,10 @@ def totals(settlement: pd.DataFrame, case: str) -> dict[str, float]:
 
 
 def _cleared_parts(
-    testbed: Testbed, run: Run, sites: IntArray, rows: slice
+    context: StudyContext, run: Run, sites: IntArray, rows: slice
 ) -> tuple[FloatArray, BoolArray]:
     """Dollars a kWh, as [step, part, kW or kvar, site]. Energy is at the true wholesale price."""
-    wholesale, steps = testbed.scenario.price_per_mwh[rows] / 1e3, run.steps[rows]
+    wholesale, steps = context.scenario.price_per_mwh[rows] / 1e3, run.steps[rows]
     parts = np.zeros((len(steps), len(PRICE_PARTS), 2, len(sites)))
     cleared = np.zeros(len(steps), dtype=bool)
     for window, plan in run.plans:
@@ -53,28 +53,28 @@ def _cleared_parts(
     return parts, cleared
 
 
-def _prices(testbed: Testbed, run: Run, sites: IntArray, rows: slice) -> pd.DataFrame:
-    parts, cleared = _cleared_parts(testbed, run, sites, rows)
+def _prices(context: StudyContext, run: Run, sites: IntArray, rows: slice) -> pd.DataFrame:
+    parts, cleared = _cleared_parts(context, run, sites, rows)
     columns = {}
     for power, (name, unit) in enumerate((("p", "per_mwh"), ("q", "per_mvarh"))):
         columns[f"{name}_{unit}"] = 1e3 * parts[:, :, power].sum(axis=1)
         for index, part in list(enumerate(PRICE_PARTS))[power:]:  # kvar has no energy part
             columns[f"{name}_{part}_{unit}"] = 1e3 * parts[:, index, power]
-    premises = testbed.premises
+    premises = context.premises
     labels = {"site": [premises.name[s] for s in sites], "bus": [premises.bus[s] for s in sites]}
     return series(run.times[rows], labels, **columns, cleared=np.repeat(cleared, len(sites)))
 
 
-def _settlement(testbed: Testbed, run: Run, loads: IntArray, sites: IntArray) -> pd.DataFrame:
-    readings, fleet, premises = run.readings, run.fleet, testbed.premises
-    step_h = testbed.scenario.timeline.step_h * readings.converged  # a failed step is not settled
+def _settlement(context: StudyContext, run: Run, loads: IntArray, sites: IntArray) -> pd.DataFrame:
+    readings, fleet, premises = run.readings, run.fleet, context.premises
+    step_h = context.scenario.timeline.step_h * readings.converged  # a failed step is not settled
     site = np.concatenate([fleet.site, loads])
     column, total_kvah = np.searchsorted(sites, site), np.zeros(len(site), dtype=complex)
     real, reactive = np.zeros((2, len(_DOLLARS), len(site)))
     for steps, read in readings.pieces():
         kva = np.hstack([read.device_kw + 1j * read.device_kvar, read.load_kva[:, loads]])
         kvah = np.nan_to_num(kva) * step_h[steps, None]
-        parts = _cleared_parts(testbed, run, sites, steps)[0][..., column]
+        parts = _cleared_parts(context, run, sites, steps)[0][..., column]
         real += (parts[:, :, 0] * kvah.real[:, None]).sum(axis=0)
         reactive += (parts[:, :, 1] * kvah.imag[:, None]).sum(axis=0)
         total_kvah += kvah.sum(axis=0)
@@ -91,12 +91,12 @@ def _settlement(testbed: Testbed, run: Run, loads: IntArray, sites: IntArray) ->
         }
     )
     supplies = {"wholesale": readings.source_kw}
-    if testbed.feeder.existing.producers:
+    if context.feeder.existing.producers:
         supplies["existing"] = readings.existing_kw
     rows = []
     for name, kw in supplies.items():
         kwh = np.nan_to_num(kw) * step_h
-        dollars = kwh @ testbed.scenario.price_per_mwh / 1e3
+        dollars = kwh @ context.scenario.price_per_mwh / 1e3
         rows.append({"party": name, "kind": name, "kwh": kwh.sum(), "energy_usd": dollars})
     table = pd.concat([behind_meters, pd.DataFrame(rows)], ignore_index=True)
     # The operator stands between all the others: it buys the losses, and keeps the rents.

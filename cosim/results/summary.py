@@ -11,7 +11,7 @@ import pandas as pd
 from cosim.config.writing import study_text
 from cosim.loop.run import Run
 from cosim.prepare.audit import assumptions, audit
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.study_limits import voltage_levels
 from cosim.results import dispatch_record, market
 from cosim.results.piecewise import as_tables
@@ -24,15 +24,15 @@ _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "nu
 
 def gather(
     command: str,
-    testbed: Testbed,
+    context: StudyContext,
     runs: Mapping[str, Run],
     additions: Mapping[str, Any] | None = None,
     tables: Mapping[str, pd.DataFrame] | None = None,
     warnings: Sequence[str] = (),
 ) -> Results:
     """Results of some runs. `additions` are merged into the summary, key by key."""
-    study, network = testbed.study, testbed.network
-    tables = as_tables({**study_tables(testbed, runs), **(tables or {})})
+    study, network = context.study, context.network
+    tables = as_tables({**study_tables(context, runs), **(tables or {})})
     summary = {
         "format": FORMAT,
         "command": command,
@@ -43,14 +43,14 @@ def gather(
             *(
                 said
                 for case, run in runs.items()
-                for said in dispatch_record.warnings(testbed, case, run)
+                for said in dispatch_record.warnings(context, case, run)
             ),
             *_caveats(runs),
-            *testbed.inputs.warnings,
-            *audit(testbed),
+            *context.inputs.warnings,
+            *audit(context),
         ],
-        "assumptions": assumptions(testbed),
-        "inputs": testbed.inputs.descriptions,
+        "assumptions": assumptions(context),
+        "inputs": context.inputs.descriptions,
         "feeder": {
             "name": network.name,
             "buses": len(network.buses.name),
@@ -60,18 +60,18 @@ def gather(
             "levels_kv": voltage_levels(network),
             "dead_nodes": len(network.dead_nodes),
             "nameplate_kw": network.nameplate_kw.sum(),
-            "homes": testbed.premises.homes.sum(),
+            "homes": context.premises.homes.sum(),
             "regulators": study.feeder.regulators,
-            "start_taps": {tap.transformer: tap.position for tap in testbed.feeder.start.taps},
+            "start_taps": {tap.transformer: tap.position for tap in context.feeder.start.taps},
         },
         "period": {
-            "start": testbed.scenario.timeline.start,
+            "start": context.scenario.timeline.start,
             "hours": study.time.hours,
             "step_minutes": study.time.step_minutes,
             "kind": study.time.period,
         },
         "cases": {
-            case: _case(testbed, run, market.totals(tables["settlement"], case))
+            case: _case(context, run, market.totals(tables["settlement"], case))
             for case, run in runs.items()
         },
         "tables": sorted(tables),
@@ -81,7 +81,7 @@ def gather(
         summary,
         tables,
         study_text(study),
-        testbed.feeder.files(testbed.profile_pu, study.time.step_minutes),
+        context.feeder.files(context.profile_pu, study.time.step_minutes),
     )
 
 
@@ -107,13 +107,13 @@ def plain(value: Any) -> Any:
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
-def _case(testbed: Testbed, run: Run, settled: dict[str, float]) -> dict[str, Any]:
-    step_h, fleet = testbed.scenario.timeline.step_h, run.fleet
+def _case(context: StudyContext, run: Run, settled: dict[str, float]) -> dict[str, Any]:
+    step_h, fleet = context.scenario.timeline.step_h, run.fleet
     curtailed = [
         run.level[-1, part] for g, part in fleet.parts() if g.level_name == "curtailed_kwh"
     ]
     figures: dict[str, Any] = {
-        **testbed.limits.extremes(run.readings),
+        **context.limits.extremes(run.readings),
         "losses_kwh": step_h * np.nansum(run.readings.losses_kw),
         "curtailed_kwh": np.sum(curtailed),
         "violations": len(run.violations),

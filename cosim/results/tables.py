@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.loop.run import Run
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.study_limits import bus_bands_pu, judged_branches, judged_buses
 from cosim.results import dispatch_record, market
 from cosim.results.frames import series
@@ -19,12 +19,12 @@ from dss_models.network.readings import Readings
 from scenarios.fleet import join
 
 
-def study_tables(testbed: Testbed, runs: Mapping[str, Run]) -> dict[str, Table]:
-    by_case = {case: _run_tables(testbed, run) for case, run in runs.items()}
+def study_tables(context: StudyContext, runs: Mapping[str, Run]) -> dict[str, Table]:
+    by_case = {case: _run_tables(context, run) for case, run in runs.items()}
     names = dict.fromkeys(name for tables in by_case.values() for name in tables)
     return {
-        **_input_tables(testbed),
-        **_feeder_tables(testbed),
+        **_input_tables(context),
+        **_feeder_tables(context),
         **{
             name: cases_joined({c: tables[name] for c, tables in by_case.items() if name in tables})
             for name in names
@@ -49,8 +49,8 @@ def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> p
     )
 
 
-def _input_tables(testbed: Testbed) -> dict[str, Table]:
-    scenario, loads = testbed.scenario, testbed.network.loads
+def _input_tables(context: StudyContext) -> dict[str, Table]:
+    scenario, loads = context.scenario, context.network.loads
     times = scenario.timeline.times
     inputs = {
         "time": times,
@@ -67,11 +67,11 @@ def _input_tables(testbed: Testbed) -> dict[str, Table]:
     return {"inputs": pd.DataFrame(inputs), "loads": in_pieces(times, len(loads.name), load_rows)}
 
 
-def _feeder_tables(testbed: Testbed) -> dict[str, pd.DataFrame]:
-    tables, limits = drawing_tables(testbed.network), testbed.study.limits
-    tables["buses"]["judged"] = judged_buses(limits, testbed.network)
-    tables["buses"][["v_min_pu", "v_max_pu"]] = bus_bands_pu(limits, testbed.network).T
-    tables["branches"]["judged"] = judged_branches(limits, testbed.network)
+def _feeder_tables(context: StudyContext) -> dict[str, pd.DataFrame]:
+    tables, limits = drawing_tables(context.network), context.study.limits
+    tables["buses"]["judged"] = judged_buses(limits, context.network)
+    tables["buses"][["v_min_pu", "v_max_pu"]] = bus_bands_pu(limits, context.network).T
+    tables["branches"]["judged"] = judged_branches(limits, context.network)
     return tables
 
 
@@ -99,16 +99,16 @@ def drawing_tables(network: Network) -> dict[str, pd.DataFrame]:
     }
 
 
-def _run_tables(testbed: Testbed, run: Run) -> dict[str, Table]:
-    network, times, readings = testbed.network, run.times, run.readings
+def _run_tables(context: StudyContext, run: Run) -> dict[str, Table]:
+    network, times, readings = context.network, run.times, run.readings
     source = {name: getattr(readings, name) for name in ("source_kw", "source_kvar", "losses_kw")}
-    regulators = [tap.transformer for tap in testbed.feeder.start.taps]
+    regulators = [tap.transformer for tap in context.feeder.start.taps]
 
     def by_step(width: int, build: Callable[[slice], pd.DataFrame]) -> Table:
         return in_pieces(times, width, build, run.level, *vars(readings).values())
 
     return {
-        "devices": _devices(testbed, run),
+        "devices": _devices(context, run),
         "dispatch": by_step(len(run.fleet.name), partial(_dispatch, run)),
         "voltages": by_step(
             len(network.voltmeters.name),
@@ -122,9 +122,9 @@ def _run_tables(testbed: Testbed, run: Run) -> dict[str, Table]:
         "taps": series(
             times, {"transformer": regulators}, tap=readings.taps, ratio=readings.tap_ratio
         ),
-        **_capacitors(testbed, run),
+        **_capacitors(context, run),
         "violations": run.violations,
-        **market.tables(testbed, run),
+        **market.tables(context, run),
         **dispatch_record.tables(run),
     }
 
@@ -139,9 +139,9 @@ def _dispatch(run: Run, rows: slice) -> pd.DataFrame:
     return series(run.times[rows], {"device": fleet.name}, **powers, **levels)
 
 
-def _capacitors(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
+def _capacitors(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:
     """Only a feeder with switched capacitors has this table."""
-    banks = testbed.feeder.start.capacitors
+    banks = context.feeder.start.capacitors
     if not banks:
         return {}
     closed, names = run.readings.capacitors, [name for name, steps in banks for _ in steps]
@@ -150,8 +150,8 @@ def _capacitors(testbed: Testbed, run: Run) -> dict[str, pd.DataFrame]:
     return {"capacitors": series(run.times, {"capacitor": names}, step=step, closed=closed)}
 
 
-def _devices(testbed: Testbed, run: Run) -> pd.DataFrame:
-    fleet, premises = run.fleet, testbed.premises
+def _devices(context: StudyContext, run: Run) -> pd.DataFrame:
+    fleet, premises = run.fleet, context.premises
     devices = pd.DataFrame(
         {
             "device": np.array(fleet.name, dtype=str),
@@ -163,7 +163,7 @@ def _devices(testbed: Testbed, run: Run) -> pd.DataFrame:
             "site": np.array(premises.name)[fleet.site],
         }
     )
-    wirings = [asdict(Wiring.at(testbed.network, site)) for site in fleet.site]
+    wirings = [asdict(Wiring.at(context.network, site)) for site in fleet.site]
     devices = devices.join(pd.DataFrame(wirings, columns=[field.name for field in fields(Wiring)]))
     for group, part in fleet.parts():
         for name, values in group.parameters().items():

@@ -5,7 +5,7 @@ from typing import Any
 
 from cosim.control.controllers import CONTROLLERS
 from cosim.loop.run import Run
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from scenarios.uncertainty.forecast import ERRORS
 
 Figures = Mapping[str, Any]
@@ -16,16 +16,16 @@ def outcome(run: Run) -> dict[str, Any]:
 
 
 def forecast_figures(
-    testbed: Testbed, case: str, own: Figures, measure: Callable[[Testbed], Figures]
+    context: StudyContext, case: str, own: Figures, measure: Callable[[StudyContext], Figures]
 ) -> dict[str, Any]:
-    """Additions to a case's summary. `measure` gives for another testbed what `own` has."""
-    study = testbed.study
+    """Additions to a case's summary. `measure` gives for another context what `own` has."""
+    study = context.study
     if not (study.forecast.any and study.forecast.compare and CONTROLLERS[case].optimises):
         return {}
     horizon_hours = study.dispatch.horizon_hours
-    once = testbed.with_settings("dispatch", replan_hours=None)
+    once = context.with_settings("dispatch", replan_hours=None)
     # With nothing to learn, a plan that already sees the whole period is not worth making again.
-    knowing = once if horizon_hours >= study.time.hours else testbed
+    knowing = once if horizon_hours >= study.time.hours else context
     exact = dict.fromkeys([*ERRORS, "margin_pu", "margin_percent"], 0.0)
     perfect = measure(knowing.with_settings("forecast", **exact))
     if (study.dispatch.replan_hours or horizon_hours) >= min(horizon_hours, study.time.hours):

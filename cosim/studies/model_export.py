@@ -12,7 +12,7 @@ from cosim.config.schema import Study
 from cosim.control.controllers import Dynamic, Window
 from cosim.errors import InputError, as_input_errors
 from cosim.loop.run import horizons, run_loop
-from cosim.prepare.context import open_testbed
+from cosim.prepare.context import open_study
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
 from cosim.results.folder import write_files
@@ -54,8 +54,8 @@ def write_programs(
         study = _study(
             results, {"uncertainty.scenario": case["scenario"], "fleet.exclude": exclude}
         )
-    with as_input_errors(), Progress(shown=False) as progress, open_testbed(study) as testbed:
-        windows = list(horizons(testbed.scenario.timeline, study.dispatch))
+    with as_input_errors(), Progress(shown=False) as progress, open_study(study) as context:
+        windows = list(horizons(context.scenario.timeline, study.dispatch))
         if horizon is not None and not 1 <= horizon <= len(windows):
             raise InputError(f"There is no horizon {horizon}. Choose from 1 to {len(windows)}.")
 
@@ -73,7 +73,7 @@ def write_programs(
             rows.append(
                 {
                     "file": path.name,
-                    "time": testbed.scenario.timeline.times[window.steps[0]].isoformat(),
+                    "time": context.scenario.timeline.times[window.steps[0]].isoformat(),
                     "steps": len(window.steps),
                     "variables": len(matrices.columns),
                     "binaries": matrices.binary.sum(),
@@ -85,10 +85,10 @@ def write_programs(
                 raise _Written
 
         level = {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
-        fleet = testbed.fleet(**level)
+        fleet = context.fleet(**level)
         with suppress(_Written):
             run_loop(
-                Dynamic(testbed, fleet, fleet.baseline(testbed.site_load_kw), keep), progress, ""
+                Dynamic(context, fleet, fleet.baseline(context.site_load_kw), keep), progress, ""
             )
     if not rows:
         raise InputError("The power flow diverged there, so there is no program. Lower the fleet.")
@@ -109,10 +109,10 @@ def write_scenarios(results: Results, folder: Path) -> None:
     study = _study(results)
     if not study.uncertainty.many:
         raise InputError("These results have one scenario. Run with uncertainty.scenarios above 1.")
-    with as_input_errors(), open_testbed(study) as testbed:
-        sampler = Sampler(study, testbed.feeder, testbed.premises, testbed.scenario)
+    with as_input_errors(), open_study(study) as context:
+        sampler = Sampler(study, context.feeder, context.premises, context.scenario)
         scenarios = map(sampler.scenario, range(1, study.uncertainty.scenarios + 1))
-        write_set(folder, scenarios, testbed.network.loads.name)
+        write_set(folder, scenarios, context.network.loads.name)
 
 
 def _study(results: Results, settings: dict[str, Any] | None = None) -> Study:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dss_models.circuit import Circuit, Command
 from dss_models.engine.instance import Engine
-from dss_models.engine.opening import Opened, open_circuit
+from dss_models.engine.opening import OpenedCircuit, open_circuit
 from dss_models.network.controls import Tap, survey_controls
 from dss_models.network.equivalent import Equivalent
 from dss_models.network.topology import ROOT3
@@ -42,7 +42,7 @@ def balanced_circuit(circuit: Circuit, ratings: Mapping[str, float]) -> Circuit:
 
 
 class _Writer:
-    def __init__(self, dss: Any, opened: Opened) -> None:
+    def __init__(self, dss: Any, opened: OpenedCircuit) -> None:
         self._dss, self._opened, self._network = dss, opened, opened.network
         self._equivalent = Equivalent(opened.network, opened.wired, opened.volts, opened.controlled)
         self._tree, buses = self._equivalent.tree, self._equivalent.bus

@@ -9,7 +9,7 @@ import numpy as np
 from dss_models.circuit import Circuit, script
 from dss_models.engine.hunting import failure_with_no_der
 from dss_models.engine.instance import METHODS, Engine
-from dss_models.engine.multipliers import TIMED_MODE, Dials
+from dss_models.engine.multipliers import TIMED_MODE, LoadMultipliers
 from dss_models.engine.opening import open_circuit
 from dss_models.engine.setpoint import SetpointSolver, continuous_tap_commands
 from dss_models.errors import FeederError
@@ -52,7 +52,7 @@ class Feeder:
     volts: ComplexArray  # of the last step: one a node, ground first
     _admittances: dict[ControlState, Admittance]
     _wired: object  # the devices and starting state of the circuit as it is compiled
-    _load_dials: ComplexArray
+    _load_multipliers: ComplexArray
     _typical_pu: Any = 1.0
     _as_built: "Feeder | None" = None
 
@@ -130,7 +130,7 @@ class Feeder:
             self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
             self._wired = wired
             # What OpenDSS first sees of loads and devices stays in its matrix, and in its rounding.
-            self._load_dials[:] = self._typical_pu * (1 + 1j)
+            self._load_multipliers[:] = self._typical_pu * (1 + 1j)
             self._engine.solve(frozen=self.at_setpoints)
         self._engine.run([TIMED_MODE, *self._starting()])
         self._engine.forget_solution()
@@ -168,7 +168,7 @@ class Feeder:
         tapping = self.operation.regulators == "auto" and self.start.taps
         return bool(tapping or self.start.capacitors or self.opened.remembering)
 
-    def rehearse(
+    def trial_power_flow(
         self,
         profiles: FloatArray,
         p_kw: FloatArray,
@@ -214,7 +214,7 @@ class Feeder:
     def _settled_controls(self, acting: Acting) -> ControlState | None:
         """Solve, and return the state in which the controls come to rest, if they do."""
         if self._regulating and acting != "none":
-            loads = self._load_dials.tobytes()
+            loads = self._load_multipliers.tobytes()
             return self._regulating.solve_again(loads, self.controls, acting == "all")
         if not self._engine.solve(frozen=acting != "all"):
             return None
@@ -276,8 +276,10 @@ class Feeder:
             *(f"generator.{name}" for name in names),
         ]
         kva = np.concatenate([loads.kw + 1j * loads.kvar, np.full(len(names), 1 + 1j)])
-        self._dials = Dials(self._engine, elements, kva)
-        self._load_dials, self._setpoints_kva = np.split(self._dials.values, [len(loads.name)])
+        self._multipliers = LoadMultipliers(self._engine, elements, kva)
+        self._load_multipliers, self._setpoints_kva = np.split(
+            self._multipliers.values, [len(loads.name)]
+        )
         self._first_element = self._dss.NumCktElements - len(names)
         self._node_order: IntArray | None = None
 
@@ -291,9 +293,9 @@ class Feeder:
         self.controls = state
 
     def _push_profile(self, profile: FloatArray) -> None:
-        existing, loads = self.existing, len(self._load_dials)
+        existing, loads = self.existing, len(self._load_multipliers)
         self._load_pu = profile[:loads]
-        self._load_dials[:] = self._load_pu * (1 + 1j)
+        self._load_multipliers[:] = self._load_pu * (1 + 1j)
         if len(profile) == loads:
             return
         generator_pu, solar_pu = np.split(profile[loads:], [len(existing.generators)])

@@ -1,6 +1,6 @@
 """Why a control may never settle, and what the user can do about it."""
 
-from dss_models.engine.opening import Opened
+from dss_models.engine.opening import OpenedCircuit
 from dss_models.network.readings import Readings
 from dss_models.network.regulators import Regulator
 
@@ -11,7 +11,7 @@ _REMEDIES = {
 }
 
 
-def narrow_band(opened: Opened, regulator: Regulator) -> str | None:
+def narrow_band(opened: OpenedCircuit, regulator: Regulator) -> str | None:
     """The cause and the remedy, if one tap moves the voltage by more than the band is wide."""
     tap = opened.controls.taps[regulator.tap]
     band_v, tap_v = regulator.forward.band_v, tap.step / regulator.pu_per_volt
@@ -23,7 +23,9 @@ def narrow_band(opened: Opened, regulator: Regulator) -> str | None:
     )
 
 
-def failure_with_no_der(opened: Opened, at_setpoints: bool, readings: Readings, where: str) -> str:
+def failure_with_no_der(
+    opened: OpenedCircuit, at_setpoints: bool, readings: Readings, where: str
+) -> str:
     """The cause and the remedy, for a step of the base case that has no solution."""
     if readings.unsettled < 0:
         return (
@@ -36,7 +38,7 @@ def failure_with_no_der(opened: Opened, at_setpoints: bool, readings: Readings, 
     return f"With no new DER, {control} never settles {where}. {cause}{other_mode}"
 
 
-def why_unsettled(opened: Opened, at_setpoints: bool, control: str) -> str:
+def why_unsettled(opened: OpenedCircuit, at_setpoints: bool, control: str) -> str:
     for regulator in opened.regulators:
         if regulator.name != control:
             continue

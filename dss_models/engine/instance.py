@@ -21,7 +21,7 @@ _idle_contexts: list[Any] = []
 
 
 @dataclass(frozen=True)
-class Method:
+class SolutionMethod:
     """How a power flow is solved."""
 
     algorithm: Literal["normal", "newton"]
@@ -37,10 +37,10 @@ class Method:
 # In order of preference. 1e-8 is tight enough that a replay from another first guess takes the
 # same tap decisions. Some circuits never get that close, and 1e-4 is OpenDSS's default.
 METHODS = (
-    Method("normal", 1e-8),
-    Method("newton", 1e-8),
-    Method("normal", 1e-4),
-    Method("newton", 1e-4),
+    SolutionMethod("normal", 1e-8),
+    SolutionMethod("newton", 1e-8),
+    SolutionMethod("normal", 1e-4),
+    SolutionMethod("newton", 1e-4),
 )
 
 

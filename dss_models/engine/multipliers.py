@@ -16,7 +16,7 @@ from dss_models.syntax import quote
 TIMED_MODE = "set mode=yearly number=1 hour=0 sec=0"
 
 
-class Dials:
+class LoadMultipliers:
     """`values` multiplies each element's kW by its real part, and its kvar by its imaginary part.
 
     It must outlive the compiled circuit, which reads it at every solve.

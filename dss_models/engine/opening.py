@@ -8,7 +8,7 @@ import numpy as np
 
 from dss_models.circuit import Circuit
 from dss_models.engine.bases import complete_bases
-from dss_models.engine.instance import METHODS, Engine, Method, is_control
+from dss_models.engine.instance import METHODS, Engine, SolutionMethod, is_control
 from dss_models.engine.survey import survey
 from dss_models.errors import FeederError
 from dss_models.network.controls import ControlState, survey_controls
@@ -32,7 +32,7 @@ _PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedCircuit:
     circuit: Circuit  # with the study's ratings, and mended
     network: Network
     existing: Existing
@@ -45,14 +45,16 @@ class Opened:
     volts: ComplexArray
     load_element: IntArray  # each load's number among all elements
     producer_element: IntArray  # likewise for `existing.producers`
-    method: Method  # the first by which its power flow converges
+    method: SolutionMethod  # the first by which its power flow converges
     remembering: Names  # the controls and producers whose state only a new compile clears
     rebased: int  # buses that were given a voltage base
     protection: Names  # switched off
     stranded: Names  # producers on dead nodes, switched off
 
 
-def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, float]) -> Opened:
+def open_circuit(
+    engine: Engine, settings: Sequence[str], ratings: Mapping[str, float]
+) -> OpenedCircuit:
     engine.compile()
     engine.run(["makebuslist", *settings])
     dss = engine.circuit
@@ -80,7 +82,7 @@ def open_circuit(engine: Engine, settings: Sequence[str], ratings: Mapping[str, 
     engine.source = engine.source.extended(mended, "the study's feeder settings")
     network, existing = survey(dss), survey_existing(dss)
     number = {name: index for index, name in enumerate(elements)}
-    return Opened(
+    return OpenedCircuit(
         circuit=engine.source,
         network=network,
         existing=existing,
@@ -110,7 +112,7 @@ def _remembers(dss: Any, element: str) -> bool:
     return any(mode.lower().startswith(("y", "t")) for mode in modes)
 
 
-def _solve_tightly(engine: Engine, controls: ControlState) -> Method:
+def _solve_tightly(engine: Engine, controls: ControlState) -> SolutionMethod:
     """With the controls if they settle, because they may operate switches."""
     for mode in ("static", "off"):
         for method in METHODS:

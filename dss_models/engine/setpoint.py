@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dss_models.engine.instance import Engine, Method
+from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.network.controls import ControlState, Tap, read_controls, write_ratio
 from dss_models.network.elements import own_admittance
 from dss_models.network.model import ComplexArray, FloatArray
@@ -34,7 +34,7 @@ _NUDGE = 1e-3  # of a ratio, for the differences that make the Jacobian
 _WEAKEST_GAIN = 1e-3  # a weaker response is that of parallel regulators to opposite moves
 
 
-def continuous_tap_commands(regulators: Sequence[Regulator], method: Method) -> list[str]:
+def continuous_tap_commands(regulators: Sequence[Regulator], method: SolutionMethod) -> list[str]:
     """What makes a circuit hold its set points. It follows the command that sets `method`."""
     half_band_pu, commands = _half_band_pu(method), []
     for regulator in regulators:
@@ -65,7 +65,7 @@ class SetpointSolver:
         self,
         engine: Engine,
         regulators: Sequence[Regulator],
-        method: Method,
+        method: SolutionMethod,
         volts: Callable[[], ComplexArray],
     ) -> None:
         self._engine, self._volts, self._half_band_pu = engine, volts, _half_band_pu(method)
@@ -215,6 +215,6 @@ class SetpointSolver:
         return np.array(found)
 
 
-def _half_band_pu(method: Method) -> float:
+def _half_band_pu(method: SolutionMethod) -> float:
     """No band can be narrower than the power flow is exact."""
     return max(RESOLUTION_PU, method.tolerance)

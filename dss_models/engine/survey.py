@@ -70,12 +70,12 @@ def survey(circuit: Any) -> Network:
     earthed = grounded(bus_index, [*sources, *branches], node_numbers(circuit))
     loads, sites = _loads(circuit, bus_index)
     loaded = {site.bus for site in sites}
-    gauged = [
+    monitored = [
         _bus_site(bus, buses, here, neutral[bus], bool(earthed[bus]))
         for bus, here in enumerate(phases)
         if here
     ]
-    sites += [site for site in gauged if site.bus not in loaded]
+    sites += [site for site in monitored if site.bus not in loaded]
     return Network(
         name=circuit.Name,
         nodes=nodes,
@@ -100,11 +100,11 @@ def survey(circuit: Any) -> Network:
         loads=loads,
         sites=_sites(sites, live),
         ports=_ports(sites),
-        voltmeters=_voltmeters(gauged, nodes, buses),
+        voltmeters=_voltmeters(monitored, nodes, buses),
         ammeters=_ammeters(branches, nodes),
         source_bus=source_bus,
         frequency_hz=circuit.Solution.Frequency,
-        whole_buses=(_sites(gauged, live), _ports(gauged)),
+        whole_buses=(_sites(monitored, live), _ports(monitored)),
     )
 
 
@@ -182,8 +182,8 @@ def _ports(sites: list[_Site]) -> Ports:
     return Ports(site, plus, minus, share=1 / count, rated_v=1e3 * kv[site])
 
 
-def _voltmeters(gauged: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
-    rows = [(site.bus, *port, site.delta) for site in gauged for port in site.ports]
+def _voltmeters(monitored: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
+    rows = [(site.bus, *port, site.delta) for site in monitored for port in site.ports]
     bus, plus, minus, delta = _ints(rows).reshape(-1, 4).T
     names = tuple(
         nodes[a - 1] + ("." + nodes[b - 1].rsplit(".", 1)[1] if between_phases else "")

@@ -17,8 +17,8 @@ NOISE = 1e-4  # in those units: a gauge that the power flow puts on its limit ke
 
 
 @dataclass(frozen=True)
-class Gauges:
-    """Where each kind of reading lies in `Readings.gauges`, and what makes them comparable."""
+class MonitoredQuantities:
+    """Where each kind of reading lies in `Readings.quantities`, and what makes them comparable."""
 
     voltage: slice
     loading: slice
@@ -38,8 +38,8 @@ class Gauges:
             ),
         )
 
-    def is_loading(self, gauge: IntArray) -> BoolArray:
-        return (self.loading.start <= gauge) & (gauge < self.loading.stop)
+    def is_loading(self, quantity: IntArray) -> BoolArray:
+        return (self.loading.start <= quantity) & (quantity < self.loading.stop)
 
     def spread(self, voltage: float, loading: float, kw: float, kvar: float) -> FloatArray:
         """One value for every gauge, from one for each kind."""
@@ -52,25 +52,25 @@ class Gauges:
 
 @dataclass(frozen=True)
 class Limits:
-    gauges: Gauges
+    quantities: MonitoredQuantities
     low: FloatArray  # [step, gauge]
     high: FloatArray
 
     def during(self, steps: slice | IntArray) -> "Limits":
-        return Limits(self.gauges, self.low[steps], self.high[steps])
+        return Limits(self.quantities, self.low[steps], self.high[steps])
 
     def with_margin(self, voltage_pu: float, percent: float) -> "Limits":
         """Per cent of a rating or, at the source, of the loads' nameplate."""
-        source = percent * self.gauges.scale[-1]
-        margin = self.gauges.spread(voltage_pu, percent, source, source)
-        return Limits(self.gauges, self.low + margin, self.high - margin)
+        source = percent * self.quantities.scale[-1]
+        margin = self.quantities.spread(voltage_pu, percent, source, source)
+        return Limits(self.quantities, self.low + margin, self.high - margin)
 
     def counted(self, readings: Readings) -> tuple[FloatArray, FloatArray]:
         """The voltages, and the loadings, that have a limit."""
         limited = np.isfinite(self.high[0])
         return (
-            readings.voltage_pu[..., limited[self.gauges.voltage]],
-            readings.loading_percent[..., limited[self.gauges.loading]],
+            readings.voltage_pu[..., limited[self.quantities.voltage]],
+            readings.loading_percent[..., limited[self.quantities.loading]],
         )
 
     def extremes(self, readings: Readings) -> dict[str, float]:
@@ -85,11 +85,11 @@ class Limits:
 
     def severity(self, readings: Readings) -> FloatArray:
         """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""
-        values = readings.gauges
+        values = readings.quantities
         below = self.low - values
         values -= self.high
         np.maximum(values, below, out=values)
-        values /= self.gauges.scale
+        values /= self.quantities.scale
         values -= NOISE
         return values
 
@@ -97,9 +97,9 @@ class Limits:
         """Move each limit that the base case breaks to the base value, plus a tolerance."""
         if not any((self.during(rows).severity(read) > 0).any() for rows, read in base.pieces()):
             return self
-        eased = Limits(self.gauges, *(room_for(self.low.shape, float) for _ in range(2)))
+        eased = Limits(self.quantities, *(room_for(self.low.shape, float) for _ in range(2)))
         for rows, read in base.pieces():
-            stated, values = self.during(rows), read.gauges
+            stated, values = self.during(rows), read.quantities
             broken = stated.severity(read) > 0
             below, above = broken & (values < stated.low), broken & (values > stated.high)
             eased.low[rows] = np.where(below, values - tolerance, stated.low)
@@ -108,8 +108,8 @@ class Limits:
         return eased
 
 
-def gauge_names(network: Network) -> list[str]:
-    """In the order of `Readings.gauges`."""
+def quantity_names(network: Network) -> list[str]:
+    """In the order of `Readings.quantities`."""
     ammeters = zip(network.ammeters.branch, network.ammeters.phase, strict=True)
     return [
         *(f"voltage_{name}" for name in network.voltmeters.name),

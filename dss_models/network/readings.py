@@ -20,7 +20,9 @@ class Readings:
     """
 
     converged: BoolArray
-    unsettled: IntArray  # the control that never settled, among `Opened.control_names`; or -1
+    unsettled: (
+        IntArray  # the control that never settled, among `OpenedCircuit.control_names`; or -1
+    )
     voltage_pu: FloatArray  # one a voltmeter
     current_a: FloatArray  # one an ammeter
     loading_percent: FloatArray
@@ -59,8 +61,8 @@ class Readings:
             yield rows, self.during(rows)
 
     @property
-    def gauges(self) -> FloatArray:
-        """Everything that can have a limit, in the order that `Gauges` describes."""
+    def quantities(self) -> FloatArray:
+        """Everything that can have a limit, in the order that `MonitoredQuantities` describes."""
         source = np.stack([self.source_kw, self.source_kvar], axis=-1)
         return np.concatenate([self.voltage_pu, self.loading_percent, source], axis=-1)
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
-from dss_models.limits.bounds import Gauges
+from dss_models.limits.bounds import MonitoredQuantities
 from dss_models.network.model import Admittance, ComplexArray, FloatArray, IntArray, Network
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.tap_response import TapResponse
@@ -32,7 +32,7 @@ class Phasors:
     slope: ComplexArray
 
 
-class Structure:
+class JacobianPattern:
     """What the linearisations of one network share: where the Jacobian's entries lie.
 
     Each entry is dI = a dV + b conj(dV), written as a real block of two by two. The unknowns are
@@ -76,7 +76,7 @@ class Structure:
 class Sensitivity:
     """Derivatives with respect to the kW and kvar injected at sites, as [output, 2, site]."""
 
-    def __init__(self, structure: Structure, point: OperatingPoint) -> None:
+    def __init__(self, structure: JacobianPattern, point: OperatingPoint) -> None:
         self._structure, self._network, self._point = structure, structure.network, point
         self._size, self._used, ports = len(point.volts), structure.used, structure.network.ports
         port_volts = point.volts[ports.plus] - point.volts[ports.minus]
@@ -92,18 +92,18 @@ class Sensitivity:
             partial(self._solved, trans="N"),
         )
 
-    def gauges(self, gauges: Gauges, chosen: IntArray) -> Phasors:
-        """Of any of `Readings.gauges`. Only loadings are complex."""
-        value = self._point.readings.gauges[chosen].astype(complex)
+    def quantities(self, quantities: MonitoredQuantities, chosen: IntArray) -> Phasors:
+        """Of any of `Readings.quantities`. Only loadings are complex."""
+        value = self._point.readings.quantities[chosen].astype(complex)
         slope = np.zeros((len(chosen), 2, self._structure.to_sites.shape[0]), dtype=complex)
-        is_voltage, is_source = chosen < gauges.voltage.stop, chosen >= gauges.source.start
+        is_voltage, is_source = chosen < quantities.voltage.stop, chosen >= quantities.source.start
         if is_voltage.any():
             slope[is_voltage] = self.voltage(chosen[is_voltage])
         if (is_loading := ~is_voltage & ~is_source).any():
-            current = self.current(chosen[is_loading] - gauges.loading.start)
+            current = self.current(chosen[is_loading] - quantities.loading.start)
             value[is_loading], slope[is_loading] = current.value, current.slope
         if is_source.any():
-            slope[is_source] = self.source()[chosen[is_source] - gauges.source.start]
+            slope[is_source] = self.source()[chosen[is_source] - quantities.source.start]
         return Phasors(value, slope)
 
     def voltage(self, voltmeters: IntArray) -> FloatArray:

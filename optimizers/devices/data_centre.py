@@ -4,7 +4,7 @@ import numpy as np
 
 from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import Affine, Cost, Rule
+from optimizers.modelling.affine import Affine, Constraint, Cost
 from scenarios.arrays import FloatArray
 from scenarios.devices.data_centre import DataCentres
 
@@ -37,7 +37,9 @@ class DataCentreModel(DeviceModel):
         return drawn_kw, self.q_range_kvar
 
 
-def work_balance(backlog: Affine, work: Affine, devices: DataCentres, horizon: Horizon) -> Rule:
+def work_balance(
+    backlog: Affine, work: Affine, devices: DataCentres, horizon: Horizon
+) -> Constraint:
     """B[t+1] = B[t] + step (deferrable - work[t])."""
     arriving = devices.deferrable_kw
     return backlog == previous(backlog, horizon.state.level) + horizon.step_h * (arriving - work)

@@ -4,7 +4,7 @@ import numpy as np
 
 from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import Affine, Cost, Rule, joined, squares
+from optimizers.modelling.affine import Affine, Constraint, Cost, joined, squares
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.heat_pump import HeatPumps
 
@@ -56,7 +56,7 @@ def sensible_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, Boo
     return (above_c <= band_c) | (thermostat_kw > 0), (above_c > -band_c) | (thermostat_kw < 0)
 
 
-def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Horizon) -> Rule:
+def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Horizon) -> Constraint:
     """T[t+1] = inertia T[t] + (1 - inertia) (outdoor[t] + lift[t] (heating[t] - cooling[t]))."""
     kept = devices.inertia * previous(indoor, horizon.state.level)
     settles_at = (
@@ -65,7 +65,7 @@ def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Hor
     return indoor == kept + (1 - devices.inertia) * settles_at
 
 
-def ramp_limits(drive: Affine, devices: HeatPumps, horizon: Horizon) -> list[Rule]:
+def ramp_limits(drive: Affine, devices: HeatPumps, horizon: Horizon) -> list[Constraint]:
     """|drive[t] - drive[t-1]| <= ramp, into the horizon, within it and out of it.
 
     Where the weather takes capacity away faster than that, the thermostat's own change is allowed.

@@ -4,7 +4,7 @@ import numpy as np
 
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import FREE, Affine, Cost, Rule, squares
+from optimizers.modelling.affine import FREE, Affine, Constraint, Cost, squares
 from scenarios.arrays import FloatArray
 from scenarios.devices.pv import SolarArrays
 
@@ -53,6 +53,6 @@ class SolarModel(DeviceModel):
         return p_kw, np.clip(self.q.value, -most_kvar, most_kvar)
 
 
-def curtailment_budget(curtailed: Affine, budget_kwh: FloatArray, step_h: float) -> Rule:
+def curtailment_budget(curtailed: Affine, budget_kwh: FloatArray, step_h: float) -> Constraint:
     """Σ step curtailed[t] <= budget, for each array."""
     return step_h * curtailed.T.added_up(np.zeros(curtailed.shape[0], int), 1).T <= budget_kwh

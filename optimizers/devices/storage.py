@@ -6,7 +6,7 @@ import numpy as np
 
 from optimizers.devices.base import DeviceModel, Modes, TwoWay, cycling, previous
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import Affine, Cost, Rule, cone, squares
+from optimizers.modelling.affine import Affine, Constraint, Cost, cone, squares
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices.battery import Batteries
 from scenarios.devices.ev import ElectricVehicles
@@ -87,7 +87,7 @@ class EvModel(StorageModel):
         return wear_and_sun(devices, horizon, p) + squares(weight, level - devices.target_kwh)
 
 
-def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Rule:
+def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Constraint:
     """E[t+1] = retention E[t] + step (efficiency charge - discharge / efficiency) - trips."""
     kept = devices.retention * previous(energy, horizon.state.level)
     net_kw = devices.efficiency * flow.backward - 1 / devices.efficiency * flow.forward

@@ -4,7 +4,7 @@ import numpy as np
 
 from optimizers.devices.base import DeviceModel, Modes, cycling, previous
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import Affine, Cost, Rule
+from optimizers.modelling.affine import Affine, Constraint, Cost
 from scenarios.arrays import FloatArray
 from scenarios.devices.water_heater import WaterHeaters
 
@@ -33,7 +33,9 @@ class WaterHeaterModel(DeviceModel):
         return np.clip(self.drive.value, 0, self.p_range_kw), self.q_range_kvar
 
 
-def tank_balance(tank: Affine, element: Affine, devices: WaterHeaters, horizon: Horizon) -> Rule:
+def tank_balance(
+    tank: Affine, element: Affine, devices: WaterHeaters, horizon: Horizon
+) -> Constraint:
     """T[t+1] = inertia T[t] + (1 - inertia) (room + R (element[t] - use[t]))."""
     kept = devices.inertia * previous(tank, horizon.state.level)
     above_room = devices.resistance_c_per_kw * (element - devices.use_kw[horizon.steps])

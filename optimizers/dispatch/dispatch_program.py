@@ -13,7 +13,7 @@ from optimizers.errors import InfeasibleError
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import FREE, Affine, joined
 from optimizers.modelling.blocks import Program
-from optimizers.networks.base import Injections, NetworkModel, NetworkTerms, Picture, Prices
+from optimizers.networks.base import Injections, ModelPrediction, NetworkModel, NetworkTerms, Prices
 from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.fleet import Fleet, Schedule, join
@@ -38,7 +38,7 @@ class Solution:
     models: Sequence[DeviceModel]  # solved
     terms: NetworkTerms
     program: Program | None = None  # unless many agents solved it
-    picture: Picture | None = None
+    prediction: ModelPrediction | None = None
     converged: bool = True
 
     def prices(self) -> Prices:
@@ -110,7 +110,7 @@ class Dispatch:
             models=self.devices.models,
             terms=self._terms,
             program=self.program,
-            picture=self._terms.picture(),
+            prediction=self._terms.prediction(),
         )
 
 

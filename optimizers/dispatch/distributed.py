@@ -196,6 +196,6 @@ class Distributed:
             solvers=tuple(wires.solvers.union(*(agent.solvers for agent in self._agents))),
             models=[model for agent in self._agents for model in agent.devices.models],
             terms=terms,
-            picture=terms.picture(),
+            prediction=terms.prediction(),
             converged=converged,
         )

@@ -44,8 +44,8 @@ def obstacles(models: Sequence[DeviceModel], prices: Prices) -> list[Obstacle]:
 
 
 def _held_back(model: DeviceModel, prices: Prices) -> Iterator[tuple[str, IntArray, FloatArray]]:
-    duals = {rule.name: rule.item.dual for rule in model.rules}
-    for rule in model.rules:
+    duals = {rule.name: rule.item.dual for rule in model.constraints}
+    for rule in model.constraints:
         item, expression = rule.item, rule.item.expression
         if item.sense == "cone":
             yield rule.name, rule.thing, item.dual[:, 0] * expression.value[:, 0]

@@ -13,18 +13,18 @@ from dss_models.network.readings import OperatingPoint
 from optimizers.dispatch.distributed import Consensus, Residuals
 from optimizers.dispatch.exact import Certificate
 from optimizers.dispatch.obstacles import Obstacle
-from optimizers.networks.base import Picture, Prices
+from optimizers.networks.base import ModelPrediction, Prices
 from optimizers.solvers.selection import SolverOptions
 from scenarios.fleet import Schedule
 
 
 @dataclass(frozen=True)
-class Grid:
+class FeederAccess:
     """The feeder as a plan meets it."""
 
     network: Network
     limits: Limits  # over the horizon
-    rehearse: Callable[[Schedule], Sequence[OperatingPoint]]  # a power flow of each step
+    trial_power_flow: Callable[[Schedule], Sequence[OperatingPoint]]  # a power flow of each step
     equivalent: Equivalent | None = None  # with one, the network model is `branch-flow`
 
 
@@ -38,19 +38,19 @@ class DispatchOptions:
 
 
 @dataclass(frozen=True)
-class Plan:
+class DispatchResult:
     schedule: Schedule
     solvers: frozenset[str] = frozenset()
     relaxation_gap: float = 0.0  # dollars that real modes cost over relaxed ones
     fell_back: bool = False  # the uncoordinated schedule did better than any optimised one
     prices: Prices | None = None
-    picture: Picture | None = None
+    prediction: ModelPrediction | None = None
     obstacles: Sequence[Obstacle] = ()  # if no plan holds
     certificate: Certificate | None = None
     residuals: Sequence[Residuals] = ()  # one a round
     converged: bool = True  # the agents agreed on the schedule
 
-    def during(self, rows: slice) -> "Plan":
+    def during(self, rows: slice) -> "DispatchResult":
         """Some of its steps alone. How it was found goes with its first."""
         schedule = _during(self.schedule, rows)
         part = replace(
@@ -58,11 +58,11 @@ class Plan:
             schedule=schedule,
             relaxation_gap=self.relaxation_gap * len(schedule.p_kw) / len(self.schedule.p_kw),
             prices=self.prices and replace(_during(self.prices, rows), sites=self.prices.sites),
-            picture=self.picture and _during(self.picture, rows),
+            prediction=self.prediction and _during(self.prediction, rows),
         )
         return replace(part, certificate=None, residuals=()) if rows.start else part
 
-    def record(self, steps: int) -> "Plan":
+    def record(self, steps: int) -> "DispatchResult":
         """How its first steps were planned. The run keeps their setpoints, so those go."""
         first = self.during(slice(steps))
         return replace(first, schedule=_during(first.schedule, slice(0)))

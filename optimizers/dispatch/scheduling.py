@@ -7,8 +7,8 @@ import numpy as np
 
 from optimizers.dispatch.exact import MixedInteger
 from optimizers.dispatch.modes import fix_modes
-from optimizers.dispatch.problem import DispatchOptions, Grid, Plan
-from optimizers.dispatch.rounds import Rehearsal, Rounds, rehearse
+from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
+from optimizers.dispatch.rounds import Rounds, Trial, trial_power_flow
 from optimizers.horizon import Horizon
 from scenarios.fleet import Fleet, Schedule
 
@@ -16,34 +16,36 @@ from scenarios.fleet import Fleet, Schedule
 def dispatch(
     fleet: Fleet,
     horizon: Horizon,
-    grid: Grid,
+    grid: FeederAccess,
     uncoordinated: Schedule,
     options: DispatchOptions,
     guess: Schedule | None = None,
     keep_model: Callable[[MixedInteger], None] | None = None,
-) -> Plan:
+) -> DispatchResult:
     """The cheapest plan found that holds or, if none does, the one that violates least.
 
     The network is first linearised at `guess`, which devices need not be able to follow.
     """
     if options.only_if_needed:
         guess = None
-    start = first = rehearse(guess or uncoordinated, grid, None)
+    start = first = trial_power_flow(guess or uncoordinated, grid, None)
     if options.only_if_needed and (plan := _least_action(fleet, horizon, grid, options, first)):
         return plan
     if not np.isfinite(start.severity):
-        start = rehearse(_relieved(first), grid, None)
+        start = trial_power_flow(_relieved(first), grid, None)
     if not np.isfinite(start.severity):  # there is no operating point to linearise
-        return Plan(uncoordinated, fell_back=True)
+        return DispatchResult(uncoordinated, fell_back=True)
     rounds = Rounds(fleet, horizon, grid, options, start)
     if not fleet.groups:
-        return Plan(uncoordinated, prices=rounds.prices_without_limits(start, cleared=True))
+        return DispatchResult(
+            uncoordinated, prices=rounds.prices_without_limits(start, cleared=True)
+        )
 
     relaxed = rounds.relax(warm=guess is not None)
     modes, real = relaxed.directions, relaxed
     if not relaxed.real:
         modes, real = fix_modes(fleet, relaxed, rounds.propose, rounds.turnover())
-        rounds.rehearse(real)
+        rounds.trial_power_flow(real)
     best, certificate = rounds.enforce(modes, real), None
     if options.exact:
         best, certificate = rounds.search(modes, best)
@@ -54,7 +56,7 @@ def dispatch(
         keep_model(rounds.mixed_integer(modes, best))
     if best.severity <= 0 or not horizon.is_served_by(fleet, uncoordinated):
         return plan
-    first = rehearse(uncoordinated, grid, None) if guess else first
+    first = trial_power_flow(uncoordinated, grid, None) if guess else first
     if best.severity <= first.severity:
         return plan
 
@@ -62,33 +64,33 @@ def dispatch(
     kept = first
     if first.severity > 0:
         mended = Rounds(fleet, horizon, grid, options, first, cautious=True).mend()
-        kept = min(first, mended, key=lambda rehearsal: rehearsal.severity)
+        kept = min(first, mended, key=lambda trial: trial.severity)
     return replace(
         plan,
         schedule=kept.schedule,
         fell_back=kept is first,
         prices=rounds.prices_without_limits(kept, cleared=False),
-        picture=kept.solution.picture if kept.solution else None,
+        prediction=kept.solution.prediction if kept.solution else None,
         obstacles=plan.obstacles if kept.severity > 0 else (),
     )
 
 
 def _least_action(
-    fleet: Fleet, horizon: Horizon, grid: Grid, options: DispatchOptions, rules: Rehearsal
-) -> Plan | None:
+    fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions, rules: Trial
+) -> DispatchResult | None:
     """The devices' own rules, moved as little as the limits demand. None if that does not hold."""
     if not (np.isfinite(rules.severity) and horizon.is_served_by(fleet, rules.schedule)):
         return None
     if rules.severity <= 0 or not fleet.groups:
-        return Plan(rules.schedule)
+        return DispatchResult(rules.schedule)
     mended = Rounds(fleet, horizon, grid, options, rules, cautious=True).mend()
     if mended.severity > 0 or mended.solution is None:
         return None
-    return Plan(mended.schedule, frozenset(mended.solution.solvers))
+    return DispatchResult(mended.schedule, frozenset(mended.solution.solvers))
 
 
-def _relieved(rehearsal: Rehearsal) -> Schedule:
+def _relieved(trial: Trial) -> Schedule:
     """The schedule without the devices' demand in the steps where the power flow diverged."""
-    converged = np.array([point.readings.converged for point in rehearsal.points])[:, None]
-    p_kw = rehearsal.schedule.p_kw
-    return replace(rehearsal.schedule, p_kw=np.where(converged, p_kw, np.maximum(p_kw, 0)))
+    converged = np.array([point.readings.converged for point in trial.points])[:, None]
+    p_kw = trial.schedule.p_kw
+    return replace(trial.schedule, p_kw=np.where(converged, p_kw, np.maximum(p_kw, 0)))

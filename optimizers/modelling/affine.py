@@ -83,14 +83,14 @@ class Affine:
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def __le__(self, other: Any) -> "Rule":
-        return Rule("at most", self - other)
+    def __le__(self, other: Any) -> "Constraint":
+        return Constraint("at most", self - other)
 
-    def __ge__(self, other: Any) -> "Rule":
-        return Rule("at most", other - self)
+    def __ge__(self, other: Any) -> "Constraint":
+        return Constraint("at most", other - self)
 
-    def __eq__(self, other: Any) -> "Rule":  # type: ignore[override]
-        return Rule("equal", self - other)
+    def __eq__(self, other: Any) -> "Constraint":  # type: ignore[override]
+        return Constraint("equal", self - other)
 
     def __getitem__(self, key: Any) -> "Affine":
         """No entry may be chosen twice."""
@@ -133,7 +133,7 @@ class Affine:
 
 
 @dataclass(eq=False)
-class Rule:
+class Constraint:
     """Each entry is 0, or at most 0; or, in a cone, each row's first is at least the rest's length.
 
     The dual is what a unit more of each entry would cost or, in a cone, would save.
@@ -196,9 +196,11 @@ def joined(parts: Iterable[Any], axis: int = 0) -> Affine:
     return Affine(constant, terms)
 
 
-def cone(top: Any, *sides: Affine) -> Rule:
+def cone(top: Any, *sides: Affine) -> Constraint:
     """The length of the sides is at most `top`, entry by entry."""
-    return Rule("cone", joined([(Affine(0) + part).reshape(-1, 1) for part in (top, *sides)], 1))
+    return Constraint(
+        "cone", joined([(Affine(0) + part).reshape(-1, 1) for part in (top, *sides)], 1)
+    )
 
 
 class Columns:

@@ -10,10 +10,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from optimizers.modelling.affine import Affine, Columns, Cost, Rule, Variable
+from optimizers.modelling.affine import Affine, Columns, Constraint, Cost, Variable
 from scenarios.arrays import BoolArray, IntArray
 
-T = TypeVar("T", Variable, Rule)
+T = TypeVar("T", Variable, Constraint)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Block:
     def __init__(self, things: Sequence[str]) -> None:
         self.things = things
         self.variables: list[Family[Variable]] = []
-        self.rules: list[Family[Rule]] = []
+        self.constraints: list[Family[Constraint]] = []
 
     def variable(self, name: str, free: BoolArray, **attributes: bool) -> Affine:
         """Zero except where `free`. A solver does badly with variables that are held at 0."""
@@ -41,19 +41,19 @@ class Block:
     def vector(self, name: str, step: IntArray, thing: IntArray, **attributes: bool) -> Affine:
         return self._new(name, step, thing, np.ones(len(step), dtype=bool), attributes)
 
-    def require(self, name: str, rule: Rule, where: BoolArray | None = None) -> None:
+    def require(self, name: str, constraint: Constraint, where: BoolArray | None = None) -> None:
         """An equation or inequality between matrices, everywhere or only `where`."""
         if where is None:
-            where = np.ones(rule.expression.shape, dtype=bool)
+            where = np.ones(constraint.expression.shape, dtype=bool)
         else:
-            rule = Rule(rule.sense, rule.expression[where])
-        self.add(name, rule, *np.nonzero(where))
+            constraint = Constraint(constraint.sense, constraint.expression[where])
+        self.add(name, constraint, *np.nonzero(where))
 
-    def add(self, name: str, rule: Rule, step: IntArray, thing: IntArray) -> Rule:
-        rule.dual = np.zeros(rule.expression.shape)
+    def add(self, name: str, constraint: Constraint, step: IntArray, thing: IntArray) -> Constraint:
+        constraint.dual = np.zeros(constraint.expression.shape)
         if len(step):
-            self.rules.append(Family(name, rule, step, thing, self.things))
-        return rule
+            self.constraints.append(Family(name, constraint, step, thing, self.things))
+        return constraint
 
     def _new(
         self, name: str, step: IntArray, thing: IntArray, free: BoolArray, flags: dict[str, bool]
@@ -69,5 +69,5 @@ class Program:
     def __init__(self, objective: Cost, blocks: Sequence[Block]) -> None:
         self.objective = objective
         self.variables = [family for block in blocks for family in block.variables]
-        self.rules = [family for block in blocks for family in block.rules]
+        self.constraints = [family for block in blocks for family in block.constraints]
         self.columns = Columns([family.item for family in self.variables])

@@ -54,7 +54,7 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class Picture:
+class ModelPrediction:
     """The model's own idea of the feeder under a plan, at each step. It is never a result."""
 
     voltage_pu: FloatArray  # [step, voltmeter]
@@ -73,7 +73,7 @@ class NetworkTerms:
     excess: Callable[[], float]
     binds: Callable[[], bool]
     prices: Callable[[], Prices]
-    picture: Callable[[], Picture | None] = lambda: None
+    prediction: Callable[[], ModelPrediction | None] = lambda: None
 
 
 class NetworkModel(ABC):

@@ -22,9 +22,9 @@ from optimizers.networks.base import (
     FIRM_MARGIN,
     LEAST_LOSS_PRICE_PER_KWH,
     Injections,
+    ModelPrediction,
     NetworkModel,
     NetworkTerms,
-    Picture,
     Prices,
     widening,
 )
@@ -61,22 +61,22 @@ class BranchFlow(NetworkModel):
     def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
         super().observe(points)
         self.radial = Radial.of(self.equivalent, points)
-        self.rehearsed = self.radial.solve()
+        self.trial_cost = self.radial.solve()
         readings = Readings.stack([point.readings for point in points])
         severity = self.limits.severity(readings)
         was_inexact = self.inexact
         if self._last is not None and self._last.is_solved:
-            picture = self._last.picture()
-            self.cone_gap_kva, self.inexact = picture.cone_gap_kva, picture.inexact
+            prediction = self._last.prediction()
+            self.cone_gap_kva, self.inexact = prediction.cone_gap_kva, prediction.inexact
         explained = self.inexact and not was_inexact  # by the losses that it invented
         if self.corrected and surprised and not explained:
             self._margin += widening(severity)
         elif not self.corrected and (
             self.cautious or (self._misjudged(severity) and not explained)
         ):
-            self.corrected, self._margin[:] = True, self.limits.gauges.spread(*BACK_OFF)
-        error = readings.gauges - self.gauges(self.rehearsed) if self.corrected else 0
-        margin = self._margin * self.limits.gauges.scale
+            self.corrected, self._margin[:] = True, self.limits.quantities.spread(*BACK_OFF)
+        error = readings.quantities - self.quantities(self.trial_cost) if self.corrected else 0
+        margin = self._margin * self.limits.quantities.scale
         self.low, self.high = self.limits.low - error + margin, self.limits.high - error - margin
         self.margin = self._margin.max()
 
@@ -84,7 +84,7 @@ class BranchFlow(NetworkModel):
         """Whether the last plan was wrong about a limit, or could not keep one."""
         return self._last is not None and (severity.max() > 0 or self._last.worst() > 0)
 
-    def gauges(self, flow: Flow) -> FloatArray:
+    def quantities(self, flow: Flow) -> FloatArray:
         """What the model takes each of OpenDSS's readings to be, as [step, gauge]."""
         radial, equivalent, steps = self.radial, self.equivalent, len(self.points)
         l2 = radial.current_squared(flow)
@@ -103,7 +103,7 @@ class BranchFlow(NetworkModel):
             program.worst,
             program.binds,
             program.prices,
-            program.picture,
+            program.prediction,
         )
 
 
@@ -126,12 +126,12 @@ class _Program:
         self._flow = flow = Flow(size * p, size * q, self.buses.vector("v", *entries))
         carried = self._l2
         if self._on_tangent:
-            matrix, constant = radial.tangent(model.rehearsed)
+            matrix, constant = radial.tangent(model.trial_cost)
             carried = matrix @ joined(flow) + constant
         self._power_flow(injections, carried)
         sending = radial.sending_v(flow)
-        rule = cone(l2 + sending, 2 * p, 2 * q, l2 - sending)
-        self.branches.add("current_cone", rule, *entries)  # P² + Q² <= v l
+        constraint = cone(l2 + sending, 2 * p, 2 * q, l2 - sending)
+        self.branches.add("current_cone", constraint, *entries)  # P² + Q² <= v l
 
         z, root = radial.impedance, entries[1] == 0
         supplied = [flow.p - z.real * carried, flow.q - z.imag * carried]
@@ -169,26 +169,29 @@ class _Program:
 
     def _voltage_limits(self) -> None:
         """v_min² <= v <= v_max². A bus has one voltage, and each of its phases a limit."""
-        model, part = self._model, self._model.limits.gauges.voltage
+        model, part = self._model, self._model.limits.quantities.voltage
         self._voltage = []
         for name, sign, limit in (("v_max", 1, model.high), ("v_min", -1, model.low)):
             bound = sign * self._by_place(sign * limit[:, part], model.meter_place, model.corrected)
-            per_unit = sign / (2 * model.limits.gauges.scale[0])
+            per_unit = sign / (2 * model.limits.quantities.scale[0])
             self._voltage.append(self._at_most(self.buses, name, self._flow.v, bound**2, per_unit))
 
     def _ampacities(self, l2: Affine) -> None:
         """l <= ampacity², for lines and transformers alike."""
         model, equivalent = self._model, self._model.equivalent
-        percent, per_kva = model.high[:, model.limits.gauges.loading], self._radial.loading_per_kva
+        percent, per_kva = (
+            model.high[:, model.limits.quantities.loading],
+            self._radial.loading_per_kva,
+        )
         most = np.where(per_kva > 0, np.maximum(percent, 1) / np.maximum(per_kva, 1e-30), np.inf)
         bound = (self._by_place(most, equivalent.ammeter_place, True) / self._size) ** 2
         bound[bound > _BEYOND_REACH**2] = np.inf
         self._current = self._at_most(self.branches, "ampacity", l2, bound, 100 / (2 * bound))
 
     def _substation_limits(self, supplied: list[Affine]) -> None:
-        model, part = self._model, self._model.limits.gauges.source
+        model, part = self._model, self._model.limits.quantities.source
         power = joined([part.reshape(-1, 1) for part in supplied], 1).reshape(-1)
-        per_unit = 1 / model.limits.gauges.scale[-1]
+        per_unit = 1 / model.limits.quantities.scale[-1]
         self._substation = [
             self._at_most(self.source, name, power, limit[:, part].ravel(), sign * per_unit)
             for name, sign, limit in (("import", 1, model.high), ("export", -1, model.low))
@@ -227,14 +230,14 @@ class _Program:
     def _solved(self) -> Flow:
         return Flow(*(part.value for part in self._flow))
 
-    def picture(self) -> Picture:
+    def prediction(self) -> ModelPrediction:
         flow, radial = self._solved(), self._radial
         invented = np.abs(radial.impedance) * (self._l2.value - radial.current_squared(flow))
         gap_kva = np.maximum(invented, 0).reshape(self._steps, -1).sum(axis=1)
         nameplate_kw = max(self._model.network.nameplate_kw.sum(), 1.0)
         resistance = radial.impedance.real * (self._entries[1] > 0)
         losses_kw = resistance * self._l2.value + radial.shunt_kva.real * flow.v
-        return Picture(
+        return ModelPrediction(
             voltage_pu=np.sqrt(np.abs(flow.v)).reshape(self._steps, -1)[:, self._model.meter_place],
             losses_kw=losses_kw.reshape(self._steps, -1).sum(axis=1),
             cone_gap_kva=self._earlier_gap if self._on_tangent else gap_kva,
@@ -277,11 +280,11 @@ class _Limit:
         self.excess = block.vector(f"{name}_excess", self.step, thing, nonneg=True)
         self.beyond, self._sign = weight * (value[limited] - bound[limited]), np.sign(weight)
         # In the value's own unit, so that neither side has large numbers.
-        rule = 1 / np.abs(weight) * (self.beyond - self.excess) <= 0
-        self._rule = block.add(name, rule, self.step, thing)
+        constraint = 1 / np.abs(weight) * (self.beyond - self.excess) <= 0
+        self._constraint = block.add(name, constraint, self.step, thing)
 
     def duals(self) -> FloatArray:
         """What one more unit of each limited value costs."""
         found = np.zeros(len(self._limited))
-        found[self._limited] = self._sign * self._rule.dual
+        found[self._limited] = self._sign * self._constraint.dual
         return found

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_models.limits.bounds import gauge_names
+from dss_models.limits.bounds import quantity_names
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray
 from dss_models.network.readings import OperatingPoint
-from dss_models.network.sensitivity import Sensitivity, Structure
-from optimizers.modelling.affine import Affine, Rule, cone, joined, squares
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
+from optimizers.modelling.affine import Affine, Constraint, cone, joined, squares
 from optimizers.modelling.blocks import Block
 from optimizers.networks.base import (
     BINDS_WITHIN,
@@ -22,7 +22,7 @@ from optimizers.networks.base import (
     NetworkTerms,
     Prices,
 )
-from optimizers.networks.working_set import Rows, WorkingSet
+from optimizers.networks.working_set import LimitRows, WorkingSet
 
 _MARGIN_WORTH = 0.03  # of the penalty, so that no limit is broken to keep another's margin
 _UNUSED = 1e-3  # less of a margin or an excess is the solver's rounding
@@ -32,23 +32,23 @@ class ThreePhase(NetworkModel):
     @cached_property
     def _working_sets(self) -> list[WorkingSet]:
         return [
-            WorkingSet(self.limits.gauges, low, high, self.connected_kw)
+            WorkingSet(self.limits.quantities, low, high, self.connected_kw)
             for low, high in zip(self.limits.low, self.limits.high, strict=True)
         ]
 
     @cached_property
     def _limit_names(self) -> list[str]:
-        """As `Rows.limit` numbers them."""
-        names = [*gauge_names(self.network), *(f"crowd.{phase}" for phase in "123")]
+        """As `LimitRows.limit` numbers them."""
+        names = [*quantity_names(self.network), *(f"crowd.{phase}" for phase in "123")]
         return [f"{side}_{name}" for side in ("max", "min") for name in names]
 
     def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
         super().observe(points)
         if self.observations == 1:
-            self._structure = Structure(self.network, points[0].admittance, self.sites)
+            self._structure = JacobianPattern(self.network, points[0].admittance, self.sites)
         self._sensitivities = [Sensitivity(self._structure, point) for point in points]
         self._rows = [
-            watched.update(point.readings.gauges, sensitivity, surprised)
+            watched.update(point.readings.quantities, sensitivity, surprised)
             for watched, point, sensitivity in zip(
                 self._working_sets, points, self._sensitivities, strict=True
             )
@@ -74,11 +74,11 @@ class ThreePhase(NetworkModel):
         slope[:, 0] -= price[:, None]
         curvature = np.array([_loss_bound(self._sensitivities[t], reach[t]) for t in range(steps)])
         curvature *= np.maximum(loss_price, LEAST_LOSS_PRICE_PER_KWH) / 2
-        rehearsed = sum(
+        trial_cost = sum(
             price[t] * point.readings.source_kw + self.loss_cost_per_kwh * point.readings.losses_kw
             for t, point in enumerate(self.points)
         )
-        cost = self.step_h * (rehearsed + (slope[reach > 0] * x).sum())
+        cost = self.step_h * (trial_cost + (slope[reach > 0] * x).sum())
         cost += squares(self.step_h * curvature[reach > 0], x)
 
         limits = _ElasticLimits(self._limit_names, self._rows, x, reach)
@@ -130,10 +130,10 @@ class _ElasticLimits(Block):
     """value + slope x <= bound + margin used + excess; a current counts by its magnitude."""
 
     def __init__(
-        self, names: Sequence[str], by_step: Sequence[Rows], x: Affine, reach: FloatArray
+        self, names: Sequence[str], by_step: Sequence[LimitRows], x: Affine, reach: FloatArray
     ) -> None:
         super().__init__(names)
-        self.rows = rows = Rows.joined(by_step)
+        self.rows = rows = LimitRows.joined(by_step)
         self.step = step = np.repeat(np.arange(len(by_step)), [len(r.value) for r in by_step])
         current = rows.is_current
         self._turn = np.where(current, np.exp(-1j * np.angle(rows.value)), 1)
@@ -145,10 +145,12 @@ class _ElasticLimits(Block):
         eased = rows.bound + self.used + self.excess
         self._span = 2 * np.maximum(rows.bound[current], 1)
         self.add("margin", self.used <= rows.back_off - FIRM_MARGIN, step, rows.limit)
-        rule = self._along[~current] <= eased[~current]
-        self._linear = self.add("limit", rule, step[~current], rows.limit[~current])
-        rule = _magnitude_at_most(self._along[current], self._across, eased[current], self._span)
-        self._cone = self.add("ampacity", rule, step[current], rows.limit[current])
+        constraint = self._along[~current] <= eased[~current]
+        self._linear = self.add("limit", constraint, step[~current], rows.limit[~current])
+        constraint = _magnitude_at_most(
+            self._along[current], self._across, eased[current], self._span
+        )
+        self._cone = self.add("ampacity", constraint, step[current], rows.limit[current])
 
     def worst(self) -> float:
         return float(np.max(self.excess.value - FIRM_MARGIN, initial=0))
@@ -171,7 +173,9 @@ class _ElasticLimits(Block):
         return phasors
 
 
-def _block_diagonal(by_step: Sequence[Rows], reach: FloatArray, turn: ComplexArray) -> csr_array:
+def _block_diagonal(
+    by_step: Sequence[LimitRows], reach: FloatArray, turn: ComplexArray
+) -> csr_array:
     """Each step's rows act on that step's part of x alone."""
     entries, top, left = [], 0, 0
     for rows, span in zip(by_step, reach, strict=True):
@@ -183,7 +187,7 @@ def _block_diagonal(by_step: Sequence[Rows], reach: FloatArray, turn: ComplexArr
     return csr_array((factor, (row, column)), (top, left))
 
 
-def _magnitude_at_most(along: Affine, across: Affine, most: Affine, span: FloatArray) -> Rule:
+def _magnitude_at_most(along: Affine, across: Affine, most: Affine, span: FloatArray) -> Constraint:
     """along² + across² <= most², written as across² <= (most - along)(most + along).
 
     A current near its limit makes the first form a difference of two nearly equal hundreds, on

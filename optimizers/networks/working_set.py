@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dss_models.limits.bounds import Gauges
+from dss_models.limits.bounds import MonitoredQuantities
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.sensitivity import Sensitivity
 from optimizers.networks.base import BACK_OFF, widening
@@ -23,7 +23,7 @@ _MINOR = 1e-3  # a coefficient that can do this share of what its row's largest 
 
 
 @dataclass(frozen=True)
-class Rows:
+class LimitRows:
     """value + slope x <= bound, in the gauges' scale."""
 
     value: ComplexArray
@@ -35,7 +35,7 @@ class Rows:
     limit: IntArray  # each gauge and then each phase's crowd; the upper limits, then the lower
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, parts: Sequence["LimitRows"]) -> "LimitRows":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def significant_slope(self, reach: FloatArray) -> ComplexArray:
@@ -54,25 +54,29 @@ class WorkingSet:
     """
 
     def __init__(
-        self, gauges: Gauges, low: FloatArray, high: FloatArray, site_kw: FloatArray
+        self,
+        quantities: MonitoredQuantities,
+        low: FloatArray,
+        high: FloatArray,
+        site_kw: FloatArray,
     ) -> None:
-        self._gauges, self._site_kw = gauges, site_kw
-        self._limit = np.stack([high, -low]) / gauges.scale
-        self._back_off = np.tile(gauges.spread(*BACK_OFF), (2, 1))
+        self._quantities, self._site_kw = quantities, site_kw
+        self._limit = np.stack([high, -low]) / quantities.scale
+        self._back_off = np.tile(quantities.spread(*BACK_OFF), (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
         self._crowded = np.zeros(2, dtype=bool)
         self._crowd_back_off = np.full((2, 3), BACK_OFF[0])
 
-    def update(self, values: FloatArray, sensitivity: Sensitivity, surprised: bool) -> Rows:
+    def update(self, values: FloatArray, sensitivity: Sensitivity, surprised: bool) -> LimitRows:
         """Every row anew at these readings, because old cuts shut out good plans.
 
         If the plan was meant to hold, a watched limit that it broke gets a wider margin. That ends
         the cycle in which a plan moves a tap, and the next plan moves it back.
         """
-        severity = np.stack([values, -values]) / self._gauges.scale - self._limit
+        severity = np.stack([values, -values]) / self._quantities.scale - self._limit
         if surprised:
             self._back_off += self._watched * widening(severity)
-        voltage = severity[:, self._gauges.voltage]
+        voltage = severity[:, self._quantities.voltage]
         crowded_before = self._crowded.copy()
         near = (voltage > -_WATCH_WITHIN).sum(axis=1)
         self._crowded |= near * np.count_nonzero(self._site_kw) > _CROWD
@@ -81,61 +85,61 @@ class WorkingSet:
             self._crowd(side, voltage[side], sensitivity, surprised and crowded_before[side])
             for side in np.flatnonzero(self._crowded).tolist()
         )
-        return Rows.joined([self._linearise(sensitivity, *np.nonzero(self._watched)), *crowds])
+        return LimitRows.joined([self._linearise(sensitivity, *np.nonzero(self._watched)), *crowds])
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
         """Add threatened limits, worst first, unless a worse one that is watched moves alike."""
-        side, gauge = np.nonzero(severity > -_WATCH_WITHIN)
-        order = np.argsort(-severity[side, gauge], kind="stable")
-        side, gauge = side[order], gauge[order]
-        in_crowd = (gauge < self._gauges.voltage.stop) & self._crowded[side]
+        side, quantity = np.nonzero(severity > -_WATCH_WITHIN)
+        order = np.argsort(-severity[side, quantity], kind="stable")
+        side, quantity = side[order], quantity[order]
+        in_crowd = (quantity < self._quantities.voltage.stop) & self._crowded[side]
         kept = np.where(
             in_crowd,
-            (np.cumsum(in_crowd) <= _MOST_CANDIDATES // 10) & (severity[side, gauge] > 0),
+            (np.cumsum(in_crowd) <= _MOST_CANDIDATES // 10) & (severity[side, quantity] > 0),
             np.cumsum(~in_crowd) <= _MOST_CANDIDATES,
         )
-        side, gauge, in_crowd = side[kept], gauge[kept], in_crowd[kept]
-        if self._watched[side, gauge].all():
+        side, quantity, in_crowd = side[kept], quantity[kept], in_crowd[kept]
+        if self._watched[side, quantity].all():
             return
-        rows = self._linearise(sensitivity, side, gauge)
+        rows = self._linearise(sensitivity, side, quantity)
         along = np.where(rows.is_current, np.exp(-1j * np.angle(rows.value)), 1)
         slope = (along[:, None, None] * rows.slope).real * self._site_kw
-        slope = slope.reshape(len(gauge), -1)
+        slope = slope.reshape(len(quantity), -1)
         direction = slope / np.maximum(np.linalg.norm(slope, axis=1), 1e-30)[:, None]
-        passed_over = (np.abs(slope).sum(axis=1) < _BEYOND_REACH) & (severity[side, gauge] <= 0)
+        passed_over = (np.abs(slope).sum(axis=1) < _BEYOND_REACH) & (severity[side, quantity] <= 0)
         added = 0
-        for row, limit in enumerate(zip(side, gauge, strict=True)):
+        for row, limit in enumerate(zip(side, quantity, strict=True)):
             if passed_over[row] or (in_crowd[row] and added >= _MOST_NEW_VOLTAGES):
                 continue
             added += in_crowd[row] and not self._watched[limit]
             self._watched[limit] = True
             passed_over |= direction @ direction[row] > _ALIKE
 
-    def _linearise(self, sensitivity: Sensitivity, side: IntArray, gauge: IntArray) -> Rows:
-        phasors = sensitivity.gauges(self._gauges, gauge)
-        is_current = self._gauges.is_loading(gauge)
-        factor = np.where(side == 0, 1, -1) / self._gauges.scale[gauge]
-        back_off = self._back_off[side, gauge]
-        bound = self._limit[side, gauge] - back_off
+    def _linearise(self, sensitivity: Sensitivity, side: IntArray, quantity: IntArray) -> LimitRows:
+        phasors = sensitivity.quantities(self._quantities, quantity)
+        is_current = self._quantities.is_loading(quantity)
+        factor = np.where(side == 0, 1, -1) / self._quantities.scale[quantity]
+        back_off = self._back_off[side, quantity]
+        bound = self._limit[side, quantity] - back_off
         # A real row is kept relative to its bound, or 1.05 pu would be 1,050 against a change of 1.
         offset = np.where(is_current, 0, bound)
         slope = phasors.slope * factor[:, None, None].astype(complex)
-        return Rows(
+        return LimitRows(
             value=factor * phasors.value - offset,
             slope=slope,
             bound=bound - offset,
             back_off=back_off,
             is_current=is_current,
-            is_voltage=gauge < self._gauges.voltage.stop,
-            limit=self._number(side, gauge),
+            is_voltage=quantity < self._quantities.voltage.stop,
+            limit=self._number(side, quantity),
         )
 
-    def _number(self, side: IntArray | int, gauge: IntArray) -> IntArray:
-        return side * (len(self._gauges.scale) + 3) + gauge
+    def _number(self, side: IntArray | int, quantity: IntArray) -> IntArray:
+        return side * (len(self._quantities.scale) + 3) + quantity
 
     def _crowd(
         self, side: int, severity: FloatArray, sensitivity: Sensitivity, surprised: bool
-    ) -> Rows:
+    ) -> LimitRows:
         members = (sensitivity.phases() == np.arange(3)[:, None]) & np.isfinite(severity)
         present = members.any(axis=1)
         worst = np.where(members, severity, -np.inf).max(axis=1)
@@ -146,12 +150,12 @@ class WorkingSet:
         )
         slope = sensitivity.mean_voltage(weight / weight.sum(axis=1)[:, None])
         back_off = self._crowd_back_off[side, present]
-        return Rows(
+        return LimitRows(
             value=(worst[present] + back_off).astype(complex),
-            slope=(slope * (1 - 2 * side) / self._gauges.scale[0]).astype(complex),
+            slope=(slope * (1 - 2 * side) / self._quantities.scale[0]).astype(complex),
             bound=np.zeros(len(slope)),
             back_off=back_off,
             is_current=np.zeros(len(slope), dtype=bool),
             is_voltage=np.ones(len(slope), dtype=bool),
-            limit=self._number(side, len(self._gauges.scale) + np.flatnonzero(present)),
+            limit=self._number(side, len(self._quantities.scale) + np.flatnonzero(present)),
         )

@@ -8,7 +8,7 @@ import numpy as np
 from dss_models.limits.bounds import Limits
 from dss_models.network.model import ComplexArray, Network
 from dss_models.network.readings import OperatingPoint
-from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from optimizers.networks.base import BACK_OFF
 from optimizers.sizing.choices import Choices
 from scenarios.arrays import BoolArray, FloatArray, IntArray
@@ -67,27 +67,32 @@ def limit_cuts(
     A voltage that is out of its limits must be mended against that of its `regulated` voltmeter:
     whatever moves both alike, the regulator undoes with its next tap.
     """
-    gauges, values = limits.gauges, np.array([point.readings.gauges for point in points])
-    severity = np.stack([values - limits.high, limits.low - values]) / gauges.scale
-    side, step, gauge = _threatened(np.nan_to_num(severity, nan=-np.inf))
+    quantities, values = (
+        limits.quantities,
+        np.array([point.readings.quantities for point in points]),
+    )
+    severity = np.stack([values - limits.high, limits.low - values]) / quantities.scale
+    side, step, quantity = _threatened(np.nan_to_num(severity, nan=-np.inf))
     sites, column = np.unique(choices.site, return_inverse=True)
-    structure = Structure(network, points[0].admittance, sites)
+    structure = JacobianPattern(network, points[0].admittance, sites)
     slope = np.zeros((len(step), len(kw)))
-    against = np.full(len(gauge), -1)
+    against = np.full(len(quantity), -1)
     if regulated is not None:
-        broken = (gauge < gauges.voltage.stop) & (severity[side, step, gauge] > 0)
-        against[broken] = regulated[gauge[broken]]
+        broken = (quantity < quantities.voltage.stop) & (severity[side, step, quantity] > 0)
+        against[broken] = regulated[quantity[broken]]
     for t in np.unique(step):
-        now = gauge[step == t]
+        now = quantity[step == t]
         sensitivity = Sensitivity(structure, points[t])
-        found = sensitivity.gauges(gauges, now)
+        found = sensitivity.quantities(quantities, now)
         if (own := against[step == t]).max() >= 0:
             found.slope[own >= 0] -= sensitivity.voltage(own[own >= 0])
-        along = np.where(gauges.is_loading(now), np.exp(-1j * np.angle(found.value)), 1)
+        along = np.where(quantities.is_loading(now), np.exp(-1j * np.angle(found.value)), 1)
         by_site = (along[:, None, None] * found.slope).real[:, :, column]
         slope[step == t] = by_site[:, 0] * per_kw[t].real + by_site[:, 1] * per_kw[t].imag
-    slope *= ((1 - 2 * side) / gauges.scale[gauge])[:, None]
-    cuts = Cuts(slope, slope @ kw - severity[side, step, gauge], gauges.spread(*BACK_OFF)[gauge])
+    slope *= ((1 - 2 * side) / quantities.scale[quantity])[:, None]
+    cuts = Cuts(
+        slope, slope @ kw - severity[side, step, quantity], quantities.spread(*BACK_OFF)[quantity]
+    )
     return cuts.only(cuts.distinct(kw, choices, _MOST_CUTS))
 
 
@@ -97,5 +102,5 @@ def _threatened(severity: FloatArray) -> tuple[IntArray, IntArray, IntArray]:
     found = np.argwhere((severity >= worst_steps) & (severity > -_WITHIN))
     found = found[np.argsort(-severity[tuple(found.T)], kind="stable")]
     worst, rest = found[:_MOST_CUTS], found[_MOST_CUTS:]
-    side, step, gauge = np.concatenate([worst, rest[:: len(rest) // _MOST_CUTS + 1]]).T
-    return side, step, gauge
+    side, step, quantity = np.concatenate([worst, rest[:: len(rest) // _MOST_CUTS + 1]]).T
+    return side, step, quantity

@@ -10,8 +10,8 @@ import numpy as np
 
 from dss_models.network.model import ComplexArray
 from optimizers.dispatch.dispatch_program import Solution
-from optimizers.dispatch.problem import DispatchOptions, Grid
-from optimizers.dispatch.rounds import Rounds, rehearse
+from optimizers.dispatch.problem import DispatchOptions, FeederAccess
+from optimizers.dispatch.rounds import Rounds, trial_power_flow
 from optimizers.horizon import Horizon
 from optimizers.modelling.blocks import Program
 from optimizers.networks.base import PRICE_PARTS, Prices
@@ -45,7 +45,7 @@ class Recourse:
 def recourse(
     candidates: Candidates,
     fleet: Fleet,
-    grid: Grid,
+    grid: FeederAccess,
     options: DispatchOptions,
     kw: FloatArray,
     shift: ComplexArray | float,
@@ -54,10 +54,10 @@ def recourse(
     choices, scenario, full = candidates.choices, candidates.scenario, candidates.horizon(kw)
     baseline, rules = fleet.baseline(candidates.site_load_kw), candidates.uncoordinated(full)
     horizon = Horizon.of(range(len(full)), baseline.start, scenario, baseline)
-    start = rehearse(choices.schedule(fleet, rules + shift, 1.0), grid, None)
+    start = trial_power_flow(choices.schedule(fleet, rules + shift, 1.0), grid, None)
     if not np.isfinite(start.severity):
-        start = rehearse(
-            start.schedule, grid, rehearse(choices.schedule(fleet, rules, 0.0), grid, None)
+        start = trial_power_flow(
+            start.schedule, grid, trial_power_flow(choices.schedule(fleet, rules, 0.0), grid, None)
         )
     solution = Rounds(fleet, horizon, grid, options, start).relax(
         True, sizing_modes(fleet, horizon)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from optimizers.devices.base import DeviceModel
-from optimizers.modelling.affine import Affine, Rule, Squares, joined
+from optimizers.modelling.affine import Affine, Constraint, Squares, joined
 from optimizers.modelling.blocks import Block
 from scenarios.arrays import FloatArray, IntArray
 
@@ -20,10 +20,10 @@ class Scaled(Block):
     def __init__(self, model: DeviceModel, share: Affine) -> None:
         super().__init__(model.things)
         self._share, self.variables = share, list(model.variables)
-        for family in model.rules:
-            rule = family.item
-            device = family.thing.reshape(-1, 1) if rule.sense == "cone" else family.thing
-            scaled = Rule(rule.sense, self._scaled(rule.expression, device))
+        for family in model.constraints:
+            constraint = family.item
+            device = family.thing.reshape(-1, 1) if constraint.sense == "cone" else family.thing
+            scaled = Constraint(constraint.sense, self._scaled(constraint.expression, device))
             self.add(family.name, scaled, family.step, family.thing)
         device = np.tile(np.arange(share.size), len(model.horizon))
         self.p, self.q = (self._scaled(power, device) for power in (model.p, model.q))
@@ -50,7 +50,7 @@ class Scaled(Block):
         sides = entries.reshape(1, -1).added_up(row * width + place, len(costly) * width)
         cost, share = self.vector("cost", first, costly), self._share[costly]
         parts = [part.reshape(len(costly), -1) for part in (cost + share, cost - share, sides)]
-        self.add("perspective", Rule("cone", joined(parts, axis=1)), first, costly)
+        self.add("perspective", Constraint("cone", joined(parts, axis=1)), first, costly)
         return cost.sum()
 
 

@@ -107,22 +107,22 @@ def _second_stage(sizes: Sizes, second_stage: SecondStage) -> tuple[list[Block],
     count = len(second_stage.stages) + len(second_stage.estimates)
     scenarios, costs = Block([str(n) for n in range(count)]), list[Affine]()
     blocks, risk, penalty = [scenarios], FREE, FREE
-    for chance, stage in second_stage.stages:
+    for weight, stage in second_stage.stages:
         own, cost, missed = stage.terms(sizes.share)
         blocks, penalty = [*blocks, *own], penalty + missed
-        risk += chance * Cost(Affine(0), cost.squared)  # the losses' curvature, 0 once it settles
+        risk += weight * Cost(Affine(0), cost.squared)  # the losses' curvature, 0 once it settles
         costs.append(cost.linear.reshape(1))
     for number, (_, estimates) in enumerate(second_stage.estimates, len(costs)):
         steps, which = np.arange(len(estimates)), np.full(len(estimates), number)
         cost_at_least = np.array([e.slope for e in estimates]) @ sizes.kw
         cost_at_least += np.array([e.constant for e in estimates])
         costs.append(scenarios.vector("cost", steps[:1], which[:1]))
-        rule = cost_at_least <= np.ones((len(estimates), 1)) @ costs[-1]
-        scenarios.add("estimate", rule, steps, which)
+        constraint = cost_at_least <= np.ones((len(estimates), 1)) @ costs[-1]
+        scenarios.add("estimate", constraint, steps, which)
     if not count:
         return blocks, risk, penalty
     probability = np.array(
-        [chance for chance, _ in (*second_stage.stages, *second_stage.estimates)]
+        [probability for probability, _ in (*second_stage.stages, *second_stage.estimates)]
     )
     if second_stage.tail == 1:
         return blocks, risk + (probability * joined(costs)).sum(), penalty

@@ -9,8 +9,8 @@ from dss_models.network.model import ComplexArray
 from optimizers.devices import MODELS
 from optimizers.devices.base import Modes
 from optimizers.dispatch.dispatch_program import FleetModel
-from optimizers.dispatch.problem import Grid
-from optimizers.dispatch.rounds import Rehearsal, network_model, rehearse
+from optimizers.dispatch.problem import FeederAccess
+from optimizers.dispatch.rounds import Trial, network_model, trial_power_flow
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import Affine, Cost, joined
 from optimizers.modelling.blocks import Block
@@ -86,7 +86,7 @@ class Stage:
     def __init__(
         self,
         candidates: Candidates,
-        grid: Grid,
+        grid: FeederAccess,
         loss_cost_per_kwh: float,
         kw: FloatArray,
         shift: ComplexArray | float,
@@ -97,7 +97,7 @@ class Stage:
         self._model = network_model(candidates.fleet, self._horizon, grid, loss_cost_per_kwh)
         self._rules = candidates.uncoordinated(self._horizon)
         self._kw, self._per_kw = kw, self._rules + shift
-        self.rehearsal = self._rehearse(None)
+        self.trial = self._trial_power_flow(None)
 
     @property
     def shift(self) -> ComplexArray:
@@ -106,7 +106,7 @@ class Stage:
 
     def terms(self, share: Affine) -> tuple[list[Block], Cost, Cost]:
         """The blocks, the dispatch cost in dollars, and the penalty of missing limits."""
-        self._model.observe(self.rehearsal.points)
+        self._model.observe(self.trial.points)
         fleet, devices = self._candidates.fleet, self._candidates.relaxed(self._horizon)
         own = eye_array(len(self._choices), format="csr")[self._owner] @ share
         parts = zip(devices.models, fleet.parts(), strict=True)
@@ -131,20 +131,20 @@ class Stage:
             at_most * choices.most_kw, kw, out=self._rules.copy(), where=kw > 0
         )
         self._kw = kw
-        self.rehearsal = self._rehearse(self.rehearsal)
+        self.trial = self._trial_power_flow(self.trial)
 
     def cuts(self) -> Cuts:
         """What the last rehearsal still broke is left to the closed loop, which plans anew."""
-        network, limits, points = self._grid.network, self._grid.limits, self.rehearsal.points
+        network, limits, points = self._grid.network, self._grid.limits, self.trial.points
         cuts = limit_cuts(network, limits, points, self._choices, self._kw, self._per_kw)
         bound = cuts.bound + np.maximum(cuts.beyond(self._kw), 0)
         return Cuts(cuts.slope, bound, 0 * bound)
 
-    def _rehearse(self, earlier: Rehearsal | None) -> Rehearsal:
+    def _trial_power_flow(self, earlier: Trial | None) -> Trial:
         share = (self._kw / self._choices.most_kw)[self._owner]
         schedule = self._choices.schedule(self._candidates.fleet, self._per_kw, share)
         if earlier is None:  # there must be an operating point at every step
-            earlier = rehearse(
+            earlier = trial_power_flow(
                 self._choices.schedule(self._candidates.fleet, self._per_kw, 0.0), self._grid, None
             )
-        return rehearse(schedule, self._grid, earlier)
+        return trial_power_flow(schedule, self._grid, earlier)

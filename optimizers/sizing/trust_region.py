@@ -6,7 +6,7 @@ from optimizers.sizing.choices import Choices
 from scenarios.arrays import FloatArray
 
 
-class Reach:
+class TrustRegion:
     """How far each size may move in a round. One that turns back has overshot, and slows down."""
 
     def __init__(self, choices: Choices, share: float) -> None:

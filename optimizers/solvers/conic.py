@@ -36,16 +36,18 @@ class Conic:
         """`rough` suits a program with sizes in it: fewer digits, and rows brought to one scale."""
         self._columns = columns = program.columns
         equal, at_most, cones = (
-            [family.item for family in program.rules if family.item.sense == sense]
+            [family.item for family in program.constraints if family.item.sense == sense]
             for sense in ("equal", "at most", "cone")
         )
-        self._rules = [*equal, *at_most], cones
-        linear, linear_constant = columns.matrix([rule.expression for rule in self._rules[0]])
-        conic, conic_constant = columns.matrix([rule.expression for rule in cones])
+        self._constraints = [*equal, *at_most], cones
+        linear, linear_constant = columns.matrix(
+            [constraint.expression for constraint in self._constraints[0]]
+        )
+        conic, conic_constant = columns.matrix([constraint.expression for constraint in cones])
         bounds = -eye_array(columns.size, format="csr")[np.flatnonzero(columns.nonneg)]
         self.a = csc_array(vstack([linear, bounds, -conic]))
         self.b = np.concatenate([-linear_constant, np.zeros(bounds.shape[0]), conic_constant])
-        self._zeros = sum(rule.expression.size for rule in equal)
+        self._zeros = sum(constraint.expression.size for constraint in equal)
         self._first_cone = len(self.b) - len(conic_constant)
         self._widths = [r.expression.shape[1] for r in cones for _ in range(r.expression.shape[0])]
         self._options = _CLARABEL | (_ROUGH if rough else {})
@@ -112,9 +114,9 @@ class Conic:
     def _assign(self, x: FloatArray, duals: FloatArray) -> None:
         self._columns.assign(x)
         duals = duals * self._row_factor
-        for rules, first in zip(self._rules, (0, self._first_cone), strict=True):
-            for rule in rules:
-                rule.dual = duals[first : first + rule.expression.size].reshape(
-                    rule.expression.shape
+        for constraints, first in zip(self._constraints, (0, self._first_cone), strict=True):
+            for constraint in constraints:
+                constraint.dual = duals[first : first + constraint.expression.size].reshape(
+                    constraint.expression.shape
                 )
-                first += rule.expression.size
+                first += constraint.expression.size

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack, vstack
 
-from optimizers.modelling.affine import Cost, Rule
+from optimizers.modelling.affine import Constraint, Cost
 from optimizers.modelling.blocks import Family, Program
 from scenarios.arrays import FloatArray, IntArray
 
@@ -35,7 +35,7 @@ class Matrices:
         self.nonneg, self.cones = own.nonneg.tolist(), list[Cone]()
         self._defined: list[tuple[csr_array, FloatArray]] = []  # the added columns, by the own
         self.constant, linear, squared = self._objective(program.objective)
-        for family in program.rules:
+        for family in program.constraints:
             if family.item.sense == "cone":
                 self._cone(family)
 
@@ -44,15 +44,17 @@ class Matrices:
             np.pad(vector, (0, len(self.columns) - len(vector)))
             for vector in (linear, squared, own.boolean, own.whole)
         )
-        rules = [family for family in program.rules if family.item.sense != "cone"]
-        parts = [own.matrix([family.item.expression for family in rules]), *self._defined]
+        constraints = [family for family in program.constraints if family.item.sense != "cone"]
+        parts = [own.matrix([family.item.expression for family in constraints]), *self._defined]
         self.bounds = -np.concatenate([constant for _, constant in parts])
         defining = -eye_array(len(self.bounds), added, k=added - len(self.bounds))
         self.rows = csr_array(hstack([vstack([matrix for matrix, _ in parts]), defining]))
-        self.row_names = [name for family in rules for name in entry_names(family)]
+        self.row_names = [name for family in constraints for name in entry_names(family)]
         self.row_names += [f"defines_{name}" for name in self.columns[own.size :]]
-        equal = [family.item.sense == "equal" for family in rules]
-        self.equal = np.repeat([*equal, True], [*(len(family.step) for family in rules), added])
+        equal = [family.item.sense == "equal" for family in constraints]
+        self.equal = np.repeat(
+            [*equal, True], [*(len(family.step) for family in constraints), added]
+        )
 
     @property
     def kinds(self) -> np.ndarray:
@@ -87,7 +89,7 @@ class Matrices:
             np.concatenate([(weight * alone) @ matrix.power(2), weight[~alone]]),
         )
 
-    def _cone(self, family: Family[Rule]) -> None:
+    def _cone(self, family: Family[Constraint]) -> None:
         names, expression = entry_names(family), family.item.expression
         width = expression.shape[1] - 1
         side_names = [f"side{side + 1}_{name}" for name in names for side in range(width)]

@@ -9,10 +9,10 @@ from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.placement import Premises
-from scenarios.profiles.series import Series
 from scenarios.random_streams import stream
 from scenarios.readers.load import Load
 from scenarios.readers.placement_table import look_up, sites_by_name
+from scenarios.series import Series
 
 LoadOf: TypeAlias = Literal["homes", "meters", "feeder"]
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from scenarios.arrays import FloatArray
-from scenarios.profiles.series import DAY_S
 from scenarios.readers.hints import DateOrder
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.tabular import Table
+from scenarios.series import DAY_S
 from scenarios.zones import offset_in
 
 _EXCEL_1970 = 25569  # days
@@ -47,7 +47,7 @@ _TIME_OF_DAY = r"(1899-12-3\d |1900-01-01 )?\d\d?(:\d\d.*| ?[ap]m)"
 
 
 @dataclass(frozen=True)
-class Moments:
+class Timestamps:
     """What the clock shows, in seconds since 1970; NaN where the cell is empty."""
 
     wall_s: FloatArray
@@ -74,17 +74,17 @@ def holds_ranges(table: Table, column: str) -> bool:
     return bool(matches(_sample(table, column), rf".*:\d\d.*{_UNTIL}.*").any())
 
 
-def read_times_of_day(table: Table, column: str) -> Moments:
+def read_times_of_day(table: Table, column: str) -> Timestamps:
     # A spreadsheet turns 24:00 into the first day of its calendar.
     text = table.text(column).str.replace("^1900-01-01 00:", "24:", regex=True)
     codes, cells = pd.factorize(text.str.replace(r"^(1899|1900)\S+ ", "", regex=True))
     clocks = np.array([_clock(cell.lower()) if cell else (np.nan,) * 2 for cell in cells])[codes]
     wrong = np.isnan(clocks[:, 0]) & ~matches(text, BLANK)
     table.refuse(wrong, column, "is not a time of day. Write it as 14:30.")
-    return Moments(clocks[:, 0], clocks[:, 1])
+    return Timestamps(clocks[:, 0], clocks[:, 1])
 
 
-def plain_moment(text: str) -> datetime | None:
+def plain_timestamp(text: str) -> datetime | None:
     """A date and time with no zone, if it can be read in only one way."""
     match = _DATE.fullmatch(" ".join(text.lower().split()))
     if not match:
@@ -100,7 +100,7 @@ def plain_moment(text: str) -> datetime | None:
     return datetime(1970, 1, 1) + timedelta(seconds=days.pop() + seconds)
 
 
-def read_dates(table: Table, columns: Sequence[str], order: DateOrder | None) -> list[Moments]:
+def read_dates(table: Table, columns: Sequence[str], order: DateOrder | None) -> list[Timestamps]:
     """Dates with or without a time. The columns together say whether 03/04 is in March."""
     split = {c: _split(table, c) for c in columns if not _counts_time(table, c)}
     order = _order(table, split, order)
@@ -133,11 +133,11 @@ def _counts_time(table: Table, column: str) -> bool:
     return bool(count[0] > 1e6 or days or re.search("time|date|day", column.lower()))
 
 
-def _counted(table: Table, column: str) -> Moments:
+def _counted(table: Table, column: str) -> Timestamps:
     count = table.numbers(column)
     if np.nanmax(count) < 1e6:
-        return Moments(np.round((count - _EXCEL_1970) * DAY_S), np.full(len(count), np.nan))
-    return Moments(np.where(count > 1e11, count / 1e3, count), np.zeros(len(count)))
+        return Timestamps(np.round((count - _EXCEL_1970) * DAY_S), np.full(len(count), np.nan))
+    return Timestamps(np.where(count > 1e11, count / 1e3, count), np.zeros(len(count)))
 
 
 def _split(table: Table, column: str) -> pd.DataFrame:
@@ -186,14 +186,14 @@ def _order(
     return "month-first"
 
 
-def _written(table: Table, column: str, parts: pd.DataFrame, order: DateOrder | None) -> Moments:
+def _written(table: Table, column: str, parts: pd.DataFrame, order: DateOrder | None) -> Timestamps:
     day_codes, days = pd.factorize(parts["date"])
     clock_codes, clocks = pd.factorize(parts["rest"])
     day_s = np.array([_midnight(day, order) for day in days])[day_codes]
     clock_s, offset_s = np.array([_clock(clock) for clock in clocks])[clock_codes].T
     wrong = np.isnan(day_s + clock_s) & np.asarray(parts["date"] != "")
     table.refuse(wrong, column, "is not a real date and time. Write it as 2021-05-15 14:30.")
-    return Moments(day_s + clock_s, offset_s)
+    return Timestamps(day_s + clock_s, offset_s)
 
 
 def _midnight(text: str, order: DateOrder | None) -> float:

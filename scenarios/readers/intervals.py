@@ -9,10 +9,10 @@ import pandas as pd
 
 from scenarios.arrays import BoolArray, FloatArray, IntArray, Names
 from scenarios.errors import ScenarioError
-from scenarios.profiles.series import DAY_S, HOUR_S, Series, moment
 from scenarios.readers.hints import Hints, Marks
 from scenarios.readers.stamps import Stamps, as_typical, read_stamps
 from scenarios.readers.tabular import Table
+from scenarios.series import DAY_S, HOUR_S, Series, moment
 from scenarios.zones import standard_offset
 
 MAX_STEP_H = 6
@@ -86,8 +86,8 @@ def read_intervals(
     """A format that fixes its own zone or marks passes `stamps`; otherwise they are looked for."""
     stamps = as_typical(stamps or read_stamps(table, hints))
     key = np.zeros(len(table), np.int64) if key is None else key
-    wall_s = _to_the_minute(stamps.moments.wall_s)
-    offset_s, warnings = stamps.moments.offset_s, []
+    wall_s = _to_the_minute(stamps.timestamps.wall_s)
+    offset_s, warnings = stamps.timestamps.offset_s, []
     step_s = _step(table, stamps, wall_s - np.nan_to_num(offset_s).astype(np.int64))
     zone = hints.zone or stamps.zone or hints.study_zone
     year = moment(wall_s[0]).year

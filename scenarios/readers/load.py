@@ -12,7 +12,6 @@ import pandas as pd
 from scenarios.arrays import FloatArray, IntArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
-from scenarios.profiles.series import Series
 from scenarios.readers.green_button import green_button_table, is_xml
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import Intervals, read_intervals
@@ -20,6 +19,7 @@ from scenarios.readers.sheets import sheets_in
 from scenarios.readers.stamps import Stamps, read_stamps, time_columns
 from scenarios.readers.tabular import Table, squashed
 from scenarios.readers.text import decode, read_bytes
+from scenarios.series import Series
 from scenarios.zones import standard_offset
 
 LoadUnit: TypeAlias = Literal["kW", "kWh", "W", "Wh", "MW", "MWh", "pu"]

@@ -10,11 +10,11 @@ import numpy as np
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
-from scenarios.profiles.series import Series
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import read_intervals
 from scenarios.readers.stamps import time_columns
 from scenarios.readers.tabular import Table, squashed
+from scenarios.series import Series
 
 PriceUnit: TypeAlias = Literal["per_mwh", "per_kwh", "cents_per_kwh"]
 

@@ -11,12 +11,12 @@ import pandas as pd
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
-from scenarios.profiles.series import DAY_S, HOUR_S
 from scenarios.readers import dates
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.tabular import Table, squashed
 from scenarios.scenario import STAY_H, EvHabits
+from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading, zone_named
 
 MAX_SESSION_KWH = 400
@@ -83,17 +83,19 @@ def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
     """Arrivals and departures by the driver's own clock, which is what habits follow."""
     dated = [column for column in table.columns if dates.holds_dates(table, column)]
     clocks = [column for column in table.columns if dates.holds_times_of_day(table, column)]
-    moments = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
+    timestamps = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
 
     def moment_of(patterns: tuple[str, ...]) -> tuple[FloatArray, str] | None:
         day, clock = _first(dated, patterns), _first(clocks, patterns)
-        if day and np.nanmax(moments[day].wall_s % DAY_S) > 0:
-            return _local(table, day, moments[day], hints)
+        if day and np.nanmax(timestamps[day].wall_s % DAY_S) > 0:
+            return _local(table, day, timestamps[day], hints)
         if not clock:
             return None
         time = dates.read_times_of_day(table, clock)
-        midnight_s = moments[day or dated[0]].wall_s // DAY_S * DAY_S if dated else 0
-        return _local(table, clock, dates.Moments(midnight_s + time.wall_s, time.offset_s), hints)
+        midnight_s = timestamps[day or dated[0]].wall_s // DAY_S * DAY_S if dated else 0
+        return _local(
+            table, clock, dates.Timestamps(midnight_s + time.wall_s, time.offset_s), hints
+        )
 
     arrival, departure = moment_of(_ARRIVAL), moment_of(_DEPARTURE)
     if arrival and departure:
@@ -112,7 +114,7 @@ def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
     )
 
 
-def _local(table: Table, column: str, at: dates.Moments, hints: Hints) -> tuple[FloatArray, str]:
+def _local(table: Table, column: str, at: dates.Timestamps, hints: Hints) -> tuple[FloatArray, str]:
     """Stamps in UTC go to the zone of the chargers; any others are clock time already."""
     named = zone_in_heading(column)
     offsets = at.offset_s[~np.isnan(at.offset_s)]

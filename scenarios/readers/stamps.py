@@ -10,11 +10,11 @@ import pandas as pd
 from scenarios.arrays import FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
-from scenarios.profiles.series import DAY_S, HOUR_S
 from scenarios.readers import dates
-from scenarios.readers.dates import Moments
+from scenarios.readers.dates import Timestamps
 from scenarios.readers.hints import Hints, Marks
 from scenarios.readers.tabular import Table, squashed
+from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading
 
 _HOUR = r"(opr|delivery|trade)?(hour|hr|he|hb)(ending|end|beginning|starting|number|ofday)?"
@@ -30,7 +30,7 @@ class Stamps:
     """One moment for each row of a table."""
 
     column: str  # for messages
-    moments: Moments
+    timestamps: Timestamps
     zone: tzinfo | None = None  # if the file names one
     marks: Marks | None = None  # if the file says
     length_s: FloatArray | None = None  # if the file gives each row's end
@@ -55,18 +55,18 @@ def read_stamps(table: Table, hints: Hints) -> Stamps:
         return _from_parts(table, candidates)
     # A stamp with its zone is the surest; after that, one that says it is the start.
     dated.sort(key=lambda c: (not _is_absolute(table, c), _rank(c)))
-    moments = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
-    timed = [column for column in dated if np.nanmax(moments[column].wall_s % DAY_S) > 0]
+    timestamps = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
+    timed = [column for column in dated if np.nanmax(timestamps[column].wall_s % DAY_S) > 0]
     column = (timed or dated)[0]
     table.refuse(
-        np.isnan(moments[column].wall_s), column, "holds no date. Fill it in, or delete the row."
+        np.isnan(timestamps[column].wall_s), column, "holds no date. Fill it in, or delete the row."
     )
-    stamps = Stamps(column, moments[column], zone_in_heading(column), _marks(table, column))
+    stamps = Stamps(column, timestamps[column], zone_in_heading(column), _marks(table, column))
     if not timed:
         return _with_time_of_day(table, stamps, candidates)
     ends = [c for c in timed[1:] if _marks(table, c) == "end" and zone_in_heading(c) == stamps.zone]
     if ends and stamps.marks != "end":
-        length_s = moments[ends[0]].wall_s - stamps.moments.wall_s
+        length_s = timestamps[ends[0]].wall_s - stamps.timestamps.wall_s
         return replace(stamps, marks="start", length_s=length_s)
     return stamps
 
@@ -87,7 +87,7 @@ def midnights(year: FloatArray, month: FloatArray, day: FloatArray) -> FloatArra
 def as_typical(stamps: Stamps) -> Stamps:
     """A typical year runs through the calendar once, but takes its months from different years."""
     # A stamp of 24:00 belongs to the day that it ends.
-    wall_s = stamps.moments.wall_s
+    wall_s = stamps.timestamps.wall_s
     days = pd.to_datetime(wall_s - (stamps.marks == "end" or wall_s[0] % DAY_S > 0), unit="s")
     jumps = np.abs(np.diff(wall_s)) > 300 * DAY_S
     if not jumps.any():
@@ -96,7 +96,7 @@ def as_typical(stamps: Stamps) -> Stamps:
     moved = in_one_year(month, day) + wall_s - midnights(year, month, day)
     if (np.diff(moved) <= 0).any() or (np.diff(moved)[jumps] > 2 * DAY_S).any():
         return stamps
-    return replace(stamps, moments=replace(stamps.moments, wall_s=moved), typical=True)
+    return replace(stamps, timestamps=replace(stamps.timestamps, wall_s=moved), typical=True)
 
 
 def _may_tell_time(position: int, column: str) -> bool:
@@ -154,7 +154,7 @@ def _with_time_of_day(table: Table, days: Stamps, candidates: list[str]) -> Stam
         )
         minute = table.find("minute", "min")
         minutes = table.numbers(minute, blanks=False) if minute else np.zeros(len(table))
-        time = Moments(HOUR_S * hours + 60 * minutes, np.full(len(table), np.nan))
+        time = Timestamps(HOUR_S * hours + 60 * minutes, np.full(len(table), np.nan))
         from_one = hours.min() > 0 and hours.max() == 24
         marks = _said(hour) or ("end" if from_one else None)
         if from_one and minutes.min() == 0 < minutes.max() and minutes[hours == 24].max() > 0:
@@ -164,9 +164,9 @@ def _with_time_of_day(table: Table, days: Stamps, candidates: list[str]) -> Stam
             f"{table.source}: {days.column} holds dates but no time of day. Give a reading for "
             "each hour or less, with its time."
         )
-    moments = Moments(days.moments.wall_s + time.wall_s, time.offset_s)
+    timestamps = Timestamps(days.timestamps.wall_s + time.wall_s, time.offset_s)
     zone = zone_in_heading(column) or days.zone
-    return Stamps(column, moments, zone, marks, length_s, days.typical)
+    return Stamps(column, timestamps, zone, marks, length_s, days.typical)
 
 
 def _hour_column(table: Table) -> str | None:
@@ -189,7 +189,7 @@ def _from_parts(table: Table, candidates: list[str]) -> Stamps:
     else:
         wall_s = in_one_year(months, days)
     table.refuse(np.isnan(wall_s), day or month, "makes no real date. Correct it.")
-    stamps = Stamps(month, Moments(wall_s, none), typical=year is None)
+    stamps = Stamps(month, Timestamps(wall_s, none), typical=year is None)
     return _with_time_of_day(table, stamps, candidates)
 
 
@@ -216,8 +216,8 @@ def _from_position(table: Table) -> Stamps:
             wall_s = pd.Timestamp(year, 1, 1).timestamp() + np.linspace(
                 0, hours * HOUR_S, len(table), endpoint=False
             )
-            moments = Moments(wall_s.round(), np.full(len(table), np.nan))
-            return Stamps(table.columns[0], moments, marks="start", typical=True, counted=True)
+            timestamps = Timestamps(wall_s.round(), np.full(len(table), np.nan))
+            return Stamps(table.columns[0], timestamps, marks="start", typical=True, counted=True)
     raise ScenarioError(
         f"{table.source} has no column of dates among {listed(table.columns)}, and its "
         f"{len(table):,} rows are not a whole year. Add a column named time, as in "

@@ -11,13 +11,13 @@ import pandas as pd
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
-from scenarios.profiles.series import DAY_S, Series
 from scenarios.profiles.solar import Position, solar_output, with_all_components
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import Intervals, read_intervals
 from scenarios.readers.sheets import read_sheets
 from scenarios.readers.tabular import Table, squashed
 from scenarios.readers.weather_formats import Record, Station, epw_record, table_record
+from scenarios.series import DAY_S, Series
 from scenarios.zones import standard_offset
 
 TemperatureUnit: TypeAlias = Literal["C", "F"]

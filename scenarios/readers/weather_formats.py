@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from scenarios.errors import ScenarioError
-from scenarios.profiles.series import HOUR_S
 from scenarios.profiles.solar import Position
-from scenarios.readers.dates import Moments
+from scenarios.readers.dates import Timestamps
 from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
 from scenarios.readers.tabular import Table, squashed
+from scenarios.series import HOUR_S
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
 _EPW_FIELDS = {1: "month", 2: "day", 3: "hour", 6: "dry bulb", 13: "GHI", 14: "DNI", 15: "DHI"}
@@ -77,8 +77,8 @@ def epw_record(sheet: Sheet, hints: Hints) -> Record | None:
     rows_an_hour = rows[last][2] if len(rows[last]) > 2 else ""
     share = int(rows_an_hour) if re.fullmatch("[1-9][0-9]?", rows_an_hour) else 1
     wall_s = (hour_s + hour_s.groupby(hour_s).cumcount() % share * HOUR_S / share).to_numpy()
-    moments = Moments(np.add(wall_s, HOUR_S / share), np.full(len(table), np.nan))
-    stamps = Stamps("hour", moments, timezone(station.standard_time), "end", typical=True)
+    timestamps = Timestamps(np.add(wall_s, HOUR_S / share), np.full(len(table), np.nan))
+    stamps = Stamps("hour", timestamps, timezone(station.standard_time), "end", typical=True)
     return Record("EPW", table, stamps, readings, station)
 
 
@@ -114,7 +114,7 @@ def _nsrdb_record(table: Table, stamps: Stamps, about: dict[str, str]) -> Record
     held = {name: column for name in _NSRDB_COLUMNS if (column := table.find(name))}
     if "GHI" not in held or "Temperature" not in held:
         return Record("NSRDB", table, stamps, None, station)
-    times = pd.to_datetime(stamps.moments.wall_s, unit="s")
+    times = pd.to_datetime(stamps.timestamps.wall_s, unit="s")
     clean = {
         part: getattr(times, part.lower()) for part in ("Year", "Month", "Day", "Hour", "Minute")
     } | {name: table.numbers(column) for name, column in held.items()}

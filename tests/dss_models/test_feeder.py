@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dss_models.engine.feeder import Feeder, Operation
-from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from dss_models.parsing.reader import read_circuit
 from tests.by_hand import two_bus_flow, write_two_bus
 
@@ -39,7 +39,7 @@ def test_no_run_depends_on_the_one_before():
         feeder.step(0.05 * load, NONE, NONE)
         remembered = feeder.step(load, NONE, NONE)
         feeder.connect([], np.zeros(0, dtype=int))
-        feeder.rehearse(np.tile(0.05 * load, (2, 1)), np.zeros((2, 0)), np.zeros((2, 0)))
+        feeder.trial_power_flow(np.tile(0.05 * load, (2, 1)), np.zeros((2, 0)), np.zeros((2, 0)))
         again = feeder.step(load, NONE, NONE)
     assert list(remembered.taps) != list(first.taps)
     assert list(again.taps) == list(first.taps)
@@ -64,12 +64,12 @@ def test_sensitivities_predict_opendss(site, reactive):
         feeder.connect([f"device{s}" for s in sites], sites)
         setpoints = np.tile(np.array([[30.0], [-5.0]])[:, None], (1, 3, 92))
         setpoints[reactive, :, column] += (0, -0.5, 0.5)
-        middle, below, above = feeder.rehearse(np.full((3, 91), 0.4), *setpoints)
+        middle, below, above = feeder.trial_power_flow(np.full((3, 91), 0.4), *setpoints)
 
     def change(name):
         return getattr(above.readings, name) - getattr(below.readings, name)
 
-    slopes = Sensitivity(Structure(network, middle.admittance, sites), middle)
+    slopes = Sensitivity(JacobianPattern(network, middle.admittance, sites), middle)
     voltage = slopes.voltage(np.arange(len(network.voltmeters.name)))[:, reactive, column]
     assert voltage == pytest.approx(change("voltage_pu"), abs=5e-8)
     assert slopes.losses[reactive, column] == pytest.approx(change("losses_kw"), abs=1e-4)
@@ -91,4 +91,4 @@ def test_a_run_is_the_same_to_the_last_bit_whatever_ran_before_it():
 
         first, other, again = run(50.0, 0.3), run(-200.0, 1.0), run(50.0, 0.3)
     assert not np.array_equal(first.taps, other.taps)
-    assert np.array_equal(first.gauges, again.gauges)
+    assert np.array_equal(first.quantities, again.quantities)

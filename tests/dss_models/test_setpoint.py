@@ -3,7 +3,7 @@ import pytest
 
 import cosim
 from dss_models.engine.feeder import Feeder, Operation
-from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from dss_models.parsing.reader import read_circuit
 from tests.plain_opendss import assert_replays, compile_master
 from tests.regulated import REGULATOR, STATIC, write_regulated
@@ -123,12 +123,12 @@ def assert_slopes_predict(source, sites, column, reactive):
         setpoints = np.tile(np.array([[10.0], [-5.0]])[:, None], (1, 3, len(sites)))
         setpoints[reactive, :, column] += (0, -10, 10)
         loads = np.full((3, len(network.loads.name)), 0.6)
-        middle, below, above = feeder.rehearse(loads, *setpoints)
+        middle, below, above = feeder.trial_power_flow(loads, *setpoints)
 
     def change(name):
         return (getattr(above.readings, name) - getattr(below.readings, name)) / 20
 
-    slopes = Sensitivity(Structure(network, middle.admittance, sites), middle)
+    slopes = Sensitivity(JacobianPattern(network, middle.admittance, sites), middle)
     voltage = slopes.voltage(np.arange(len(network.voltmeters.name)))[:, reactive, column]
     assert voltage == pytest.approx(change("voltage_pu"), abs=1e-7)
     assert slopes.losses[reactive, column] == pytest.approx(change("losses_kw"), abs=1e-4)

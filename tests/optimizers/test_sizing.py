@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cosim.config.loading import load_study
-from cosim.prepare.context import open_testbed
+from cosim.prepare.context import open_study
 from cosim.studies.sizing.first_stage import candidates_in, first_stage, fleet_at
 from optimizers.dispatch.dispatch_program import FleetModel
 from optimizers.horizon import Horizon
@@ -21,15 +21,15 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
     """Water heaters are left out: each home draws at its own times, so half are not half of all."""
     fleet = {f"{each.kind}_percent": 100 * (each.kind == kind) for each in KINDS}
     settings = {"fleet": fleet, "plan.totals.pv": "fixed", "pv.curtailment_percent": 10}
-    with open_testbed(load_study(feeder="tiny", settings=settings)) as testbed:
-        choices = first_stage(testbed)
+    with open_study(load_study(feeder="tiny", settings=settings)) as context:
+        choices = first_stage(context)
         share = np.array([0.5, 0.25, 1 / 3])[: len(choices)]
         candidates, real = (
-            candidates_in(testbed, choices),
-            fleet_at(testbed, choices, share * choices.most_kw),
+            candidates_in(context, choices),
+            fleet_at(context, choices, share * choices.most_kw),
         )
-    baseline = real.baseline(testbed.site_load_kw)
-    horizon = Horizon.of(range(24), baseline.start, testbed.scenario, baseline).widened(1e-3)
+    baseline = real.baseline(context.site_load_kw)
+    horizon = Horizon.of(range(24), baseline.start, context.scenario, baseline).widened(1e-3)
     price = 0.3 * np.cos(np.arange(24) / 3)[:, None]
 
     (small,) = FleetModel(real, horizon, ["relaxed"]).models
@@ -45,7 +45,7 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
 
 
 def test_the_tail_of_a_distribution():
-    costs, chance = np.array([10.0, 40, 20, 30]), np.array([0.4, 0.1, 0.3, 0.2])
-    assert risk_of(costs, chance, 1.0) == pytest.approx(20)
-    assert risk_of(costs, chance, 0.2) == pytest.approx(35)
-    assert risk_of(costs, chance, 0.05) == pytest.approx(40)
+    costs, probability = np.array([10.0, 40, 20, 30]), np.array([0.4, 0.1, 0.3, 0.2])
+    assert risk_of(costs, probability, 1.0) == pytest.approx(20)
+    assert risk_of(costs, probability, 0.2) == pytest.approx(35)
+    assert risk_of(costs, probability, 0.05) == pytest.approx(40)

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from cosim.config.loading import load_study
-from cosim.prepare.context import open_testbed
+from cosim.prepare.context import open_study
 from scenarios.uncertainty.reduction import extremes, reduce
 
 
 @pytest.fixture(scope="module")
 def planted():
     """Twenty each of three kinds of day. Day 7 is also the sunniest, and day 33 the coldest."""
-    with open_testbed(load_study("tiny")) as testbed:
-        base, random = testbed.scenario, np.random.default_rng(0)
+    with open_study(load_study("tiny")) as context:
+        base, random = context.scenario, np.random.default_rng(0)
     days = [
         replace(
             base,

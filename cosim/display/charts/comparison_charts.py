@@ -17,13 +17,13 @@ _A, _B = "#555555", "#0072B2"
 
 def figures(summary: Summary, tables: Tables) -> Iterator[style.Chart]:
     both = (summary, tables)
-    yield "differences", "Each node and conductor at its worst step", partial(_by_gauge, *both)
+    yield "differences", "Each node and conductor at its worst step", partial(_by_meter, *both)
     if summary["steps"] > 1:
         yield "time_series", "Differences through the period", partial(_by_step, *both)
         yield "worst", "The worst node and conductor, on both sides", partial(_worst_series, *both)
 
 
-def _by_gauge(summary: Summary, tables: Tables) -> Figure:
+def _by_meter(summary: Summary, tables: Tables) -> Figure:
     figure = style.figure(4.2)
     for axes, quantity, unit in _panels(figure, summary):
         rows = tables[f"{quantity}_differences"].sort_values("a")

@@ -11,7 +11,7 @@ from cosim.display.case_readings import with_voltage_limits
 from cosim.display.stored_types import Summary, Tables
 from cosim.display.text import wording
 
-Rows = list[tuple[str, str]]
+LimitRows = list[tuple[str, str]]
 
 _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
 # ANSI C84.1 range A, for service voltage. Its floor is higher above 600 V.
@@ -20,7 +20,7 @@ _LOW_VOLTAGE_KV = 0.6
 _SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
 
 
-def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> Rows:
+def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> LimitRows:
     """Those on which the answer hangs most."""
     if summary["command"] == "compare":
         return [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
@@ -44,7 +44,7 @@ def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> R
     return [*rows, ("Not assessed", "protection, flicker and harmonics")]
 
 
-def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
+def further(summary: Summary, settings: Mapping[str, Any]) -> LimitRows:
     if summary["command"] == "compare":
         return []
     placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
@@ -52,14 +52,14 @@ def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
     return [*described_inputs(summary), placed, *_stated(summary)]
 
 
-def described_inputs(summary: Summary) -> Rows:
+def described_inputs(summary: Summary) -> LimitRows:
     return [
         (_INPUT_LABELS.get(key, key.capitalize()), facts["description"])
         for key, facts in summary["inputs"].items()
     ]
 
 
-def _stated(summary: Summary) -> Rows:
+def _stated(summary: Summary) -> LimitRows:
     sentences = summary.get("assumptions", [])
     return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
 
@@ -72,7 +72,7 @@ def _sources(inputs: Mapping[str, Any]) -> str:
     return "; ".join(given + ["the rest is bundled"] * (len(given) < len(names)))
 
 
-def _fleets(summary: Summary) -> Rows:
+def _fleets(summary: Summary) -> LimitRows:
     fleets = {
         name: "; ".join(
             f"{wording.KIND_LABELS[kind]} {kw:,.0f} kW" for kind, kw in case["fleet_kw"].items()

@@ -17,20 +17,24 @@ def pair_currents(a: Side, b: Side, alignment: Alignment) -> Paired:
         return _at_loaded_end(a, alignment.a, b, alignment.b)
     if b.tabulated:
         paired = _at_loaded_end(b, alignment.b, a, alignment.a)
-        return Paired(paired.gauges, paired.b, paired.a, paired.assumptions, paired.warnings)
+        return Paired(
+            paired.compared_meters, paired.b, paired.a, paired.assumptions, paired.warnings
+        )
     key = ["element", "phase", "terminal"]
     meters_a, meters_b = _ammeters(a), _ammeters(b)
-    gauges = pd.MultiIndex.from_frame(pd.concat([meters_a[key], meters_b[key]]).drop_duplicates())
+    compared_meters = pd.MultiIndex.from_frame(
+        pd.concat([meters_a[key], meters_b[key]]).drop_duplicates()
+    )
 
     def spread(side: Side, steps: Steps, meters: pd.DataFrame) -> Extremes:
         amps = _conductor_amps(side, steps, meters, far_ends=False)
-        place = gauges.get_indexer(pd.MultiIndex.from_frame(meters[key]))
-        return Extremes(*(_highest(v, place, len(gauges)) for v in (amps.low, amps.high)))
+        place = compared_meters.get_indexer(pd.MultiIndex.from_frame(meters[key]))
+        return Extremes(*(_highest(v, place, len(compared_meters)) for v in (amps.low, amps.high)))
 
     values = furthest_apart(spread(a, alignment.a, meters_a), spread(b, alignment.b, meters_b))
     word = "phase" if a.metering or b.metering else "conductor"
-    names = [f"{e}, {word} {phase}, terminal {terminal}" for e, phase, terminal in gauges]
-    return Paired(gauges.to_frame(index=False).assign(name=names), *values)
+    names = [f"{e}, {word} {phase}, terminal {terminal}" for e, phase, terminal in compared_meters]
+    return Paired(compared_meters.to_frame(index=False).assign(name=names), *values)
 
 
 def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps) -> Paired:
@@ -44,10 +48,10 @@ def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps
     meters = _ammeters(other)
     listed = [side.tabulated.amps.columns for side in (ours, other) if side.tabulated]
     rows = [*chain(*listed), *zip(meters["element"], meters["phase"], strict=True)]
-    gauges = pd.MultiIndex.from_frame(pd.DataFrame(rows, columns=key).drop_duplicates())
+    compared_meters = pd.MultiIndex.from_frame(pd.DataFrame(rows, columns=key).drop_duplicates())
 
     def table(frame: pd.DataFrame, steps: Steps) -> Values:
-        return Extremes.of([steps.of(frame)], count, gauges).low
+        return Extremes.of([steps.of(frame)], count, compared_meters).low
 
     amps, ratio = table(ours.tabulated.amps, our_steps), table(ours.tabulated.ratio, our_steps)
     scale, warnings = np.nan_to_num(ratio, nan=1), []
@@ -57,23 +61,23 @@ def _at_loaded_end(ours: Side, our_steps: Steps, other: Side, other_steps: Steps
         referred = table(other.tabulated.amps, other_steps) * np.where(same, 1, scale / their_ratio)
         theirs = Extremes(referred, referred)
     else:
-        place = gauges.get_indexer(pd.MultiIndex.from_frame(meters[key]))
+        place = compared_meters.get_indexer(pd.MultiIndex.from_frame(meters[key]))
         ends = _conductor_amps(other, other_steps, meters, far_ends=True)
         theirs = Extremes(
             *(_loaded_most(v, meters, place, ratio) * scale for v in (ends.low, ends.high))
         )
-        measured = ~np.isnan(_highest(ends.low, place, len(gauges)))
+        measured = ~np.isnan(_highest(ends.low, place, len(compared_meters)))
         if (lost := measured & np.isnan(theirs.low) & ~np.isnan(amps)).any():
-            element = gauges.get_level_values(0)[int(np.argwhere(lost)[0, 1])]
+            element = compared_meters.get_level_values(0)[int(np.argwhere(lost)[0, 1])]
             warnings.append(
                 f"{lost.sum():,} monitored currents, as of {element}, are not compared: the "
                 "results keep only the end that is loaded most, and that may be another. Monitor "
                 "every terminal, or compare with the master that cosim export writes."
             )
-    names = [f"{element}, phase {phase}" for element, phase in gauges]
+    names = [f"{element}, phase {phase}" for element, phase in compared_meters]
     return Paired(
-        gauges.to_frame(index=False).assign(
-            terminal=pd.array([None] * len(gauges), "Int64"), name=names
+        compared_meters.to_frame(index=False).assign(
+            terminal=pd.array([None] * len(compared_meters), "Int64"), name=names
         ),
         *furthest_apart(Extremes(amps, amps), theirs),
         assumptions=["Currents are those at the end of each branch that is loaded most."],

@@ -41,7 +41,7 @@ def differences(a: Side, b: Side, settings: Settings) -> Differences:
     ):
         gap = np.abs(paired.b - paired.a)
         known = ~np.isnan(gap)
-        table = _by_gauge(paired, gap, np.broadcast_to(allowed, gap.shape), alignment.when)
+        table = _by_meter(paired, gap, np.broadcast_to(allowed, gap.shape), alignment.when)
         tables[f"{quantity}_differences"] = table.reset_index(drop=True)
         steps[f"largest_{unit}"] = np.fmax.reduce(gap, axis=1, initial=np.nan).astype(float)
         steps[f"rms_{unit}"] = _rms(gap, axis=1)
@@ -50,7 +50,7 @@ def differences(a: Side, b: Side, settings: Settings) -> Differences:
             unmatched += [
                 (side, quantity, f"{name}, at {count:,} of the steps" if matched else name)
                 for name, count, matched in zip(
-                    paired.gauges["name"], alone, known.sum(axis=0), strict=True
+                    paired.compared_meters["name"], alone, known.sum(axis=0), strict=True
                 )
                 if count
             ]
@@ -69,25 +69,25 @@ def differences(a: Side, b: Side, settings: Settings) -> Differences:
     )
 
 
-def _by_gauge(paired: Paired, gap: Values, allowed: Values, when: pd.DataFrame) -> pd.DataFrame:
+def _by_meter(paired: Paired, gap: Values, allowed: Values, when: pd.DataFrame) -> pd.DataFrame:
     """Each matched gauge at the step that uses most of its tolerance; the worst comes first."""
     count = (~np.isnan(gap)).sum(axis=0)
-    gauge = np.flatnonzero(count)
+    meter = np.flatnonzero(count)
     share = gap / np.maximum(allowed, 1e-12)
-    step = np.nan_to_num(share, nan=-1).argmax(axis=0)[gauge]
-    a, b = (values[step, gauge].astype(float) for values in (paired.a, paired.b))
-    table = paired.gauges.iloc[gauge].set_axis(pd.Index(gauge))
+    step = np.nan_to_num(share, nan=-1).argmax(axis=0)[meter]
+    a, b = (values[step, meter].astype(float) for values in (paired.a, paired.b))
+    table = paired.compared_meters.iloc[meter].set_axis(pd.Index(meter))
     table = table.join(when.iloc[step].set_axis(table.index)).assign(
         a=a,
         b=b,
         difference=b - a,
-        tolerance=allowed[step, gauge].astype(float),
-        largest=np.fmax.reduce(gap, axis=0, initial=np.nan)[gauge].astype(float),
-        rms=_rms(gap, axis=0)[gauge],
-        compared=count[gauge],
-        beyond=(gap > allowed).sum(axis=0)[gauge],
+        tolerance=allowed[step, meter].astype(float),
+        largest=np.fmax.reduce(gap, axis=0, initial=np.nan)[meter].astype(float),
+        rms=_rms(gap, axis=0)[meter],
+        compared=count[meter],
+        beyond=(gap > allowed).sum(axis=0)[meter],
     )
-    return table.iloc[np.argsort(-share[step, gauge], kind="stable")]
+    return table.iloc[np.argsort(-share[step, meter], kind="stable")]
 
 
 def _rms(gap: Values, axis: int) -> Values:

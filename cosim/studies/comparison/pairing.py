@@ -23,11 +23,13 @@ class Extremes:
     high: Values
 
     @classmethod
-    def of(cls, frames: Iterable[pd.DataFrame], steps: int, gauges: pd.Index) -> "Extremes":
-        low, high = np.full((2, steps, len(gauges)), np.nan, dtype=np.float32)
+    def of(
+        cls, frames: Iterable[pd.DataFrame], steps: int, compared_meters: pd.Index
+    ) -> "Extremes":
+        low, high = np.full((2, steps, len(compared_meters)), np.nan, dtype=np.float32)
         for frame in frames:
-            if frame.shape[1] and len(gauges):
-                place = gauges.get_indexer(frame.columns)
+            if frame.shape[1] and len(compared_meters):
+                place = compared_meters.get_indexer(frame.columns)
                 values, place = frame.to_numpy(np.float32)[:, place >= 0], place[place >= 0]
                 low[:, place] = np.fmin(low[:, place], values)
                 high[:, place] = np.fmax(high[:, place], values)
@@ -36,7 +38,7 @@ class Extremes:
 
 @dataclass(frozen=True)
 class Paired:
-    gauges: pd.DataFrame  # what each column is, with its `name` in words
+    compared_meters: pd.DataFrame  # what each column is, with its `name` in words
     a: Values
     b: Values
     assumptions: list[str] = field(default_factory=list)

@@ -117,9 +117,9 @@ def _exported_from(master: Path) -> tuple[str | None, pd.Timestamp | None]:
 def _currents(loadings: pd.DataFrame, branches: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table does not name the end, but current over loading is that end's rating."""
     # Conductors in parallel on one phase count as the one that is loaded most.
-    gauge = ["stamp", "element", "phase"]
-    if loadings.duplicated(gauge).any():
-        loadings = loadings.sort_values("current_a").drop_duplicates(gauge, keep="last")
+    meter = ["stamp", "element", "phase"]
+    if loadings.duplicated(meter).any():
+        loadings = loadings.sort_values("current_a").drop_duplicates(meter, keep="last")
     first_a = loadings["element"].map(branches.set_index("element")["rating_a"]).astype(float)
     ratio = 100 * loadings["current_a"] / loadings["loading_percent"] / first_a
     ratio = ratio.where(np.isfinite(ratio) & loadings["element"].str.startswith("transformer."), 1)

@@ -8,7 +8,7 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.studies.comparison.comparison_settings import Settings
 from cosim.studies.comparison.side import HOUR_MS, UNTIMED, Clock, Side
-from cosim.time_options import TIME_OF_DAY, read_moment
+from cosim.time_options import TIME_OF_DAY, read_time_option
 from dss_models.network.model import IntArray
 
 
@@ -43,7 +43,7 @@ def align(a: Side, b: Side, settings: Settings) -> Alignment:
     lead, other = sorted((a, b), key=lambda side: order.index(side.clock.kind))
     clock, origin_ms = lead.clock, 0
     if clock.kind == "hours" and settings.start is not None:
-        origin_ms = _ms(start := read_moment(settings.start, "--start", None))
+        origin_ms = _ms(start := read_time_option(settings.start, "--start", None))
         clock = replace(clock, kind="calendar", stamps=clock.stamps + origin_ms, start=start)
     elif (clock.kind, other.clock.kind) == ("calendar", "hours"):
         origin = _hour_zero(other.clock, clock, settings.start)
@@ -113,7 +113,7 @@ def _hour_zero(hours: Clock, calendar: Clock, given: str | None) -> pd.Timestamp
     start = calendar.start
     assert start is not None
     if given is not None:
-        return read_moment(given, "--start", start)
+        return read_time_option(given, "--start", start)
     if hours.start is not None:
         return hours.start.tz_convert(start.tz)
     midnight, new_year = (
@@ -141,7 +141,7 @@ def _chosen(clock: Clock, settings: Settings, side: Side) -> int | None:
     else:
         asked = settings.time
         if clock.kind == "calendar":
-            moment = _ms(read_moment(asked, "--time", clock.start))
+            moment = _ms(read_time_option(asked, "--time", clock.start))
         elif hours := TIME_OF_DAY.fullmatch(asked.strip()):
             moment = 1000 * (3600 * int(hours[1]) + 60 * int(hours[2]) + int(hours[3] or 0))
         else:

@@ -5,41 +5,45 @@ from dataclasses import replace
 import pandas as pd
 
 from cosim.config.writing import study_text
-from cosim.prepare.context import Testbed, testbed_on
+from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
 from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.studies.ensemble import sample_summary
-from cosim.studies.ensemble.scenario_task import Record, Shared, Task, search_scenario
+from cosim.studies.ensemble.scenario_task import Record, SharedSetup, Task, search_scenario
 from cosim.studies.hosting.all_cases import capacity_results
 from cosim.studies.journal import Batch, Journal
 
 
 def over_scenarios(
-    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+    context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
-    sampler = Sampler(testbed.study, testbed.feeder, testbed.premises, testbed.scenario)
-    rows = _run_all(testbed, sampler, progress, journal, scheduler)
+    sampler = Sampler(context.study, context.feeder, context.premises, context.scenario)
+    rows = _run_all(context, sampler, progress, journal, scheduler)
     finished = rows[rows["cause"] == ""]
     worst = {}
     for case, own in finished.groupby("case", sort=False):
         row = own.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
-        worst[str(case)] = _in_full(testbed, sampler, progress, finished, row)
-    summary, tables, warnings = sample_summary.describe(testbed.study, rows)
+        worst[str(case)] = _in_full(context, sampler, progress, finished, row)
+    summary, tables, warnings = sample_summary.describe(context.study, rows)
     results = extended(side_by_side(worst), summary, {**tables, "scenarios": rows}, warnings)
-    return replace(results, study_toml=study_text(testbed.study))
+    return replace(results, study_toml=study_text(context.study))
 
 
 def _run_all(
-    testbed: Testbed, sampler: Sampler, progress: Progress, journal: Journal, scheduler: str | None
+    context: StudyContext,
+    sampler: Sampler,
+    progress: Progress,
+    journal: Journal,
+    scheduler: str | None,
 ) -> pd.DataFrame:
-    count, shared = testbed.study.uncertainty.scenarios, Shared(testbed.setup)
+    count, shared = context.study.uncertainty.scenarios, SharedSetup(context.setup)
     numbers = range(1, count + 1)
     tasks = ((number, Task(shared, sampler.scenario(number))) for number in numbers)
     batch = Batch(search_scenario, count, "scenario", _said)
-    done = journal.run(batch, tasks, testbed.workers, scheduler, progress)
-    failed = [{"case": case} for case in testbed.study.dispatch.cases]
+    done = journal.run(batch, tasks, context.workers, scheduler, progress)
+    failed = [{"case": case} for case in context.study.dispatch.cases]
     return sample_summary.typed(
         pd.DataFrame(
             {**row, "scenario": number, "cause": done.causes.get(number, ""), "digest": digest}
@@ -54,13 +58,13 @@ def _said(rows: Record) -> str:
 
 
 def _in_full(
-    testbed: Testbed, sampler: Sampler, progress: Progress, rows: pd.DataFrame, row: pd.Series
+    context: StudyContext, sampler: Sampler, progress: Progress, rows: pd.DataFrame, row: pd.Series
 ) -> Results:
     """The search of one case in one scenario, as its worker ran it, with all its tables."""
     number, case = int(row["scenario"]), row["case"]
     progress.say(f"The {case} case's worst scenario is {number}:")
-    inputs = replace(testbed.inputs, scenario=sampler.scenario(number))
-    alone = testbed_on(testbed.feeder, testbed.setup, inputs, workers=1)
+    inputs = replace(context.inputs, scenario=sampler.scenario(number))
+    alone = context_on(context.feeder, context.setup, inputs, workers=1)
     own = rows[rows["scenario"] == number]
     guess = max(own["capacity_percent"].iloc[: list(own["case"]).index(case)], default=0.0)
     results = capacity_results(alone.with_settings("dispatch", cases=(case,)), progress, guess)

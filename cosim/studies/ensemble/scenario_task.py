@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import as_input_errors
-from cosim.prepare.context import Setup, Testbed, testbed_on
+from cosim.prepare.context import Setup, StudyContext, context_on
 from cosim.prepare.scenario_inputs import Inputs
 from cosim.progress import Progress
 from cosim.results.summary import plain, versions
@@ -35,7 +35,7 @@ _kept = threading.local()  # a worker's open feeder, for its next scenario
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedSetup:
     setup: Setup
 
     @cached_property
@@ -54,7 +54,7 @@ class Shared:
 
 @dataclass(frozen=True)
 class Task:
-    shared: Shared
+    shared: SharedSetup
     scenario: Scenario
 
     @property
@@ -64,14 +64,14 @@ class Task:
         return digest_of(self.shared.digest, s.seed, s.day, *series, *astuple(s.ev_habits))
 
 
-def testbed_for(task: Task) -> Testbed:
+def context_for(task: Task) -> StudyContext:
     """On this thread's open feeder, if the task before had the same."""
     setup = task.shared.setup
     if getattr(_kept, "digest", None) != task.shared.digest:
         close_feeder()
         _kept.feeder = Feeder(setup.circuit, setup.operation)
         _kept.digest = task.shared.digest
-    return testbed_on(_kept.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
+    return context_on(_kept.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
 
 
 def close_feeder() -> None:
@@ -82,8 +82,8 @@ def close_feeder() -> None:
 
 def search_scenario(task: Task) -> Record:
     with as_input_errors():
-        testbed = testbed_for(task)
-        _, left_out, found = find_capacities(testbed, Progress())
+        context = context_for(task)
+        _, left_out, found = find_capacities(context, Progress())
     rows = []
     for case, capacity in found.items():
         level = next(row for row in capacity.levels if row["percent"] == capacity.percent)

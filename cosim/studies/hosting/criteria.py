@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from dss_models.network.model import IntArray
 
 # By kind of violation. A step that has no solution is in none of them, and fails them all.
@@ -35,33 +35,37 @@ def under(violations: pd.DataFrame, criterion: str) -> pd.DataFrame:
     return violations[(own.isna() | (own == criterion)).to_numpy(bool)]
 
 
-def stated_criteria(testbed: Testbed) -> list[str]:
-    limits = testbed.stated_limits
-    at_source = np.isfinite([side[0, limits.gauges.source] for side in (limits.low, limits.high)])
+def stated_criteria(context: StudyContext) -> list[str]:
+    limits = context.stated_limits
+    at_source = np.isfinite(
+        [side[0, limits.quantities.source] for side in (limits.low, limits.high)]
+    )
     return ["voltage", "thermal", *["substation"] * bool(at_source.any())]
 
 
-def existing_condition(testbed: Testbed, limit: Mapping[str, Any]) -> dict[str, Any]:
+def existing_condition(context: StudyContext, limit: Mapping[str, Any]) -> dict[str, Any]:
     """Whether the limiting element is at or beyond its limit with no new DER, and its value."""
-    gauges, stated = _gauges_of(testbed, limit), testbed.stated_limits
-    if not len(gauges):
+    quantities, stated = _quantities_of(context, limit), context.stated_limits
+    if not len(quantities):
         return {"existing": False}
     sign, bound = (-1, stated.low) if limit["kind"] in _BELOW else (1, stated.high)
-    extreme = max((sign * read.gauges[:, gauges]).max() for _, read in testbed.base.pieces())
-    room = (sign * bound[0, gauges[0]] - extreme) / stated.gauges.scale[gauges[0]]
+    extreme = max(
+        (sign * read.quantities[:, quantities]).max() for _, read in context.base.pieces()
+    )
+    room = (sign * bound[0, quantities[0]] - extreme) / stated.quantities.scale[quantities[0]]
     # An export is told as a positive figure, like its limit.
     value = -extreme if limit["kind"] == "undervoltage" else extreme
     return {"existing": bool(room < _AT_LIMIT), "base_value": value}
 
 
-def _gauges_of(testbed: Testbed, limit: Mapping[str, Any]) -> IntArray:
-    network, gauges = testbed.network, testbed.limits.gauges
+def _quantities_of(context: StudyContext, limit: Mapping[str, Any]) -> IntArray:
+    network, quantities = context.network, context.limits.quantities
     match CRITERION.get(limit["kind"]):
         case "voltage":
             return np.array([network.voltmeters.name.index(limit["element"])])
         case "thermal":
             own = network.ammeters.branch == network.branches.name.index(limit["element"])
-            return gauges.loading.start + np.flatnonzero(own)
+            return quantities.loading.start + np.flatnonzero(own)
         case "substation":
-            return np.array([gauges.source.start + (limit["unit"] == "kvar")])
+            return np.array([quantities.source.start + (limit["unit"] == "kvar")])
     return np.zeros(0, dtype=np.int64)

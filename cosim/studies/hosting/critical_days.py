@@ -9,7 +9,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.studies.hosting.criteria import CRITERION
 from dss_models.network.readings import Readings
 from scenarios.arrays import FloatArray
@@ -20,17 +20,17 @@ _DAYS_A_MEASURE = 3  # of stress, or of nearness to a kind of limit
 _FAILING_DAYS = 4  # for each criterion, of those that fail a confirmation
 
 
-def stress(testbed: Testbed, percent: float) -> FloatArray:
+def stress(context: StudyContext, percent: float) -> FloatArray:
     """Measures of how hard each step is on the feeder, as [measure, step].
 
     The net injection, in all and on each of the most loaded phases, stands for the loading near
     the source. Weighted by each site's impedance
     from the source, it stands for the voltage far from it. Each is taken in both directions.
     """
-    fleet, net_kw = testbed.fleet(**{testbed.study.hca.der: percent}), -testbed.site_load_kw
-    drive_kw = fleet.baseline(testbed.site_load_kw).drive_kw
+    fleet, net_kw = context.fleet(**{context.study.hca.der: percent}), -context.site_load_kw
+    drive_kw = fleet.baseline(context.site_load_kw).drive_kw
     np.add.at(net_kw.T, fleet.site, fleet.schedule(drive_kw, drive_kw).p_kw.T)
-    premises = testbed.premises
+    premises = context.premises
     phases = pd.Series(premises.nameplate_kw).groupby(list(premises.phase)).sum().nlargest(3).index
     weights = [
         np.ones(len(premises.name)),
@@ -44,34 +44,34 @@ def stress(testbed: Testbed, percent: float) -> FloatArray:
 class CriticalDays:
     """A day is 24 hours from the start's time of day, or the whole horizons that cover them."""
 
-    def __init__(self, testbed: Testbed) -> None:
-        self._testbed, timeline, dispatch = (
-            testbed,
-            testbed.scenario.timeline,
-            testbed.study.dispatch,
+    def __init__(self, context: StudyContext) -> None:
+        self._context, timeline, dispatch = (
+            context,
+            context.scenario.timeline,
+            context.study.dispatch,
         )
         stride = timeline.steps_in(dispatch.replan_hours or dispatch.horizon_hours)
         self._length = math.ceil(timeline.steps_in(24) / stride) * stride
         self._days: set[int] = set()
         self._ever: set[int] = set()
-        self._add_highest(stress(testbed, _SCREENED_PERCENT))
-        self._add_highest(self._nearness(testbed.base), count=1)
+        self._add_highest(stress(context, _SCREENED_PERCENT))
+        self._add_highest(self._nearness(context.base), count=1)
 
     @classmethod
-    def of(cls, testbed: Testbed) -> "CriticalDays | None":
+    def of(cls, context: StudyContext) -> "CriticalDays | None":
         """None where every level is to be run over the whole period."""
-        study = testbed.study
+        study = context.study
         # With real taps a day's result depends on the days before it.
-        dead_bands = study.feeder.regulators == "auto" and testbed.feeder.has_memory
+        dead_bands = study.feeder.regulators == "auto" and context.feeder.has_memory
         if study.time.hours <= _LONG_HOURS or study.hca.search == "stepwise" or dead_bands:
             return None
-        return cls(testbed)
+        return cls(context)
 
     def stretches(self) -> list[range]:
         """Their steps, with days that follow each other as one stretch."""
         found: list[range] = []
         for day in sorted(self._days):
-            steps = range(self._testbed.scenario.timeline.steps)[day * self._length :][
+            steps = range(self._context.scenario.timeline.steps)[day * self._length :][
                 : self._length
             ]
             joins = found and found[-1].stop == steps.start
@@ -83,7 +83,7 @@ class CriticalDays:
 
     def dates(self) -> list[str]:
         """Of every day that has been critical."""
-        times = self._testbed.scenario.timeline.times
+        times = self._context.scenario.timeline.times
         return [f"{times[day * self._length]:%Y-%m-%d}" for day in sorted(self._days | self._ever)]
 
     def choose_by(self, readings: Readings) -> None:
@@ -97,11 +97,13 @@ class CriticalDays:
 
     def _nearness(self, readings: Readings) -> FloatArray:
         """To the upper and the lower limits of each kind, as [kind and side, step]."""
-        limits, gauges = self._testbed.limits, self._testbed.limits.gauges
-        parts, nearness = (gauges.voltage, gauges.loading, gauges.source), []
+        limits, quantities = self._context.limits, self._context.limits.quantities
+        parts, nearness = (quantities.voltage, quantities.loading, quantities.source), []
         for rows, read in readings.pieces():
             own = limits.during(rows)
-            sides = np.array([read.gauges - own.high, own.low - read.gauges]) / gauges.scale
+            sides = (
+                np.array([read.quantities - own.high, own.low - read.quantities]) / quantities.scale
+            )
             nearness.append([sides[..., part].max(axis=2, initial=-np.inf) for part in parts])
         by_step = np.concatenate(nearness, axis=-1).reshape(2 * len(parts), -1)
         by_step = np.nan_to_num(by_step, nan=-np.inf, neginf=-np.inf)
@@ -109,7 +111,7 @@ class CriticalDays:
 
     def add_failures(self, violations: pd.DataFrame, with_day_before: bool) -> None:
         """`with_day_before` suits a coordinator, which carries stored energy from day to day."""
-        step = self._testbed.scenario.timeline.times.get_indexer(pd.Index(violations["time"]))
+        step = self._context.scenario.timeline.times.get_indexer(pd.Index(violations["time"]))
         days = pd.DataFrame(
             {"day": step // self._length, "criterion": violations["kind"].map(CRITERION).to_numpy()}
         )

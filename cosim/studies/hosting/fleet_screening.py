@@ -9,28 +9,28 @@ import numpy as np
 
 from cosim.loop.run import Run, run_case
 from cosim.loop.violations import broken_limits
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
-from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 
 # Past both of these the fleet as a whole is too much for the feeder, and that is the answer.
 _MOST_SHARE = 0.2  # of the other devices' kW
 _MOST_ANYWAY_KW = 30.0
 _DOMINANT = 0.3  # the share of all devices' effect on a broken limit that makes one its cause
 _MOST_ROUNDS = 10
-_MOST_GAUGES = 300  # a round
+_MOST_QUANTITIES = 300  # a round
 
 
 def screen_fleet(
-    testbed: Testbed, progress: Progress, stretches: Sequence[range] | None = None
-) -> tuple[Testbed, list[str]]:
-    """A testbed without the devices that break a limit at static level 0, and their names."""
-    if not testbed.study.hca.screen_fleet:
-        return testbed, []
-    der = testbed.study.hca.der
+    context: StudyContext, progress: Progress, stretches: Sequence[range] | None = None
+) -> tuple[StudyContext, list[str]]:
+    """A context without the devices that break a limit at static level 0, and their names."""
+    if not context.study.hca.screen_fleet:
+        return context, []
+    der = context.study.hca.der
 
     def run_without(names: list[str]) -> Run:
-        screened = _without(testbed, names)
+        screened = _without(context, names)
         fleet = screened.fleet(**{der: 0})
         return run_case(screened, fleet, "static", progress, "Screening", stretches)
 
@@ -38,52 +38,54 @@ def screen_fleet(
     run = whole = run_without([])
     most_kw = max(_MOST_SHARE * whole.fleet.rating_kw.sum(), _MOST_ANYWAY_KW)
     for _ in range(_MOST_ROUNDS):
-        if run.passed or not (culprits := _culprits(testbed, run)):
+        if run.passed or not (culprits := _culprits(context, run)):
             break
         left_out += culprits
         run = run_without(left_out)
         if whole.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
-            return testbed, []
-    if not run.passed and _only_adds_to_what_was_broken(testbed, run):
+            return context, []
+    if not run.passed and _only_adds_to_what_was_broken(context, run):
         # Such a feeder has room for nothing, and the question asked is about one kind alone.
         others = sorted(whole.fleet.groups, key=lambda group: not group.counted_in_homes)
         for count in range(1, len(others) + 1):
             if run_without(kinds := [f"{group.kind}*" for group in others[:count]]).passed:
-                return _without(testbed, kinds), kinds
-    return _without(testbed, left_out), left_out
+                return _without(context, kinds), kinds
+    return _without(context, left_out), left_out
 
 
-def _without(testbed: Testbed, names: list[str]) -> Testbed:
-    return testbed.with_settings("fleet", exclude=(*testbed.study.fleet.exclude, *names))
+def _without(context: StudyContext, names: list[str]) -> StudyContext:
+    return context.with_settings("fleet", exclude=(*context.study.fleet.exclude, *names))
 
 
-def _only_adds_to_what_was_broken(testbed: Testbed, run: Run) -> bool:
-    times = testbed.scenario.timeline.times
-    before = broken_limits(testbed.network, testbed.stated_limits, testbed.base, times)
+def _only_adds_to_what_was_broken(context: StudyContext, run: Run) -> bool:
+    times = context.scenario.timeline.times
+    before = broken_limits(context.network, context.stated_limits, context.base, times)
     return set(run.violations["kind"]) <= set(before["kind"])
 
 
-def _culprits(testbed: Testbed, run: Run) -> list[str]:
+def _culprits(context: StudyContext, run: Run) -> list[str]:
     """For each broken limit, the device that causes it at its worst step, if one does."""
-    limits, readings, fleet = testbed.limits.during(run.steps), run.readings, run.fleet
+    limits, readings, fleet = context.limits.during(run.steps), run.readings, run.fleet
     if not fleet.name or not readings.converged.all():
         return []
     severity = limits.severity(readings)
-    broken = np.argsort(-severity.max(axis=0), kind="stable")[:_MOST_GAUGES]
+    broken = np.argsort(-severity.max(axis=0), kind="stable")[:_MOST_QUANTITIES]
     broken = broken[severity.max(axis=0)[broken] > 0]
     worst_step = severity[:, broken].argmax(axis=0)
     sites, column = np.unique(fleet.site, False, True)
-    structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
+    structure = JacobianPattern(context.network, context.feeder.opened.admittance, sites)
     found: set[int] = set()
     for step in np.unique(worst_step):
-        gauges, p_kw = broken[worst_step == step], readings.device_kw[[step]]
-        point = testbed.rehearse(run.steps[[step]], p_kw, 0 * p_kw)[0]
+        quantities, p_kw = broken[worst_step == step], readings.device_kw[[step]]
+        point = context.trial_power_flow(run.steps[[step]], p_kw, 0 * p_kw)[0]
         if not point.readings.converged:
             continue
-        phasors = Sensitivity(structure, point).gauges(limits.gauges, gauges)
-        outward = np.where(readings.gauges[step, gauges] > limits.high[step, gauges], 1, -1)
+        phasors = Sensitivity(structure, point).quantities(limits.quantities, quantities)
+        outward = np.where(
+            readings.quantities[step, quantities] > limits.high[step, quantities], 1, -1
+        )
         along = np.where(
-            limits.gauges.is_loading(gauges), np.exp(-1j * np.angle(phasors.value)), outward
+            limits.quantities.is_loading(quantities), np.exp(-1j * np.angle(phasors.value)), outward
         )
         added = (along[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
         found.update(

@@ -15,7 +15,7 @@ from cosim.control.controllers import CONTROLLERS
 from cosim.display.text.limit_wording import violation
 from cosim.errors import InputError
 from cosim.loop.run import run_case
-from cosim.prepare.context import Testbed, site_load_kw, testbed_on
+from cosim.prepare.context import StudyContext, context_on, site_load_kw
 from cosim.prepare.scenario_inputs import read_inputs
 from cosim.progress import Progress
 from cosim.results.summary import plain, worst
@@ -23,7 +23,7 @@ from cosim.studies.hosting.capacity import Capacity
 from cosim.studies.hosting.critical_days import stress
 from dss_models.errors import FeederError
 from scenarios.errors import ScenarioError
-from scenarios.profiles.series import moment
+from scenarios.series import moment
 
 _DAY = timedelta(days=1)
 _DAYS_AT_A_TIME = 32
@@ -38,22 +38,22 @@ class Failure(NamedTuple):
 
 
 def more_critical_days(
-    testbed: Testbed, found: Mapping[str, Capacity], progress: Progress
+    context: StudyContext, found: Mapping[str, Capacity], progress: Progress
 ) -> list[str]:
     """A warning for each case whose capacity fails in OpenDSS on a day that was not studied.
 
-    It settles the feeder for those days, so the testbed must not run again.
+    It settles the feeder for those days, so the context must not run again.
     """
-    study = testbed.study
+    study = context.study
     found = {case: capacity for case, capacity in found.items() if capacity.percent}
-    if not found or testbed.scenario.seed is not None or study.time.period != "continuous":
+    if not found or context.scenario.seed is not None or study.time.period != "continuous":
         return []
     # Prices decide no limit, so a file of them need not cover the other days.
     files = replace(read_files(study), prices=None)
     percent = min(capacity.percent for capacity in found.values())
     failures: dict[str, list[Failure]] = {case: [] for case in found}
-    for start in _hardest(testbed, files, percent):
-        if day := _on_day(testbed, files, start):
+    for start in _hardest(context, files, percent):
+        if day := _on_day(context, files, start):
             for case, capacity in found.items():
                 own_rules = "static" if CONTROLLERS[case].optimises else case
                 failures[case] += _failure(day, own_rules, capacity.percent, progress)
@@ -61,7 +61,7 @@ def more_critical_days(
     for case, failed in failures.items():
         if CONTROLLERS[case].optimises:  # a day that the devices' own rules hold needs no dispatch
             starts = (each.start for each in sorted(failed, key=_severity)[-_DAYS_DISPATCHED:])
-            days = filter(None, (_on_day(testbed, files, start) for start in starts))
+            days = filter(None, (_on_day(context, files, start) for start in starts))
             failed = [f for day in days for f in _failure(day, case, found[case].percent, progress)]
         if failed:
             start, violations = max(failed, key=_severity)
@@ -74,16 +74,16 @@ def more_critical_days(
     return warnings
 
 
-def _on_day(testbed: Testbed, files: Files, start: datetime) -> Testbed | None:
+def _on_day(context: StudyContext, files: Files, start: datetime) -> StudyContext | None:
     """None if the feeder has no solution on that day even with no new DER."""
-    setup = replace(testbed.setup, study=testbed.study.during(start, hours=24.0))
+    setup = replace(context.setup, study=context.study.during(start, hours=24.0))
     with suppress(InputError, FeederError, ScenarioError):
-        inputs = read_inputs(setup.study, testbed.feeder, testbed.premises, files)
-        return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
+        inputs = read_inputs(setup.study, context.feeder, context.premises, files)
+        return context_on(context.feeder, setup, inputs, context.workers)
     return None
 
 
-def _failure(day: Testbed, case: str, percent: float, progress: Progress) -> list[Failure]:
+def _failure(day: StudyContext, case: str, percent: float, progress: Progress) -> list[Failure]:
     start, fleet = cast(datetime, day.study.time.start), day.fleet(**{day.study.hca.der: percent})
     run = run_case(day, fleet, case, progress, f"{case}: {start:%Y-%m-%d}")
     return [] if run.passed else [Failure(start, run.violations)]
@@ -93,11 +93,11 @@ def _severity(failure: Failure) -> float:
     return float(failure.violations["severity"].iloc[0])
 
 
-def _hardest(testbed: Testbed, files: Files, percent: float) -> list[datetime]:
+def _hardest(context: StudyContext, files: Files, percent: float) -> list[datetime]:
     """The starts of the other days that rank highest by each measure of stress."""
     starts, peaks = [], []
-    for days in _runs_of_days(_other_days(testbed, files)):
-        for read, by_step in _stress_on(testbed, files, days, percent):
+    for days in _runs_of_days(_other_days(context, files)):
+        for read, by_step in _stress_on(context, files, days, percent):
             starts += read
             peaks.append(by_step.reshape(len(by_step), len(read), 24).max(axis=2))
     if not starts:
@@ -106,11 +106,11 @@ def _hardest(testbed: Testbed, files: Files, percent: float) -> list[datetime]:
     return [starts[day] for day in np.unique(ranked)]
 
 
-def _other_days(testbed: Testbed, files: Files) -> list[datetime]:
+def _other_days(context: StudyContext, files: Files) -> list[datetime]:
     """Each day's start that the weather and load files span, and the period does not cover."""
-    study, first = testbed.study, cast(datetime, testbed.study.time.start)
+    study, first = context.study, cast(datetime, context.study.time.start)
     deciding = [file.series for file in (files.weather, files.load) if file]
-    shapes = (follower.shape for follower in testbed.feeder.existing.loads)
+    shapes = (follower.shape for follower in context.feeder.existing.loads)
     own_year = study.inputs.load == CIRCUIT and any(s and s.period_h > 24 for s in shapes)
     if not deciding and not own_year:
         return []
@@ -137,15 +137,15 @@ def _runs_of_days(days: list[datetime]) -> Iterator[list[datetime]]:
 
 
 def _stress_on(
-    testbed: Testbed, files: Files, days: list[datetime], percent: float
+    context: StudyContext, files: Files, days: list[datetime], percent: float
 ) -> Iterator[tuple[list[datetime], np.ndarray]]:
     """Hourly, for the days that can be read. A gap in a file costs only the days that it is in."""
-    study = testbed.study.during(days[0], hours=24.0 * len(days), step_minutes=60)
+    study = context.study.during(days[0], hours=24.0 * len(days), step_minutes=60)
     with suppress(ScenarioError):
-        inputs = read_inputs(study, testbed.feeder, testbed.premises, files)
-        load_kw = site_load_kw(testbed.network, inputs.scenario)
-        yield days, stress(replace(testbed, inputs=inputs, site_load_kw=load_kw), percent)
+        inputs = read_inputs(study, context.feeder, context.premises, files)
+        load_kw = site_load_kw(context.network, inputs.scenario)
+        yield days, stress(replace(context, inputs=inputs, site_load_kw=load_kw), percent)
         return
     if len(days) > 1:
         for half in (days[: len(days) // 2], days[len(days) // 2 :]):
-            yield from _stress_on(testbed, files, half, percent)
+            yield from _stress_on(context, files, half, percent)

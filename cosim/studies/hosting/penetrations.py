@@ -10,7 +10,7 @@ import pandas as pd
 
 from cosim.control.controllers import CONTROLLERS, Dynamic
 from cosim.loop.run import Run, run_loop
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.dispatch_record import obstacles
 from cosim.results.summary import worst
@@ -21,7 +21,7 @@ _STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.medi
 
 
 @dataclass(frozen=True)
-class Edge:
+class CapacityBound:
     """The highest level that passes, and what stops the next."""
 
     level: int
@@ -29,7 +29,7 @@ class Edge:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PenetrationOutcome:
     """What is kept of one level's run."""
 
     row: dict[str, Any]  # of the `levels` table
@@ -37,7 +37,7 @@ class Outcome:
     obstacles: list[dict[str, Any]]
 
 
-class Levels:
+class Penetrations:
     """Levels are whole steps of `hca.step_percent`, from 0 to `top`.
 
     With `days`, a run covers only those stretches of a long period, and a coordinator acts only
@@ -45,18 +45,22 @@ class Levels:
     """
 
     def __init__(
-        self, testbed: Testbed, case: str, progress: Progress, days: Sequence[range] | None = None
+        self,
+        context: StudyContext,
+        case: str,
+        progress: Progress,
+        days: Sequence[range] | None = None,
     ) -> None:
-        self.testbed, self.case, self.progress, self.days = testbed, case, progress, days
-        self.optimises, settings = CONTROLLERS[case].optimises, testbed.study.hca
+        self.context, self.case, self.progress, self.days = context, case, progress, days
+        self.optimises, settings = CONTROLLERS[case].optimises, context.study.hca
         self.kind = kind_named(settings.der)
         self.ceiling = min(settings.max_percent, 100 if self.kind.counted_in_homes else math.inf)
         self.top = math.ceil(self.ceiling / settings.step_percent - 1e-9)
-        self.outcomes: dict[int, Outcome] = {}
+        self.outcomes: dict[int, PenetrationOutcome] = {}
         self._kept: tuple[int, Run] | None = None  # the last that passed, as searches end there
 
     def percent(self, level: int) -> float:
-        return min(round(level * self.testbed.study.hca.step_percent, 9), self.ceiling)
+        return min(round(level * self.context.study.hca.step_percent, 9), self.ceiling)
 
     def label(self, level: int) -> str:
         return f"{self.case}: {self.kind.label} at {self.percent(level):g} %"
@@ -67,25 +71,27 @@ class Levels:
     def run(self, level: int) -> Run:
         if self._kept and self._kept[0] == level:
             return self._kept[1]
-        run = self.run_on(self.testbed, level, self.days)
+        run = self.run_on(self.context, level, self.days)
         self.record(level, run)
         if run.passed or not self._kept:
             self._kept = level, run
         return run
 
-    def run_on(self, testbed: Testbed, level: int, days: Sequence[range] | None) -> Run:
+    def run_on(self, context: StudyContext, level: int, days: Sequence[range] | None) -> Run:
         """A run that is not recorded, as on other controls or over the whole period."""
-        fleet = testbed.fleet(**{self.kind.kind: self.percent(level)})
-        controller = CONTROLLERS[self.case](testbed, fleet, fleet.baseline(testbed.site_load_kw))
+        fleet = context.fleet(**{self.kind.kind: self.percent(level)})
+        controller = CONTROLLERS[self.case](context, fleet, fleet.baseline(context.site_load_kw))
         if isinstance(controller, Dynamic):
             controller.only_if_needed = self.days is not None
         return run_loop(controller, self.progress, self.label(level), days)
 
     def record(self, level: int, run: Run) -> None:
-        row = _row(self.testbed, run, self.percent(level))
-        self.outcomes[level] = Outcome(row, worst_by_criterion(run.violations), obstacles(run))
+        row = _row(self.context, run, self.percent(level))
+        self.outcomes[level] = PenetrationOutcome(
+            row, worst_by_criterion(run.violations), obstacles(run)
+        )
 
-    def outcome(self, level: int) -> Outcome:
+    def outcome(self, level: int) -> PenetrationOutcome:
         if level not in self.outcomes:
             self.run(level)
         return self.outcomes[level]
@@ -97,32 +103,32 @@ class Levels:
             self.progress.say(f"{self.label(level)} {'passes' if found is None else 'fails'}")
         return found
 
-    def below(self, failed: int, violations: pd.DataFrame | None = None) -> Edge:
+    def below(self, failed: int, violations: pd.DataFrame | None = None) -> CapacityBound:
         """The edge under a level that fails, by its own violations or by these."""
         limit = worst(self.outcome(failed).worst if violations is None else violations) or {}
         limit["level_percent"] = self.percent(failed)
         if violations is None and (held_back := self.outcome(failed).obstacles):
             limit["obstacles"] = held_back
-        return Edge(max(failed - 1, 0), limit)
+        return CapacityBound(max(failed - 1, 0), limit)
 
-    def at_ceiling(self) -> Edge:
+    def at_ceiling(self) -> CapacityBound:
         limit = {"kind": "ceiling", "element": None, "time": None, "value": self.ceiling}
-        return Edge(self.top, limit | {"unit": "%"})
+        return CapacityBound(self.top, limit | {"unit": "%"})
 
     def loading_room_percent(self) -> float:
         """What the fullest branch had left, at the last level that passed."""
         assert self._kept
         loading = self.outcomes[self._kept[0]].row["loading_max_percent"]
-        return self.testbed.study.limits.loading_percent - np.nan_to_num(loading)
+        return self.context.study.limits.loading_percent - np.nan_to_num(loading)
 
 
 def severity_of(violations: pd.DataFrame) -> float | None:
     return None if violations.empty else float(violations["severity"].iloc[0])
 
 
-def _row(testbed: Testbed, run: Run, percent: float) -> dict[str, Any]:
+def _row(context: StudyContext, run: Run, percent: float) -> dict[str, Any]:
     readings, limit = run.readings, worst(run.violations) or {}
-    der, (voltage_pu, loading_percent) = testbed.study.hca.der, testbed.limits.counted(readings)
+    der, (voltage_pu, loading_percent) = context.study.hca.der, context.limits.counted(readings)
     row = {
         "percent": percent,
         "kw": float(sum(group.rating_kw.sum() for group in run.fleet.groups if group.kind == der)),

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.control.controllers import Replay
+from cosim.control.controllers import ReplayController
 from cosim.loop.run import Run, run_loop
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, node_hours_outside, tap_figures
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.results.summary import worst
 from cosim.studies.hosting import search
-from cosim.studies.hosting.penetrations import Edge, Levels, severity_of
+from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
 
 _LEVELS_BELOW = 10
 
@@ -28,13 +28,13 @@ class TapTrial:
 
 
 class RealTaps:
-    """`built` is the testbed with the controls as built."""
+    """`built` is the context with the controls as built."""
 
-    def __init__(self, levels: Levels, built: Testbed) -> None:
+    def __init__(self, levels: Penetrations, built: StudyContext) -> None:
         self._levels, self._built = levels, built
         self.trials: dict[int, TapTrial] = {}
 
-    def lowered(self, edge: Edge) -> Edge:
+    def lowered(self, edge: CapacityBound) -> CapacityBound:
         """The edge below the first level that passes the allowance, or else the same edge."""
         if not self._levels.optimises:
             stride = max(math.ceil(edge.level / _LEVELS_BELOW), 1)
@@ -50,7 +50,7 @@ class RealTaps:
             first -= 1
         return self.below(first)
 
-    def below(self, failed: int) -> Edge:
+    def below(self, failed: int) -> CapacityBound:
         edge = self._levels.below(failed, self.trials[failed].beyond_allowance)
         return replace(edge, limit=edge.limit | {"real_taps": True})
 
@@ -104,7 +104,7 @@ class RealTaps:
             # is the harder test, since the coordinator cannot answer what the taps do.
             known = at_setpoints or levels.run(level)
             baseline = known.fleet.baseline(built.site_load_kw)
-            replay = Replay(built, known.fleet, baseline, known.applied, known.steps)
+            replay = ReplayController(built, known.fleet, baseline, known.applied, known.steps)
             run = run_loop(replay, levels.progress, levels.label(level), days)
         else:
             run = levels.run_on(built, level, days)

@@ -11,13 +11,13 @@ from cosim.control.controllers import CONTROLLERS
 from cosim.errors import InputError
 from cosim.loop.run import Run, run_case
 from cosim.prepare.audit import baseline_alone, light_load
-from cosim.prepare.context import Testbed, testbed_on
+from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.scenario_inputs import month_hour_study, read_inputs
 from cosim.prepare.study_limits import matching
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
-from cosim.studies.ensemble.scenario_task import Shared, Task
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task
 from cosim.studies.journal import Batch, Journal
 from cosim.studies.mapping.bus_tasks import BusTask, map_buses, whole_bus_sites
 from cosim.studies.mapping.firm import ceiling_kw
@@ -30,21 +30,21 @@ _BUSES_A_TASK, _DYNAMIC_BUSES_A_TASK = 32, 2
 
 
 def map_results(
-    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+    context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
-    if testbed.study.map.period == "month-hour" != testbed.study.time.period:
-        testbed = _over_month_hours(testbed)
-    study, fleet = testbed.study, testbed.fleet()
-    live = tuple(testbed.network.buses.name[bus] for bus in testbed.network.whole_buses[0].bus)
+    if context.study.map.period == "month-hour" != context.study.time.period:
+        context = _over_month_hours(context)
+    study, fleet = context.study, context.fleet()
+    live = tuple(context.network.buses.name[bus] for bus in context.network.whole_buses[0].bus)
     if unknown := [bus for bus in study.map.projects if bus not in live]:
         raise InputError(
             f"map.projects names {unknown[0]}, and the feeder has no such live bus. Its names are "
             f"like {live[-1]}."
         )
-    setup = replace(testbed.setup, operation=replace(testbed.setup.operation, whole_buses=True))
-    tasks = dict(_tasks(testbed, Task(Shared(setup), testbed.scenario), live))
+    setup = replace(context.setup, operation=replace(context.setup.operation, whole_buses=True))
+    tasks = dict(_tasks(context, Task(SharedSetup(setup), context.scenario), live))
     runs = {
-        case: run_case(testbed, fleet, case, progress, f"{case} case")
+        case: run_case(context, fleet, case, progress, f"{case} case")
         for case in study.dispatch.cases
     }
     if broken := [case for case, run in runs.items() if not run.readings.converged.all()]:
@@ -53,7 +53,7 @@ def map_results(
         )
 
     batch = Batch(map_buses, len(tasks), "task", _said)
-    done = journal.run(batch, tasks.items(), testbed.workers, scheduler, progress)
+    done = journal.run(batch, tasks.items(), context.workers, scheduler, progress)
     records, causes = done.records, done.causes
     rows = [
         row | {"cause": causes.get(key, "")}
@@ -61,7 +61,7 @@ def map_results(
         for row in records.get(key, [{"case": task.case, "bus": bus} for bus in task.names])
     ]
     with Feeder(setup.circuit, setup.operation) as feeder:
-        whole = testbed_on(feeder, setup, testbed.inputs, workers=1)
+        whole = context_on(feeder, setup, context.inputs, workers=1)
         checks: dict[str, Any] = {case: {} for case in runs}
         if feeder.at_setpoints:
             built = whole.with_real_taps()
@@ -73,19 +73,19 @@ def map_results(
     period = "month-hour" if study.time.period == "month-hour" else "study"
     summary = {
         "status": "partial" if causes else "complete",
-        "map": {"period": period, "ceiling_kw": ceiling_kw(testbed), **offered},
+        "map": {"period": period, "ceiling_kw": ceiling_kw(context), **offered},
         "cases": {case: _case(tables["map"], case, study.map.uses) | checks[case] for case in runs},
     }
-    warnings = [*_warnings(testbed, tables["map"], runs), *warnings, *baseline_alone(testbed)]
-    return gather("map", testbed, runs, summary, tables | more, warnings)
+    warnings = [*_warnings(context, tables["map"], runs), *warnings, *baseline_alone(context)]
+    return gather("map", context, runs, summary, tables | more, warnings)
 
 
-def _warnings(testbed: Testbed, table: pd.DataFrame, runs: Mapping[str, Run]) -> Iterator[str]:
+def _warnings(context: StudyContext, table: pd.DataFrame, runs: Mapping[str, Run]) -> Iterator[str]:
     if len(causes := table["cause"][table["cause"] != ""]):
         first = causes.iloc[0]
         yield f"{len(causes)} buses failed. The first: {first} The same command tries them again."
-    limits = table[[f"{use}_limit" for use in testbed.study.map.uses]]
-    dead_bands = testbed.feeder.has_memory and not testbed.feeder.at_setpoints
+    limits = table[[f"{use}_limit" for use in context.study.map.uses]]
+    dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
     if dead_bands and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
         yield (
             "Where a voltage is the limit, it may hang on the dead band of a regulator or a "
@@ -95,29 +95,29 @@ def _warnings(testbed: Testbed, table: pd.DataFrame, runs: Mapping[str, Run]) ->
     if not all(run.passed for run in runs.values()):
         yield "The fleet breaks a limit before any project is added. " + (
             "As limits.strict is true, no bus has any room."
-            if testbed.study.limits.strict
+            if context.study.limits.strict
             else "There a project may make it no worse than the tolerances in [limits] allow."
         )
-    if "load" in testbed.study.map.uses:
-        yield from light_load(testbed, for_demand=True)
+    if "load" in context.study.map.uses:
+        yield from light_load(context, for_demand=True)
 
 
 def _said(rows: list[dict[str, Any]]) -> str:
     return f"{rows[0]['case']}: {len(rows)} buses from {rows[0]['bus']}"
 
 
-def _over_month_hours(testbed: Testbed) -> Testbed:
-    spread = testbed.study.map.load_spread_percent
-    year = testbed.with_settings("time", period="month-hour", load_spread_percent=spread)
+def _over_month_hours(context: StudyContext) -> StudyContext:
+    spread = context.study.map.load_spread_percent
+    year = context.with_settings("time", period="month-hour", load_spread_percent=spread)
     setup = replace(year.setup, study=month_hour_study(year.study))
     inputs = read_inputs(setup.study, year.feeder, year.premises)
-    return testbed_on(testbed.feeder, setup, inputs, testbed.workers)
+    return context_on(context.feeder, setup, inputs, context.workers)
 
 
-def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, BusTask]]:
-    settings = testbed.study.map
+def _tasks(context: StudyContext, task: Task, live: Names) -> Iterator[tuple[Any, BusTask]]:
+    settings = context.study.map
     mapped = matching(live, settings.buses, "map.buses", "live bus")
-    for case in testbed.study.dispatch.cases:
+    for case in context.study.dispatch.cases:
         chosen, count = mapped, _BUSES_A_TASK
         if CONTROLLERS[case].optimises:
             chosen = mapped & matching(
@@ -132,10 +132,10 @@ def _tasks(testbed: Testbed, task: Task, live: Names) -> Iterator[tuple[Any, Bus
             yield (case, first), BusTask(task, case, tuple(names[first : first + count]))
 
 
-def _table(testbed: Testbed, rows: list[dict[str, Any]]) -> pd.DataFrame:
+def _table(context: StudyContext, rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Times arrive as the numbers of their steps."""
-    table, times = pd.DataFrame(rows), testbed.scenario.timeline.times
-    site, sites = whole_bus_sites(testbed, tuple(table["bus"])), testbed.network.sites
+    table, times = pd.DataFrame(rows), context.scenario.timeline.times
+    site, sites = whole_bus_sites(context, tuple(table["bus"])), context.network.sites
     columns: dict[str, Any] = {
         "case": table["case"],
         "bus": table["bus"],
@@ -144,7 +144,7 @@ def _table(testbed: Testbed, rows: list[dict[str, Any]]) -> pd.DataFrame:
         "kv": sites.kv[site],
     }
     least = [
-        f"{use}_{c}" for use in testbed.study.map.uses for c in ("kw", "limit", "element", "time")
+        f"{use}_{c}" for use in context.study.map.uses for c in ("kw", "limit", "element", "time")
     ]
     for name, cells in table.reindex(
         columns=list(dict.fromkeys([*least, *table.columns[2:]]))

@@ -7,11 +7,11 @@ import numpy as np
 
 from cosim.control.controllers import CONTROLLERS
 from cosim.errors import as_input_errors
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.results.summary import plain
-from cosim.studies.ensemble.scenario_task import Record, Task, digest_of, testbed_for
+from cosim.studies.ensemble.scenario_task import Record, Task, context_for, digest_of
 from cosim.studies.mapping.coordinated import BEYOND_DISPATCH, coordinated
-from cosim.studies.mapping.firm import Firm, Limit
+from cosim.studies.mapping.firm import BusCapacity, Firm
 from cosim.studies.mapping.probes import Probes
 from scenarios.arrays import IntArray, Names
 
@@ -29,24 +29,24 @@ class BusTask:
         return digest_of(self.task.digest, settings, self.case, self.names)
 
 
-def whole_bus_sites(testbed: Testbed, names: Names) -> IntArray:
-    network = testbed.network
-    buses, first = network.whole_buses[0].bus, len(testbed.premises.name)
+def whole_bus_sites(context: StudyContext, names: Names) -> IntArray:
+    network = context.network
+    buses, first = network.whole_buses[0].bus, len(context.premises.name)
     site = {network.buses.name[bus]: first + number for number, bus in enumerate(buses)}
     return np.array([site[name] for name in names])
 
 
 def map_buses(buses: BusTask) -> Record:
     with as_input_errors():
-        testbed = testbed_for(buses.task)
-        sites, dispatched = whole_bus_sites(testbed, buses.names), CONTROLLERS[buses.case].optimises
-        probes = Probes(testbed, "static" if dispatched else buses.case, sites)
+        context = context_for(buses.task)
+        sites, dispatched = whole_bus_sites(context, buses.names), CONTROLLERS[buses.case].optimises
+        probes = Probes(context, "static" if dispatched else buses.case, sites)
         found = {
             (probe, use): Firm(probes, probe, use).limits(every_criterion=dispatched)
-            for use in testbed.study.map.uses  # its buses share their worst steps, and so the taps
+            for use in context.study.map.uses  # its buses share their worst steps, and so the taps
             for probe in range(len(sites))
         }
-        eased = replace(testbed, limits=probes.criteria.for_dispatch())
+        eased = replace(context, limits=probes.criteria.for_dispatch())
         rows: Record = [{"case": buses.case, "bus": name} for name in buses.names]
         for (probe, use), (overall, each) in found.items():
             if dispatched:
@@ -56,7 +56,7 @@ def map_buses(buses: BusTask) -> Record:
     return list(plain(rows))
 
 
-def cells(use: str, overall: Limit, each: dict[str, Limit]) -> dict[str, Any]:
+def cells(use: str, overall: BusCapacity, each: dict[str, BusCapacity]) -> dict[str, Any]:
     found = {
         "kw": overall.kw,
         "limit": overall.kind,

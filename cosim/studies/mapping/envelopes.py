@@ -38,8 +38,8 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
         kw[:, step] = np.outer([size for size, _ in found], weight)
         causes.append([cause for _, cause in found])
         _fit_mixed_corners(probes, step, kw[:, step])
-    random = stream(probes.testbed.study.seed, "envelopes")
-    for _ in range(_MOST_MENDINGS if probes.testbed.feeder.has_memory else 0):
+    random = stream(probes.context.study.seed, "envelopes")
+    for _ in range(_MOST_MENDINGS if probes.context.feeder.has_memory else 0):
         # Taps remember what projects did before, which no single step can know.
         broken = np.flatnonzero(_broken(probes, kw, random, corners=True).any(axis=0))
         if not len(broken):
@@ -61,7 +61,7 @@ def _one_way(probes: Probes, step: int, weight: FloatArray) -> tuple[float, tupl
         min(probes.screen.sizes_kw(name, probe, profile)[step] for name in names)
         for probe in range(len(weight))
     ]
-    total_kw = ceiling_kw(probes.testbed)
+    total_kw = ceiling_kw(probes.context)
     cause: tuple[str, str | None] = ("ceiling", None)
     for used in np.array(list(product((1, 0), repeat=len(weight))))[:-1]:
         guess_kw = 1 / np.sum(used * np.abs(weight) / np.maximum(alone_kw, 1e-9) + 1e-30)

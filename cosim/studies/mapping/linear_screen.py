@@ -5,7 +5,7 @@ No such figure is reported. They say which steps to run in OpenDSS, and at what 
 
 import numpy as np
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.studies.mapping.project_criteria import (
     REVERSE_HEAD,
     THERMAL,
@@ -16,17 +16,17 @@ from cosim.studies.mapping.project_criteria import (
 from dss_models.limits.bounds import NOISE
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint
-from dss_models.network.sensitivity import Sensitivity, Structure
+from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from scenarios.arrays import FloatArray, IntArray
 
 _TINY = 1e-30
 
 
 class Screen:
-    def __init__(self, testbed: Testbed, criteria: Criteria, sites: IntArray) -> None:
-        self._network, self._criteria = testbed.network, criteria
-        self._structure = Structure(testbed.network, testbed.feeder.opened.admittance, sites)
-        shape = (2, testbed.scenario.timeline.steps, len(sites))  # injecting, then drawing
+    def __init__(self, context: StudyContext, criteria: Criteria, sites: IntArray) -> None:
+        self._network, self._criteria = context.network, criteria
+        self._structure = JacobianPattern(context.network, context.feeder.opened.admittance, sites)
+        shape = (2, context.scenario.timeline.steps, len(sites))  # injecting, then drawing
         self._kw = {name: np.zeros(shape) for name in criteria.names}
 
     def sizes_kw(self, name: str, probe: int, profile: FloatArray) -> FloatArray:
@@ -38,18 +38,18 @@ class Screen:
         if not point.readings.converged:
             return
         criteria, sensitivity = self._criteria, Sensitivity(self._structure, point)
-        gauges, values = criteria.limits.gauges, point.readings.gauges
-        up = criteria.limits.high[step] - values + NOISE * gauges.scale
-        down = values - criteria.limits.low[step] + NOISE * gauges.scale
+        quantities, values = criteria.limits.quantities, point.readings.quantities
+        up = criteria.limits.high[step] - values + NOISE * quantities.scale
+        down = values - criteria.limits.low[step] + NOISE * quantities.scale
         response = sensitivity.response()
-        slope, head = sensitivity.voltage_change(response), gauges.source.start
+        slope, head = sensitivity.voltage_change(response), quantities.source.start
         steady = sensitivity.voltage_change(sensitivity.regulated(response))
         imported = np.full((len(response), 1), -1.0)
         found = {
-            VOLTAGE: _reach(steady, up[gauges.voltage], down[gauges.voltage]),
+            VOLTAGE: _reach(steady, up[quantities.voltage], down[quantities.voltage]),
             VOLTAGE_CHANGE: _reach(slope, criteria.most_change_pu, criteria.most_change_pu),
             THERMAL: np.minimum(
-                self._ampacity(point, response, criteria.limits.high[step, gauges.loading]),
+                self._ampacity(point, response, criteria.limits.high[step, quantities.loading]),
                 _reach(imported, up[[head]], down[[head]]),
             ),
         }

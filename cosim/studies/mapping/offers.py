@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.frames import series
 from cosim.studies.mapping.bus_tasks import whole_bus_sites
@@ -17,15 +17,15 @@ _CURVE_POINTS = 41
 
 
 def offers(
-    testbed: Testbed, progress: Progress
+    context: StudyContext, progress: Progress
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
     """Summary, tables and warnings. The fleet keeps to its own rules."""
-    settings, timeline = testbed.study.map, testbed.scenario.timeline
+    settings, timeline = context.study.map, context.scenario.timeline
     if not settings.projects:
         return {}, {}, []
     buses, asked_kw = tuple(settings.projects), np.array(list(settings.projects.values()))
     with progress.bar("Envelopes"):
-        probes = Probes(testbed, "static", whole_bus_sites(testbed, buses))
+        probes = Probes(context, "static", whole_bus_sites(context, buses))
         found = envelopes(
             probes, asked_kw if settings.sharing == "proportional" else np.ones(len(buses))
         )
@@ -42,7 +42,7 @@ def offers(
         **causes,
     )
 
-    profile, projects, curves = profile_of(testbed, settings.project_use), [], []
+    profile, projects, curves = profile_of(context, settings.project_use), [], []
     allowed = found.import_kw if settings.project_use == "load" else found.export_kw
     for bus, kw, allowed_kw in zip(buses, asked_kw, allowed.T, strict=True):
         firm_kw = np.min(allowed_kw[profile != 0] / np.abs(profile[profile != 0]), initial=np.inf)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.control.inverters import Inverters
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.study_limits import tolerances
 from cosim.studies.mapping.linear_screen import Screen
 from cosim.studies.mapping.project_criteria import VOLTAGE_CHANGE, Criteria
@@ -32,26 +32,26 @@ class Probes:
 
     latest: Readings  # of the last power flow in which the controls could act
 
-    def __init__(self, testbed: Testbed, case: str, sites: IntArray) -> None:
-        self.testbed, self.sites, feeder = testbed, sites, testbed.feeder
-        fleet, self.steps = testbed.fleet(), testbed.scenario.timeline.steps
-        rules = fleet.baseline(testbed.site_load_kw).drive_kw
+    def __init__(self, context: StudyContext, case: str, sites: IntArray) -> None:
+        self.context, self.sites, feeder = context, sites, context.feeder
+        fleet, self.steps = context.fleet(), context.scenario.timeline.steps
+        rules = fleet.baseline(context.site_load_kw).drive_kw
         self._fleet_kw, self._rating_kw = fleet.schedule(rules, rules).p_kw, fleet.rating_kw
         connected = np.concatenate([fleet.site, sites])
         feeder.connect([*fleet.name, *(f"probe{n}" for n in range(len(sites)))], connected)
         self._inverters = None
         if case == "local":
             smart = np.array([*(kind == "pv" for kind in fleet.kind), *[True] * len(sites)])
-            self._inverters = Inverters(testbed, connected, smart)
+            self._inverters = Inverters(context, connected, smart)
 
-        self.criteria, self._none = Criteria(testbed), np.zeros(len(sites))
-        self.screen = Screen(testbed, self.criteria, sites)
+        self.criteria, self._none = Criteria(context), np.zeros(len(sites))
+        self.screen = Screen(context, self.criteria, sites)
         self.controls, self._setpoints = [feeder.controls], []  # before each step; of each step
         for step in range(self.steps):
             self._setpoints.append(self._settled(step, self._none, self._none))
-            readings = testbed.step(step, *self._setpoints[-1])
+            readings = context.step(step, *self._setpoints[-1])
             point = feeder.point(readings)
-            self.criteria.accept(step, point, tolerances(testbed.study.limits, testbed.network))
+            self.criteria.accept(step, point, tolerances(context.study.limits, context.network))
             self.screen.add(step, point)
             self.controls.append(feeder.controls)
 
@@ -64,17 +64,17 @@ class Probes:
         start: ControlState | None = None,
     ) -> PowerFlow:
         """With each probe injecting `kw`, from the taps that the fleet alone left, or `start`."""
-        testbed, feeder, parts = self.testbed, self.testbed.feeder, {}
+        context, feeder, parts = self.context, self.context.feeder, {}
         if VOLTAGE_CHANGE in names:  # too sudden for any control, the inverters' included
             feeder.restore(self.controls[step + 1])
             p_kw, q_kvar = self._setpoints[step]
             p_kw = np.concatenate([p_kw[: len(self._rating_kw)], kw])
-            readings = feeder.step(testbed.profile_pu[step], p_kw, q_kvar, acting="none")
+            readings = feeder.step(context.profile_pu[step], p_kw, q_kvar, acting="none")
             parts[VOLTAGE_CHANGE] = self._excess(step, readings, VOLTAGE_CHANGE)
         if steady := [name for name in names if name != VOLTAGE_CHANGE]:
             if not feeder.at_setpoints:  # where the taps start from is then of no account
                 feeder.restore(start or self.controls[step])
-            self.latest = readings = testbed.step(step, *self._settled(step, kw, rating_kw))
+            self.latest = readings = context.step(step, *self._settled(step, kw, rating_kw))
             parts |= {name: self._excess(step, readings, name) for name in steady}
         return PowerFlow(np.concatenate([parts[name] for name in names]), feeder.controls)
 
@@ -90,7 +90,7 @@ class Probes:
         return flows
 
     def _excess(self, step: int, readings: Readings, name: str) -> FloatArray:
-        point = self.testbed.feeder.point(readings) if self.criteria.needs_point(name) else None
+        point = self.context.feeder.point(readings) if self.criteria.needs_point(name) else None
         return self.criteria.excess(name, step, readings, point)
 
     def _settled(

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.loop.violations import failure, gauge_label
-from cosim.prepare.context import Testbed
+from cosim.loop.violations import failure, quantity_label
+from cosim.prepare.context import StudyContext
 from dss_models.limits.bounds import NOISE, Limits
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint, Readings
@@ -21,25 +21,25 @@ DIVERGED = 1e9  # the excess of a power flow that does not converge
 class Criteria:
     """Excesses are in the gauges' scale. Of a two-sided limit, the upper sides come first."""
 
-    def __init__(self, testbed: Testbed) -> None:
-        self._testbed, settings, network = testbed, testbed.study.map, testbed.network
-        given = testbed.limits
-        self.limits = Limits(given.gauges, given.low.copy(), given.high.copy())
+    def __init__(self, context: StudyContext) -> None:
+        self._context, settings, network = context, context.study.map, context.network
+        given = context.limits
+        self.limits = Limits(given.quantities, given.low.copy(), given.high.copy())
         self.names = [THERMAL, VOLTAGE, VOLTAGE_CHANGE]
         self.names += [f"reverse_{place}" for place in dict.fromkeys(settings.no_reverse_flow)]
         self.most_change_pu = np.where(
-            np.isfinite(given.high[0, given.gauges.voltage]),
+            np.isfinite(given.high[0, given.quantities.voltage]),
             settings.voltage_change_percent / 100,
             np.inf,
         )
-        self._regulators = [tap.element for tap in testbed.feeder.start.taps]
+        self._regulators = [tap.element for tap in context.feeder.start.taps]
         if not self._regulators and REVERSE_REGULATORS in self.names:
             self.names.remove(REVERSE_REGULATORS)
         branch = [network.branches.name[b] for b in network.ammeters.branch]
         self._through = np.array([[b == name for b in branch] for name in self._regulators], float)
         self._forward = np.ones(len(self._regulators))
         steps = len(given.low)
-        self._fleet_v_pu = np.zeros((steps, given.gauges.voltage.stop))
+        self._fleet_v_pu = np.zeros((steps, given.quantities.voltage.stop))
         self.least_kw = {
             REVERSE_HEAD: np.zeros((steps, 1)),
             REVERSE_REGULATORS: np.zeros((steps, len(self._regulators))),
@@ -50,7 +50,7 @@ class Criteria:
                 network.buses.distance[end[network.branches.name.index(name)]] for end in ends
             )
             self._forward[number] = 1 if near <= far else -1
-        wires = testbed.feeder.opened.admittance
+        wires = context.feeder.opened.admittance
         node = np.zeros(wires.conductor.max() + 1, dtype=int)
         node[wires.conductor[wires.conductor >= 0]] = wires.row[wires.conductor >= 0]
         self._conductor = network.ammeters.conductor[:, 0]
@@ -59,7 +59,7 @@ class Criteria:
     def accept(self, step: int, point: OperatingPoint, tolerance: FloatArray) -> None:
         """Take a step with the fleet alone as the case that a project is judged against."""
         readings, now = point.readings, slice(step, step + 1)
-        if not self._testbed.study.limits.strict:
+        if not self._context.study.limits.strict:
             eased = self.limits.during(now).no_worse_than(Readings.stack([readings]), tolerance)
             self.limits.low[now], self.limits.high[now] = eased.low, eased.high
         self._fleet_v_pu[step] = readings.voltage_pu
@@ -79,16 +79,16 @@ class Criteria:
     def excess(
         self, name: str, step: int, readings: Readings, point: OperatingPoint | None
     ) -> FloatArray:
-        gauges = self.limits.gauges
+        quantities = self.limits.quantities
         if name == VOLTAGE_CHANGE:
             change = np.abs(readings.voltage_pu - self._fleet_v_pu[step])
-            found = (change - self.most_change_pu) / gauges.scale[0]
+            found = (change - self.most_change_pu) / quantities.scale[0]
         elif point is not None:
             short_kw = self.least_kw[name][step] - self.forward_kw(name, point, point.volts)
-            found = short_kw / gauges.scale[-1] - NOISE
+            found = short_kw / quantities.scale[-1] - NOISE
         else:
             part = self._part(name)
-            values, scale = readings.gauges[part], gauges.scale[part]
+            values, scale = readings.quantities[part], quantities.scale[part]
             high, low = self.limits.high[step, part], self.limits.low[step, part]
             found = np.concatenate([(values - high) / scale, (low - values) / scale]) - NOISE
         if not readings.converged:
@@ -97,9 +97,9 @@ class Criteria:
 
     def cause(self, names: Sequence[str], excess: FloatArray) -> tuple[str, str, str]:
         """The criterion, kind of limit and element of the worst of their joined excesses."""
-        network, index = self._testbed.network, int(excess.round(4).argmax())
+        network, index = self._context.network, int(excess.round(4).argmax())
         if excess[index] >= DIVERGED:
-            return names[0], *failure(self._testbed, round(excess[index] - DIVERGED) - 1)
+            return names[0], *failure(self._context, round(excess[index] - DIVERGED) - 1)
         for name in names:
             if index < (count := self._count(name)):
                 break
@@ -112,23 +112,25 @@ class Criteria:
                 "reverse_flow",
                 "vsource.source" if name == REVERSE_HEAD else self._regulators[index],
             )
-        side, gauge = divmod(index, count // 2)
-        label = gauge_label(network, self.limits, self._part(name).start + gauge)
+        side, quantity = divmod(index, count // 2)
+        label = quantity_label(network, self.limits, self._part(name).start + quantity)
         return name, label[1] if side else label[0], label[2]
 
     def for_dispatch(self) -> Limits:
         """The limits that a coordinator can work towards."""
         if REVERSE_HEAD not in self.names:
             return self.limits
-        low, head = self.limits.low.copy(), self.limits.gauges.source.start
+        low, head = self.limits.low.copy(), self.limits.quantities.source.start
         low[:, head] = np.maximum(low[:, head], self.least_kw[REVERSE_HEAD][:, 0])
         return replace(self.limits, low=low)
 
     def _part(self, name: str) -> slice:
         """The substation's limits count as thermal."""
-        gauges = self.limits.gauges
+        quantities = self.limits.quantities
         return (
-            gauges.voltage if name == VOLTAGE else slice(gauges.loading.start, gauges.source.stop)
+            quantities.voltage
+            if name == VOLTAGE
+            else slice(quantities.loading.start, quantities.source.stop)
         )
 
     def _count(self, name: str) -> int:

@@ -14,12 +14,12 @@ from cosim.loop.tap_allowance import (
     with_allowance,
     worst_figures,
 )
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.studies.ensemble.scenario_task import Record
 from cosim.studies.mapping.bus_tasks import cells, whole_bus_sites
 from cosim.studies.mapping.coordinated import cause_of, run_with_project
-from cosim.studies.mapping.firm import Firm, Limit, profile_of
+from cosim.studies.mapping.firm import BusCapacity, Firm, profile_of
 from cosim.studies.mapping.probes import Probes
 from cosim.studies.mapping.project_criteria import THERMAL, VOLTAGE
 from cosim.studies.mapping.size_search import whole_grains
@@ -31,10 +31,12 @@ _LEAST_SAMPLE = 12  # values; a case with a dispatch never has more, as each tak
 _CRITERIA = (THERMAL, VOLTAGE)
 _SHARES = (1.0, 0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.25, 0.0)  # of a dynamic value, until it holds
 
-Checked = tuple[Limit, dict[str, float]]
+Checked = tuple[BusCapacity, dict[str, float]]
 
 
-def check_real_taps(built: Testbed, case: str, rows: Record, progress: Progress) -> dict[str, Any]:
+def check_real_taps(
+    built: StudyContext, case: str, rows: Record, progress: Progress
+) -> dict[str, Any]:
     """Mark the values that were tried in a case's rows, and lower any that fail. Then sum up."""
     values = [(row, use) for row in rows for use in built.study.map.uses if row.get(f"{use}_kw")]
     sample = _sample(built, case, values)
@@ -45,7 +47,7 @@ def check_real_taps(built: Testbed, case: str, rows: Record, progress: Progress)
     figures, lowered = [], 0
     with progress.bar(f"{case}: real taps", len(sample)) as advance:
         for row, use in sample:
-            given = Limit(row[f"{use}_kw"])
+            given = BusCapacity(row[f"{use}_kw"])
             limit, found = checker.check(buses.index(row["bus"]), use, given)
             row[f"{use}_real_taps"] = "holds" if limit is given else "lowered"
             if limit is not given:
@@ -57,7 +59,9 @@ def check_real_taps(built: Testbed, case: str, rows: Record, progress: Progress)
     return {"real_taps": worst_figures(figures) | counts | {"allowance_pu": allowance_pu(built)}}
 
 
-def _sample(built: Testbed, case: str, values: Sequence[tuple[Any, str]]) -> list[tuple[Any, str]]:
+def _sample(
+    built: StudyContext, case: str, values: Sequence[tuple[Any, str]]
+) -> list[tuple[Any, str]]:
     """All the values, or some that are spread evenly from the smallest to the largest."""
     affordable = _MOST_NODE_STEPS // (built.scenario.timeline.steps * len(built.network.nodes))
     count = _LEAST_SAMPLE if CONTROLLERS[case].optimises else max(affordable, _LEAST_SAMPLE)
@@ -69,14 +73,14 @@ def _sample(built: Testbed, case: str, values: Sequence[tuple[Any, str]]) -> lis
 class _Checker:
     """A project is judged beside the fleet alone, which has the real taps too."""
 
-    def __init__(self, built: Testbed, case: str, sites: IntArray) -> None:
+    def __init__(self, built: StudyContext, case: str, sites: IntArray) -> None:
         self._dispatched = CONTROLLERS[case].optimises
         self._probes = Probes(built, "static" if self._dispatched else case, sites)
         criteria = self._probes.criteria
         self._built = replace(built, limits=criteria.limits)
         criteria.limits = with_allowance(built, criteria.limits)
 
-    def check(self, probe: int, use: str, limit: Limit) -> Checked:
+    def check(self, probe: int, use: str, limit: BusCapacity) -> Checked:
         """The same limit if it holds, or else a lower one; and the figures of its run."""
         if self._dispatched:
             return self._with_dispatch(probe, use, limit)
@@ -97,7 +101,7 @@ class _Checker:
             readings.fill(step, probes.latest)
         return holds, tap_figures(self._built, readings)
 
-    def _with_dispatch(self, probe: int, use: str, limit: Limit) -> Checked:
+    def _with_dispatch(self, probe: int, use: str, limit: BusCapacity) -> Checked:
         built, site, kw = self._built, int(self._probes.sites[probe]), limit.kw
         for share in _SHARES:
             if share < 1:

@@ -16,7 +16,7 @@ _MOST_INTERPOLATIONS = 4
 
 
 @dataclass(frozen=True)
-class Edge:
+class SizeBound:
     kw: float  # it holds
     excess: FloatArray | None  # just above, where it does not; None if it held up to the bound
 
@@ -25,7 +25,9 @@ def whole_grains(kw: float) -> float:
     return round(float(np.floor(kw / GRAIN_KW + 1e-6)) * GRAIN_KW, 6)
 
 
-def first_failure(flow: Callable[[float], PowerFlow], guess_kw: float, bound_kw: float) -> Edge:
+def first_failure(
+    flow: Callable[[float], PowerFlow], guess_kw: float, bound_kw: float
+) -> SizeBound:
     """Climb to where each flow says that the next limit lies, then close in.
 
     A tap can relieve a limit that a smaller project breaks, so it never leaps past a prediction.
@@ -37,9 +39,9 @@ def first_failure(flow: Callable[[float], PowerFlow], guess_kw: float, bound_kw:
         kw = min(max(whole_grains(kw), low_kw + GRAIN_KW), bound_kw)
         found = flow(kw)
         if found.holds and kw >= bound_kw:
-            return Edge(kw, None)
+            return SizeBound(kw, None)
         if low is None and not (low := flow(0.0)).holds:
-            return Edge(0.0, low.excess)
+            return SizeBound(0.0, low.excess)
         if found.holds:
             if slope is None or found.controls == low.controls:
                 slope = (found.excess - low.excess) / (kw - low_kw)
@@ -59,7 +61,7 @@ def first_failure(flow: Callable[[float], PowerFlow], guess_kw: float, bound_kw:
             aim *= 1 + RESOLUTION / 3 * (1 if found.holds else -1)
             step = 0.9 * RESOLUTION * high_kw
             kw = max(min(aim, high_kw - step), min(low_kw + step, kw))
-    return Edge(low_kw, (high or found).excess)
+    return SizeBound(low_kw, (high or found).excess)
 
 
 def _room(excess: FloatArray, slope: FloatArray) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.config.schema import Study
 from cosim.errors import InputError
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.study_limits import matching
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.stage import Candidates
@@ -27,23 +27,23 @@ def total_of(study: Study, kind: str) -> str:
     return study.plan.totals.get(kind, "maximised" if kind == study.hca.der else "fixed")
 
 
-def first_stage(testbed: Testbed) -> Choices:
-    study, premises = testbed.study, testbed.premises
-    largest = _with_sizes(testbed, {kind.kind: _site_most_kw(testbed, kind) for kind in KINDS})
+def first_stage(context: StudyContext) -> Choices:
+    study, premises = context.study, context.premises
+    largest = _with_sizes(context, {kind.kind: _site_most_kw(context, kind) for kind in KINDS})
     entries, totals = [], list[tuple[float, float]]()
     for group in largest.groups:
         site, owner = np.unique(group.site, return_inverse=True)
         most_kw, kind = np.bincount(owner, group.rating_kw), type(group)
-        pinned = _pinned(testbed, kind) is not None
+        pinned = _pinned(context, kind) is not None
         step_kw = most_kw if pinned else np.full(len(site), _step_kw(study, kind))
         least_kw = np.full(len(site), 0 if pinned else study.plan.site_min_kw.get(kind.kind, 0))
-        worth = _worth_per_kw(testbed, kind)[site]
+        worth = _worth_per_kw(context, kind)[site]
         entries.append((np.full(len(site), len(totals)), site, most_kw, least_kw, step_kw, worth))
-        totals.append((most_kw.sum(),) * 2 if pinned else _total_kw(testbed, kind, most_kw.sum()))
+        totals.append((most_kw.sum(),) * 2 if pinned else _total_kw(context, kind, most_kw.sum()))
     kinds = tuple(group.kind for group in largest.groups)
     for kind in KINDS:
-        if kind.kind not in kinds and _pinned(testbed, kind) is None:
-            _total_kw(testbed, kind, 0.0)
+        if kind.kind not in kinds and _pinned(context, kind) is None:
+            _total_kw(context, kind, 0.0)
     if not kinds:
         raise InputError(
             "The plan has nothing to place. Set a kind to maximised in plan.totals, and give it a "
@@ -60,37 +60,39 @@ def spread_evenly(choices: Choices) -> FloatArray:
     return share[choices.kind] * choices.most_kw
 
 
-def fleet_at(testbed: Testbed, choices: Choices, kw: FloatArray) -> Fleet:
+def fleet_at(context: StudyContext, choices: Choices, kw: FloatArray) -> Fleet:
     """The devices that a placement table of these sizes makes."""
-    table = np.zeros((len(choices.kinds), len(testbed.premises.name)))
+    table = np.zeros((len(choices.kinds), len(context.premises.name)))
     table[choices.kind, choices.site] = kw
-    return _with_sizes(testbed, dict(zip(choices.kinds, table, strict=True)))
+    return _with_sizes(context, dict(zip(choices.kinds, table, strict=True)))
 
 
-def candidates_in(testbed: Testbed, choices: Choices, among: BoolArray | bool = True) -> Candidates:
-    fleet = fleet_at(testbed, choices, choices.most_kw * among)
-    return Candidates(choices, fleet, testbed.scenario, testbed.site_load_kw)
+def candidates_in(
+    context: StudyContext, choices: Choices, among: BoolArray | bool = True
+) -> Candidates:
+    fleet = fleet_at(context, choices, choices.most_kw * among)
+    return Candidates(choices, fleet, context.scenario, context.site_load_kw)
 
 
-def levels_percent(testbed: Testbed, choices: Choices, kw: FloatArray) -> dict[str, float]:
+def levels_percent(context: StudyContext, choices: Choices, kw: FloatArray) -> dict[str, float]:
     found = dict(zip(choices.kinds, choices.totals_kw(kw), strict=True))
     return {
-        kind: round(100 * total / _kw_at(testbed, kind_named(kind), 100), 6)
+        kind: round(100 * total / _kw_at(context, kind_named(kind), 100), 6)
         for kind, total in found.items()
     }
 
 
-def _with_sizes(testbed: Testbed, kw: dict[str, FloatArray]) -> Fleet:
-    none = np.zeros(len(testbed.premises.name))
-    setup = replace(testbed.setup, table_kw={k.kind: kw.get(k.kind, none) for k in KINDS})
-    return replace(testbed, setup=setup).with_settings("fleet", scale_table=False).fleet()
+def _with_sizes(context: StudyContext, kw: dict[str, FloatArray]) -> Fleet:
+    none = np.zeros(len(context.premises.name))
+    setup = replace(context.setup, table_kw={k.kind: kw.get(k.kind, none) for k in KINDS})
+    return replace(context, setup=setup).with_settings("fleet", scale_table=False).fleet()
 
 
-def _pinned(testbed: Testbed, kind: type[Devices]) -> FloatArray | None:
+def _pinned(context: StudyContext, kind: type[Devices]) -> FloatArray | None:
     """A fixed kind stays where a placement table has it."""
-    if total_of(testbed.study, kind.kind) != "fixed" or testbed.study.fleet.scale_table:
+    if total_of(context.study, kind.kind) != "fixed" or context.study.fleet.scale_table:
         return None
-    return testbed.setup.table_kw.get(kind.kind)
+    return context.setup.table_kw.get(kind.kind)
 
 
 def _step_kw(study: Study, kind: type[Devices]) -> float:
@@ -110,14 +112,14 @@ def _whole(kw: FloatArray | float, step_kw: float) -> FloatArray:
     return np.floor(np.asarray(kw) / step_kw + _ROUNDING) * step_kw
 
 
-def _kw_at(testbed: Testbed, kind: type[Devices], percent: float) -> float:
-    unit_kw = getattr(testbed.study, kind.kind).unit_kw
-    return float(units_at(percent, kind, unit_kw, testbed.premises) * unit_kw)
+def _kw_at(context: StudyContext, kind: type[Devices], percent: float) -> float:
+    unit_kw = getattr(context.study, kind.kind).unit_kw
+    return float(units_at(percent, kind, unit_kw, context.premises) * unit_kw)
 
 
-def _most_total_kw(testbed: Testbed, kind: type[Devices]) -> float:
+def _most_total_kw(context: StudyContext, kind: type[Devices]) -> float:
     """The level of a fixed kind, or the budget of another, in whole steps."""
-    study = testbed.study
+    study = context.study
     level = getattr(study.fleet, f"{kind.kind}_percent")
     budget = study.plan.budget_percent.get(kind.kind, np.inf if kind.design_start else level)
     if total_of(study, kind.kind) == "fixed":
@@ -129,13 +131,13 @@ def _most_total_kw(testbed: Testbed, kind: type[Devices]) -> float:
         budget = level
     if budget == np.inf:
         return np.inf
-    return float(_whole(_kw_at(testbed, kind, budget), _step_kw(study, kind)))
+    return float(_whole(_kw_at(context, kind, budget), _step_kw(study, kind)))
 
 
-def _site_most_kw(testbed: Testbed, kind: type[Devices]) -> FloatArray:
-    if (pinned := _pinned(testbed, kind)) is not None:
+def _site_most_kw(context: StudyContext, kind: type[Devices]) -> FloatArray:
+    if (pinned := _pinned(context, kind)) is not None:
         return pinned
-    study, premises, step_kw = testbed.study, testbed.premises, _step_kw(testbed.study, kind)
+    study, premises, step_kw = context.study, context.premises, _step_kw(context.study, kind)
     allowed = matching(
         [name.lower() for name in premises.name], study.plan.sites, "plan.sites", "load"
     )
@@ -150,12 +152,12 @@ def _site_most_kw(testbed: Testbed, kind: type[Devices]) -> FloatArray:
     else:  # the smallest load may still have one unit
         usual = study.hca.max_percent if kind.design_start else _ENABLER_MAX_PERCENT
         most_kw = np.maximum(usual / 100 * premises.nameplate_kw, step_kw)
-    most_kw = np.minimum(_whole(most_kw, step_kw), _most_total_kw(testbed, kind))
+    most_kw = np.minimum(_whole(most_kw, step_kw), _most_total_kw(context, kind))
     return most_kw * allowed * (most_kw >= study.plan.site_min_kw.get(kind.kind, 0))
 
 
-def _total_kw(testbed: Testbed, kind: type[Devices], room_kw: float) -> tuple[float, float]:
-    most_kw, total = _most_total_kw(testbed, kind), total_of(testbed.study, kind.kind)
+def _total_kw(context: StudyContext, kind: type[Devices], room_kw: float) -> tuple[float, float]:
+    most_kw, total = _most_total_kw(context, kind), total_of(context.study, kind.kind)
     nowhere = total == "maximised" and most_kw > 0 and room_kw == 0
     if nowhere or (total == "fixed" and most_kw > room_kw * (1 + _ROUNDING)):
         wanted = f"the fixed {most_kw:,g} kW" if total == "fixed" else "any"
@@ -166,8 +168,8 @@ def _total_kw(testbed: Testbed, kind: type[Devices], room_kw: float) -> tuple[fl
     return (most_kw if total == "fixed" else 0.0), most_kw
 
 
-def _worth_per_kw(testbed: Testbed, kind: type[Devices]) -> FloatArray:
-    study, premises = testbed.study, testbed.premises
+def _worth_per_kw(context: StudyContext, kind: type[Devices]) -> FloatArray:
+    study, premises = context.study, context.premises
     maximised = total_of(study, kind.kind) == "maximised"
     weight = np.full(len(premises.name), study.plan.weight.get(kind.kind, _WEIGHT) * maximised)
     if study.plan.weighting == "share":

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError, as_input_errors
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.frames import with_case
 from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.results.summary import plain
-from cosim.studies.ensemble.scenario_task import Record, Shared, Task, digest_of, testbed_for
+from cosim.studies.ensemble.scenario_task import Record, SharedSetup, Task, context_for, digest_of
 from cosim.studies.journal import Batch, Journal
 from cosim.studies.sizing import feasible_space, plan_summary
 from cosim.studies.sizing.first_stage import first_stage, total_of
@@ -34,7 +34,7 @@ _FIGURES = ("capacity_percent", "capacity_kw", "objective", "feasibility_rate", 
 
 @dataclass(frozen=True)
 class Cell:
-    shared: Shared
+    shared: SharedSetup
     scenarios: Mapping[int, Scenario]
     probability: Mapping[int, float]
 
@@ -48,32 +48,32 @@ class Cell:
 def plan_cell(cell: Cell) -> Record:
     """On a worker, which does all of the plan's own tasks itself."""
     with as_input_errors():
-        testbed = testbed_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
-        choices, load_kw, rows = first_stage(testbed), testbed.network.loads.kw, []
+        context = context_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
+        choices, load_kw, rows = first_stage(context), context.network.loads.kw, []
         known = (cell.shared, choices, cell.scenarios, cell.probability, load_kw)
-        sample = Sample(*known, Workers(0), Progress(), testbed.feeder.at_setpoints)
+        sample = Sample(*known, Workers(0), Progress(), context.feeder.at_setpoints)
         few = reduced(sample)
-        for case in testbed.study.dispatch.cases:
+        for case in context.study.dispatch.cases:
             found = design(sample, case, few)
             extremes = {
                 name: worst(verdict.extremes[name] for verdict in found.verdicts.values())
                 for name, worst in _EXTREMES.items()
             }
             own = {"case": case, "scenario": found.shown, "kw": found.kw.tolist(), **extremes}
-            rows.append(plan_summary.capacity(testbed, choices, found) | own)
+            rows.append(plan_summary.capacity(context, choices, found) | own)
     return list(plain(rows))
 
 
 def sweep_results(
-    testbed: Testbed, progress: Progress, journal: Journal, scheduler: str | None
+    context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
-    study, grid = testbed.study, testbed.study.sweep
-    cells = {at: _at(testbed, at) for at in product(grid.across_percent, grid.up_percent)}
+    study, grid = context.study, context.study.sweep
+    cells = {at: _at(context, at) for at in product(grid.across_percent, grid.up_percent)}
     choices = {at: first_stage(own) for at, own in cells.items()}  # bad input ends it at once
-    scenarios, probability = own_scenarios(testbed)
-    tasks = {at: Cell(Shared(own.setup), scenarios, probability) for at, own in cells.items()}
+    scenarios, probability = own_scenarios(context)
+    tasks = {at: Cell(SharedSetup(own.setup), scenarios, probability) for at, own in cells.items()}
     batch = Batch(plan_cell, len(tasks), "cell", _said)
-    done = journal.run(batch, tasks.items(), testbed.workers, scheduler, progress)
+    done = journal.run(batch, tasks.items(), context.workers, scheduler, progress)
     records, causes = done.records, done.causes
 
     by_case, tables = {}, {}
@@ -85,13 +85,13 @@ def sweep_results(
         )
         best = max(own, key=lambda at: (own[at]["feasible"], own[at]["capacity_percent"]))
         kw, shown = np.array(own[best]["kw"]), scenarios[own[best]["scenario"]]
-        results = in_full(testbed, shown, case, choices[best], kw, progress, "sweep")
+        results = in_full(context, shown, case, choices[best], kw, progress, "sweep")
         summary = {
             key: value for key, value in own[best].items() if key not in ("case", "kw", *_EXTREMES)
         }
         summary |= feasible_space.describe(table, grid.across, grid.up, study.hca.der)
         placements = pd.concat(
-            plan_summary.placement(testbed, choices[at], np.array(row["kw"])).assign(
+            plan_summary.placement(context, choices[at], np.array(row["kw"])).assign(
                 across_percent=float(at[0]), up_percent=float(at[1])
             )
             for at, row in own.items()
@@ -117,14 +117,14 @@ def sweep_results(
     return extended(side_by_side(by_case), summary, {"sweep": with_case(tables)}, warnings)
 
 
-def _at(testbed: Testbed, at: Levels) -> Testbed:
-    study = testbed.study
+def _at(context: StudyContext, at: Levels) -> StudyContext:
+    study = context.study
     if total_of(study, study.hca.der) != "maximised":
         raise InputError(f"A sweep maximises hca.der. Take {study.hca.der} out of plan.totals.")
     levels = dict(zip((study.sweep.across, study.sweep.up), at, strict=True))
     for kind, percent in levels.items():
         if total_of(study, kind) != "fixed" or (
-            kind in testbed.setup.table_kw and not study.fleet.scale_table
+            kind in context.setup.table_kw and not study.fleet.scale_table
         ):
             raise InputError(
                 f"The sweep sets the level of {kind}, so that cannot be hca.der, nor be in "
@@ -132,7 +132,7 @@ def _at(testbed: Testbed, at: Levels) -> Testbed:
             )
         if percent > 100 and kind_named(kind).counted_in_homes:
             raise InputError(f"The sweep takes {kind} to {percent:g} % of homes. The most is 100.")
-    return testbed.with_settings("fleet", **{f"{k}_percent": float(v) for k, v in levels.items()})
+    return context.with_settings("fleet", **{f"{k}_percent": float(v) for k, v in levels.items()})
 
 
 def _said(rows: Record) -> str:

@@ -10,7 +10,7 @@ from scipy import stats
 
 from cosim.loop.tap_allowance import worst_figures
 from cosim.prepare.audit import light_load
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.results.frames import with_case
 from cosim.studies.ensemble.statistics import rate_interval
 from cosim.studies.sizing.first_stage import levels_percent, total_of
@@ -27,13 +27,13 @@ _COLOCATION = {"kind_a": "string", "kind_b": "string", "spearman": "float64", "p
 
 
 def describe(
-    testbed: Testbed, sample: Sample, case: str, found: Design, fresh: Mapping[int, Verdict]
+    context: StudyContext, sample: Sample, case: str, found: Design, fresh: Mapping[int, Verdict]
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
     passed = sum(verdict.passed for verdict in fresh.values())
-    confidence = testbed.study.uncertainty.confidence_percent / 100
+    confidence = context.study.uncertainty.confidence_percent / 100
     low, high = rate_interval(passed, len(fresh), confidence) if fresh else (None, None)
     summary = {
-        **capacity(testbed, sample.choices, found),
+        **capacity(context, sample.choices, found),
         "scenario": found.shown,
         "scenarios_in_program": len(set(found.in_program) & set(sample.probability)),
         "fresh": {
@@ -46,38 +46,38 @@ def describe(
     if found.bound is not None:
         summary["bound"] = found.bound
     tables = {
-        "placement": placement(testbed, sample.choices, found.kw),
+        "placement": placement(context, sample.choices, found.kw),
         "trials": _trials(sample, found, fresh),
         "rounds": pd.DataFrame(
             found.history, columns=["step", "proposed_kw", "scenarios", "feasibility_rate"]
         ).astype({"scenarios": "Int64", "feasibility_rate": "float64"}),
         "colocation": _colocation(sample.choices, found.kw),
     }
-    warnings = [*_warnings(testbed, case, found, summary), *light_load(testbed)]
+    warnings = [*_warnings(context, case, found, summary), *light_load(context)]
     return summary, {name: with_case({case: table}) for name, table in tables.items()}, warnings
 
 
-def capacity(testbed: Testbed, choices: Choices, found: Design) -> dict[str, Any]:
+def capacity(context: StudyContext, choices: Choices, found: Design) -> dict[str, Any]:
     """A plan that does not hold has a capacity of 0."""
-    der, levels = testbed.study.hca.der, levels_percent(testbed, choices, found.kw)
+    der, levels = context.study.hca.der, levels_percent(context, choices, found.kw)
     own = np.array(choices.kinds)[choices.kind] == der
     most_kw = min(choices.most_kw[own].sum(), *choices.most_total_kw[choices.kind[own]][:1], np.inf)
     full = found.kw[own].sum() > most_kw * (1 - 1e-9) > 0
     return {
         "capacity_percent": levels.get(der, 0.0) * found.holds,
         "capacity_kw": found.kw[own].sum() * found.holds,
-        "at_least": bool(found.holds and full and total_of(testbed.study, der) == "maximised"),
+        "at_least": bool(found.holds and full and total_of(context.study, der) == "maximised"),
         "feasible": found.holds,
         "levels_percent": levels,
         "objective": found.objective,
         "feasibility_rate": found.feasibility_rate,
-        **({"real_taps": _real_taps(testbed, choices, found)} if found.with_real_taps else {}),
+        **({"real_taps": _real_taps(context, choices, found)} if found.with_real_taps else {}),
     }
 
 
-def _real_taps(testbed: Testbed, choices: Choices, found: Design) -> dict[str, Any]:
+def _real_taps(context: StudyContext, choices: Choices, found: Design) -> dict[str, Any]:
     runs = [verdict.extremes for verdict in found.with_real_taps.values()]
-    before = levels_percent(testbed, choices, found.at_setpoints_kw).get(testbed.study.hca.der, 0.0)
+    before = levels_percent(context, choices, found.at_setpoints_kw).get(context.study.hca.der, 0.0)
     unchanged = found.holds and np.array_equal(found.kw, found.at_setpoints_kw)
     return worst_figures(runs) | {
         "allowance_pu": runs[0]["allowance_pu"],
@@ -86,7 +86,7 @@ def _real_taps(testbed: Testbed, choices: Choices, found: Design) -> dict[str, A
     }
 
 
-def placement(testbed: Testbed, choices: Choices, kw: FloatArray) -> pd.DataFrame:
+def placement(context: StudyContext, choices: Choices, kw: FloatArray) -> pd.DataFrame:
     """A kind that is not built has a row of 0 kW, or a study would add its own level of it."""
     rows = [
         (choices.kinds[kind], site, size)
@@ -95,7 +95,7 @@ def placement(testbed: Testbed, choices: Choices, kw: FloatArray) -> pd.DataFram
     ]
     built = {row[0] for row in rows}
     rows += [(kind.kind, choices.site[0], 0.0) for kind in KINDS if kind.kind not in built]
-    premises = testbed.premises
+    premises = context.premises
     return pd.DataFrame(
         [(kind, premises.name[site], premises.bus[site], size) for kind, site, size in rows],
         columns=["kind", "site", "bus", "kw"],
@@ -185,9 +185,9 @@ def _colocation(choices: Choices, kw: FloatArray) -> pd.DataFrame:
 
 
 def _warnings(
-    testbed: Testbed, case: str, found: Design, summary: Mapping[str, Any]
+    context: StudyContext, case: str, found: Design, summary: Mapping[str, Any]
 ) -> Iterator[str]:
-    study, fresh = testbed.study, summary["fresh"]
+    study, fresh = context.study, summary["fresh"]
     if not found.holds:
         yield (
             f"No {case} plan was found that passes enough scenarios, so its capacity is 0, and its "
@@ -204,7 +204,7 @@ def _warnings(
     for kind in KINDS:
         asked = getattr(study.fleet, f"{kind.kind}_percent")
         built = summary["levels_percent"].get(kind.kind, 0.0)
-        listed = kind.kind in testbed.setup.table_kw
+        listed = kind.kind in context.setup.table_kw
         if total_of(study, kind.kind) == "fixed" and not listed and built < _ROUNDED_AWAY * asked:
             yield (
                 f"In whole units, {asked:g} % of {kind.label} comes to {built:.3g} %. "

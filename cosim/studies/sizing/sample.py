@@ -9,13 +9,13 @@ import numpy as np
 
 from cosim.config.schema import Study
 from cosim.errors import InputError, SolverError
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
-from cosim.studies.ensemble.scenario_task import Shared, Task, testbed_for
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task, context_for
 from cosim.studies.sizing import sizing_tasks
 from cosim.studies.sizing.first_stage import candidates_in
-from cosim.studies.sizing.sizing_tasks import Trial, Verdict
+from cosim.studies.sizing.sizing_tasks import SizingTask, Verdict
 from cosim.workers import Workers
 from dss_models.network.model import ComplexArray
 from optimizers.sizing.choices import Choices
@@ -29,9 +29,9 @@ from scenarios.uncertainty import reduction
 BASELINE = 0  # the number of the study's inputs as given
 
 
-def own_scenarios(testbed: Testbed) -> tuple[dict[int, Scenario], dict[int, float]]:
+def own_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict[int, float]]:
     """By number, with probabilities. Noise about a baseline does not excuse failing that itself."""
-    settings, given = testbed.study.uncertainty, testbed.study.plan.probabilities
+    settings, given = context.study.uncertainty, context.study.plan.probabilities
     count = settings.scenarios if settings.many else 1
     if given and len(given) != count:
         raise InputError(
@@ -40,19 +40,19 @@ def own_scenarios(testbed: Testbed) -> tuple[dict[int, Scenario], dict[int, floa
         )
     if not settings.many:
         number = settings.scenario or BASELINE
-        return {number: testbed.scenario}, {number: 1.0}
-    sampler = Sampler(testbed.study, testbed.feeder, testbed.premises, testbed.scenario)
+        return {number: context.scenario}, {number: 1.0}
+    sampler = Sampler(context.study, context.feeder, context.premises, context.scenario)
     scenarios = {number: sampler.scenario(number) for number in range(1, count + 1)}
     weights = np.array(given or [1.0] * count)
     probability = dict(zip(scenarios, (weights / weights.sum()).tolist(), strict=True))
     if not settings.source and settings.generator != "days":
-        scenarios[BASELINE] = testbed.scenario
+        scenarios[BASELINE] = context.scenario
     return scenarios, probability
 
 
 @dataclass
 class Sample:
-    shared: Shared
+    shared: SharedSetup
     choices: Choices
     scenarios: Mapping[int, Scenario]
     probability: Mapping[int, float]  # of those that count towards a rate
@@ -101,30 +101,33 @@ class Sample:
         kw: FloatArray,
         cuts: bool = False,
     ) -> dict[int, Verdict]:
-        trials = (
-            (n, Trial(Task(self.shared, s), self.choices, kw, case, cuts)) for n, s in scenarios
+        keyed_tasks = (
+            (n, SizingTask(Task(self.shared, s), self.choices, kw, case, cuts))
+            for n, s in scenarios
         )
-        return self._run(sizing_tasks.judge, trials, f"{case}: scenarios in OpenDSS", count)
+        return self._run(sizing_tasks.judge, keyed_tasks, f"{case}: scenarios in OpenDSS", count)
 
     def judge_with_real_taps(
         self, numbers: Sequence[int], case: str, kw: FloatArray
     ) -> dict[int, Verdict]:
-        trials = ((n, Trial(self._task(n), self.choices, kw, case)) for n in numbers)
+        keyed_tasks = ((n, SizingTask(self._task(n), self.choices, kw, case)) for n in numbers)
         return self._run(
-            sizing_tasks.judge_with_real_taps, trials, f"{case}: real taps", len(numbers)
+            sizing_tasks.judge_with_real_taps, keyed_tasks, f"{case}: real taps", len(numbers)
         )
 
     def price(self, shifts: Mapping[int, Any], kw: FloatArray) -> dict[int, Recourse]:
-        trials = ((n, Trial(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items())
-        return self._run(sizing_tasks.price, trials, "Subproblems", len(shifts))
+        keyed_tasks = (
+            (n, SizingTask(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items()
+        )
+        return self._run(sizing_tasks.price, keyed_tasks, "Subproblems", len(shifts))
 
     def stage(
         self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
     ) -> Stage:
-        settled = partial(testbed_for, self._task(number))
-        testbed = settled()
-        candidates = candidates_in(testbed, self.choices, among)
-        grid = sizing_tasks.grid_of(testbed, candidates.fleet, settled)
+        settled = partial(context_for, self._task(number))
+        context = settled()
+        candidates = candidates_in(context, self.choices, among)
+        grid = sizing_tasks.grid_of(context, candidates.fleet, settled)
         return Stage(candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift)
 
     def _task(self, number: int) -> Task:
@@ -132,14 +135,14 @@ class Sample:
 
     def _run(
         self,
-        work: Callable[[Trial], Any],
-        trials: Iterable[tuple[int, Trial]],
+        work: Callable[[SizingTask], Any],
+        keyed_tasks: Iterable[tuple[int, SizingTask]],
         label: str,
         count: int,
     ) -> dict[int, Any]:
         found: dict[Any, Any] = {}
         with self.progress.bar(label, count) as advance:
-            for outcome in self.workers.run(work, trials):
+            for outcome in self.workers.run(work, keyed_tasks):
                 if outcome.cause:
                     raise SolverError(f"Scenario {outcome.key} could not be run: {outcome.cause}")
                 found[outcome.key] = outcome.value

@@ -13,7 +13,7 @@ from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.sizing_program import SecondStage, choose
 from optimizers.sizing.stage import Stage
-from optimizers.sizing.trust_region import Reach
+from optimizers.sizing.trust_region import TrustRegion
 from scenarios.arrays import FloatArray
 
 _FIRST_REACH, _LATER_REACH = 0.25, 0.08  # of a site's maximum, in one round
@@ -69,7 +69,7 @@ class Sizing:
         if not self._dispatched or scenarios == 1 or scenarios * steps * len(choices) < _LARGE:
             return
         used = self.kw >= np.minimum(choices.step_kw / 4, choices.most_kw / 50)
-        room_kw = choices.totals_kw(used * Reach(choices, _LATER_REACH).box(self.kw)[1])
+        room_kw = choices.totals_kw(used * TrustRegion(choices, _LATER_REACH).box(self.kw)[1])
         self._among = used | (room_kw <= choices.least_total_kw)[choices.kind]
         self.kw, self._shift, self._stages = self.kw * self._among, self._latest_shift(), {}
 
@@ -92,7 +92,7 @@ class Sizing:
         kept = sorted(answers, key=lambda n: -answers[n].penalty)[:_IN_MASTER]
         stages = self._staged({n: probability[n] for n in kept})
         estimates: dict[int, list[Estimate]] = {n: [] for n in probability if n not in kept}
-        reach, doubtful, before = Reach(self._choices, _LATER_REACH), set[int](), np.inf
+        reach, doubtful, before = TrustRegion(self._choices, _LATER_REACH), set[int](), np.inf
         for done in range(_MOST_BENDERS_ROUNDS):
             answers = {n: answer for n, answer in answers.items() if n in estimates}
             for number, answer in answers.items():
@@ -123,7 +123,7 @@ class Sizing:
 
     def _under_rules(self, numbers: Sequence[int], share: float, rounds: int) -> None:
         """Devices that follow their own rules leave the second stage nothing to decide."""
-        reach, last_kw = Reach(self._choices, share), self.kw
+        reach, last_kw = TrustRegion(self._choices, share), self.kw
         case = "static" if self._dispatched else self._case
         for _ in range(rounds):
             verdicts = self._sample.judge(numbers, case, self.kw, cuts=True).values()
@@ -145,10 +145,10 @@ class Sizing:
 
     def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
         self._second_stage = SecondStage(self._staged(probability), tail=self._tail)
-        reach, before = Reach(self._choices, share), np.inf
+        reach, before = TrustRegion(self._choices, share), np.inf
         for done in range(1, _CHEAP_ROUNDS + 1):
             worth = self._move(reach, self._joined([]), len(probability))
-            surprise = max(s.rehearsal.severity - s.excess for _, s in self._second_stage.stages)
+            surprise = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
             if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
                 break
             climbing = worth - before > _CLIMBING * abs(worth)
@@ -169,7 +169,7 @@ class Sizing:
     def _latest_shift(self) -> ComplexArray | float:
         return next((stage.shift for stage in self._stages.values()), self._shift)
 
-    def _move(self, reach: Reach, cuts: Cuts, scenarios: int) -> float:
+    def _move(self, reach: TrustRegion, cuts: Cuts, scenarios: int) -> float:
         with self._sample.progress.bar(f"{self._case}: sizing"):
             low_kw, high_kw = reach.box(self.kw)
             box = low_kw, high_kw * self._among

@@ -10,15 +10,15 @@ from cosim.control.controllers import CONTROLLERS
 from cosim.errors import as_input_errors
 from cosim.loop.run import Run, run_case
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, tap_figures
-from cosim.prepare.context import Testbed
+from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.summary import worst
-from cosim.studies.ensemble.scenario_task import Task, testbed_for
+from cosim.studies.ensemble.scenario_task import Task, context_for
 from cosim.studies.sizing.first_stage import candidates_in, fleet_at
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.topology import regulated_voltmeters
-from optimizers.dispatch.problem import DispatchOptions, Grid
+from optimizers.dispatch.problem import DispatchOptions, FeederAccess
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.recourse import Recourse, recourse
@@ -32,7 +32,7 @@ _LEAST_STEPS = 0.05  # a smaller device only upsets the solver
 
 
 @dataclass(frozen=True)
-class Trial:
+class SizingTask:
     task: Task
     choices: Choices
     kw: FloatArray
@@ -53,30 +53,30 @@ class Verdict:
     cuts: Cuts | None
 
 
-def judge(trial: Trial) -> Verdict:
+def judge(sizing_task: SizingTask) -> Verdict:
     with as_input_errors():
-        testbed = testbed_for(trial.task)
-        fleet = fleet_at(testbed, trial.choices, trial.kw)
-        run = run_case(testbed, fleet, trial.case, Progress(), "")
-        severity = float(np.nanmax(testbed.limits.severity(run.readings), initial=-np.inf))
+        context = context_for(sizing_task.task)
+        fleet = fleet_at(context, sizing_task.choices, sizing_task.kw)
+        run = run_case(context, fleet, sizing_task.case, Progress(), "")
+        severity = float(np.nanmax(context.limits.severity(run.readings), initial=-np.inf))
         severity = max(severity, *run.violations["severity"].head(1), -np.inf)
-        wanted = (trial.always_cuts or not run.passed) and run.readings.converged.all()
+        wanted = (sizing_task.always_cuts or not run.passed) and run.readings.converged.all()
         return Verdict(
             passed=run.passed,
             severity=severity,
             dispatch_cost=run.objective or 0.0,
-            extremes=testbed.limits.extremes(run.readings),
+            extremes=context.limits.extremes(run.readings),
             violation=worst(run.violations),
-            cuts=_cuts(testbed, trial, run) if wanted else None,
+            cuts=_cuts(context, sizing_task, run) if wanted else None,
         )
 
 
-def judge_with_real_taps(trial: Trial) -> Verdict:
+def judge_with_real_taps(sizing_task: SizingTask) -> Verdict:
     """It passes if no limit is exceeded by more than the regulators' dead bands explain."""
     with as_input_errors():
-        built = testbed_for(trial.task).with_real_taps()
-        fleet = fleet_at(built, trial.choices, trial.kw)
-        run = run_case(built, fleet, trial.case, Progress(), "")
+        built = context_for(sizing_task.task).with_real_taps()
+        fleet = fleet_at(built, sizing_task.choices, sizing_task.kw)
+        run = run_case(built, fleet, sizing_task.case, Progress(), "")
     beyond = beyond_allowance(built, run.violations)
     return Verdict(
         passed=beyond.empty,
@@ -88,52 +88,58 @@ def judge_with_real_taps(trial: Trial) -> Verdict:
     )
 
 
-def price(trial: Trial) -> Recourse:
+def price(sizing_task: SizingTask) -> Recourse:
     """Benders' subproblem."""
     with as_input_errors():
-        testbed, choices = testbed_for(trial.task), trial.choices
+        context, choices = context_for(sizing_task.task), sizing_task.choices
         least_kw = _LEAST_STEPS * np.minimum(choices.step_kw, choices.most_kw)
-        kw = np.where(trial.kw < least_kw, 0, trial.kw)
+        kw = np.where(sizing_task.kw < least_kw, 0, sizing_task.kw)
         kw[0] = kw[0] if kw.any() else least_kw[0]  # a dispatch needs a device
-        fleet, settings = fleet_at(testbed, choices, kw), testbed.study.dispatch
+        fleet, settings = fleet_at(context, choices, kw), context.study.dispatch
         options = DispatchOptions(
             SolverOptions("clarabel"), False, settings.loss_cost_per_mwh / 1e3
         )
-        grid = grid_of(testbed, fleet, lambda: testbed)
-        return recourse(candidates_in(testbed, choices), fleet, grid, options, kw, trial.shift)
+        grid = grid_of(context, fleet, lambda: context)
+        return recourse(
+            candidates_in(context, choices), fleet, grid, options, kw, sizing_task.shift
+        )
 
 
-def grid_of(testbed: Testbed, fleet: Fleet, settled: Callable[[], Testbed]) -> Grid:
+def grid_of(
+    context: StudyContext, fleet: Fleet, settled: Callable[[], StudyContext]
+) -> FeederAccess:
     """`settled` readies the feeder for this scenario, as others may have used it since."""
 
-    def rehearse(schedule: Schedule) -> Sequence[OperatingPoint]:
-        return _rehearse(settled(), fleet, schedule.p_kw, schedule.q_kvar)
+    def trial_power_flow(schedule: Schedule) -> Sequence[OperatingPoint]:
+        return _trial_power_flow(settled(), fleet, schedule.p_kw, schedule.q_kvar)
 
-    margins = testbed.study.forecast
-    limits = testbed.limits.with_margin(
+    margins = context.study.forecast
+    limits = context.limits.with_margin(
         _MARGIN_PU + margins.margin_pu, _MARGIN_PERCENT + margins.margin_percent
     )
-    return Grid(testbed.network, limits, rehearse, testbed.equivalent)
+    return FeederAccess(context.network, limits, trial_power_flow, context.equivalent)
 
 
-def _rehearse(
-    testbed: Testbed, fleet: Fleet, p_kw: FloatArray, q_kvar: FloatArray
+def _trial_power_flow(
+    context: StudyContext, fleet: Fleet, p_kw: FloatArray, q_kvar: FloatArray
 ) -> list[OperatingPoint]:
-    testbed.feeder.connect(fleet.name, fleet.site)
-    return testbed.rehearse(slice(None), p_kw, q_kvar)
+    context.feeder.connect(fleet.name, fleet.site)
+    return context.trial_power_flow(slice(None), p_kw, q_kvar)
 
 
-def _cuts(testbed: Testbed, trial: Trial, run: Run) -> Cuts:
+def _cuts(context: StudyContext, sizing_task: SizingTask, run: Run) -> Cuts:
     p_kw, q_kvar = run.readings.device_kw, run.readings.device_kvar
-    points = _rehearse(testbed, run.fleet, p_kw, q_kvar)
-    candidates = candidates_in(testbed, trial.choices)
-    if CONTROLLERS[trial.case].optimises:
-        rules = candidates.uncoordinated(candidates.horizon(trial.kw))
-        per_kw = trial.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
+    points = _trial_power_flow(context, run.fleet, p_kw, q_kvar)
+    candidates = candidates_in(context, sizing_task.choices)
+    if CONTROLLERS[sizing_task.case].optimises:
+        rules = candidates.uncoordinated(candidates.horizon(sizing_task.kw))
+        per_kw = sizing_task.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
     else:
-        per_kw = candidates.marginal(trial.kw)
-    network, moving = testbed.network, testbed.study.feeder.regulators == "auto"
+        per_kw = candidates.marginal(sizing_task.kw)
+    network, moving = context.network, context.study.feeder.regulators == "auto"
     regulated = regulated_voltmeters(
-        network, {t.element for t in testbed.feeder.start.taps if moving}
+        network, {t.element for t in context.feeder.start.taps if moving}
     )
-    return limit_cuts(network, testbed.limits, points, trial.choices, trial.kw, per_kw, regulated)
+    return limit_cuts(
+        network, context.limits, points, sizing_task.choices, sizing_task.kw, per_kw, regulated
+    )

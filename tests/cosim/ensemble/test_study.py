@@ -33,7 +33,7 @@ def ran(monkeypatch):
     def run_tasks(function, tasks, *_):
         for number, task in tasks:
             numbers.append(number)
-            yield cosim.workers.Outcome(number, function(task))
+            yield cosim.workers.TaskOutcome(number, function(task))
 
     monkeypatch.setattr(journal, "run_tasks", run_tasks)
     return numbers

@@ -9,7 +9,7 @@ import pytest
 import cosim
 from cosim.config.loading import load_study
 from cosim.loop.run import run_case
-from cosim.prepare.context import open_testbed
+from cosim.prepare.context import open_study
 from cosim.progress import Progress
 from dss_models.parsing.reader import BUNDLED
 from tests.plain_opendss import compile_master
@@ -66,12 +66,12 @@ def test_no_siting_lets_the_closed_loop_host_a_step_more_than_the_dynamic_plan()
     assert found["feasibility_rate"] == 1
     steps, passed = round(found["capacity_kw"] / 21) + 1, []
     sitings = [n for n in product(range(11), range(11), range(6)) if sum(n) == steps]
-    with open_testbed(load_study("tiny", settings=settings)) as testbed:
-        spare = len(testbed.premises.name) - 3
+    with open_study(load_study("tiny", settings=settings)) as context:
+        spare = len(context.premises.name) - 3
         for pv, battery in product(sitings, np.eye(3)):
             table = {"pv": np.pad(pv, (0, spare)), "battery": np.pad(battery, (0, spare))}
-            setup = replace(testbed.setup, table_kw={k: 21.0 * n for k, n in table.items()})
-            fleet = replace(testbed, setup=setup).fleet()
-            passed.append(run_case(testbed, fleet, "dynamic", Progress(), "").passed)
+            setup = replace(context.setup, table_kw={k: 21.0 * n for k, n in table.items()})
+            fleet = replace(context, setup=setup).fleet()
+            passed.append(run_case(context, fleet, "dynamic", Progress(), "").passed)
     assert len(passed) > 30
     assert not any(passed)

@@ -35,16 +35,16 @@ def test_the_placement_table_passes_every_scenario_in_simulate_and_replays(
         reference.summary["cases"][case],
     )
     assert found["feasibility_rate"] == 1
-    trials = reference.tables["trials"].query("case == @case and role != 'baseline'")
-    for trial in trials.itertuples():
-        settings = {"fleet.placement": table, "uncertainty.scenario": trial.scenario}
+    keyed_tasks = reference.tables["trials"].query("case == @case and role != 'baseline'")
+    for sizing_task in keyed_tasks.itertuples():
+        settings = {"fleet.placement": table, "uncertainty.scenario": sizing_task.scenario}
         settings |= {"dispatch.cases": case, "feeder.regulators": "setpoint"}
         again = cosim.simulate("tiny", settings=settings)
         figures = again.summary["cases"][case]
-        assert (figures["violations"] == 0) == trial.passed
+        assert (figures["violations"] == 0) == sizing_task.passed
         assert figures["fleet_kw"]["pv"] == pytest.approx(found["capacity_kw"])
-        assert figures["v_max_pu"] == pytest.approx(trial.v_max_pu, abs=1e-5)
-    fresh = trials[trials["role"] == "fresh"]
+        assert figures["v_max_pu"] == pytest.approx(sizing_task.v_max_pu, abs=1e-5)
+    fresh = keyed_tasks[keyed_tasks["role"] == "fresh"]
     assert list(fresh["scenario"]) == [7, 8, 9, 10, 11]
     passed = fresh["passed"].sum()
     assert found["fresh"]["low"] == pytest.approx(

@@ -4,7 +4,7 @@ import pytest
 import cosim
 from cosim.studies import journal
 from cosim.studies.sizing import feasible_space
-from cosim.workers import Outcome
+from cosim.workers import TaskOutcome
 from scenarios.devices import kind_named
 from tests.plain_opendss import assert_replays
 
@@ -37,7 +37,11 @@ def test_a_failed_cell_is_listed_and_is_all_that_runs_again(reference, monkeypat
     def run_tasks(function, tasks, *_):
         for at, task in tasks:
             ran.append(at)
-            yield Outcome(at, cause="It died.") if at in broken else Outcome(at, function(task))
+            yield (
+                TaskOutcome(at, cause="It died.")
+                if at in broken
+                else TaskOutcome(at, function(task))
+            )
 
     monkeypatch.setattr(journal, "run_tasks", run_tasks)
     status, _, error = cli("sweep", reference.folder, "--out=run")
