@@ -18,7 +18,7 @@ from pathlib import Path
 import cosim.commands.hca
 import cosim.commands.simulate
 from cosim.config.loading import load_study
-from cosim.loop.run import run_case
+from cosim.loop.closed_loop import run_case
 from cosim.prepare.context import open_study
 from cosim.progress import Progress
 from dss_models.engine.feeder import Feeder

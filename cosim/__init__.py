@@ -16,11 +16,19 @@ if TYPE_CHECKING:
     from cosim.commands.report import report
     from cosim.commands.simulate import simulate
     from cosim.commands.sweep import sweep
+    from cosim.control.observation import Observation
+    from cosim.control.protocol import Controller
+    from cosim.control.setpoints import Setpoints
     from cosim.results.store import Results
+    from cosim.simulation import Simulation
 
 __all__ = [
+    "Controller",
     "InputError",
+    "Observation",
     "Results",
+    "Setpoints",
+    "Simulation",
     "SolverError",
     "check",
     "compare",
@@ -34,13 +42,22 @@ __all__ = [
     "sweep",
 ]
 
+_CLASS_MODULES = {
+    "Controller": "cosim.control.protocol",
+    "Observation": "cosim.control.observation",
+    "Results": "cosim.results.store",
+    "Setpoints": "cosim.control.setpoints",
+    "Simulation": "cosim.simulation",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that `cosim --help` does not wait for the solvers."""
+    """Import each name on first use, so that `cosim --help` does not wait for the solvers."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dss-cosim")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
-    module = "cosim.results.store" if name == "Results" else f"cosim.commands.{name}"
-    return getattr(import_module(module), name)
+    return getattr(import_module(_CLASS_MODULES.get(name, f"cosim.commands.{name}")), name)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,7 @@
 """The command line. Each command is a thin call to the function of the same name in `cosim`."""
 
 import json
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import cosim
+from cosim.logs import log_to_standard_error
+from cosim.user_code.failures import raised_by_user_code
 
 _INTERRUPTED = 130  # what Typer makes of Ctrl-C
 
@@ -45,7 +48,29 @@ Workers = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Print no progress and no closing table.")]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", help="Log each run and each dispatch round on standard error.")
+]
 Folder = Annotated[Path, typer.Argument(help="A results folder.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dss-cosim {cosim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+    verbose: Verbose = False,
+) -> None:
+    _start_logging(verbose)
 
 
 @app.command()
@@ -61,7 +86,16 @@ def init(
     _say(f"Wrote {written}. Edit it and try it with cosim check. Then: cosim hca {written}", quiet)
 
 
-def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:
+def _add_study_command(
+    name: str, purpose: str, clustered: bool = True, controlled: bool = False
+) -> None:
+    """Add a command. Only some can run on a cluster, and only some take a user's controller."""
+    own = typer.Option(
+        "--controller",
+        metavar="NAME=FILE.py:CLASS",
+        help="Run your own controller as the case NAME. This runs the file. Repeatable.",
+        hidden=not controlled,
+    )
     where = typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", hidden=not clustered)
 
     @app.command(name, help=purpose)
@@ -72,9 +106,16 @@ def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:
         set_: Set = None,
         workers: Workers = None,
         scheduler: Annotated[str | None, where] = None,
+        controller: Annotated[list[str] | None, own] = None,
         as_json: Json = False,
         quiet: Quiet = False,
+        verbose: Verbose = False,
     ) -> None:
+        _start_logging(verbose)
+        if controller and not controlled:
+            raise cosim.InputError(
+                f"cosim {name} takes no --controller. Use it with simulate, hca or map."
+            )
         if scheduler and not clustered:
             raise cosim.InputError(f"cosim {name} runs in one process. Leave out --scheduler.")
         results = getattr(cosim, name)(
@@ -85,6 +126,7 @@ def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:
             workers=workers,
             quiet=quiet,
             **({"scheduler": scheduler} if clustered else {}),
+            **({"controllers": _controllers(controller)} if controller else {}),
         )
         _show(results, as_json, quiet)
         if results.summary["status"] == "partial":
@@ -92,12 +134,20 @@ def _add_study_command(name: str, purpose: str, clustered: bool = True) -> None:
 
 
 _add_study_command("check", "Audit the feeder with no new DER.", clustered=False)
-_add_study_command("simulate", "Run the time series, static and dynamic.", clustered=False)
-_add_study_command("hca", "Find the hosting capacity, static and dynamic, and what limits each.")
-_add_study_command("plan", "Site and size the devices, so that every scenario can be operated.")
-_add_study_command("sweep", "Plan over a grid of two kinds' levels: the feasible space.")
 _add_study_command(
-    "map", "Find each bus's capacity for generation, PV and load, and its envelopes."
+    "simulate", "Run the time series, static and dynamic.", clustered=False, controlled=True
+)
+_add_study_command(
+    "hca", "Find the hosting capacity, static and dynamic, and what limits each.", controlled=True
+)
+_add_study_command("plan", "Site and size the devices, so that every scenario can be operated.")
+_add_study_command(
+    "sweep", "Plan over a grid of two kinds' penetrations, to map the feasible space."
+)
+_add_study_command(
+    "map",
+    "Find each bus's capacity for generation, PV and load, and its envelopes.",
+    controlled=True,
 )
 
 
@@ -218,10 +268,11 @@ def main() -> None:
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:
         app(prog_name="cosim")
-    except cosim.InputError as error:
-        _fail(str(error), 2)
-    except (cosim.SolverError, OSError, MemoryError) as error:
-        _fail(str(error) or "The study ran out of memory. Shorten its period.", 1)
+    except (cosim.InputError, cosim.SolverError, OSError, MemoryError) as error:
+        if raised_by_user_code(error):  # Its author needs the traceback.
+            raise
+        status = 2 if isinstance(error, cosim.InputError) else 1
+        _fail(str(error) or "The study ran out of memory. Shorten its period.", status)
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             _fail("Interrupted. Earlier results are untouched.", 1)
@@ -232,6 +283,26 @@ def _settings(options: list[str] | None) -> dict[str, Any]:
     from cosim.config.loading import parse_setting
 
     return dict(parse_setting(option) for option in options or [])
+
+
+def _controllers(options: list[str]) -> dict[str, str]:
+    """Return the location of each `--controller NAME=FILE.py:CLASS`, by its name."""
+    found: dict[str, str] = {}
+    for option in options:
+        name, equals, location = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise cosim.InputError(
+                f"--controller {option} names no case. Write it as mine=path/to/file.py:Class."
+            )
+        if name in found:
+            raise cosim.InputError(f"--controller defines {name} twice. Give each its own name.")
+        found[name] = location
+    return found
+
+
+def _start_logging(verbose: bool) -> None:
+    if verbose:
+        log_to_standard_error(logging.INFO)
 
 
 def _show(results: "cosim.Results", as_json: bool, quiet: bool) -> None:

@@ -3,6 +3,7 @@
 A task is a function and its argument, which carries all that it needs: a worker may share no disk.
 """
 
+import logging
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -14,7 +15,10 @@ from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
 
+from cosim.code_version import source_digest
 from cosim.errors import InputError, SolverError
+from cosim.logs import log_level, log_to_standard_error
+from cosim.user_code.failures import ControllerFailure, is_controllers_fault
 
 ATTEMPTS = 3
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -63,7 +67,9 @@ class Workers:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task = running.pop(future)
                 if (error := pool.finish(future)) is None:
-                    yield TaskOutcome(task[0], future.result())
+                    if isinstance(value := future.result(), ControllerFailure):
+                        value.reraise()
+                    yield TaskOutcome(task[0], value)
                 elif tried[task[0]] < ATTEMPTS:
                     again.append(task)
                 else:
@@ -82,8 +88,21 @@ def run_tasks(
 
 
 def _on_one_thread(function: Callable[[Any], Any], argument: Any) -> Any:
-    with threadpool_limits(1):
-        return function(argument)
+    """Run a task in a worker. A fault of the user's controller is returned, and not retried."""
+    try:
+        with threadpool_limits(1):
+            return function(argument)
+    except Exception as error:
+        if is_controllers_fault(error):
+            return ControllerFailure.of(error)
+        raise
+
+
+def _in_local_worker(level: int, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Run a task, and log as much as the main process does."""
+    if level < logging.WARNING:
+        log_to_standard_error(level)
+    return _on_one_thread(function, argument)
 
 
 def _cause(error: BaseException) -> str:
@@ -108,7 +127,7 @@ class _Processes:
             executor = self._idle.pop()
         else:
             executor = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
-        future = executor.submit(_on_one_thread, function, argument)
+        future = executor.submit(_in_local_worker, log_level(), function, argument)
         self._busy[future] = executor
         return future
 
@@ -151,7 +170,9 @@ class _Cluster:
         return max(2 * sum(self._client.nthreads().values()), 4)
 
     def submit(self, function: Callable[[Any], Any], argument: Any) -> Future:
-        return self._executor.submit(_with_versions, self._versions, function, argument)
+        return self._executor.submit(
+            _with_versions, self._versions, source_digest(), function, argument
+        )
 
     def finish(self, future: Future) -> str | None:
         if future.cancelled():
@@ -165,8 +186,13 @@ class _Cluster:
             self._client.close()
 
 
-def _with_versions(versions: dict[str, str], function: Callable[[Any], Any], argument: Any) -> Any:
+def _with_versions(
+    versions: dict[str, str], source: str, function: Callable[[Any], Any], argument: Any
+) -> Any:
+    """Run a task on a cluster's worker, if that has the same code as the main process."""
     for name, wanted in versions.items():
         if version(name) != wanted:
             raise InputError(f"A worker has {name} {version(name)}. Install {wanted} there too.")
+    if source_digest() != source:
+        raise InputError("A worker has other dss-cosim code. Install this copy there too.")
     return _on_one_thread(function, argument)

@@ -23,6 +23,20 @@ class Schedule:
     def during(self, rows: slice) -> "Schedule":
         return Schedule(self.drive_kw[rows], self.p_kw[rows], self.q_kvar[rows])
 
+    def followed_by(self, later: "Schedule") -> "Schedule":
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Schedule(*map(np.vstack, pairs))
+
+
+@dataclass(frozen=True)
+class PowerRange:
+    """What each device can inject in one step."""
+
+    p_min_kw: FloatArray
+    p_max_kw: FloatArray
+    # The sign of the drive, for a device whose injection does not show it: heating or cooling.
+    drive_direction: FloatArray
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -88,13 +102,40 @@ class Fleet:
     def level_tolerance(self) -> FloatArray:
         return join([np.full(len(group.name), group.level_tolerance) for group in self.groups])
 
+    @cached_property
+    def storage_kwh(self) -> FloatArray:
+        return join([group.storage_kwh for group in self.groups])
+
+    @cached_property
+    def kvar_per_kw(self) -> FloatArray:
+        return join([getattr(group, "kvar_per_kw", 0 * group.rating_kw) for group in self.groups])
+
+    def power_range(self, step: int, state: State, own_drive_kw: FloatArray) -> PowerRange:
+        """Return what the ratings and the state allow, which includes each device's own rule."""
+        ends = []
+        for group, part in self.parts():
+            own_kw, own_state = own_drive_kw[part], State(state.level[part], state.drive_kw[part])
+            low_kw, high_kw = group.drive_range(step, own_state, own_kw)
+            ends.append(np.array([np.minimum(low_kw, own_kw), np.maximum(high_kw, own_kw)]))
+        drive_kw = join(ends, 2)
+        p_kw = self.schedule(drive_kw, drive_kw).p_kw + 0.0  # which turns -0.0 into 0.0
+        return PowerRange(p_kw.min(axis=0), p_kw.max(axis=0), drive_kw.sum(axis=0))
+
+    def most_kvar(self, p_kw: FloatArray) -> FloatArray:
+        """Return the most reactive power that each device has while it injects `p_kw`."""
+        return join([group.most_kvar(p_kw[part]) for group, part in self.parts()])
+
+    def drive(self, p_kw: FloatArray, direction: FloatArray) -> FloatArray:
+        """Return the drives behind these injections. `direction` has the sign of each drive."""
+        return join([group.drive(p_kw[part], direction[part]) for group, part in self.parts()])
+
     def schedule(self, drive_kw: FloatArray, q_kvar: FloatArray) -> Schedule:
         p_kw = [group.injection(drive_kw[:, part]) for group, part in self.parts()]
         return Schedule(drive_kw, join(p_kw, len(drive_kw)), q_kvar)
 
     def after(self, step: int, state: State, asked_kw: FloatArray, p_kw: FloatArray) -> State:
         """The state after a step in which the devices, asked for a drive, injected `p_kw`."""
-        drive = join([group.drive(p_kw[part], asked_kw[part]) for group, part in self.parts()])
+        drive = self.drive(p_kw, asked_kw)
         level = [
             group.advance(step, state.level[part], drive[part]) for group, part in self.parts()
         ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.commands.running import run_study
+from cosim.commands.running import Request, run_study
 from cosim.config.loading import Location
 from cosim.loop.run import Run
 from cosim.loop.violations import broken_limits
@@ -27,11 +27,27 @@ def check(
     workers: int | None = None,
     quiet: bool = True,
 ) -> Results:
-    """Audit the base case: one snapshot at the circuit's own loads, then the study's period.
+    """Audit the feeder with no new DER, to see how the circuit and the input files were read.
 
-    The arguments are those of `simulate`.
+    It solves one snapshot at the circuit's own loads, and then the study's period.
+
+    Args:
+        study: A study file, a results folder, or the name of a bundled example. The default is
+            a day in May on IEEE 123.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
+        settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+        out: The folder for the results and the report. Without it, nothing is written.
+        workers: Has no effect here. It is accepted as the other commands accept it.
+        quiet: False shows progress on standard error.
+
+    Returns:
+        Results with the single case "base". Read `summary["warnings"]` first.
+
+    Raises:
+        InputError: A setting or a file cannot be used.
     """
-    return run_study(_check, study, feeder, settings, out, workers, quiet, "auto")
+    request = Request("check", study, feeder, settings, out, workers, quiet)
+    return run_study(_check, request)
 
 
 def _check(context: StudyContext, progress: Progress) -> Results:

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.running import run_resumable_study
+from cosim.commands.running import Request, run_resumable_study
 from cosim.config.loading import Location
 from cosim.results.store import Results
 from cosim.studies.mapping.bus_map import map_results
+from cosim.user_code.supplied import Controllers
 
 
 def map(
@@ -18,9 +19,31 @@ def map(
     workers: int | None = None,
     quiet: bool = True,
     scheduler: str | None = None,
+    controllers: "Controllers | None" = None,
 ) -> Results:
-    """Find each bus's capacity on top of the fleet, in the table `map`. The arguments are `hca`'s.
+    """Find the largest project that each bus can take, on top of the study's fleet.
 
-    If it is interrupted, the same call goes on with the buses that are missing.
+    If it is interrupted, the same call with the same `out` goes on with the missing buses.
+
+    Args:
+        study: A study file, a results folder, or the name of a bundled example. The default is
+            a day in May on IEEE 123.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
+        settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+        out: The folder for the results and the report. Without it, nothing is written.
+        workers: How many processes run the buses. The default is one for each core.
+        quiet: False shows progress on standard error.
+        scheduler: The address of a Dask cluster, which then takes the workers' place.
+        controllers: Your own controllers, by the name of their case. Each is a class, an object
+            (see `Controller`) or "path/to/file.py:Class". They run beside the default cases,
+            unless `dispatch.cases` names others.
+
+    Returns:
+        Results whose table `map` has a row for each case and bus.
+
+    Raises:
+        InputError: A setting or a file cannot be used.
+        SolverError: No solver could solve a program.
     """
-    return run_resumable_study(map_results, study, feeder, settings, out, workers, quiet, scheduler)
+    request = Request("map", study, feeder, settings, out, workers, quiet, controllers)
+    return run_resumable_study(map_results, request, scheduler)

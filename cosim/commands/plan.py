@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.running import run_study
+from cosim.commands.running import Request, run_study
 from cosim.config.loading import Location
 from cosim.results.store import Results
 from cosim.studies.sizing.planning import plan_results
@@ -20,10 +20,25 @@ def plan(
     quiet: bool = True,
     scheduler: str | None = None,
 ) -> Results:
-    """Site and size the devices for each case, and prove the plan in OpenDSS.
+    """Site and size the devices for each case, and prove the plan in OpenDSS in each scenario.
 
-    The arguments are those of `hca`. The tables `placement_static` and `placement_dynamic` are
-    what `fleet.placement` takes.
+    Args:
+        study: A study file, a results folder, or the name of a bundled example. The default is
+            a day in May on IEEE 123.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
+        settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+        out: The folder for the results and the report. Without it, nothing is written.
+        workers: How many processes run the scenarios. The default is one for each core.
+        quiet: False shows progress on standard error.
+        scheduler: The address of a Dask cluster, which then takes the workers' place.
+
+    Returns:
+        Results whose tables `placement_static` and `placement_dynamic` list the devices, in the
+        form that `fleet.placement` takes.
+
+    Raises:
+        InputError: A setting or a file cannot be used.
+        SolverError: No solver could solve a program.
     """
-    work = partial(plan_results, scheduler=scheduler)
-    return run_study(work, study, feeder, settings, out, workers, quiet, "setpoint")
+    request = Request("plan", study, feeder, settings, out, workers, quiet)
+    return run_study(partial(plan_results, scheduler=scheduler), request)

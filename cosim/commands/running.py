@@ -1,61 +1,106 @@
-"""What every study command does around its own work."""
+"""What every study command does before and after its own work."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from cosim.config.cases import CASES
+from cosim.config.dispatch_settings import DispatchSettings
 from cosim.config.loading import Location, load_study, with_regulators
-from cosim.errors import as_input_errors
+from cosim.config.schema import Study
+from cosim.errors import InputError, as_input_errors
 from cosim.prepare.context import StudyContext, open_study
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
+from cosim.results.merge import with_warnings
 from cosim.results.store import KIND, Results
 from cosim.studies.journal import Journal
+from cosim.user_code.supplied import Controllers, SuppliedController, supplied_controllers
+
+# For each command, the mode of the regulators in a study that sets none.
+_REGULATORS = {"check": "auto", "simulate": "auto"}
+_TAKE_CONTROLLERS = ("simulate", "hca", "map")
 
 
-def run_study(
-    work: Callable[[StudyContext, Progress], Results],
-    study: Location | None,
-    feeder: Location | None,
-    settings: Mapping[str, Any] | None,
-    out: Location | None,
-    workers: int | None,
-    quiet: bool,
-    regulators: str,
-) -> Results:
-    """`regulators` is the command's own mode, for a study that sets none."""
-    with as_input_errors(), Progress(shown=not quiet) as progress:
-        resolved = with_regulators(load_study(study, feeder, settings), regulators)
-        if out is not None:
-            ensure_replaceable(Path(out), KIND)
-        # On one thread, this process rounds as a worker does.
-        with threadpool_limits(1), open_study(resolved, workers) as context:
+@dataclass(frozen=True)
+class Request:
+    """A command's name, and the arguments that all study commands share."""
+
+    command: str
+    study: Location | None
+    feeder: Location | None
+    settings: Mapping[str, Any] | None
+    out: Location | None
+    workers: int | None
+    quiet: bool
+    controllers: "Controllers | None" = None
+
+
+def run_study(work: Callable[[StudyContext, Progress], Results], request: Request) -> Results:
+    """Load and open the study, do the command's work, and save the results if `out` is given."""
+    with as_input_errors(), Progress(shown=not request.quiet) as progress:
+        study = load_study(request.study, request.feeder, request.settings)
+        study = with_regulators(study, _REGULATORS.get(request.command, "setpoint"))
+        supplied = supplied_controllers(request.controllers)
+        if request.command != "check":  # which runs no case
+            study = _with_cases_of(study, supplied, request.command)
+        used = {case: each for case, each in supplied.items() if case in study.dispatch.cases}
+        if request.out is not None:
+            ensure_replaceable(Path(request.out), KIND)
+        # Workers run on one thread. This process does too, so that it rounds as they do.
+        with threadpool_limits(1), open_study(study, request.workers, used) as context:
             results = work(context, progress)
-        if out is None:
+        unused = [
+            f"The controller {case} was not run, because dispatch.cases does not name it."
+            for case in supplied
+            if case not in used
+        ]
+        results = with_warnings(results, unused)
+        if request.out is None:
             return results
         with progress.bar("Writing the report"):
-            return results.save(out)
+            return results.save(request.out)
 
 
 def run_resumable_study(
     work: Callable[[StudyContext, Progress, Journal, str | None], Results],
-    study: Location | None,
-    feeder: Location | None,
-    settings: Mapping[str, Any] | None,
-    out: Location | None,
-    workers: int | None,
-    quiet: bool,
+    request: Request,
     scheduler: str | None,
 ) -> Results:
-    """For work whose finished tasks are kept beside `out`, until the results are complete."""
-    with Journal(None if out is None else Path(out)) as journal:
+    """Run a study whose finished tasks are kept beside `out` until its results are complete."""
+    with Journal(None if request.out is None else Path(request.out)) as journal:
 
         def journalled(context: StudyContext, progress: Progress) -> Results:
             return work(context, progress, journal, scheduler)
 
-        results = run_study(journalled, study, feeder, settings, out, workers, quiet, "setpoint")
+        results = run_study(journalled, request)
         if results.summary["status"] == "complete":
             journal.clear()
     return results
+
+
+def _with_cases_of(study: Study, supplied: Mapping[str, SuppliedController], command: str) -> Study:
+    """Add the user's controllers to the default cases, and check that each case has one."""
+    cases = study.dispatch.cases
+    if cases == DispatchSettings().cases:
+        dispatch = study.dispatch.model_copy(update={"cases": (*cases, *supplied)})
+        return study.model_copy(update={"dispatch": dispatch})
+    known = [*CASES, *supplied]
+    for case in (case for case in cases if case not in known):
+        similar = get_close_matches(case, known, 1)
+        remedy = f"cosim {command} runs only these."
+        if command in _TAKE_CONTROLLERS:
+            remedy = (
+                f"If {case} is your own controller, give it with --controller "
+                f"{case}=path/to/file.py:Class, or in Python with controllers=."
+            )
+        raise InputError(
+            f"dispatch.cases names {case}, and the cases are {', '.join(known)}. "
+            + (f"Did you mean {similar[0]}? " if similar else "")
+            + remedy
+        )
+    return study

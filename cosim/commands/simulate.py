@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from cosim.commands.running import run_study
+from cosim.commands.running import Request, run_study
 from cosim.config.loading import Location
-from cosim.loop.run import Run, run_case
+from cosim.loop.closed_loop import run_case
+from cosim.loop.run import Run
 from cosim.prepare.audit import baseline_alone
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather
 from cosim.studies.forecast_cost import forecast_figures, outcome
+from cosim.user_code.supplied import Controllers
 from scenarios.fleet import Fleet
 
 
@@ -24,14 +26,31 @@ def simulate(
     out: Location | None = None,
     workers: int | None = None,
     quiet: bool = True,
+    controllers: "Controllers | None" = None,
 ) -> Results:
-    """Run the time series in OpenDSS, once for each case.
+    """Run the study's fleet through the period in OpenDSS, once for each case.
 
-    `study` is a study file or the name of a bundled example. `settings` overrides its keys, as in
-    `{"fleet.pv_percent": 80}`, and `feeder` its circuit. The results are written only if `out`
-    names a folder.
+    Args:
+        study: A study file, a results folder, or the name of a bundled example. The default is
+            a day in May on IEEE 123.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
+        settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+        out: The folder for the results and the report. Without it, nothing is written.
+        workers: How many cores Gurobi's branch and bound may use. The default is all of them.
+        quiet: False shows progress on standard error.
+        controllers: Your own controllers, by the name of their case. Each is a class, an object
+            (see `Controller`) or "path/to/file.py:Class". They run beside the default cases,
+            unless `dispatch.cases` names others.
+
+    Returns:
+        Results with each case's voltages, loadings, setpoints and violations at every step.
+
+    Raises:
+        InputError: A setting or a file cannot be used.
+        SolverError: No solver could solve a program.
     """
-    return run_study(_simulate, study, feeder, settings, out, workers, quiet, "auto")
+    request = Request("simulate", study, feeder, settings, out, workers, quiet, controllers)
+    return run_study(_simulate, request)
 
 
 def _simulate(context: StudyContext, progress: Progress) -> Results:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.commands.running import run_resumable_study
+from cosim.commands.running import Request, run_resumable_study
 from cosim.config.loading import Location
 from cosim.results.store import Results
 from cosim.studies.sizing.grid_sweep import sweep_results
@@ -19,10 +19,26 @@ def sweep(
     quiet: bool = True,
     scheduler: str | None = None,
 ) -> Results:
-    """Find the most of `hca.der` at each pair of levels in [sweep]. The arguments are `hca`'s.
+    """Plan the most of `hca.der` at each pair of penetrations in the study's `[sweep]` grid.
 
-    If it is interrupted, the same call goes on with the cells that are missing.
+    If it is interrupted, the same call with the same `out` goes on with the missing cells.
+
+    Args:
+        study: A study file, a results folder, or the name of a bundled example. The default is
+            a day in May on IEEE 123.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
+        settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+        out: The folder for the results and the report. Without it, nothing is written.
+        workers: How many processes run the cells. The default is one for each core.
+        quiet: False shows progress on standard error.
+        scheduler: The address of a Dask cluster, which then takes the workers' place.
+
+    Returns:
+        Results whose table `sweep` has a row for each case and cell.
+
+    Raises:
+        InputError: A setting or a file cannot be used.
+        SolverError: No solver could solve a program.
     """
-    return run_resumable_study(
-        sweep_results, study, feeder, settings, out, workers, quiet, scheduler
-    )
+    request = Request("sweep", study, feeder, settings, out, workers, quiet)
+    return run_resumable_study(sweep_results, request, scheduler)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from cosim.config.cases import CASES
+from cosim.config.cases import CASE_NAME, CASES, NAME_RULE
 from cosim.config.shorthand import as_list
 from scenarios.devices import KINDS
 from scenarios.settings import NonNegative, Number, Positive, Section, Whole
@@ -12,21 +12,20 @@ from scenarios.uncertainty.forecast import ForecastErrors
 
 REACTIVE = "reactive"
 
-if TYPE_CHECKING:  # which cannot follow a list of cases
-    Case: TypeAlias = str
+if TYPE_CHECKING:  # which cannot follow a list of kinds
     Source: TypeAlias = str
 else:
-    Case = Literal[tuple(CASES)]
     Source = Literal[(REACTIVE, *(kind.kind for kind in KINDS))]
 
 
 class DispatchSettings(Section):
     """How the devices are run."""
 
-    cases: Annotated[tuple[Case, ...], BeforeValidator(as_list)] = Field(
+    cases: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
         default=("static", "dynamic"),
         description="static: each device's own rule. local: the same, with volt-var and volt-watt "
-        "on PV. dynamic: coordinated.",
+        "on PV. dynamic: coordinated. Any other name is that of your own controller, which the "
+        "command must be given.",
     )
     uncoordinated: Annotated[tuple[Source, ...], BeforeValidator(as_list)] = Field(
         default=(),
@@ -68,10 +67,14 @@ class DispatchSettings(Section):
 
     @field_validator("cases")
     @classmethod
-    def _each_case_once(cls, cases: tuple[Case, ...]) -> tuple[Case, ...]:
+    def _each_case_once(cls, cases: tuple[str, ...]) -> tuple[str, ...]:
+        """Put the bundled cases first, in their usual order."""
         if not cases:
             raise ValueError("it should name at least one case")
-        return tuple(case for case in CASES if case in cases)
+        if not all(map(CASE_NAME.fullmatch, cases)):
+            raise ValueError(f"the name of a case should {NAME_RULE}")
+        bundled = [case for case in CASES if case in map(str.lower, cases)]
+        return (*bundled, *dict.fromkeys(case for case in cases if case.lower() not in CASES))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

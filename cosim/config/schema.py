@@ -18,6 +18,7 @@ from scenarios.settings import NonNegative, Number, Percent, Positive, Section, 
 from scenarios.uncertainty.sampling import Spread
 
 MOST_STEPS = 1_100_000  # ten years at five minutes
+SOURCE_RANGE_PU = (0.8, 1.2)  # a value outside this is a mistake, such as volts or per cent
 
 
 def _level(kind: type[Devices]) -> Any:
@@ -55,8 +56,8 @@ class FeederSettings(Section):
     taps: dict[str, Whole] = Field(
         default={}, description="Tap position by transformer: held if locked, the start if auto."
     )
-    source_pu: Annotated[Number, Field(ge=0.8, le=1.2)] | None = Field(
-        default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0]
+    source_pu: Annotated[Number, Field(ge=SOURCE_RANGE_PU[0], le=SOURCE_RANGE_PU[1])] | None = (
+        Field(default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0])
     )
     edits: Annotated[tuple[str, ...], BeforeValidator(as_lines)] = Field(
         default=(), description='OpenDSS commands that make a variant, as in ["Open Line.sw4 1"].'

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast, get_args
 
@@ -15,6 +15,7 @@ from cosim.prepare.circuit_shapes import profile_pu
 from cosim.prepare.sampler import Sampler
 from cosim.prepare.scenario_inputs import Inputs, month_hour_study, read_inputs
 from cosim.prepare.study_limits import matching, study_limits
+from cosim.user_code.supplied import SuppliedController
 from dss_models.circuit import Circuit
 from dss_models.engine.balanced import balanced_circuit
 from dss_models.engine.feeder import Feeder, Operation
@@ -48,6 +49,7 @@ class Setup:
     operation: Operation
     premises: Premises
     table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
+    controllers: Mapping[str, SuppliedController] = field(default_factory=dict)  # by case
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,22 @@ class StudyContext:
         study = self.study.model_copy(update={section: changed})
         return replace(self, setup=replace(self.setup, study=study))
 
+    def first_steps(self, count: int) -> "StudyContext":
+        """Return the context cut off after `count` steps, to report a run that stopped there."""
+        rows, scenario = slice(count), self.scenario
+        names = ("solar_pu", "outdoor_c", "price_per_mwh", "load_pu")
+        series = {name: getattr(scenario, name)[rows] for name in names}
+        scenario = replace(scenario, timeline=replace(scenario.timeline, steps=count), **series)
+        return replace(
+            self,
+            inputs=replace(self.inputs, scenario=scenario),
+            site_load_kw=self.site_load_kw[rows],
+            profile_pu=self.profile_pu[rows],
+            base=self.base.during(rows),
+            stated_limits=self.stated_limits.during(rows),
+            limits=self.limits.during(rows),
+        )
+
     def seed(self, varies: bool = True) -> int:
         """The scenario's own, for what varies between scenarios."""
         own = self.scenario.seed
@@ -141,7 +159,12 @@ class StudyContext:
 
 
 @contextmanager
-def open_study(study: Study, workers: int | None = None) -> Iterator[StudyContext]:
+def open_study(
+    study: Study,
+    workers: int | None = None,
+    controllers: Mapping[str, SuppliedController] | None = None,
+) -> Iterator[StudyContext]:
+    """Open the study's feeder, read its files and solve its base case."""
     if workers is not None and workers < 1:
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
     study = month_hour_study(study)
@@ -163,7 +186,8 @@ def open_study(study: Study, workers: int | None = None) -> Iterator[StudyContex
         if number := study.uncertainty.scenario:
             sampler = Sampler(study, feeder, premises, inputs.scenario)
             inputs = replace(inputs, scenario=sampler.scenario(number))
-        setup = Setup(study, circuit, operation, premises, _placement_table(study, premises))
+        table_kw = _placement_table(study, premises)
+        setup = Setup(study, circuit, operation, premises, table_kw, controllers or {})
         yield context_on(feeder, setup, inputs, workers or cpu_count())
 
 

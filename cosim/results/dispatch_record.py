@@ -11,7 +11,7 @@ from cosim.prepare.context import StudyContext
 
 
 def findings(run: Run) -> dict[str, Any]:
-    plans = [plan for _, plan in run.plans]
+    plans = [plan for _, plan in run.dispatches]
     found: dict[str, Any] = {
         "relaxation_gap": sum(plan.relaxation_gap for plan in plans),
         "solver": "+".join(sorted({name for plan in plans for name in plan.solvers})) or "none",
@@ -49,17 +49,18 @@ def obstacles(run: Run) -> list[dict[str, Any]]:
     if run.passed:
         return []
     step = int(run.steps[run.times.get_loc(run.violations["time"].iloc[0])])
-    plan = next(plan for window, plan in run.plans if step in window.committed)
+    applied = (result for window, result in run.dispatches if step in window.committed)
     return [
         {"kind": each.kind, "rule": each.rule, "count": len(each.devices), "first": each.devices[0]}
-        for each in plan.obstacles
+        for result in applied
+        for each in result.obstacles
     ]
 
 
 def tables(run: Run) -> dict[str, pd.DataFrame]:
     rows = [
         (run.times[window.steps[0]], number, iteration, kw, 1e3 * per_kwh)
-        for window, plan in run.plans
+        for window, plan in run.dispatches
         for number, log in enumerate(plan.residuals, 1)
         for iteration, (kw, per_kwh) in enumerate(
             zip(log.mismatch_kw, log.price_error_per_kwh, strict=True), 1
@@ -71,7 +72,7 @@ def tables(run: Run) -> dict[str, pd.DataFrame]:
 
 
 def warnings(context: StudyContext, case: str, run: Run) -> Iterator[str]:
-    plans, settings = [plan for _, plan in run.plans], context.study.dispatch
+    plans, settings = [plan for _, plan in run.dispatches], context.study.dispatch
     if count := sum(plan.fell_back for plan in plans):
         yield (
             f"In {count} of the {case} case's plans no optimised schedule did as well in OpenDSS "
@@ -127,7 +128,7 @@ def _model(run: Run) -> pd.DataFrame:
                 "losses_kw": run.readings.losses_kw[steps],
             }
         )
-        for window, plan in run.plans
+        for window, plan in run.dispatches
         if (prediction := plan.prediction) and (steps := list(window.committed))
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()

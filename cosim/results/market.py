@@ -26,7 +26,7 @@ def tables(context: StudyContext, run: Run) -> dict[str, Table]:
     at_sites = settlement[settlement["site"] != ""].groupby(["site", "bus"], sort=False)
     found: dict[str, Table] = {"settlement": settlement}
     found["site_settlement"] = at_sites[_AMOUNTS].sum().reset_index()
-    if any(plan.prices for _, plan in run.plans):
+    if any(plan.prices for _, plan in run.dispatches):
         found["prices"] = in_pieces(run.times, len(sites), partial(_prices, context, run, sites))
     return found
 
@@ -44,7 +44,7 @@ def _cleared_parts(
     wholesale, steps = context.scenario.price_per_mwh[rows] / 1e3, run.steps[rows]
     parts = np.zeros((len(steps), len(PRICE_PARTS), 2, len(sites)))
     cleared = np.zeros(len(steps), dtype=bool)
-    for window, plan in run.plans:
+    for window, plan in run.dispatches:
         first = window.committed.start
         if plan.prices and (own := (first <= steps) & (steps < window.committed.stop)).any():
             row = steps[own] - first

@@ -21,6 +21,12 @@ def extended(
     return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=joined)
 
 
+def with_warnings(results: Results, warnings: list[str]) -> Results:
+    """Return the results with these warnings after their own."""
+    summary = results.summary | {"warnings": [*results.summary["warnings"], *warnings]}
+    return replace(results, summary=summary)
+
+
 def side_by_side(by_case: dict[str, Results]) -> Results:
     """Of cases that each ran in a scenario of their own.
 

@@ -45,6 +45,7 @@ def gather(
                 for case, run in runs.items()
                 for said in dispatch_record.warnings(context, case, run)
             ),
+            *(_clipping_warning(case, run) for case, run in runs.items() if run.clipping.count),
             *_caveats(runs),
             *context.inputs.warnings,
             *audit(context),
@@ -66,7 +67,7 @@ def gather(
         },
         "period": {
             "start": context.scenario.timeline.start,
-            "hours": study.time.hours,
+            "hours": context.scenario.timeline.steps * study.time.step_minutes / 60,
             "step_minutes": study.time.step_minutes,
             "kind": study.time.period,
         },
@@ -76,6 +77,10 @@ def gather(
         },
         "tables": sorted(tables),
     }
+    for case in runs.keys() & context.setup.controllers.keys():
+        supplied = context.setup.controllers[case]
+        own = {"controller": {"name": supplied.description, "digest": supplied.digest}}
+        summary = merged(summary, {"cases": {case: own}})
     summary = plain(merged(summary, additions or {}))
     return Results(
         summary,
@@ -123,8 +128,20 @@ def _case(context: StudyContext, run: Run, settled: dict[str, float]) -> dict[st
     if run.objective is not None:
         figures["objective"] = run.objective
         figures |= dispatch_record.findings(run)
+    if run.clipping.count:
+        figures["clipped_setpoints"] = run.clipping.count
     figures["settlement"] = settled
     return figures
+
+
+def _clipping_warning(case: str, run: Run) -> str:
+    worst = run.clipping
+    return (
+        f"In the {case} case, setpoints outside a device's rating or state were clipped: "
+        f"{worst.count:,}. The furthest was {worst.asked:,.4g} {worst.unit} for {worst.device} at "
+        f"{worst.time:%Y-%m-%d %H:%M}, where {worst.applied + 0.0:,.4g} was applied. "
+        "The observation's p_min_kw, p_max_kw and kvar_per_kw give the bounds."
+    )
 
 
 def _caveats(runs: Mapping[str, Run]) -> list[str]:

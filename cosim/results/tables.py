@@ -16,7 +16,6 @@ from cosim.results.piecewise import Table, cases_joined, in_pieces
 from dss_models.export import Wiring
 from dss_models.network.model import Network
 from dss_models.network.readings import Readings
-from scenarios.fleet import join
 
 
 def study_tables(context: StudyContext, runs: Mapping[str, Run]) -> dict[str, Table]:
@@ -158,7 +157,7 @@ def _devices(context: StudyContext, run: Run) -> pd.DataFrame:
             "kind": np.array(fleet.kind, dtype=str),
             "bus": np.array(premises.bus)[fleet.site],
             "kw": fleet.rating_kw,
-            "kwh": join([group.storage_kwh for group in fleet.groups]),
+            "kwh": fleet.storage_kwh,
             "start_level": run.start_level,
             "site": np.array(premises.name)[fleet.site],
         }

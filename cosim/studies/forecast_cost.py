@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from scenarios.uncertainty.forecast import ERRORS
@@ -20,7 +20,7 @@ def forecast_figures(
 ) -> dict[str, Any]:
     """Additions to a case's summary. `measure` gives for another context what `own` has."""
     study = context.study
-    if not (study.forecast.any and study.forecast.compare and CONTROLLERS[case].optimises):
+    if not (study.forecast.any and study.forecast.compare and optimises(case)):
         return {}
     horizon_hours = study.dispatch.horizon_hours
     once = context.with_settings("dispatch", replan_hours=None)

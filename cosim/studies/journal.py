@@ -1,7 +1,7 @@
 """Finished tasks, stored at once beside the results folder until that is complete.
 
 Each is filed under a digest of everything that it depends on, so one that was made with other
-settings or other input files is never found.
+settings, other input files or other code is never found.
 """
 
 import json
@@ -19,8 +19,9 @@ from filelock import FileLock, Timeout
 from cosim.errors import InputError, SolverError
 from cosim.progress import Progress
 from cosim.results.summary import plain
-from cosim.studies.ensemble.scenario_task import Record
 from cosim.workers import run_tasks
+
+Record = list[dict[str, Any]]  # what a task returns: rows that JSON can store
 
 _LOCK_NAME = "lock"
 
@@ -114,7 +115,7 @@ class Journal:
         if stored:
             progress.say(
                 f"{reused} of the {stored} {batch.noun}s that earlier runs finished were made with "
-                "these settings and inputs, and are used."
+                "these settings, inputs and code, and are used."
             )
         causes = {key: done.causes[key] for key in done.digests if key in done.causes}
         if not done.records:

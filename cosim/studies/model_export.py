@@ -9,9 +9,10 @@ import pandas as pd
 
 from cosim.config.loading import load_study
 from cosim.config.schema import Study
-from cosim.control.controllers import Dynamic, Window
+from cosim.control.base import Window
+from cosim.control.dynamic import DynamicController, horizons
 from cosim.errors import InputError, as_input_errors
-from cosim.loop.run import horizons, run_loop
+from cosim.loop.closed_loop import run_controller
 from cosim.prepare.context import open_study
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
@@ -87,9 +88,7 @@ def write_programs(
         level = {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
         fleet = context.fleet(**level)
         with suppress(_Written):
-            run_loop(
-                Dynamic(context, fleet, fleet.baseline(context.site_load_kw), keep), progress, ""
-            )
+            run_controller(DynamicController(context, fleet, keep), progress, "")
     if not rows:
         raise InputError("The power flow diverged there, so there is no program. Lower the fleet.")
     pd.DataFrame(rows).to_csv(folder / INDEX_NAME, index=False)

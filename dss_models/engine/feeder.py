@@ -65,6 +65,8 @@ class Feeder:
             if self.operation.whole_buses:
                 self.network = self.network.with_whole_buses()
             self.existing = self.opened.existing
+            self._dss.Vsources.Name = "source"
+            self.source_pu = self.own_source_pu = float(self._dss.Vsources.pu)
             self._regulating: SetpointSolver | None = None
             if self.at_setpoints:
                 self._regulating = SetpointSolver(
@@ -125,6 +127,7 @@ class Feeder:
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with these, and return to the starting state."""
+        self.set_source_pu(self.own_source_pu)
         wired = (tuple(names), sites.tolist(), self.start)
         if wired != self._wired or self.opened.remembering:
             self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
@@ -137,6 +140,12 @@ class Feeder:
         if self._regulating:
             self._regulating.forget()
         self.controls, self._admittances = self.start, {}
+
+    def set_source_pu(self, pu: float) -> None:
+        """Hold the source at this voltage, until the next `connect`."""
+        if pu != self.source_pu:
+            self._engine.run([f"edit vsource.source pu={pu!r}"])
+            self.source_pu = pu
 
     def switch(self, capacitors: BoolArray | None) -> None:
         """Put the switched capacitors into a state like `ControlState.closed`, if one is given."""

@@ -149,6 +149,20 @@ class Devices(ABC):
     def parameters(self) -> dict[str, FloatArray]:
         """What each device drew, as columns of the devices table."""
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the lowest and highest drive that the rating and the state allow in a step.
+
+        `own_kw` is the drive that the device's own rule chooses. A user's controller is held to
+        this range.
+        """
+        return np.zeros_like(self.rating_kw), self.rating_kw
+
+    def most_kvar(self, p_kw: FloatArray) -> FloatArray:
+        """Return the most reactive power, in either direction, that goes with an injection."""
+        return np.minimum(getattr(self, "kvar_per_kw", 0.0) * np.abs(p_kw), self.rating_kw)
+
     def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
         """The drive and kvar with which it carries out an order that a forecast led to."""
         return order.drive_kw, order.q_kvar

@@ -81,6 +81,12 @@ class DataCentres(Devices):
         """Work runs as soon as there is room for it."""
         return np.clip(self.steady_kw + state.level / self.step_h, self.firm_kw, self.rating_kw)
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """From the load that cannot wait, to running all the work that there is room for."""
+        return self.firm_kw, own_kw
+
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
         """B[t+1] = B[t] + step (firm + deferrable - drawn)."""
         return level + self.step_h * (self.steady_kw - drive_kw)

@@ -122,6 +122,13 @@ class ElectricVehicles(Storage):
         drive = np.clip(self.drive_to(state.level, self.target_kwh), -self.rating_kw, 0)
         return drive * self.plugged[step]
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """As a battery's while the cars are plugged in. They discharge only with `v2g`."""
+        low_kw, high_kw = super().drive_range(step, state, own_kw)
+        return low_kw * self.plugged[step], high_kw * (self.plugged[step] & self.settings.v2g)
+
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
         """Leave at the target, and end the period no emptier than charging on arrival would."""
         low = np.minimum(np.where(self.leaving, self.target_kwh, self.reserve_kwh), baseline)

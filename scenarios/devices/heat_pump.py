@@ -137,6 +137,16 @@ class HeatPumps(Devices):
         settles_at_c = self.outdoor_c[step] + self.lift_c_per_kw[step] * drive_kw
         return self.inertia * level + (1 - self.inertia) * settles_at_c
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Within the capacity and the ramp limit. The thermostat decides heating or cooling."""
+        heating = np.where(own_kw == 0, self.outdoor_c[step] < self.setpoint_c, own_kw > 0)
+        least_kw = np.where(heating, 0, -self.most_kw[step])
+        most_kw = np.where(heating, self.most_kw[step], 0)
+        ramped_kw = state.drive_kw - self.ramp_kw, state.drive_kw + self.ramp_kw
+        return np.clip(ramped_kw[0], least_kw, most_kw), np.clip(ramped_kw[1], least_kw, most_kw)
+
     def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
         """Make for the planned temperature in the planned mode. Comfort outranks mode and ramp."""
         drive = self._drive_to(step, level, order.level_after)

@@ -31,6 +31,11 @@ class Projects(Devices):
     def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
         return self.injection_pu[step] * self.rating_kw
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        return own_kw, own_kw
+
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
         return level
 

@@ -77,6 +77,12 @@ class SolarArrays(Devices):
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
         return level + self.step_h * (self.available_kw(step) - drive_kw)
 
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """From nothing to all that the sun gives. The curtailment budget is judged as service."""
+        return np.zeros_like(own_kw), self.available_kw(step)
+
     def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
         """Curtail the planned kW of whatever sun there is, within the budget and power factor."""
         planned_kwh = np.minimum(order.level_after - order.level_before, order.service.high - level)

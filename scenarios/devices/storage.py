@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from scenarios.arrays import FloatArray
-from scenarios.devices.base import Devices, Siting, kvar_per_kw
+from scenarios.devices.base import Devices, Siting, State, kvar_per_kw
 from scenarios.scenario import Scenario
 from scenarios.settings import NonNegative, Percent, PercentRange, Positive, Section, ShareRange
 
@@ -76,6 +76,19 @@ class Storage(Devices):
         """E[t+1] = retention E[t] + step (efficiency charge - discharge / efficiency) - used."""
         drawn_kw = np.where(drive_kw > 0, drive_kw / self.efficiency, drive_kw * self.efficiency)
         return self.retention * level - self.step_h * drawn_kw - self.used_kwh(step)
+
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """From charging until full to discharging down to the reserve, within the rating."""
+        to_full = self.drive_to(state.level, self.capacity_kwh)
+        to_reserve = self.drive_to(state.level, self.reserve_kwh)
+        return np.clip(to_full, -self.rating_kw, 0), np.clip(to_reserve, 0, self.rating_kw)
+
+    def most_kvar(self, p_kw: FloatArray) -> FloatArray:
+        """Within the power factor, and P² + Q² <= rating²."""
+        spare_kva = np.sqrt(np.maximum(self.rating_kw**2 - p_kw**2, 0))
+        return np.minimum(super().most_kvar(p_kw), spare_kva)
 
     def drive_to(self, level: FloatArray, goal_kwh: FloatArray) -> FloatArray:
         """The drive that reaches `goal_kwh` in one step, whatever the rating."""

@@ -84,7 +84,17 @@ class WaterHeaters(Devices):
 
     def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
         """A thermostat's mean power over the step: what brings the tank to its setpoint."""
-        short_c = self.setpoint_c - self.advance(step, state.level, np.zeros_like(state.level))
+        return self._drive_to(step, state.level, self.setpoint_c)
+
+    def drive_range(
+        self, step: int, state: State, own_kw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """From off to what brings the tank to its highest temperature."""
+        return np.zeros_like(own_kw), self._drive_to(step, state.level, self.settings.highest_c)
+
+    def _drive_to(self, step: int, level: FloatArray, goal_c: FloatArray | float) -> FloatArray:
+        """Return the power, within the rating, that comes nearest to `goal_c` in one step."""
+        short_c = goal_c - self.advance(step, level, np.zeros_like(level))
         return np.clip(short_c / ((1 - self.inertia) * self.resistance_c_per_kw), 0, self.rating_kw)
 
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:

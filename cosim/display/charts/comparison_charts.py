@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cosim.config.cases import case_colour
 from cosim.display.charts import style
 from cosim.display.stored_types import Summary, Tables
 from cosim.display.text.comparison_wording import UNITS
@@ -50,7 +51,7 @@ def _by_step(summary: Summary, tables: Tables) -> Figure:
     for axes, quantity, unit in _panels(figure, summary):
         for case, steps in tables["steps"].groupby("case", sort=False):
             several, x = len(summary["cases"]) > 1, _step_axis(axes, steps)
-            colour = style.CASE_COLOURS.get(str(case), _B) if several else _B
+            colour = case_colour(case, summary["cases"]) if several else _B
             for key, label, dashes in (("largest", "Largest", "-"), ("rms", "RMS", "--")):
                 label += f", {case}" if several else ""
                 values = steps[f"{key}_{unit.lower()}"]

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from cosim.config.cases import case_label
 from cosim.display.bus_positions import buses_of
 from cosim.display.case_readings import CaseReadings, step_times
 from cosim.display.charts import style
@@ -26,7 +27,7 @@ def feeder_map(summary: Summary, tables: Tables) -> Figure:
         loading = CaseReadings(tables, name, step_times(tables)).loading_percent()
         peak = pd.Series(np.fmax.reduce(loading, axis=0), tables["branches"]["element"])
         level = f": {wording.capacity(case)}" if "capacity_percent" in case else ""
-        sketch.outline(axes, wording.CASE_LABELS[name] + level)
+        sketch.outline(axes, case_label(name) + level)
         lines = sketch.lines(
             axes,
             peak.reindex(sketch.branches["element"]).to_numpy(float),

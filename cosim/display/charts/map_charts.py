@@ -9,11 +9,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from cosim.config.cases import case_colour, case_label
 from cosim.display.charts import style
 from cosim.display.charts.series_charts import step_edges
 from cosim.display.charts.sketch import Sketch
 from cosim.display.stored_types import Summary, Tables
-from cosim.display.text import wording
 from cosim.display.text.map_wording import USES
 
 _WAYS = {"export_kw": "Export", "import_kw": "Import"}
@@ -43,7 +43,7 @@ def _coloured(summary: Summary, tables: Tables, use: str) -> Figure:
     for axes, (case, own) in zip(panels, tables["map"].groupby("case", sort=False), strict=True):
         kw = own.set_index("bus")[f"{use}_kw"].dropna().clip(norm.vmin)
         ends = (kw.reindex(sketch.branches[end]).to_numpy() for end in ("from_bus", "to_bus"))
-        sketch.outline(axes, wording.CASE_LABELS[str(case)])
+        sketch.outline(axes, case_label(case))
         sketch.lines(axes, np.minimum(*ends), norm=norm)
         area = 22 * min(1.0, 130 / max(len(kw), 1))
         dots = sketch.dots(axes, kw.index, c=kw, norm=norm, s=area)
@@ -65,7 +65,7 @@ def _histograms(tables: Tables, uses: list[str]) -> Figure:
         # A few buses at the source would crush the rest.
         top = kw.quantile(0.95) or kw[kw > 0].median()
         for case, own in kw.groupby(table["case"], sort=False):
-            look = {"color": style.CASE_COLOURS[str(case)], "label": wording.CASE_LABELS[str(case)]}
+            look = {"color": case_colour(case, table["case"].unique()), "label": case_label(case)}
             axes.hist(np.minimum(own, top), np.linspace(0, top, 25), alpha=0.55, **look)
         axes.set_xlabel(f"kW of {USES[use]}\n(last bar: or more)")
     panels[0].set_ylabel("Buses")

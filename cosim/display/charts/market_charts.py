@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from cosim.config.cases import CASES
 from cosim.display.case_readings import step_times
 from cosim.display.charts import style
 from cosim.display.charts.series_charts import step_edges, time_axis
@@ -60,9 +61,7 @@ def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
         "price_error_per_mwh": "Largest price error ($/MWh)",
     }
     for axes, (column, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        axes.semilogy(
-            iteration, table[column].clip(lower=1e-9), color=style.CASE_COLOURS["dynamic"]
-        )
+        axes.semilogy(iteration, table[column].clip(lower=1e-9), color=CASES["dynamic"].colour)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.axhline(settings[column], label="Tolerance", **style.LIMIT_LINE)

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cosim.config.cases import case_colour
 from cosim.display.case_readings import CaseReadings
 from cosim.display.charts import style
 from cosim.display.charts.sketch import Sketch
@@ -20,7 +21,7 @@ def nodal_sizes(summary: Summary, tables: Tables) -> Figure:
     axes, *beside = figure.subplots(1, min(len(sizes), 2), squeeze=False)[0]
     bins = np.linspace(0, max(kw.max() for kw in sizes.values()), 25)
     held = {case: kw[kw > 0] for case, kw in sizes.items()}
-    colours = [style.CASE_COLOURS[case] for case in held]
+    colours = [case_colour(case, summary["cases"]) for case in held]
     words = [f"{case.capitalize()}: {len(kw):,} buses" for case, kw in held.items()]
     axes.hist(list(held.values()), bins, color=colours, label=words)
     for kw, colour in zip(held.values(), colours, strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from cosim.config.cases import case_colour, case_label
 from cosim.display.charts import style
 from cosim.display.stored_types import Summary, Tables
 from cosim.display.text import wording
@@ -41,9 +42,12 @@ def _capacities(summary: Summary, tables: Tables, rows: Tables, step: float) -> 
         0
     ]
     for case, own in rows.items():
-        colour, curve = style.CASE_COLOURS[case], tables["density"].query("case == @case")
+        colour, curve = (
+            case_colour(case, summary["cases"]),
+            tables["density"].query("case == @case"),
+        )
         values = own["capacity_percent"].to_numpy()
-        label = wording.CASE_LABELS[case]
+        label = case_label(case)
         axes.hist(values, _bins(values, step), density=True, color=colour, alpha=0.45, label=label)
         axes.plot(curve["capacity_percent"], curve["density"], color=colour)
         axes.axvline(summary["cases"][case]["at_risk"]["capacity_percent"], color=colour, ls="--")
@@ -83,7 +87,7 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
         risk = f"At {sample['risk_percent']:g} % risk"
         axes.step(count, own["at_risk"], where="post", color="#009E73", ls="--", label=risk)
         axes.step(count, own["min"], where="post", color=style.ALARM, lw=1, label="Worst")
-        axes.set(title=wording.CASE_LABELS[str(case)], xlabel="Scenarios", ylabel="Capacity (%)")
+        axes.set(title=case_label(case), xlabel="Scenarios", ylabel="Capacity (%)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.one_legend(figure)
     return figure
@@ -92,10 +96,12 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
 def _readings(rows: Tables) -> Figure:
     figure = style.figure(5.6)
     for axes, (column, label) in zip(figure.subplots(2, 2).flat, _READINGS.items(), strict=True):
-        bins = np.histogram_bin_edges(np.concatenate([own[column] for own in rows.values()]), 30)
+        # A study that judges no branch has no loadings.
+        known = np.concatenate([own[column].dropna() for own in rows.values()]).astype(float)
+        bins = np.histogram_bin_edges(known, 30)
         for case, own in rows.items():
-            look = {"color": style.CASE_COLOURS[case], "label": wording.CASE_LABELS[case]}
-            axes.hist(own[column], bins, alpha=0.55, **look)
+            look = {"color": case_colour(case, rows), "label": case_label(case)}
+            axes.hist(own[column].dropna().astype(float), bins, alpha=0.55, **look)
         axes.set(xlabel=label, ylabel="Scenarios")
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     style.one_legend(figure)
@@ -111,8 +117,10 @@ def _limits(tables: Tables) -> Figure:
     ):
         own = own.head(_MOST_LIMITS)
         labels = [wording.limit_name(row) for row in own.to_dict("records")]
-        axes.barh(labels, own["share"], color=style.CASE_COLOURS[str(case)])
-        axes.set(title=wording.CASE_LABELS[str(case)], xlim=(0, 1), ylim=(most - 0.4, -0.6))
+        axes.barh(
+            labels, own["share"], color=case_colour(case, tables["scenarios"]["case"].unique())
+        )
+        axes.set(title=case_label(case), xlim=(0, 1), ylim=(most - 0.4, -0.6))
         axes.set_xlabel("Share of scenarios")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure

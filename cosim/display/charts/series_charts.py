@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cosim.config.cases import case_colour, case_label
 from cosim.display.case_readings import CaseReadings, step_times
 from cosim.display.charts import style
 from cosim.display.stored_types import Summary, Tables
@@ -25,9 +26,9 @@ _INPUTS = {
 def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
     figure, voltage, loading = _voltage_and_loading(limits)
     for name, levels in tables["levels"].groupby("case", sort=False):
-        colour, x = style.CASE_COLOURS[str(name)], levels["percent"]
+        colour, x = case_colour(name, summary["cases"]), levels["percent"]
         line = {"color": colour, "marker": "o", "markersize": 3.5 if len(levels) < 30 else 0}
-        voltage.plot(x, levels["v_max_pu"], label=wording.CASE_LABELS[str(name)], **line)
+        voltage.plot(x, levels["v_max_pu"], label=case_label(name), **line)
         voltage.plot(x, levels["v_min_pu"], **line)
         loading.plot(x, levels["loading_max_percent"], **line)
         voltage.plot(x, levels["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
@@ -54,12 +55,12 @@ def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) ->
     starts = np.arange(0, len(edges) - 1, steps)
     edges = edges[[*starts, -1]]
     for name in summary["cases"]:
-        line = {"color": style.CASE_COLOURS[name], "linewidth": 1.6}
+        line = {"color": case_colour(name, summary["cases"]), "linewidth": 1.6}
         own = CaseReadings(tables, name, step_times(tables))
         low_pu, high_pu = own.voltage_range_pu()
         judged = own.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
         peak = np.fmax.reduce(judged, axis=1, initial=np.nan)
-        label = wording.CASE_LABELS[name]
+        label = case_label(name)
         style.stairs(voltage, np.fmax.reduceat(high_pu, starts), edges, label=label, **line)
         style.stairs(voltage, np.fmin.reduceat(low_pu, starts), edges, **line)
         style.stairs(loading, np.fmax.reduceat(peak, starts), edges, **line)
@@ -91,7 +92,7 @@ def dispatch(summary: Summary, tables: Tables) -> Figure:
         _stack(reactive, edges, q_kvar)
         if not totals["q_kvar"].any():
             reactive.text(0.5, 0.5, "none", color="grey", ha="center", transform=reactive.transAxes)
-        whole.set_title(wording.CASE_LABELS[name])
+        whole.set_title(case_label(name))
         time_axis(reactive, summary, edges)
     labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
     for axes, label in zip(grid[:, 0], labels, strict=True):

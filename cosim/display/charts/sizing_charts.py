@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cosim.config.cases import case_label
 from cosim.display.charts import style, sweep_charts
 from cosim.display.charts.sketch import Sketch
 from cosim.display.stored_types import Summary, Tables
@@ -79,7 +80,7 @@ def _colocation(tables: Tables) -> Figure:
         labels = [wording.KIND_LABELS[kind] for kind in kinds]
         axes.set_xticks(range(len(matrix)), labels[:-1])
         axes.set_yticks(range(len(matrix)), labels[1:])
-        axes.set_title(wording.CASE_LABELS[str(case)])
+        axes.set_title(case_label(case))
         axes.grid(False)
     figure.colorbar(image, ax=panels, label="Rank correlation over sites")
     return figure

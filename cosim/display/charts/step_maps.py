@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from cosim.config.cases import case_label
 from cosim.display.case_readings import CaseReadings
 from cosim.display.charts import style
 from cosim.display.charts.sketch import Sketch
@@ -39,7 +40,7 @@ def _state(tables: Tables, cases: Mapping[str, CaseReadings], limits: Mapping[st
             own.voltage_pu((limits["v_min_pu"] + limits["v_max_pu"]) / 2)[0], own.buses
         )
         for axes in (voltage, loading):
-            sketch.outline(axes, wording.CASE_LABELS[case])
+            sketch.outline(axes, case_label(case))
         dots = sketch.coloured_dots(voltage, v_pu, norm=band, cmap=style.SIGNED_COLOURS)
         lines = sketch.lines(
             loading, own.loading_percent()[0], norm=rating, cmap=style.LOADING_COLOURS

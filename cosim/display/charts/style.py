@@ -10,12 +10,10 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from cosim.config.cases import CASES
 from scenarios.devices import KINDS
 
 Chart = tuple[str, str, Callable[[], Figure]]  # its name, its caption, and what draws it
 
-CASE_COLOURS = {**{name: case.colour for name, case in CASES.items()}, "base": "#555555"}
 KIND_COLOURS = {kind.kind: kind.colour for kind in KINDS}
 LOADING_COLOURS = LinearSegmentedColormap.from_list("loading", ["#B5C9D6", "#0072B2", "#3B0A57"])
 SIGNED_COLOURS = LinearSegmentedColormap.from_list(

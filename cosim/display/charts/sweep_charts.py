@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cosim.config.cases import case_colour, case_label
 from cosim.display.charts import style
 from cosim.display.stored_types import Summary, Tables
 from cosim.display.text import wording
@@ -80,7 +81,7 @@ def _contours(
                 axes.scatter(
                     x[~ok], y[~ok], marker="x", c=style.ALARM, clip_on=False, label="No plan"
                 )
-            axes.set(title=wording.CASE_LABELS[str(case)], **_axes_labels(summary))
+            axes.set(title=case_label(case), **_axes_labels(summary))
             axes.label_outer()
         figure.colorbar(filled, ax=row, label=label)
     if not cells["feasible"].all():
@@ -93,12 +94,15 @@ def _surfaces(summary: Summary, cells: pd.DataFrame) -> Figure:
     panels = figure.subplots(1, len(by_case), squeeze=False, subplot_kw={"projection": "3d"})[0]
     for axes, (case, own) in zip(panels, by_case, strict=True):
         x, y, z = _surface(own, "capacity_percent")
-        look = {"color": style.CASE_COLOURS[str(case)], "alpha": 0.75, "ec": "white", "lw": 0.5}
+        look = {
+            "color": case_colour(case, summary["cases"]),
+            "alpha": 0.75,
+            "ec": "white",
+            "lw": 0.5,
+        }
         axes.plot_surface(*np.meshgrid(x, y), z.filled(0), shade=False, **look)
         volume = wording.numeral(summary["cases"][case]["volume"], ".3f")
-        axes.set(
-            title=f"{wording.CASE_LABELS[str(case)]}: volume {volume}", **_axes_labels(summary)
-        )
+        axes.set(title=f"{case_label(case)}: volume {volume}", **_axes_labels(summary))
         axes.set(zlabel=_level(summary["der"]), zlim=(0, max(cells["capacity_percent"].max(), 1)))
         axes.set_box_aspect(None, zoom=0.88)
     return figure
@@ -117,7 +121,7 @@ def _pareto(summary: Summary, cells: pd.DataFrame) -> Figure:
         front = own[own["pareto"]]
         look = {"s": 70, "fc": "none", "ec": "black", "label": "Pareto front"}
         axes.scatter(front["up_percent"], front["capacity_percent"], **look)
-        axes.set(title=wording.CASE_LABELS[str(case)], xlabel=_level(summary["sweep"]["up"]))
+        axes.set(title=case_label(case), xlabel=_level(summary["sweep"]["up"]))
     panels[0].set_ylabel(_level(summary["der"]))
     style.one_legend(figure)
     return figure

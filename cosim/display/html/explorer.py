@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, to_hex
 
+from cosim.config.cases import case_label
 from cosim.display.bus_positions import buses_of, positions
 from cosim.display.case_readings import CaseReadings
 from cosim.display.charts import style
@@ -68,8 +69,7 @@ def content(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> di
         },
         "frames": frames,
         "cases": [
-            {"label": wording.CASE_LABELS.get(name, name), "mark": _mark(case, tables)}
-            for name, case in cases.items()
+            {"label": case_label(name), "mark": _mark(case, tables)} for name, case in cases.items()
         ],
         "layers": [_plain(layer, list(cases)) for layer in layers],
     }

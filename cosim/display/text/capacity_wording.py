@@ -1,8 +1,9 @@
 """Hosting capacities in whole sentences: how much, why no more, and what the real taps do."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from cosim.config.cases import case_label
 from cosim.display.stored_types import Summary
 from cosim.display.text.dispatch_wording import numeral
 from cosim.display.text.limit_wording import violation
@@ -22,13 +23,13 @@ def capacity(case: Summary) -> str:
     return f"{bound}{percent:g} % ({case['capacity_kw']:,.0f} kW)"
 
 
-def findings(summary: Summary, case_labels: Mapping[str, str], der: str) -> list[str]:
+def findings(summary: Summary, der: str) -> list[str]:
     """Of `cosim hca`. An existing condition comes first, since it explains all the rest."""
     cases = summary["cases"]
     existing = (_existing(name, case) for name, case in cases.items())
     return [
         *[words for words in existing if words][:1],
-        *(f"{case_labels[name]}: {_hosts(case, der)}" for name, case in cases.items()),
+        *(f"{case_label(name)}: {_hosts(case, der)}" for name, case in cases.items()),
         *gains(summary),
         *real_taps(summary),
     ]

@@ -1,16 +1,17 @@
 """A map in plain words."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from cosim.config.cases import case_label
 from cosim.display.stored_types import Summary
 from cosim.display.text.dispatch_wording import numeral
 
 USES = {"generation": "constant generation", "pv": "PV", "load": "constant load"}
 
 
-def findings(summary: Summary, case_labels: Mapping[str, str]) -> list[str]:
+def findings(summary: Summary) -> list[str]:
     lines = []
     for name, case in summary["cases"].items():
         middle = ", or ".join(
@@ -18,7 +19,7 @@ def findings(summary: Summary, case_labels: Mapping[str, str]) -> list[str]:
             for use, label in USES.items()
             if f"bus_{use}" in case
         )
-        lines.append(f"{case_labels[name]}: the median of {case['buses']:,} buses takes {middle}.")
+        lines.append(f"{case_label(name)}: the median of {case['buses']:,} buses takes {middle}.")
     return [*lines, *notes(summary)]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cosim.config.cases import CASES
+from cosim.config.cases import case_label
 from cosim.display.stored_types import Summary
 from cosim.display.text import capacity_wording, dispatch_wording, map_wording, sizing_wording
 from cosim.display.text.capacity_wording import capacity
@@ -12,7 +12,6 @@ from cosim.display.text.limit_wording import moment, violation
 from scenarios.devices import KINDS, kind_named
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
-CASE_LABELS = {**{name: case.label for name, case in CASES.items()}, "base": "No new DER"}
 REGULATOR_MODES = {
     "setpoint": "at their set points",
     "auto": "with their real taps",
@@ -93,9 +92,9 @@ def headline(summary: Summary) -> list[str]:
 
 def findings(summary: Summary) -> list[str]:
     if "map" in summary:
-        return map_wording.findings(summary, CASE_LABELS)
+        return map_wording.findings(summary)
     if summary["command"] == "hca":
-        return capacity_wording.findings(summary, CASE_LABELS, KIND_LABELS[summary["der"]])
+        return capacity_wording.findings(summary, KIND_LABELS[summary["der"]])
     lines = []
     if "source_kw" in (feeder := summary["feeder"]):
         lines.append(
@@ -105,10 +104,10 @@ def findings(summary: Summary) -> list[str]:
         )
     for name, case in summary["cases"].items():
         if "capacity_percent" not in case:
-            lines.append(f"{CASE_LABELS[name]}, over the period: {_verdict(case)}.")
+            lines.append(f"{case_label(name)}, over the period: {_verdict(case)}.")
         else:
             lines.append(
-                f"{CASE_LABELS[name]}: {sizing_wording.finding(summary, case, capacity(case))}"
+                f"{case_label(name)}: {sizing_wording.finding(summary, case, capacity(case))}"
             )
     if "plan" in summary:
         lines += [*capacity_wording.gains(summary), *capacity_wording.real_taps(summary)]
@@ -128,7 +127,7 @@ def basis(summary: Summary) -> str:
 
 
 def headings(summary: Summary) -> tuple[str, ...]:
-    return "", *(CASE_LABELS[case] for case in summary["cases"])
+    return "", *(case_label(case) for case in summary["cases"])
 
 
 def rows(summary: Summary) -> list[tuple[str, ...]]:

@@ -11,9 +11,9 @@ from cosim.progress import Progress
 from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.studies.ensemble import sample_summary
-from cosim.studies.ensemble.scenario_task import Record, SharedSetup, Task, search_scenario
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task, search_scenario
 from cosim.studies.hosting.all_cases import capacity_results
-from cosim.studies.journal import Batch, Journal
+from cosim.studies.journal import Batch, Journal, Record
 
 
 def over_scenarios(

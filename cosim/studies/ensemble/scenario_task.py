@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from cosim.code_version import source_digest
 from cosim.errors import as_input_errors
 from cosim.prepare.context import Setup, StudyContext, context_on
 from cosim.prepare.scenario_inputs import Inputs
 from cosim.progress import Progress
 from cosim.results.summary import plain, versions
 from cosim.studies.hosting.all_cases import find_capacities
+from cosim.studies.journal import Record
 from dss_models.engine.feeder import Feeder
 from scenarios.scenario import Scenario
-
-Record = list[dict[str, Any]]  # a row for each case
 
 _STATISTICS = ("v_min_pu", "v_mean_pu", "v_max_pu", "loading_mean_percent", "loading_max_percent")
 # Settings that reach a scenario only through the circuit and the arrays, or not at all.
@@ -38,14 +38,20 @@ _kept = threading.local()  # a worker's open feeder, for its next scenario
 class SharedSetup:
     setup: Setup
 
+    def __post_init__(self) -> None:
+        for supplied in self.setup.controllers.values():
+            supplied.prepare_for_workers()
+
     @cached_property
     def digest(self) -> str:
-        """Of all that decides a result, besides the scenario."""
+        """A hash of all but the scenario that decides a result, our code and the user's too."""
         setup, settings = self.setup, self.setup.study.uncertainty
         premises = setup.premises
         return digest_of(
             setup.study.model_dump_json(exclude=_INDIRECT),
             (settings.vary_devices, settings.vary_placement, setup.operation, versions()),
+            source_digest(),
+            sorted((case, supplied.digest) for case, supplied in setup.controllers.items()),
             *(part for item in sorted(setup.circuit.files().items()) for part in item),
             premises.homes,
             *(part for item in sorted(setup.table_kw.items()) for part in item),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.config.dispatch_settings import REACTIVE
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.loop.tap_allowance import strayed_taps
 from cosim.loop.violations import UNSETTLED
 from cosim.prepare.audit import light_load
@@ -83,10 +83,12 @@ def _case(scope: SearchScope, case: str, capacity: Capacity, progress: Progress)
         "every_level_run": capacity.every_level_run,
         "real_taps": capacity.real_taps,
     }
-    if not CONTROLLERS[case].optimises:
+    if not optimises(case):
         figures["by_criterion"] = by_criterion(scope, case, capacity, progress)
     elif scope.days:
-        planned = (len(window.committed) for window, plan in capacity.run.plans if plan.solvers)
+        planned = (
+            len(window.committed) for window, plan in capacity.run.dispatches if plan.solvers
+        )
         figures["dispatched_hours"] = sum(planned) * scope.context.scenario.timeline.step_h
     own = {"capacity_percent": capacity.percent}
     measure = partial(_capacity, scope, case, capacity.percent, progress)

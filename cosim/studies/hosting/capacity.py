@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cosim.control.registry import is_users_own
 from cosim.errors import InputError
 from cosim.loop.run import Run
 from cosim.loop.tap_allowance import tap_figures
@@ -178,7 +179,8 @@ def _first_failure(levels: Penetrations, top: int, guess: int) -> int | None:
             return search.bracket(trial, top, guess, lambda: levels.optimises and is_tight())
         work = context.scenario.timeline.steps * len(context.network.nodes)
         stride = min(math.ceil(work / _CHEAP_RUN), _LONGEST_STRIDE)
-        if context.feeder.at_setpoints:
+        # A user's controller may switch at a threshold, so its violations need not rise smoothly.
+        if context.feeder.at_setpoints and not is_users_own(levels.case):
             stride = max(stride, round(_SMOOTH_STRIDE_PERCENT / settings.step_percent))
         return search.climb(trial, top, stride)
 

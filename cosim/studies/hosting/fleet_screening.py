@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.loop.run import Run, run_case
+from cosim.loop.closed_loop import run_case
+from cosim.loop.run import Run
 from cosim.loop.violations import broken_limits
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress

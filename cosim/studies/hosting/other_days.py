@@ -11,10 +11,10 @@ import pandas as pd
 
 from cosim.config.input_files import Files, read_files
 from cosim.config.input_settings import CIRCUIT
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.display.text.limit_wording import violation
 from cosim.errors import InputError
-from cosim.loop.run import run_case
+from cosim.loop.closed_loop import run_case
 from cosim.prepare.context import StudyContext, context_on, site_load_kw
 from cosim.prepare.scenario_inputs import read_inputs
 from cosim.progress import Progress
@@ -55,11 +55,11 @@ def more_critical_days(
     for start in _hardest(context, files, percent):
         if day := _on_day(context, files, start):
             for case, capacity in found.items():
-                own_rules = "static" if CONTROLLERS[case].optimises else case
+                own_rules = "static" if optimises(case) else case
                 failures[case] += _failure(day, own_rules, capacity.percent, progress)
     warnings = []
     for case, failed in failures.items():
-        if CONTROLLERS[case].optimises:  # a day that the devices' own rules hold needs no dispatch
+        if optimises(case):  # a day that the devices' own rules hold needs no dispatch
             starts = (each.start for each in sorted(failed, key=_severity)[-_DAYS_DISPATCHED:])
             days = filter(None, (_on_day(context, files, start) for start in starts))
             failed = [f for day in days for f in _failure(day, case, found[case].percent, progress)]

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.control.controllers import CONTROLLERS, Dynamic
-from cosim.loop.run import Run, run_loop
+from cosim.control.dynamic import DynamicController
+from cosim.control.registry import controller_for, optimises
+from cosim.loop.closed_loop import run_controller
+from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.dispatch_record import obstacles
@@ -52,7 +54,7 @@ class Penetrations:
         days: Sequence[range] | None = None,
     ) -> None:
         self.context, self.case, self.progress, self.days = context, case, progress, days
-        self.optimises, settings = CONTROLLERS[case].optimises, context.study.hca
+        self.optimises, settings = optimises(case), context.study.hca
         self.kind = kind_named(settings.der)
         self.ceiling = min(settings.max_percent, 100 if self.kind.counted_in_homes else math.inf)
         self.top = math.ceil(self.ceiling / settings.step_percent - 1e-9)
@@ -80,10 +82,10 @@ class Penetrations:
     def run_on(self, context: StudyContext, level: int, days: Sequence[range] | None) -> Run:
         """A run that is not recorded, as on other controls or over the whole period."""
         fleet = context.fleet(**{self.kind.kind: self.percent(level)})
-        controller = CONTROLLERS[self.case](context, fleet, fleet.baseline(context.site_load_kw))
-        if isinstance(controller, Dynamic):
+        controller = controller_for(self.case, context, fleet)
+        if isinstance(controller, DynamicController):
             controller.only_if_needed = self.days is not None
-        return run_loop(controller, self.progress, self.label(level), days)
+        return run_controller(controller, self.progress, self.label(level), days)
 
     def record(self, level: int, run: Run) -> None:
         row = _row(self.context, run, self.percent(level))

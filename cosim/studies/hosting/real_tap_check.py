@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.control.controllers import ReplayController
-from cosim.loop.run import Run, run_loop
+from cosim.control.base import ReplayController
+from cosim.loop.closed_loop import run_controller
+from cosim.loop.run import Run
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, node_hours_outside, tap_figures
 from cosim.prepare.context import StudyContext
 from cosim.results.summary import worst
@@ -103,9 +104,8 @@ class RealTaps:
             # Planning a long period again would double the study's time. Repeating the setpoints
             # is the harder test, since the coordinator cannot answer what the taps do.
             known = at_setpoints or levels.run(level)
-            baseline = known.fleet.baseline(built.site_load_kw)
-            replay = ReplayController(built, known.fleet, baseline, known.applied, known.steps)
-            run = run_loop(replay, levels.progress, levels.label(level), days)
+            replay = ReplayController(built, known.fleet, known.applied, known.steps)
+            run = run_controller(replay, levels.progress, levels.label(level), days)
         else:
             run = levels.run_on(built, level, days)
         beyond = beyond_allowance(built, run.violations)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import coordinates
 from cosim.errors import InputError
-from cosim.loop.run import Run, run_case
+from cosim.loop.closed_loop import run_case
+from cosim.loop.run import Run
 from cosim.prepare.audit import baseline_alone, light_load
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.scenario_inputs import month_hour_study, read_inputs
@@ -119,7 +120,7 @@ def _tasks(context: StudyContext, task: Task, live: Names) -> Iterator[tuple[Any
     mapped = matching(live, settings.buses, "map.buses", "live bus")
     for case in context.study.dispatch.cases:
         chosen, count = mapped, _BUSES_A_TASK
-        if CONTROLLERS[case].optimises:
+        if coordinates(case):
             chosen = mapped & matching(
                 live, settings.dynamic_buses, "map.dynamic_buses", "live bus"
             )

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import coordinates
 from cosim.errors import as_input_errors
 from cosim.prepare.context import StudyContext
 from cosim.results.summary import plain
-from cosim.studies.ensemble.scenario_task import Record, Task, context_for, digest_of
+from cosim.studies.ensemble.scenario_task import Task, context_for, digest_of
+from cosim.studies.journal import Record
 from cosim.studies.mapping.coordinated import BEYOND_DISPATCH, coordinated
 from cosim.studies.mapping.firm import BusCapacity, Firm
 from cosim.studies.mapping.probes import Probes
@@ -39,7 +40,7 @@ def whole_bus_sites(context: StudyContext, names: Names) -> IntArray:
 def map_buses(buses: BusTask) -> Record:
     with as_input_errors():
         context = context_for(buses.task)
-        sites, dispatched = whole_bus_sites(context, buses.names), CONTROLLERS[buses.case].optimises
+        sites, dispatched = whole_bus_sites(context, buses.names), coordinates(buses.case)
         probes = Probes(context, "static" if dispatched else buses.case, sites)
         found = {
             (probe, use): Firm(probes, probe, use).limits(every_criterion=dispatched)
@@ -50,7 +51,7 @@ def map_buses(buses: BusTask) -> Record:
         rows: Record = [{"case": buses.case, "bus": name} for name in buses.names]
         for (probe, use), (overall, each) in found.items():
             if dispatched:
-                overall = coordinated(eased, int(sites[probe]), use, overall, each)
+                overall = coordinated(eased, buses.case, int(sites[probe]), use, overall, each)
                 each = {name: each[name] for name in BEYOND_DISPATCH if name in each}
             rows[probe] |= cells(use, overall, each)
     return list(plain(rows))

@@ -1,4 +1,4 @@
-"""A bus's capacity when the fleet is dispatched to make room for the project."""
+"""A bus's capacity when a controller moves the fleet to make room for the project."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,59 +6,81 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cosim.loop.run import Run, run_case
+from cosim.control.registry import optimises
+from cosim.loop.closed_loop import run_case
+from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.studies.hosting import search
 from cosim.studies.mapping.firm import BusCapacity, ceiling_kw, profile_of
 from cosim.studies.mapping.project_criteria import REVERSE_REGULATORS, VOLTAGE_CHANGE
-from cosim.studies.mapping.size_search import whole_grains
+from cosim.studies.mapping.size_search import GRAIN_KW, whole_grains
 from scenarios.devices.base import Siting
 from scenarios.devices.project import Projects
 from scenarios.fleet import Fleet
 
-BEYOND_DISPATCH = (VOLTAGE_CHANGE, REVERSE_REGULATORS)  # it is too slow for one, and blind to one
-_STEP = 0.02  # of the size
-_LEAST_SHARE = 0.01  # of the bound: where the search starts if the static capacity is less
+# No controller helps with these: a sudden voltage change is too fast for it, and it does not see
+# the direction of the flow through a regulator.
+BEYOND_DISPATCH = (VOLTAGE_CHANGE, REVERSE_REGULATORS)
+_STEP = 0.02  # Each size tried is this share above the last; finer steps cost more dispatches.
+_LEAST_SHARE = 0.01  # of the upper bound: where the search starts if the static capacity is less
+_USUAL_GAIN_STEPS = 8  # the first guess, about 17 % above the static capacity
 
 
 def coordinated(
-    context: StudyContext, site: int, use: str, static: BusCapacity, each: Mapping[str, BusCapacity]
+    context: StudyContext,
+    case: str,
+    site: int,
+    use: str,
+    static: BusCapacity,
+    by_criterion: Mapping[str, BusCapacity],
 ) -> BusCapacity:
-    """Up from the static capacity, which a coordinator can always match by doing nothing."""
-    fixed = [each[name] for name in BEYOND_DISPATCH if name in each]
+    """Search a bus's capacity in the closed loop, starting from its static capacity.
+
+    The dispatch can always match the static capacity by doing nothing, so only larger sizes are
+    run. A user's controller can do worse, so its search also goes downward.
+    """
+    fixed = [by_criterion[name] for name in BEYOND_DISPATCH if name in by_criterion]
     bound = min([BusCapacity(ceiling_kw(context)), *fixed], key=lambda limit: limit.kw)
-    if static.kw >= bound.kw / (1 + _STEP) or not context.fleet().groups:
+    no_room_to_gain = static.kw >= bound.kw / (1 + _STEP)
+    if not context.fleet().groups or not bound.kw or (no_room_to_gain and optimises(case)):
         return static
-    first_kw = max(static.kw, _LEAST_SHARE * bound.kw, context.study.map.min_kw)
-    top = int(np.ceil(np.log(bound.kw / first_kw) / np.log1p(_STEP)))
+    least_kw = max(context.study.map.min_kw, GRAIN_KW)
+    first_kw = min(max(static.kw, _LEAST_SHARE * bound.kw, least_kw), bound.kw)
+    if optimises(case):
+        below, assured_kw = 0, static.kw
+    else:
+        below, assured_kw = max(int(np.log(first_kw / least_kw) / np.log1p(_STEP)), 0), 0.0
+    top = below + int(np.ceil(np.log(bound.kw / first_kw) / np.log1p(_STEP)))
     causes = {}
 
-    def size_kw(level: int) -> float:
-        return min(whole_grains(first_kw * (1 + _STEP) ** level), bound.kw)
+    def size_kw(index: int) -> float:
+        return min(whole_grains(first_kw * (1 + _STEP) ** (index - below)), bound.kw)
 
-    def trial(level: int) -> float | None:
-        if level == 0 and first_kw == static.kw:
+    def trial(index: int) -> float | None:
+        if index == 0 and first_kw == assured_kw:
             return None
-        run = run_with_project(context, site, use, size_kw(level))
+        run = run_with_project(context, case, site, use, size_kw(index))
         if run.passed:
             return None
-        causes[level] = cause_of(context, run.violations)
+        causes[index] = cause_of(context, run.violations)
         return float(run.violations["severity"].iloc[0])
 
-    likely = min(limit.kw for name, limit in each.items() if name != static.criterion)
-    guess = top if likely >= bound.kw and static.criterion == "voltage" else min(8, top)
-    if (failed := search.bracket(trial, top, guess)) is None:
+    likely = min(limit.kw for name, limit in by_criterion.items() if name != static.criterion)
+    guess = top if likely >= bound.kw and static.criterion == "voltage" else _USUAL_GAIN_STEPS
+    if (
+        failed := search.bracket(trial, top, min(guess, top) if optimises(case) else below)
+    ) is None:
         return bound
-    return replace(causes[failed], kw=size_kw(failed - 1) if failed else static.kw)
+    return replace(causes[failed], kw=size_kw(failed - 1) if failed else assured_kw)
 
 
-def run_with_project(context: StudyContext, site: int, use: str, kw: float) -> Run:
-    """The dynamic case, with the project as one more device that it cannot move."""
+def run_with_project(context: StudyContext, case: str, site: int, use: str, kw: float) -> Run:
+    """Run a case with the project as one more device, which no controller can move."""
     at = np.array([site])
     siting = Siting("project", ("project",), at, np.array([kw]), at, 0)
     project = Projects.build(siting, profile_of(context, use), context.scenario)
-    return run_case(context, Fleet((*context.fleet().groups, project)), "dynamic", Progress(), "")
+    return run_case(context, Fleet((*context.fleet().groups, project)), case, Progress(), "")
 
 
 def cause_of(context: StudyContext, violations: pd.DataFrame) -> BusCapacity:

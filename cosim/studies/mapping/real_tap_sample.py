@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import coordinates
 from cosim.loop.tap_allowance import (
     allowance_pu,
     beyond_allowance,
@@ -16,7 +16,7 @@ from cosim.loop.tap_allowance import (
 )
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
-from cosim.studies.ensemble.scenario_task import Record
+from cosim.studies.journal import Record
 from cosim.studies.mapping.bus_tasks import cells, whole_bus_sites
 from cosim.studies.mapping.coordinated import cause_of, run_with_project
 from cosim.studies.mapping.firm import BusCapacity, Firm, profile_of
@@ -64,7 +64,7 @@ def _sample(
 ) -> list[tuple[Any, str]]:
     """All the values, or some that are spread evenly from the smallest to the largest."""
     affordable = _MOST_NODE_STEPS // (built.scenario.timeline.steps * len(built.network.nodes))
-    count = _LEAST_SAMPLE if CONTROLLERS[case].optimises else max(affordable, _LEAST_SAMPLE)
+    count = _LEAST_SAMPLE if coordinates(case) else max(affordable, _LEAST_SAMPLE)
     ranked = sorted(values, key=lambda value: value[0][f"{value[1]}_kw"])
     chosen = np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)
     return [ranked[index] for index in chosen]
@@ -74,7 +74,7 @@ class _Checker:
     """A project is judged beside the fleet alone, which has the real taps too."""
 
     def __init__(self, built: StudyContext, case: str, sites: IntArray) -> None:
-        self._dispatched = CONTROLLERS[case].optimises
+        self._case, self._dispatched = case, coordinates(case)
         self._probes = Probes(built, "static" if self._dispatched else case, sites)
         criteria = self._probes.criteria
         self._built = replace(built, limits=criteria.limits)
@@ -106,7 +106,7 @@ class _Checker:
         for share in _SHARES:
             if share < 1:
                 limit = replace(limit, kw=whole_grains(share * kw))
-            run = run_with_project(built, site, use, limit.kw)
+            run = run_with_project(built, self._case, site, use, limit.kw)
             if (beyond := beyond_allowance(built, run.violations)).empty:
                 break
             limit = cause_of(built, beyond)

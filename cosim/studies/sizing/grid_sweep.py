@@ -15,8 +15,8 @@ from cosim.results.frames import with_case
 from cosim.results.merge import extended, side_by_side
 from cosim.results.store import Results
 from cosim.results.summary import plain
-from cosim.studies.ensemble.scenario_task import Record, SharedSetup, Task, context_for, digest_of
-from cosim.studies.journal import Batch, Journal
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task, context_for, digest_of
+from cosim.studies.journal import Batch, Journal, Record
 from cosim.studies.sizing import feasible_space, plan_summary
 from cosim.studies.sizing.first_stage import first_stage, total_of
 from cosim.studies.sizing.methods import design, reduced

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.errors import InputError
 from cosim.studies.sizing.proof import Proof
 from cosim.studies.sizing.sample import Sample
@@ -119,7 +119,7 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
 
 def _ensure_fits(sample: Sample, case: str, count: int) -> None:
     size = count * sample.study.time.steps * len(sample.choices)
-    if CONTROLLERS[case].optimises and size > _MOST_SIZE_STEPS:
+    if optimises(case) and size > _MOST_SIZE_STEPS:
         raise InputError(
             f"{count:,} scenarios of {sample.study.time.steps:,} steps, with "
             f"{len(sample.choices):,} sizes to choose, make too large a program. Use fewer "

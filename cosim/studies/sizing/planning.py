@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cosim.loop.run import run_case
+from cosim.loop.closed_loop import run_case
 from cosim.loop.violations import nearest_limit
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.sampler import Sampler

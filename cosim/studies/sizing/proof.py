@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.errors import InputError
 from cosim.studies.sizing.sample import Sample
 from cosim.studies.sizing.sizing_tasks import Verdict
@@ -37,7 +37,7 @@ class Proof:
         report: Callable[[str, FloatArray], None],
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
-        self._dispatched = CONTROLLERS[case].optimises
+        self._dispatched = optimises(case)
         self._cuts, self._suspects, self._repairs = cuts, list[int](), 0
         self.kw = self._rounded(kw)
         report("rounded", self.kw)

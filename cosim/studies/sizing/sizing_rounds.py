@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.studies.sizing.first_stage import spread_evenly
 from cosim.studies.sizing.sample import Sample
 from dss_models.network.model import ComplexArray
@@ -43,7 +43,7 @@ class Sizing:
         self, sample: Sample, case: str, report: Callable[[int, FloatArray], None]
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
-        self._dispatched = CONTROLLERS[case].optimises
+        self._dispatched = optimises(case)
         self._stages: dict[int, Stage] = {}
         self._shift: ComplexArray | float = 0.0
         self._second_stage, self._tail = SecondStage(), 1.0

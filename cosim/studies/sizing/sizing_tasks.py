@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.control.controllers import CONTROLLERS
+from cosim.control.registry import optimises
 from cosim.errors import as_input_errors
-from cosim.loop.run import Run, run_case
+from cosim.loop.closed_loop import run_case
+from cosim.loop.run import Run
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, tap_figures
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
@@ -131,7 +132,7 @@ def _cuts(context: StudyContext, sizing_task: SizingTask, run: Run) -> Cuts:
     p_kw, q_kvar = run.readings.device_kw, run.readings.device_kvar
     points = _trial_power_flow(context, run.fleet, p_kw, q_kvar)
     candidates = candidates_in(context, sizing_task.choices)
-    if CONTROLLERS[sizing_task.case].optimises:
+    if optimises(sizing_task.case):
         rules = candidates.uncoordinated(candidates.horizon(sizing_task.kw))
         per_kw = sizing_task.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
     else:

@@ -8,7 +8,7 @@ import pytest
 
 import cosim
 from cosim.config.loading import load_study
-from cosim.loop.run import run_case
+from cosim.loop.closed_loop import run_case
 from cosim.prepare.context import open_study
 from cosim.progress import Progress
 from dss_models.parsing.reader import BUNDLED
