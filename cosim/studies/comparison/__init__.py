@@ -1,1 +1,1 @@
-"""Two studies of a feeder, aligned by node, element and time, and how they differ."""
+"""Compare two studies of one feeder, matching their readings by node, element and time."""

@@ -1,4 +1,4 @@
-"""What to compare and how closely. It is a comparison's study.toml."""
+"""The settings of a comparison, which are saved as the study.toml of its results folder."""
 
 import tomllib
 from difflib import get_close_matches
@@ -16,7 +16,10 @@ Count = Annotated[int, Field(ge=1)]
 
 
 class Settings(BaseModel):
-    """docs/compare.md explains each."""
+    """What to compare, and the tolerances. docs/compare.md explains each setting.
+
+    `a` and `b` are the two sides: each is a results folder, a master file, or OpenDSS's exports.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -30,13 +33,17 @@ class Settings(BaseModel):
     master_steps: Count | None = None
     circuit: str | None = None
     monitors: dict[str, str] = {}
+    # The default is about twice the error from the rounded angles of Export Voltages.
     tolerance_pu: Tolerance = 0.001
+    # A current may differ by the larger of these two. The tolerance in amps keeps currents near
+    # zero from failing on a large percentage of almost nothing.
     tolerance_percent: Tolerance = 0.5
     tolerance_amps: Tolerance = 0.05
     match_all: bool = False
 
     @classmethod
     def checked(cls, values: dict[str, Any]) -> Self:
+        """Build the settings from `values`, and report the first mistake as an InputError."""
         try:
             settings = cls(**values)
         except ValidationError as error:
@@ -55,12 +62,13 @@ class Settings(BaseModel):
         return settings
 
     def toml(self) -> str:
+        """Return the settings as the text of a study.toml, with absolute paths."""
         values = self.model_dump(exclude_none=True)
         return tomli_w.dumps({"compare": _with_paths_from(Path.cwd(), values)})
 
 
 def stored_settings(path: Path) -> dict[str, Any]:
-    """The settings in an earlier comparison's study.toml."""
+    """Return the settings in an earlier comparison's study.toml."""
     try:
         values = tomllib.loads(read_text(path)).get("compare") if path.is_file() else None
     except tomllib.TOMLDecodeError:
@@ -74,5 +82,6 @@ def stored_settings(path: Path) -> dict[str, Any]:
 
 
 def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
+    """Return `values` with each path made absolute, if it exists relative to `folder`."""
     paths = {key: folder / str(values[key]) for key in ("a", "b", "circuit") if key in values}
     return values | {key: str(path.resolve()) for key, path in paths.items() if path.exists()}

@@ -1,4 +1,4 @@
-"""From paired readings to the tables of a comparison. Differences are B minus A."""
+"""Build the tables of a comparison from the two sides' readings. Differences are B minus A."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from cosim.studies.comparison.voltages import pair_voltages
 
 @dataclass(frozen=True)
 class Differences:
-    """Of one pair of sides. docs/compare.md lists the tables' columns."""
+    """The differences between one pair of sides. docs/compare.md lists the tables' columns."""
 
     tables: dict[str, pd.DataFrame]
     assumptions: list[str]
@@ -23,6 +23,10 @@ class Differences:
 
 
 def differences(a: Side, b: Side, settings: Settings) -> Differences:
+    """Align two sides in time, and tabulate how their voltages and currents differ.
+
+    Readings and steps that only one side has are listed in the table `unmatched`.
+    """
     alignment = align(a, b, settings)
     voltages, currents = pair_voltages(a, b, alignment), pair_currents(a, b, alignment)
     steps = alignment.when.assign(
@@ -32,25 +36,32 @@ def differences(a: Side, b: Side, settings: Settings) -> Differences:
     solved = (steps["converged_a"] & steps["converged_b"]).to_numpy()
     unmatched = [("a", "step", name) for name in alignment.a.unmatched]
     unmatched += [("b", "step", name) for name in alignment.b.unmatched]
-    larger_a = np.fmax(currents.a, currents.b)
-    allowed_a = np.fmax(settings.tolerance_amps, settings.tolerance_percent / 100 * larger_a)
+    larger_amps = np.fmax(currents.a, currents.b)
+    allowed_amps = np.fmax(settings.tolerance_amps, settings.tolerance_percent / 100 * larger_amps)
     tables, traces = {}, []
     for quantity, unit, paired, allowed in (
         ("voltage", "pu", voltages, np.full((1, 1), settings.tolerance_pu)),
-        ("current", "a", currents, allowed_a),
+        ("current", "a", currents, allowed_amps),
     ):
-        gap = np.abs(paired.b - paired.a)
-        known = ~np.isnan(gap)
-        table = _by_meter(paired, gap, np.broadcast_to(allowed, gap.shape), alignment.when)
+        abs_difference = np.abs(paired.b - paired.a)
+        on_both_sides = ~np.isnan(abs_difference)
+        table = _by_meter(
+            paired, abs_difference, np.broadcast_to(allowed, abs_difference.shape), alignment.when
+        )
         tables[f"{quantity}_differences"] = table.reset_index(drop=True)
-        steps[f"largest_{unit}"] = np.fmax.reduce(gap, axis=1, initial=np.nan).astype(float)
-        steps[f"rms_{unit}"] = _rms(gap, axis=1)
+        steps[f"largest_{unit}"] = np.fmax.reduce(abs_difference, axis=1, initial=np.nan).astype(
+            float
+        )
+        steps[f"rms_{unit}"] = _rms(abs_difference, axis=1)
         for side, values in (("a", paired.a), ("b", paired.b)):
-            alone = (~np.isnan(values) & ~known)[solved].sum(axis=0)
+            one_sided_steps = (~np.isnan(values) & ~on_both_sides)[solved].sum(axis=0)
             unmatched += [
                 (side, quantity, f"{name}, at {count:,} of the steps" if matched else name)
                 for name, count, matched in zip(
-                    paired.compared_meters["name"], alone, known.sum(axis=0), strict=True
+                    paired.compared_meters["name"],
+                    one_sided_steps,
+                    on_both_sides.sum(axis=0),
+                    strict=True,
                 )
                 if count
             ]
@@ -69,11 +80,17 @@ def differences(a: Side, b: Side, settings: Settings) -> Differences:
     )
 
 
-def _by_meter(paired: Paired, gap: Values, allowed: Values, when: pd.DataFrame) -> pd.DataFrame:
-    """Each matched gauge at the step that uses most of its tolerance; the worst comes first."""
-    count = (~np.isnan(gap)).sum(axis=0)
+def _by_meter(
+    paired: Paired, abs_difference: Values, allowed: Values, when: pd.DataFrame
+) -> pd.DataFrame:
+    """Return a row for each meter that both sides have, with the worst meter first.
+
+    Each row shows the step at which the difference is the largest share of its tolerance,
+    `allowed`. The row's index is the meter's column in `paired`.
+    """
+    count = (~np.isnan(abs_difference)).sum(axis=0)
     meter = np.flatnonzero(count)
-    share = gap / np.maximum(allowed, 1e-12)
+    share = abs_difference / np.maximum(allowed, 1e-12)
     step = np.nan_to_num(share, nan=-1).argmax(axis=0)[meter]
     a, b = (values[step, meter].astype(float) for values in (paired.a, paired.b))
     table = paired.compared_meters.iloc[meter].set_axis(pd.Index(meter))
@@ -82,14 +99,17 @@ def _by_meter(paired: Paired, gap: Values, allowed: Values, when: pd.DataFrame) 
         b=b,
         difference=b - a,
         tolerance=allowed[step, meter].astype(float),
-        largest=np.fmax.reduce(gap, axis=0, initial=np.nan)[meter].astype(float),
-        rms=_rms(gap, axis=0)[meter],
+        largest=np.fmax.reduce(abs_difference, axis=0, initial=np.nan)[meter].astype(float),
+        rms=_rms(abs_difference, axis=0)[meter],
         compared=count[meter],
-        beyond=(gap > allowed).sum(axis=0)[meter],
+        beyond=(abs_difference > allowed).sum(axis=0)[meter],
     )
     return table.iloc[np.argsort(-share[step, meter], kind="stable")]
 
 
-def _rms(gap: Values, axis: int) -> Values:
-    count = (~np.isnan(gap)).sum(axis=axis)
-    return np.sqrt(np.nansum(gap**2, axis=axis, dtype=float) / np.where(count, count, np.nan))
+def _rms(abs_difference: Values, axis: int) -> Values:
+    """Return the root mean square along an axis, ignoring NaN."""
+    count = (~np.isnan(abs_difference)).sum(axis=axis)
+    return np.sqrt(
+        np.nansum(abs_difference**2, axis=axis, dtype=float) / np.where(count, count, np.nan)
+    )

@@ -1,4 +1,4 @@
-"""A file or folder of OpenDSS's exports as one side."""
+"""Read a file or folder of OpenDSS's exports as one side of a comparison."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,18 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.progress import Progress
-from cosim.studies.comparison.export_file import READABLE, ExportedSolution, Trace, read_export
-from cosim.studies.comparison.monitors import Post, defined_posts, monitor_recordings, scripts_in
+from cosim.studies.comparison.export_file import (
+    READABLE,
+    ExportedSolution,
+    MonitorSamples,
+    read_export,
+)
+from cosim.studies.comparison.monitors import (
+    MonitorLocation,
+    defined_locations,
+    monitor_recordings,
+    scripts_in,
+)
 from cosim.studies.comparison.side import UNTIMED, Clock, Recording, Side
 from cosim.studies.comparison.timing import numbered_steps
 from dss_models.circuit import Circuit
@@ -26,25 +36,29 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".gz", ".zip", ".parquet"}
 
 @dataclass
 class Exports:
-    """The files as read, before any circuit gives them a meaning."""
+    """The exported files as they were read, before they are matched to a circuit."""
 
     source: str
     solutions: dict[str, dict[Path, ExportedSolution]] = field(default_factory=dict)  # by kind
-    traces: dict[Path, Trace] = field(default_factory=dict)
-    passed_over: list[str] = field(default_factory=list)
+    monitors: dict[Path, MonitorSamples] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)  # the files that are not comparable exports
 
     def __bool__(self) -> bool:
-        return bool(self.solutions or self.traces)
+        return bool(self.solutions or self.monitors)
 
 
 def read_exports(source: Path, progress: Progress) -> Exports:
-    """A folder's own files or, if none is an export, those of its folders: one a step."""
+    """Read the exports in a file or folder.
+
+    If a folder holds no export itself, its subfolders are read, since there may be one for each
+    step.
+    """
     exports = Exports(str(source))
     for pattern in ("*", "*/*"):
         paths = [source] if source.is_file() else _tables_in(source, pattern)
         with progress.bar(f"Reading {source}", len(paths)) as advance:
             for path in paths:
-                _take(exports, path)
+                _add_file(exports, path)
                 advance()
         if exports or source.is_file():
             break
@@ -53,24 +67,29 @@ def read_exports(source: Path, progress: Progress) -> Exports:
 
 def exports_side(
     exports: Exports,
-    stated: Mapping[str, Post],
-    own: Sequence[Circuit],
-    borrowed: Sequence[Circuit],
+    stated: Mapping[str, MonitorLocation],
+    given_circuits: Sequence[Circuit],
+    other_circuits: Sequence[Circuit],
     metering: Metering | None,
 ) -> Side:
-    """Monitors stand where `stated` says, or `own` circuits, scripts beside them, or `borrowed`."""
+    """Build one side of a comparison from exported files.
+
+    A monitor's location comes from the first of these that has it: `stated` (the --monitor
+    options), `given_circuits` (--circuit), the scripts in the monitor's folder, and
+    `other_circuits` (those of the other side).
+    """
     assumptions: list[str] = []
     warnings: list[str] = []
-    if exports.passed_over:
+    if exports.skipped:
         assumptions.append(
-            f"In {exports.source}, these are no exports that can be compared: "
-            f"{listed(exports.passed_over, 5)}."
+            f"In {exports.source}, these files are not exports that can be compared: "
+            f"{listed(exports.skipped, 5)}."
         )
-    folders = sorted({path.parent for path in exports.traces})
-    beside = [script for folder in folders for script in scripts_in(folder)]
-    posts = {**defined_posts([*own, *beside, *borrowed]), **stated}
-    recordings = monitor_recordings(exports.traces, posts, metering, warnings)
-    numbers = {kind: _numbers(list(files)) for kind, files in exports.solutions.items()}
+    folders = sorted({path.parent for path in exports.monitors})
+    nearby_scripts = [script for folder in folders for script in scripts_in(folder)]
+    locations = {**defined_locations([*given_circuits, *nearby_scripts, *other_circuits]), **stated}
+    recordings = monitor_recordings(exports.monitors, locations, metering, warnings)
+    numbers = {kind: _step_numbers(list(files)) for kind, files in exports.solutions.items()}
     clock = _clock(recordings, [n for n in numbers.values() if n is not None])
     for kind, files in exports.solutions.items():
         stamps = numbers[kind]
@@ -85,15 +104,19 @@ def exports_side(
             order = np.argsort(stamps)
             stamps[order], assumption = numbered_steps(stamps[order], clock)
             assumptions.append(assumption)
-        recordings += _solved(kind, list(files.values()), stamps, metering)
-        warnings += [
-            f"In {path.name} the pu and Magnitude columns disagree. Both are compared."
-            for path, solution in files.items()
-            if solution.contrary is not None
-        ][:1]
+        recordings += _solution_recordings(kind, list(files.values()), stamps, metering)
+        disagreeing = [path for path, each in files.items() if each.volts_from_pu is not None]
+        if disagreeing:
+            warnings.append(
+                f"In {disagreeing[0].name} the pu and Magnitude columns disagree. Both are "
+                "compared."
+            )
     if clock.kind == "hours":
         clock = replace(clock, stamps=_all_stamps(recordings))
-    kinds = [*exports.solutions, *([f"{len(exports.traces)} monitor(s)"] if exports.traces else [])]
+    kinds = [
+        *exports.solutions,
+        *([f"{len(exports.monitors)} monitor(s)"] if exports.monitors else []),
+    ]
     return Side(
         kind="exports",
         source=exports.source,
@@ -107,6 +130,7 @@ def exports_side(
 
 
 def no_exports(source: Path) -> InputError:
+    """Return the error for a path that holds nothing to compare."""
     return InputError(
         f"{source} holds no results, no master file and no export that can be compared. Give a "
         f"results folder, an OpenDSS master file, or the files of {READABLE}."
@@ -129,22 +153,24 @@ def _tables_in(folder: Path, pattern: str) -> list[Path]:
     return paths
 
 
-def _take(exports: Exports, path: Path) -> None:
+def _add_file(exports: Exports, path: Path) -> None:
+    """Read one file into `exports`, or list it as skipped if it is not a comparable export."""
     try:
         found = read_export(path)
     except ScenarioError:
         with path.open("rb") as file:
             start = file.read(200).replace(b"\0", b"").lower()
-        # A damaged export must stop the comparison. Anything else in the folder need not.
+        # An unreadable file stops the comparison if the user named it, or if it begins like an
+        # export. Other unreadable files in the folder are skipped.
         if path == Path(exports.source) or re.search(rb"basekv|element|t\(sec", start):
             raise
         found = []
     if not found:
-        exports.passed_over.append(path.name)
+        exports.skipped.append(path.name)
     for item in found:
         files = (
-            exports.traces
-            if isinstance(item, Trace)
+            exports.monitors
+            if isinstance(item, MonitorSamples)
             else exports.solutions.setdefault(item.kind, {})
         )
         if path in files:
@@ -152,8 +178,11 @@ def _take(exports: Exports, path: Path) -> None:
         files[path] = item  # type: ignore[assignment]
 
 
-def _numbers(paths: list[Path]) -> IntArray | None:
-    """The one number in which the files' names differ; None for a lone file."""
+def _step_numbers(paths: list[Path]) -> IntArray | None:
+    """Return each file's step number, which is the number that varies between their paths.
+
+    Return None if there is only one file.
+    """
     if len(paths) == 1:
         return None
     found = [re.findall(r"\d{1,12}", f"{path.parent.name}/{path.name}") for path in paths]
@@ -173,6 +202,7 @@ def _numbers(paths: list[Path]) -> IntArray | None:
 
 
 def _clock(monitored: list[Recording], numbers: list[IntArray]) -> Clock:
+    """Return the side's steps, from the monitors' times or else from the files' numbers."""
     stamps = _all_stamps(monitored)
     if len(stamps):
         # A lone sample is taken to end the first step.
@@ -182,28 +212,37 @@ def _clock(monitored: list[Recording], numbers: list[IntArray]) -> Clock:
 
 
 def _all_stamps(recordings: list[Recording]) -> IntArray:
+    """Return the recordings' distinct stamps in order, leaving out that of a snapshot."""
     rows = [frame.index.to_numpy(np.int64) for r in recordings for frame in (r.volts, r.amps)]
     return np.setdiff1d(np.concatenate([[UNTIMED], *rows]), [UNTIMED])
 
 
-def _solved(
+def _solution_recordings(
     kind: str, solutions: list[ExportedSolution], stamps: IntArray, metering: Metering | None
 ) -> list[Recording]:
+    """Stack exports of one kind, one for each stamp, into recordings.
+
+    There are several recordings if the exports give conflicting values for a voltage.
+    """
+
     def stacked(rows: list[pd.Series]) -> pd.DataFrame:
         return pd.concat(rows, axis=1).T.set_axis(pd.Index(stamps))
 
     values = stacked([solution.values for solution in solutions])
     if kind == "Voltages":
         recording = Recording(values, base_v=solutions[0].base_v, angle_step_deg=0.1)
-        if all(solution.contrary is None for solution in solutions):
+        if all(solution.volts_from_pu is None for solution in solutions):
             return [recording]
-        by_pu = stacked([s.values if s.contrary is None else s.contrary for s in solutions])
+        by_pu = stacked(
+            [s.values if s.volts_from_pu is None else s.volts_from_pu for s in solutions]
+        )
         return [recording, replace(recording, volts=by_pu)]
     if kind != "ElemVoltages":
         return [Recording(amps=values)]
     nodes = pd.Index([_node_of(conductor, metering) for conductor in values.columns])
     values, nodes = values.loc[:, nodes != ""], nodes[nodes != ""]
-    # Every element at a node repeats its voltage. Each repeat is a recording, so that all count.
+    # Every element at a node repeats the node's voltage. A repeat that differs becomes a recording
+    # of its own, so that all the values are compared.
     repeat = nodes.to_series().groupby(level=0).cumcount().to_numpy()
     named = values.set_axis(nodes, axis=1)
     first = named.loc[:, repeat == 0]
@@ -213,10 +252,16 @@ def _solved(
 
 
 def _node_of(conductor: str, metering: Metering | None) -> str:
+    """Return the node that a conductor connects to, or "" for ground or an unknown element.
+
+    Without a circuit, each terminal is treated as a bus of its own.
+    """
     element, terminal, position = conductor.rsplit(":", 2)
     if metering is None:
         return f"{element}:{terminal}.{position}"
     try:
         return metering.terminals[element][int(terminal) - 1][int(position) - 1]
-    except (KeyError, IndexError):  # such as a new device, whose nodes a branch has too
+    # The circuit may lack an element, such as an added device. A branch at the same nodes still
+    # gives their voltages.
+    except (KeyError, IndexError):
         return ""

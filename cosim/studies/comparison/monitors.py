@@ -1,4 +1,8 @@
-"""Put monitors on the circuit. An export does not say where one stood; its definition does."""
+"""Locate exported monitors on the circuit, and turn their samples into recordings.
+
+A monitor's export does not say which element and terminal it measured. That comes from the user,
+from the monitor's definition in a script, or from its name.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.studies.comparison.export_file import Trace
+from cosim.studies.comparison.export_file import MonitorSamples
 from cosim.studies.comparison.side import UNTIMED, Recording
 from dss_models.circuit import Circuit
 from dss_models.engine.metering import Metering, conductor_name
@@ -19,20 +23,27 @@ from dss_models.parsing.reader import read_circuit
 from dss_models.syntax import parameters
 from scenarios.messages import listed
 
+# These bits of an OpenDSS monitor's mode select sequence components (16), or only the positive
+# sequence or the average of the phases (64).
 _SEQUENCE_MODES = 16 | 64
+# A monitor without angles cannot subtract a line's charging current correctly. That is ignored if
+# the charging current is below this, which is a fifth of the default tolerance in amps.
 _NEGLIGIBLE_A = 0.01
 
 
 @dataclass(frozen=True)
-class Post:
+class MonitorLocation:
+    """The element and terminal that a monitor measures."""
+
     element: str
     terminal: int = 1
-    of_phases: bool = True  # and not of sequence components, whose header may look the same
-    guessed: bool = False
+    records_phases: bool = True  # False for sequence components, whose header may look the same
+    guessed: bool = False  # True if the element was chosen only because it has the monitor's name
 
 
-def stated_posts(options: Mapping[str, str]) -> dict[str, Post]:
-    posts = {}
+def stated_locations(options: Mapping[str, str]) -> dict[str, MonitorLocation]:
+    """Parse the --monitor options, which map a monitor's name to `element[:terminal]`."""
+    locations = {}
     for name, place in options.items():
         found = re.fullmatch(r"(\w+\.[^:]+)(?::([1-9]))?", place.strip().lower())
         if not found:
@@ -40,112 +51,149 @@ def stated_posts(options: Mapping[str, str]) -> dict[str, Post]:
                 f"--monitor {name}={place} names no element. Write it as {name}=line.l1, or as "
                 f"{name}=line.l1:2 for terminal 2."
             )
-        posts[name.strip().lower()] = Post(found[1], int(found[2] or 1))
-    return posts
+        locations[name.strip().lower()] = MonitorLocation(found[1], int(found[2] or 1))
+    return locations
 
 
-def defined_posts(circuits: Iterable[Circuit]) -> dict[str, Post]:
-    """The first circuit to define a monitor has its way."""
-    posts: dict[str, Post] = {}
+def defined_locations(circuits: Iterable[Circuit]) -> dict[str, MonitorLocation]:
+    """Return the location of each monitor that the circuits define, by name.
+
+    If several circuits define a monitor, the first of them is used.
+    """
+    locations: dict[str, MonitorLocation] = {}
     for circuit in circuits:
         for name, given in _definitions(circuit).items():
             terminal, mode = given.get("terminal", "1"), given.get("mode", "0")
             if "element" in given and terminal.isdecimal() and mode.isdecimal():
-                of_phases = not int(mode) & _SEQUENCE_MODES
-                posts.setdefault(name, Post(given["element"], int(terminal), of_phases))
-    return posts
+                records_phases = not int(mode) & _SEQUENCE_MODES
+                locations.setdefault(
+                    name, MonitorLocation(given["element"], int(terminal), records_phases)
+                )
+    return locations
 
 
 def scripts_in(folder: Path) -> Iterator[Circuit]:
-    """OpenDSS exports beside the master, so the monitors are likely defined there."""
+    """Yield the circuit of each readable .dss file in a folder.
+
+    OpenDSS writes its exports beside the master file, so these scripts may define the monitors.
+    """
     for path in sorted(folder.iterdir()):
         if path.suffix.lower() == ".dss":
-            with suppress(FeederError, OSError):  # an unplaced monitor has its own message
+            with suppress(FeederError, OSError):  # a monitor with no location is reported later
                 yield read_circuit(str(path))
 
 
 def monitor_recordings(
-    traces: Mapping[Path, Trace],
-    posts: Mapping[str, Post],
+    monitors: Mapping[Path, MonitorSamples],
+    locations: Mapping[str, MonitorLocation],
     metering: Metering | None,
     warnings: list[str],
 ) -> list[Recording]:
+    """Return a recording for each monitor of phase quantities, and add to `warnings`.
+
+    A monitor that cannot be located gets nodes that are named after it, so it can match only a
+    monitor of the same name on the other side.
+    """
     recordings = []
-    doubts: dict[str, list[str]] = {}
-    for path, trace in traces.items():
-        name, post = _post_of(path, posts, metering)
-        if post and not post.of_phases:
-            doubts.setdefault("record sequence components, and are left out.", []).append(name)
+    names_by_warning: dict[str, list[str]] = {}
+    for path, samples in monitors.items():
+        name, location = _locate(path, locations, metering)
+        if location and not location.records_phases:
+            warning = "record sequence components, and are left out."
+            names_by_warning.setdefault(warning, []).append(name)
             continue
-        ends = metering.terminals.get(post.element, []) if metering and post else []
-        width = trace.volts.shape[1]
-        if post is None or post.terminal > len(ends) or len(ends[post.terminal - 1]) != width:
-            post, nodes = Post(f"monitor.{name}"), [f"monitor.{name}.{n + 1}" for n in range(width)]
-            doubt = (
-                "stand on no known terminal with as many conductors as they have channels. Give "
-                "the master that defines them with --circuit, or each with --monitor "
+        ends = metering.terminals.get(location.element, []) if metering and location else []
+        width = samples.volts.shape[1]
+        if (
+            location is None
+            or location.terminal > len(ends)
+            or len(ends[location.terminal - 1]) != width
+        ):
+            location = MonitorLocation(f"monitor.{name}")
+            nodes = [f"monitor.{name}.{n + 1}" for n in range(width)]
+            warning = (
+                "cannot be matched to a terminal with as many conductors as they have channels. "
+                "Give the master that defines them with --circuit, or each location with --monitor "
                 "NAME=line.l1:TERMINAL."
                 if metering
                 else "are matched by name, in per unit of their own highest voltage, since there "
                 "is no --circuit."
             )
-            doubts.setdefault(doubt, []).append(name)
+            names_by_warning.setdefault(warning, []).append(name)
         else:
-            nodes = list(ends[post.terminal - 1])
-        if post.guessed:
-            doubt = "are taken to stand on terminal 1 of their namesakes; --monitor says otherwise."
-            doubts.setdefault(doubt, []).append(name)
-        if trace.stamps.any() and len(set(trace.stamps)) < len(trace.stamps):
-            doubts.setdefault("repeat a time, and only its last sample counts.", []).append(name)
-        recordings.append(_recording(trace, post, nodes, metering))
-    warnings += [f"The monitors {listed(names, 5)} {doubt}" for doubt, names in doubts.items()]
+            nodes = list(ends[location.terminal - 1])
+        if location.guessed:
+            warning = (
+                "are assumed to be at terminal 1 of the elements with the same names. If that is "
+                "wrong, give their locations with --monitor."
+            )
+            names_by_warning.setdefault(warning, []).append(name)
+        if samples.stamps.any() and len(set(samples.stamps)) < len(samples.stamps):
+            warning = "repeat a time, so only the last sample at that time is compared."
+            names_by_warning.setdefault(warning, []).append(name)
+        recordings.append(_recording(samples, location, nodes, metering))
+    warnings += [
+        f"The monitors {listed(names, 5)} {warning}" for warning, names in names_by_warning.items()
+    ]
     return recordings
 
 
-def _recording(trace: Trace, post: Post, nodes: list[str], metering: Metering | None) -> Recording:
-    stamps = pd.Index(trace.stamps if trace.stamps.any() else np.full_like(trace.stamps, UNTIMED))
+def _recording(
+    samples: MonitorSamples, location: MonitorLocation, nodes: list[str], metering: Metering | None
+) -> Recording:
+    """Label a monitor's samples by node and conductor. For a line, add the far end's current."""
+    stamps = pd.Index(
+        samples.stamps if samples.stamps.any() else np.full_like(samples.stamps, UNTIMED)
+    )
     last = ~stamps.duplicated(keep="last")
 
     def amps_at(terminal: int, amps: np.ndarray) -> pd.DataFrame:
-        names = [conductor_name(post.element, terminal, n + 1) for n in range(len(nodes))]
+        names = [conductor_name(location.element, terminal, n + 1) for n in range(len(nodes))]
         return pd.DataFrame(np.abs(amps), stamps, names)[last]
 
-    volts = pd.DataFrame(trace.volts, stamps, nodes)[last]
+    volts = pd.DataFrame(samples.volts, stamps, nodes)[last]
     volts = volts.loc[:, (volts.columns != "") & ~volts.columns.duplicated()]
     far_amps = pd.DataFrame()
-    if metering and post.element in metering.charging_siemens:
-        # What enters a line leaves it, less what charges it.
-        charging = trace.volts @ metering.charging_siemens[post.element].T
-        if trace.has_angles or np.abs(charging).max() < _NEGLIGIBLE_A:
-            far_amps = amps_at(3 - post.terminal, trace.amps - charging)
+    if metering and location.element in metering.charging_siemens:
+        # The current that leaves a line is the current that enters it, less the charging current.
+        charging = samples.volts @ metering.charging_siemens[location.element].T
+        if samples.has_angles or np.abs(charging).max() < _NEGLIGIBLE_A:
+            far_amps = amps_at(3 - location.terminal, samples.amps - charging)
     return Recording(
         volts,
-        amps_at(post.terminal, trace.amps),
+        amps_at(location.terminal, samples.amps),
         far_amps,
-        has_angles=trace.has_angles,
+        has_angles=samples.has_angles,
         whole_buses=False,
     )
 
 
-def _post_of(
-    path: Path, posts: Mapping[str, Post], metering: Metering | None
-) -> tuple[str, Post | None]:
-    """The name and post of the monitor in `CIRCUIT_Mon_NAME_1.csv`, or else in `NAME.csv`."""
+def _locate(
+    path: Path, locations: Mapping[str, MonitorLocation], metering: Metering | None
+) -> tuple[str, MonitorLocation | None]:
+    """Return the name and location of the monitor whose export is at `path`.
+
+    The file is named `CIRCUIT_Mon_NAME_1.csv` or `NAME.csv`. A monitor that is not in `locations`
+    is assumed to be on the only element with the same name. Failing that, its location is None.
+    """
     stem = re.sub(r"(\.\w{2,7})?(\.gz|\.zip)?$", "", path.name.lower(), count=1)
     full = stem.partition("_mon_")[2] or stem
     names = [re.sub(r"_1?$", "", full), full] if full != stem else [full]
     for name in names:
-        if name in posts:
-            return name, posts[name]
+        if name in locations:
+            return name, locations[name]
     for name in names:
-        namesakes = [e for e in (metering.terminals if metering else ()) if e.endswith(f".{name}")]
-        if len(namesakes) == 1:
-            return name, Post(namesakes[0], guessed=True)
+        same_name = [e for e in (metering.terminals if metering else ()) if e.endswith(f".{name}")]
+        if len(same_name) == 1:
+            return name, MonitorLocation(same_name[0], guessed=True)
     return names[0], None
 
 
 def _definitions(circuit: Circuit) -> dict[str, dict[str, str]]:
-    """Each monitor's properties, which a screened command spells in full."""
+    """Return the properties that the circuit's commands give each monitor, by its name.
+
+    The circuit reader has already expanded abbreviations, so property names are spelt in full.
+    """
     monitors: dict[str, dict[str, str]] = {}
     for command in circuit.definition:
         if re.match(r"(new|edit) .?monitor\.", command.text):

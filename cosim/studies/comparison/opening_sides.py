@@ -1,4 +1,7 @@
-"""Open both sides, by what they hold, and pair their cases."""
+"""Open the two sides of a comparison, and decide which of their cases to compare.
+
+Each side is recognised by its content as a results folder, a master file, or OpenDSS's exports.
+"""
 
 import re
 from pathlib import Path
@@ -8,7 +11,7 @@ from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.studies.comparison.comparison_settings import Settings
 from cosim.studies.comparison.exports import Exports, exports_side, no_exports, read_exports
-from cosim.studies.comparison.monitors import stated_posts
+from cosim.studies.comparison.monitors import stated_locations
 from cosim.studies.comparison.side import Side
 from cosim.studies.comparison.solved import (
     SNAPSHOT,
@@ -27,7 +30,11 @@ _SCRIPT = re.compile(r"(?im)^\s*(new|redirect|compile)\s+\S")
 def open_sides(
     a: Results | str, b: Results | str, settings: Settings, progress: Progress
 ) -> list[tuple[Side, Side]]:
-    """One pair, or one for each case that two results share if none is chosen."""
+    """Return the pairs of sides to compare.
+
+    There is normally one pair. If both sides are results and no case is chosen, there is a pair for
+    each case that they share.
+    """
     sources, cases = (settings.a, settings.b), (settings.case_a, settings.case_b)
     opened = [_open(given, settings, progress) for given in (a, b)]
     stored = {
@@ -38,14 +45,17 @@ def open_sides(
     if any(cases) and not stored:
         raise InputError("Only results have cases, and neither side is results. Leave out --case.")
 
-    # Exports say neither which phase a conductor is nor where a monitor stands; a circuit does.
-    own = [read_circuit(settings.circuit)] if settings.circuit else []
+    # Exports do not say which phase a conductor is, or where a monitor is. That comes from the
+    # circuit that --circuit names, or else from the other side's circuit.
+    given_circuits = [read_circuit(settings.circuit)] if settings.circuit else []
     known = [*stored.values(), *((s.circuit, s.metering) for s in opened if isinstance(s, Side))]
-    borrowed = [circuit for circuit, _ in known if circuit]
-    metering = survey_metering(own[0]) if own else next((m for _, m in known), None)
-    posts = stated_posts(settings.monitors)
+    other_circuits = [circuit for circuit, _ in known if circuit]
+    metering = (
+        survey_metering(given_circuits[0]) if given_circuits else next((m for _, m in known), None)
+    )
+    locations = stated_locations(settings.monitors)
     sides = {
-        index: exports_side(item, posts, own, borrowed, metering)
+        index: exports_side(item, locations, given_circuits, other_circuits, metering)
         if isinstance(item, Exports)
         else item
         for index, item in enumerate(opened)
@@ -55,12 +65,13 @@ def open_sides(
         item = sides[index]
         if isinstance(item, Side):
             return item
-        held = cases_of(item)
-        case = case.strip().lower() if case else _evident_case(item, sides[1 - index], settings)
-        if case not in held:
+        available = cases_of(item)
+        case = case.strip().lower() if case else _default_case(item, sides[1 - index], settings)
+        if case not in available:
             option = f"--case-{'ab'[index]}" if len(stored) > 1 else "--case"
+            lacking = f", but no {case}" if case else ""
             raise InputError(
-                f"{sources[index]} holds {' and '.join(held)}{f', but no {case}' if case else ''}. "
+                f"{sources[index]} holds {' and '.join(available)}{lacking}. "
                 f"Choose one with {option}."
             )
         return results_side(item, sources[index], case, *stored[index])
@@ -74,6 +85,7 @@ def open_sides(
 
 
 def _open(given: Results | str, settings: Settings, progress: Progress) -> Results | Side | Exports:
+    """Load a results folder, solve a master file, or read exports, whichever `given` is."""
     if isinstance(given, Results):
         return given
     path = Path(given)
@@ -94,18 +106,24 @@ def _open(given: Results | str, settings: Settings, progress: Progress) -> Resul
 
 
 def _is_script(path: Path) -> bool:
+    """Return whether a file has OpenDSS commands in its first megabyte."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         return bool(_SCRIPT.search(decode(file.read(2**20))))
 
 
-def _evident_case(results: Results, other: Results | Side, settings: Settings) -> str | None:
-    held, timed = cases_of(results), list(results.summary["cases"])
+def _default_case(results: Results, other: Results | Side, settings: Settings) -> str | None:
+    """Return the case of `results` to compare when the user names none, or None if unclear.
+
+    A snapshot is compared with the snapshot case, and an exported master with the case that it
+    replays. Otherwise, if the results have only one time-series case, that case is used.
+    """
+    available, timed = cases_of(results), list(results.summary["cases"])
     if isinstance(other, Side):
         untimed = other.clock.kind == "snapshot" and settings.time is None and not settings.step
-        if untimed and SNAPSHOT in held:
+        if untimed and SNAPSHOT in available:
             return SNAPSHOT
-        if other.case in held:
+        if other.case in available:
             return other.case
     return timed[0] if len(timed) == 1 else None

@@ -1,4 +1,4 @@
-"""One side of a comparison, whatever it was read from."""
+"""One side of a comparison, in a form that is common to results, master files and exports."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -10,40 +10,44 @@ from dss_models.circuit import Circuit
 from dss_models.engine.metering import Metering
 from dss_models.network.model import IntArray
 
-UNTIMED = -1  # the stamp of a snapshot
+UNTIMED = -1  # the stamp of a snapshot, which has no time
 HOUR_MS = 3_600_000
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A stamp is a step's end in milliseconds, from 1970 (calendar) or from hour 0 (hours).
+    """The time steps of one side. Each step is identified by an integer, its stamp.
 
-    Numbered files say only which step they are, so their stamps are those numbers.
+    For the kind `calendar`, a stamp is the end of the step in milliseconds since 1970. For `hours`,
+    it is the end in milliseconds since OpenDSS's hour 0. For `numbered` files, which have no times,
+    it is the file's number. A `snapshot` has the one stamp UNTIMED.
     """
 
     kind: Literal["snapshot", "calendar", "hours", "numbered"] = "snapshot"
     stamps: IntArray = field(default_factory=lambda: np.array([UNTIMED]))
     step_ms: int = 0
-    start: pd.Timestamp | None = None  # of the first step or of hour 0, where that is known
-    daily: bool = False
+    start: pd.Timestamp | None = None  # the time of the first step's start or of hour 0, if known
+    daily: bool = False  # True for a master file in OpenDSS's daily mode
 
 
 @dataclass(frozen=True)
 class Recording:
-    """What OpenDSS itself reports. Frames have a row a stamp."""
+    """Voltages and currents as OpenDSS reports them. Each frame has a row for each stamp."""
 
     volts: pd.DataFrame = field(default_factory=pd.DataFrame)  # phasors to ground, by node
     amps: pd.DataFrame = field(default_factory=pd.DataFrame)  # magnitudes, by conductor
-    far_amps: pd.DataFrame = field(default_factory=pd.DataFrame)  # worked out for a line's far end
-    base_v: dict[str, float] = field(default_factory=dict)  # by bus, where it says
+    # The currents at a line's unmonitored end, computed from those at its monitored end.
+    far_amps: pd.DataFrame = field(default_factory=pd.DataFrame)
+    base_v: dict[str, float] = field(default_factory=dict)  # by bus, if the export gives it
     has_angles: bool = True
-    whole_buses: bool = True  # a neutral that it does not list does not exist
-    angle_step_deg: float = 0.0  # to which its angles are rounded
+    # True if every node of a bus is listed, so that a neutral that is not listed does not exist.
+    whole_buses: bool = True
+    angle_step_deg: float = 0.0  # the resolution to which the angles are rounded
 
 
 @dataclass(frozen=True)
 class Tabulated:
-    """What our results hold. Frames have a row a stamp."""
+    """The readings in a results folder's tables. Each frame has a row for each stamp."""
 
     v_pu: pd.DataFrame  # by voltmeter
     amps: pd.DataFrame  # by element and phase, at the end that is loaded most
@@ -52,6 +56,12 @@ class Tabulated:
 
 @dataclass(frozen=True)
 class Side:
+    """One of the two studies that are compared.
+
+    A results folder has its readings in `tabulated`. A master file and exports have theirs in
+    `recordings`. `metering` says where the circuit's voltages and currents are measured.
+    """
+
     kind: Literal["results", "master", "exports"]
     source: str
     description: str

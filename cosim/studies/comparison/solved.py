@@ -1,4 +1,4 @@
-"""The sides that bring their circuit with them: our results, and a master file."""
+"""Build the sides of a comparison that have their own circuit: results and master files."""
 
 import re
 import tempfile
@@ -19,17 +19,23 @@ from dss_models.engine.own_study import run_own_study
 from dss_models.parsing.reader import read_circuit
 
 SNAPSHOT = "snapshot"
-_MOST_NOTES = 5
+# Only this many of the circuit reader's notes are reported, to keep the assumptions short.
+_MAX_NOTES = 5
 # The first line of a master that `cosim export` wrote.
 _EXPORT_TITLE = re.compile(rb"! The (\w+) case: \d+-minute steps from ([\d:T+-]+)\.")
 
 
 def cases_of(results: Results) -> list[str]:
+    """Return the names of the cases in `results`, including the snapshot if there is one."""
     snapshot = [SNAPSHOT] if "snapshot_voltages" in results.tables else []
     return [*results.summary["cases"], *snapshot]
 
 
 def stored_circuit(results: Results, source: str) -> tuple[Circuit, Metering]:
+    """Return the circuit that is saved with `results`, and where it is metered.
+
+    `source` names the results in messages.
+    """
     if not {"voltages", "loadings"} <= set(results.tables):
         raise InputError(
             f"{source} holds the results of cosim {results.summary['command']}, which have no "
@@ -46,6 +52,7 @@ def stored_circuit(results: Results, source: str) -> tuple[Circuit, Metering]:
 def results_side(
     results: Results, source: str, case: str, circuit: Circuit, metering: Metering
 ) -> Side:
+    """Build a side from one case of a results folder."""
     if case == SNAPSHOT:
         clock = Clock()
         voltages, loadings = (
@@ -75,6 +82,10 @@ def results_side(
 
 
 def master_side(source: str, steps: int | None, progress: Progress) -> Side:
+    """Build a side by solving a master file's own study in OpenDSS.
+
+    `steps` is the number of steps to run, or None for as many as the master asks for.
+    """
     circuit = read_circuit(source)
     metering = survey_metering(circuit)
     with progress.bar(f"Solving {source}") as advance:
@@ -82,27 +93,27 @@ def master_side(source: str, steps: int | None, progress: Progress) -> Side:
     volts, amps = study.volts, study.amps
     case, start = _exported_from(Path(source))
     if study.mode == SNAPSHOT:
-        clock, words = Clock(), "snapshot"
+        clock, study_name = Clock(), "snapshot"
         volts, amps = (frame.set_axis([UNTIMED]) for frame in (volts, amps))
     else:
         clock = Clock("hours", volts.index.to_numpy(), study.step_ms, start, study.mode == "daily")
-        words = f"{study.mode} study"
+        study_name = f"{study.mode} study"
     return Side(
         kind="master",
         source=source,
-        description=f"{words} of {source}, solved by OpenDSS",
+        description=f"{study_name} of {source}, solved by OpenDSS",
         clock=clock,
         circuit=circuit,
         metering=metering,
         recordings=(Recording(volts, amps),),
         case=case,
         unsolved=tuple(volts.index[volts.isna().all(axis=1)]),
-        assumptions=circuit.notes[:_MOST_NOTES],
+        assumptions=circuit.notes[:_MAX_NOTES],
     )
 
 
 def _exported_from(master: Path) -> tuple[str | None, pd.Timestamp | None]:
-    """The case and the start of the run that a master replays, if it is one of ours."""
+    """Return the case and start time of a master that `cosim export` wrote, or (None, None)."""
     master = master / "Master.dss" if master.is_dir() else master
     if not master.is_file():
         return None, None
@@ -115,15 +126,21 @@ def _exported_from(master: Path) -> tuple[str | None, pd.Timestamp | None]:
 
 
 def _currents(loadings: pd.DataFrame, branches: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table does not name the end, but current over loading is that end's rating."""
+    """Return the fields `amps` and `ratio` of `Tabulated`, from a results folder's tables.
+
+    The loadings table does not say which end of a branch it holds. Current divided by loading gives
+    that end's rating, and the ratio to the first end's rating identifies the winding.
+    """
     # Conductors in parallel on one phase count as the one that is loaded most.
     meter = ["stamp", "element", "phase"]
     if loadings.duplicated(meter).any():
         loadings = loadings.sort_values("current_a").drop_duplicates(meter, keep="last")
-    first_a = loadings["element"].map(branches.set_index("element")["rating_a"]).astype(float)
-    ratio = 100 * loadings["current_a"] / loadings["loading_percent"] / first_a
+    first_rating_a = (
+        loadings["element"].map(branches.set_index("element")["rating_a"]).astype(float)
+    )
+    ratio = 100 * loadings["current_a"] / loadings["loading_percent"] / first_rating_a
     ratio = ratio.where(np.isfinite(ratio) & loadings["element"].str.startswith("transformer."), 1)
-    rated = (first_a > 0) & np.isfinite(first_a)
+    rated = (first_rating_a > 0) & np.isfinite(first_rating_a)
     loadings = loadings.assign(ratio=ratio.where(rated), phase=loadings["phase"].astype(int))
     amps, ratios = (
         loadings.pivot(index="stamp", columns=["element", "phase"], values=name)

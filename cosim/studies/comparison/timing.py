@@ -1,4 +1,7 @@
-"""Which step of one side is which step of the other."""
+"""Match the time steps of one side of a comparison with those of the other.
+
+Each step is identified by an integer stamp, whose meaning depends on the side's `Clock`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,14 +17,14 @@ from dss_models.network.model import IntArray
 
 @dataclass(frozen=True)
 class Steps:
-    """One side's part in the common steps."""
+    """The steps of one side that the other side has too."""
 
-    stamps: IntArray  # its own stamp for each
-    untimed: int  # the stamp that its snapshots take
-    unmatched: list[str]
+    stamps: IntArray  # this side's stamp for each common step
+    untimed: int  # the stamp that is given to any readings of this side that have no time
+    unmatched: list[str]  # descriptions of the steps that only this side has
 
     def of(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A frame's rows at the common steps."""
+        """Return the rows of `frame` at the common steps, with NaN where it has none."""
         if len(frame) and frame.index[0] == UNTIMED:
             frame = frame.set_axis([self.untimed])
         return frame.reindex(self.stamps)
@@ -29,6 +32,8 @@ class Steps:
 
 @dataclass(frozen=True)
 class Alignment:
+    """The steps that two sides have in common, and the assumptions made in matching them."""
+
     a: Steps
     b: Steps
     when: pd.DataFrame  # `step`, `time` (its start) and `hour` (its end, as OpenDSS stamps it)
@@ -37,25 +42,30 @@ class Alignment:
 
 
 def align(a: Side, b: Side, settings: Settings) -> Alignment:
-    """Steps match when they end together."""
+    """Find the steps that both sides have. Two steps match if they end at the same time.
+
+    The side whose clock says most about the time leads, and the other side's stamps are converted
+    to that clock. If --time or --step is given, only that step is kept.
+    """
     assumptions: list[str] = []
     order = ["calendar", "hours", "numbered", "snapshot"]
     lead, other = sorted((a, b), key=lambda side: order.index(side.clock.kind))
     clock, origin_ms = lead.clock, 0
     if clock.kind == "hours" and settings.start is not None:
-        origin_ms = _ms(start := read_time_option(settings.start, "--start", None))
+        origin_ms = _epoch_ms(start := read_time_option(settings.start, "--start", None))
         clock = replace(clock, kind="calendar", stamps=clock.stamps + origin_ms, start=start)
     elif (clock.kind, other.clock.kind) == ("calendar", "hours"):
         origin = _hour_zero(other.clock, clock, settings.start)
-        origin_ms = _ms(origin)
+        origin_ms = _epoch_ms(origin)
         assumptions.append(
             f"OpenDSS's hour 0 is {origin:%Y-%m-%d %H:%M %Z} (--start sets it), and its stamps "
             "mark the end of each step."
         )
     elif clock.kind == "numbered":
+        # Steps count from 1, so files that are numbered from 0 are shifted up.
         clock = replace(clock, stamps=clock.stamps + (clock.stamps[0] == 0))
 
-    chosen = _chosen(clock, settings, lead)
+    chosen = _chosen_stamp(clock, settings, lead)
     if other.clock.kind == "snapshot":
         if chosen is None and len(clock.stamps) > 1:
             example = "--step 1" if clock.kind == "numbered" else "--time or --step"
@@ -63,29 +73,31 @@ def align(a: Side, b: Side, settings: Settings) -> Alignment:
                 f"{other.source} is a snapshot, and {lead.source} is a time series of "
                 f"{_span(clock)}. Choose the step that the snapshot shows with {example}."
             )
-        theirs = np.array([clock.stamps[0] if chosen is None else chosen])
+        other_stamps = np.array([clock.stamps[0] if chosen is None else chosen])
     elif other.clock.kind == "numbered":
-        theirs, assumption = numbered_steps(other.clock.stamps, clock)
+        other_stamps, assumption = numbered_steps(other.clock.stamps, clock)
         assumptions.append(assumption)
     else:
-        theirs = other.clock.stamps + origin_ms
+        other_stamps = other.clock.stamps + origin_ms
 
-    common = np.intersect1d(clock.stamps, theirs)
+    common = np.intersect1d(clock.stamps, other_stamps)
     if chosen is not None:
         common = common[common == chosen]
     if not len(common):
         raise InputError(
             f"The two sides have no step in common: {lead.source} has {_span(clock)}, and "
-            f"{other.source} has {_span(replace(clock, stamps=theirs))}. Compare studies of one "
-            "period, or say with --start what time OpenDSS's hour 0 is."
+            f"{other.source} has {_span(replace(clock, stamps=other_stamps))}. Compare studies "
+            "of one period, or say with --start what time OpenDSS's hour 0 is."
         )
 
-    def part(side: Side, stamps: IntArray) -> Steps:
-        own = side.clock.stamps[np.searchsorted(stamps, common)]
-        left = [] if chosen is not None else _labels(clock, np.setdiff1d(stamps, common))
-        return Steps(own, own[0] if chosen is not None else side.clock.stamps[-1], left)
+    def steps_of(side: Side, stamps: IntArray) -> Steps:
+        side_stamps = side.clock.stamps[np.searchsorted(stamps, common)]
+        unmatched = [] if chosen is not None else _labels(clock, np.setdiff1d(stamps, common))
+        return Steps(
+            side_stamps, side_stamps[0] if chosen is not None else side.clock.stamps[-1], unmatched
+        )
 
-    parts = part(lead, clock.stamps), part(other, theirs)
+    parts = steps_of(lead, clock.stamps), steps_of(other, other_stamps)
     when = pd.DataFrame({"step": np.searchsorted(clock.stamps, common) + 1})
     if clock.kind == "numbered":
         when["step"] = common
@@ -93,23 +105,35 @@ def align(a: Side, b: Side, settings: Settings) -> Alignment:
     in_hours = [p for s, p in zip((lead, other), parts, strict=True) if s.clock.kind == "hours"]
     when["hour"] = in_hours[0].stamps / HOUR_MS if in_hours else np.nan
     first, second = parts if lead is a else parts[::-1]
-    return Alignment(first, second, when, assumptions, _unequal_steps(a, b))
+    return Alignment(first, second, when, assumptions, _unequal_step_warnings(a, b))
 
 
 def numbered_steps(numbers: IntArray, clock: Clock) -> tuple[IntArray, str]:
-    """The stamps on `clock` of the files with these numbers, and how they were counted."""
-    place, count = numbers - (numbers[0] != 0), len(clock.stamps)
-    first = f"File number {int(numbers[0] != 0)} is the first step."
+    """Return the stamps on `clock` of numbered files, and a sentence that says how they match.
+
+    `numbers` is in ascending order. The first step is file 0 if there is one, and otherwise file 1.
+    Files beyond the end of the clock get later stamps, which match none of its steps.
+    """
+    position, count = numbers - (numbers[0] != 0), len(clock.stamps)
+    assumption = f"File number {int(numbers[0] != 0)} is the first step."
     if clock.kind == "numbered":
-        return place + 1, first
-    if len(numbers) == count and place[-1] >= count:  # named for the hour or minute, perhaps
+        return position + 1, assumption
+    # There is one file for each step, but the numbers run too high to count steps. They may be
+    # hours or minutes, so the files are taken in order.
+    if len(numbers) == count and position[-1] >= count:
         return clock.stamps, "The numbered files are the steps, in order."
-    beyond = np.maximum(place - (count - 1), 0)
-    return clock.stamps[place - beyond] + beyond * max(clock.step_ms, 1), first
+    beyond = np.maximum(position - (count - 1), 0)
+    return clock.stamps[position - beyond] + beyond * max(clock.step_ms, 1), assumption
 
 
 def _hour_zero(hours: Clock, calendar: Clock, given: str | None) -> pd.Timestamp:
-    """New Year or midnight, if a study counted from there spans the results; else their start."""
+    """Return the calendar time of OpenDSS's hour 0, for a side whose clock is `hours`.
+
+    The --start option, `given`, comes first, and then the start that an exported master names. Next
+    come New Year and the midnight before the results start, if a study counted from there spans the
+    results. Failing those, it is that midnight for a daily study, and otherwise the start of the
+    results.
+    """
     start = calendar.start
     assert start is not None
     if given is not None:
@@ -121,41 +145,43 @@ def _hour_zero(hours: Clock, calendar: Clock, given: str | None) -> pd.Timestamp
         for month, day in ((start.month, start.day), (1, 1))
     )
     for origin in (new_year, midnight):
-        first, last = hours.stamps[[0, -1]] + _ms(origin)
-        if first - hours.step_ms <= _ms(start) and calendar.stamps[-1] <= last:
+        first, last = hours.stamps[[0, -1]] + _epoch_ms(origin)
+        if first - hours.step_ms <= _epoch_ms(start) and calendar.stamps[-1] <= last:
             return origin
     return midnight if hours.daily else start
 
 
-def _chosen(clock: Clock, settings: Settings, side: Side) -> int | None:
-    """The stamp of the step that --time or --step chooses."""
+def _chosen_stamp(clock: Clock, settings: Settings, side: Side) -> int | None:
+    """Return the stamp of the step that --time or --step chooses, or None if neither is given."""
     if settings.time is None and settings.step is None:
         return None
     if clock.kind == "snapshot":
         raise InputError("Both sides are snapshots. Leave out --time and --step.")
     if settings.time is None:
-        counted = clock.stamps if clock.kind == "numbered" else np.arange(len(clock.stamps)) + 1
-        asked, holds = f"step {settings.step}", counted == settings.step
+        step_numbers = (
+            clock.stamps if clock.kind == "numbered" else np.arange(len(clock.stamps)) + 1
+        )
+        asked, is_chosen = f"step {settings.step}", step_numbers == settings.step
     elif clock.kind == "numbered":
         raise InputError(f"The numbered files of {side.source} have no times. Use --step.")
     else:
         asked = settings.time
         if clock.kind == "calendar":
-            moment = _ms(read_time_option(asked, "--time", clock.start))
+            time_ms = _epoch_ms(read_time_option(asked, "--time", clock.start))
         elif hours := TIME_OF_DAY.fullmatch(asked.strip()):
-            moment = 1000 * (3600 * int(hours[1]) + 60 * int(hours[2]) + int(hours[3] or 0))
+            time_ms = 1000 * (3600 * int(hours[1]) + 60 * int(hours[2]) + int(hours[3] or 0))
         else:
             raise InputError(
                 f"{side.source} counts hours from 0 and has no dates. Give --time as hours and "
                 "minutes, such as 13:00, or say with --start what time its hour 0 is."
             )
-        holds = (clock.stamps - clock.step_ms <= moment) & (moment < clock.stamps)
-    if not holds.any():
+        is_chosen = (clock.stamps - clock.step_ms <= time_ms) & (time_ms < clock.stamps)
+    if not is_chosen.any():
         raise InputError(f"{side.source} has {_span(clock)}, and none is {asked}. Choose another.")
-    return int(clock.stamps[holds.argmax()])
+    return int(clock.stamps[is_chosen.argmax()])
 
 
-def _unequal_steps(a: Side, b: Side) -> list[str]:
+def _unequal_step_warnings(a: Side, b: Side) -> list[str]:
     a_min, b_min = (side.clock.step_ms / 60_000 for side in (a, b))
     if not a_min or not b_min or a_min == b_min:
         return []
@@ -166,6 +192,7 @@ def _unequal_steps(a: Side, b: Side) -> list[str]:
 
 
 def _span(clock: Clock) -> str:
+    """Describe the number of steps on a clock, and its first and last, for a message."""
     first, last = _labels(clock, clock.stamps[[0, -1]])
     if len(clock.stamps) == 1:
         return f"1 step ({first})"
@@ -181,9 +208,10 @@ def _labels(clock: Clock, stamps: IntArray) -> list[str]:
 
 
 def _starts(clock: Clock, stamps: IntArray) -> pd.DatetimeIndex:
+    """Return the start times of the steps that end at these stamps of a calendar clock."""
     assert clock.start is not None
     return pd.to_datetime(stamps - clock.step_ms, unit="ms", utc=True).tz_convert(clock.start.tz)
 
 
-def _ms(moment: pd.Timestamp) -> int:
-    return round(1e3 * moment.timestamp())
+def _epoch_ms(timestamp: pd.Timestamp) -> int:
+    return round(1e3 * timestamp.timestamp())

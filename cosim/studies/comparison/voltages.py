@@ -1,4 +1,7 @@
-"""Read both sides with the same voltmeters, in per unit of the same base."""
+"""Pair the voltages of the two sides, between the same nodes and in per unit of the same base.
+
+A voltmeter is a row with the nodes `plus` and `minus` (empty for ground) and the base `base_v`.
+"""
 
 from collections.abc import Iterator
 
@@ -12,48 +15,62 @@ from dss_models.engine.survey import DEAD_BELOW_PU
 
 
 def pair_voltages(a: Side, b: Side, alignment: Alignment) -> Paired:
+    """Return both sides' per-unit voltages, for the same voltmeters at the common steps."""
     meters = _voltmeters(a, b)
-    spreads = (
+    extremes = (
         Extremes.of(_readings(side, steps, meters), len(steps.stamps), meters.index)
         for side, steps in ((a, alignment.a), (b, alignment.b))
     )
     names = meters.index.to_numpy(str)
     return Paired(
         pd.DataFrame({"name": names, "node": names}),
-        *furthest_apart(*spreads),
-        assumptions=_rounding(a, b, meters),
+        *furthest_apart(*extremes),
+        assumptions=_rounding_assumptions(a, b, meters),
     )
 
 
 def _voltmeters(a: Side, b: Side) -> pd.DataFrame:
-    """Those of our results, which cannot be read another way; then any for nodes left over."""
+    """Return the voltmeters with which both sides are read.
+
+    Those of a results folder come first, because its tables hold only magnitudes and cannot be read
+    between other nodes. Nodes that are still not covered take the voltmeters of another circuit, or
+    else a voltmeter to ground.
+    """
     meters = pd.DataFrame({"plus": [], "minus": [], "base_v": []})
     sides = sorted((a, b), key=lambda side: side.tabulated is None)
     surveyed = [side.metering.voltmeters for side in sides if side.metering]
-    to_ground = (_to_ground(r, every=not surveyed) for side in sides for r in side.recordings)
-    touched: set[str] = set()
+    to_ground = (
+        _voltmeters_to_ground(r, all_nodes=not surveyed) for side in sides for r in side.recordings
+    )
+    covered_nodes: set[str] = set()
     parts = []
-    for more in (*surveyed, *to_ground):
-        more = more[np.array([node not in touched for node in more["plus"]], dtype=bool)]
-        if len(more):
-            parts.append(more)
-            touched.update(more["plus"], more["minus"])
+    for candidates in (*surveyed, *to_ground):
+        candidates = candidates[
+            np.array([node not in covered_nodes for node in candidates["plus"]], dtype=bool)
+        ]
+        if len(candidates):
+            parts.append(candidates)
+            covered_nodes.update(candidates["plus"], candidates["minus"])
     return pd.concat(parts) if parts else meters
 
 
-def _to_ground(recording: Recording, every: bool) -> pd.DataFrame:
-    """A voltmeter for each live phase, or for every node. Without a base, the bus's peak serves."""
+def _voltmeters_to_ground(recording: Recording, all_nodes: bool) -> pd.DataFrame:
+    """Return a voltmeter to ground for each live phase, or for each node if `all_nodes`.
+
+    If the recording gives no base for a bus, the highest voltage at that bus is the base.
+    """
     nodes = recording.volts.columns
     magnitudes = np.abs(recording.volts.to_numpy())
     peak = pd.Series(np.fmax.reduce(magnitudes, axis=0, initial=0), nodes).astype(float)
     bus = pd.Series([node.rsplit(".", 1)[0] for node in nodes], nodes, dtype=object)
     base_v = bus.map(recording.base_v).astype(float).fillna(peak.groupby(bus).transform("max"))
     is_phase = np.array([node.endswith((".1", ".2", ".3")) for node in nodes], dtype=bool)
-    counts = (base_v > 1) & (every | (is_phase & (peak > DEAD_BELOW_PU * base_v)))
-    return pd.DataFrame({"plus": nodes, "minus": "", "base_v": base_v}, nodes)[counts]
+    included = (base_v > 1) & (all_nodes | (is_phase & (peak > DEAD_BELOW_PU * base_v)))
+    return pd.DataFrame({"plus": nodes, "minus": "", "base_v": base_v}, nodes)[included]
 
 
 def _readings(side: Side, steps: Steps, meters: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield frames of a side's per-unit voltages, with a column for each voltmeter."""
     if side.tabulated and side.metering:
         v_pu = steps.of(side.tabulated.v_pu)
         rebased = (side.metering.voltmeters["base_v"] / meters["base_v"]).reindex(v_pu.columns)
@@ -63,15 +80,20 @@ def _readings(side: Side, steps: Steps, meters: pd.DataFrame) -> Iterator[pd.Dat
         yield pd.DataFrame(0.0, v_pu.index, dead.difference(v_pu.columns))
     for recording in side.recordings:
         if recording.volts.shape[1]:
-            yield _across(recording, steps, meters)
+            yield _voltmeter_readings(recording, steps, meters)
 
 
-def _across(recording: Recording, steps: Steps, meters: pd.DataFrame) -> pd.DataFrame:
+def _voltmeter_readings(recording: Recording, steps: Steps, meters: pd.DataFrame) -> pd.DataFrame:
+    """Return the per-unit voltage across each voltmeter that the recording has the data for.
+
+    A voltage between two nodes needs both nodes' magnitudes and angles.
+    """
     nodes = recording.volts.columns
     meters = meters[meters["plus"].isin(nodes)]
     plus, minus = (nodes.get_indexer(pd.Index(meters[end])) for end in ("plus", "minus"))
     grounded = (meters["minus"] == "").to_numpy()
-    if recording.whole_buses:  # a circuit that has no neutral node there takes it as ground
+    # If this side has no neutral node at the bus, its phases are measured to ground.
+    if recording.whole_buses:
         grounded = grounded | ((minus < 0) & (meters.index == meters["plus"]))
     known = grounded | ((minus >= 0) & recording.has_angles)
     volts = steps.of(recording.volts).to_numpy()
@@ -80,7 +102,8 @@ def _across(recording: Recording, steps: Steps, meters: pd.DataFrame) -> pd.Data
     return pd.DataFrame(v_pu, columns=meters.index[known])
 
 
-def _rounding(a: Side, b: Side, meters: pd.DataFrame) -> list[str]:
+def _rounding_assumptions(a: Side, b: Side, meters: pd.DataFrame) -> list[str]:
+    """Return a sentence on the error that rounded angles cause between phases, if it applies."""
     step_deg = max((r.angle_step_deg for side in (a, b) for r in side.recordings), default=0)
     if step_deg < 0.1 or (meters.index == meters["plus"]).all():
         return []

@@ -92,7 +92,7 @@ def test_monitors_agree_in_each_form_and_at_either_end_of_a_cable(mixed, replay)
 
 def test_a_monitor_needs_a_place_and_may_be_given_one(mixed, replay):
     folder = export_monitors(replay, "exports", {"m1": "line.cable 2"})
-    with pytest.raises(cosim.InputError, match=r"monitors m1 stand on no known .* --monitor"):
+    with pytest.raises(cosim.InputError, match=r"monitors m1 cannot be matched to .* --monitor"):
         cosim.compare(mixed, folder)
     assert cosim.compare(mixed, folder, monitors={"M1": "Line.cable:2"}).summary["passed"]
     assert not cosim.compare(mixed, folder, monitors={"m1": "line.cable:1"}).summary["passed"]
