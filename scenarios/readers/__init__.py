@@ -1,1 +1,1 @@
-"""Users' files, as people really save them."""
+"""Readers for users' input files, which accept the many formats in which people save them."""

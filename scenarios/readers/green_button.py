@@ -1,4 +1,4 @@
-"""Green Button's XML (ESPI), turned into the table that its CSV form would be."""
+"""Read Green Button XML (the ESPI standard) into a table like that of its CSV form."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -12,27 +12,31 @@ _WATT_HOURS, _REVERSE = "72", "19"  # ESPI's codes for the unit, and for energy 
 
 
 def is_xml(content: bytes) -> bool:
+    """Return whether a file's content looks like Green Button XML."""
     return b"espi" in content[:20_000].replace(b"\0", b"") and b"<" in content[:8]
 
 
 def green_button_table(path: Path, text: str) -> Table:
-    """Net kWh by interval. Each block is in the unit of the reading type that goes before it."""
+    """Return a table of the net kWh taken from the grid in each interval.
+
+    Each block of readings takes its unit and direction from the ReadingType element before it.
+    """
     rows = []
     try:
         root = ElementTree.fromstring(text.strip())
-        kinds = root.findall(".//{*}ReadingType")
-        kind = next((k for k in kinds if k.findtext("{*}uom") == _WATT_HOURS), None)
+        reading_types = root.findall(".//{*}ReadingType")
+        reading_type = next((k for k in reading_types if k.findtext("{*}uom") == _WATT_HOURS), None)
         for element in root.iter():
             name = element.tag.rpartition("}")[2]
             if name == "ReadingType" and len(element):
-                kind = element
-            elif name == "IntervalReading" and kind is not None:
-                if kind.findtext("{*}uom") != _WATT_HOURS:
+                reading_type = element
+            elif name == "IntervalReading" and reading_type is not None:
+                if reading_type.findtext("{*}uom") != _WATT_HOURS:
                     continue
                 start = int(element.findtext(".//{*}start", ""))
                 end = start + int(element.findtext(".//{*}duration", ""))
-                scale = 10.0 ** int(kind.findtext("{*}powerOfTenMultiplier") or 0) / 1e3
-                sign = -1 if kind.findtext("{*}flowDirection") == _REVERSE else 1
+                scale = 10.0 ** int(reading_type.findtext("{*}powerOfTenMultiplier") or 0) / 1e3
+                sign = -1 if reading_type.findtext("{*}flowDirection") == _REVERSE else 1
                 kwh = sign * scale * float(element.findtext("{*}value", ""))
                 rows.append((start, end, sign, kwh))
     except (ElementTree.ParseError, ValueError, OverflowError) as error:

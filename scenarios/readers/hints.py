@@ -1,4 +1,4 @@
-"""What a study says about a file, for where the file does not say it itself."""
+"""The study's settings for reading an input file, for whatever the file leaves unsaid."""
 
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -15,13 +15,16 @@ Marks: TypeAlias = Literal["start", "middle", "end"]
 
 @dataclass(frozen=True)
 class Hints:
+    """The settings from [inputs] that apply to one file. None means that the user set nothing."""
+
     key: str  # the file's key in [inputs], for messages
     study_zone: tzinfo
-    zone: tzinfo | None = None  # of stamps that carry none
-    marks: Marks | None = None  # where in its interval a stamp lies
+    zone: tzinfo | None = None  # the zone of timestamps that do not state one
+    marks: Marks | None = None  # which point of its interval a timestamp marks
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
 
     def table(self, path: Path, sheets: list[Sheet] | None = None) -> Table:
+        """Return the table in a file. Pass `sheets` if the file has already been read."""
         sheets = list(read_sheets(path)) if sheets is None else sheets
         return table_in(sheets, path.name, (), self.decimal, "inputs.decimal").with_rows()

@@ -1,4 +1,9 @@
-"""From stamps as written to the intervals of real time that a table's rows stand for."""
+"""Work out which interval of real time each row of a table covers.
+
+This takes the timestamps as they are written, and settles their time zone, any daylight saving, the
+length of a step, and whether a timestamp marks the start, middle or end of its interval. `wall_s`
+is clock time as written, and `utc_s` and `start_s` are UTC. All are in seconds since 1970.
+"""
 
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
@@ -15,23 +20,26 @@ from scenarios.readers.tabular import Table
 from scenarios.series import DAY_S, HOUR_S, Series, moment
 from scenarios.zones import standard_offset
 
-MAX_STEP_H = 6
-_BEFORE: dict[Marks, float] = {"start": 0, "middle": 0.5, "end": 1}  # of the interval
+MAX_STEP_H = 6  # readings that are further apart cannot show the shape of a day
+# The share of an interval that lies before its timestamp.
+_SHARE_BEFORE_STAMP: dict[Marks, float] = {"start": 0, "middle": 0.5, "end": 1}
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """One for each row of a table, in the table's order."""
+    """The time interval of each row of a table, in the order of the rows."""
 
     table: Table
     hints: Hints
-    column: str
+    column: str  # the column of timestamps, for messages
     start_s: IntArray
     length_s: IntArray
-    key: IntArray  # which of a long table's series the row belongs to
-    standard_time: timedelta
-    typical: bool
-    reading: str  # how the stamps were understood
+    # In a long table, which stacks several series in one column, this numbers the series that each
+    # row belongs to. In other tables it is 0.
+    key: IntArray
+    standard_time: timedelta  # the file's offset from UTC without daylight saving
+    typical: bool  # True for a typical year, whose readings apply to any calendar year
+    interpretation: str  # says in words how the timestamps were read
     warnings: tuple[str, ...]
 
     @property
@@ -39,19 +47,23 @@ class Intervals:
         return self.length_s / HOUR_S
 
     def series(self, names: Names, values: FloatArray) -> Series:
-        """Values are [row, name] or, for a long table, one column that `key` divides."""
+        """Combine the rows' values with their intervals into a `Series` that is in time order.
+
+        `values` is [row, name]. For a long table it is one column, which `key` splits into the
+        named series. Rows that overlap, or that give two values for one time, are errors.
+        """
         start_s, first, row = np.unique(self.start_s, return_index=True, return_inverse=True)
         end_s = start_s + self.length_s[first]
-        wrong = (self.length_s != self.length_s[first][row]) | np.r_[
-            False, start_s[1:] < end_s[:-1]
-        ][row]
+        other_length = self.length_s != self.length_s[first][row]
+        overlaps_previous = np.r_[False, start_s[1:] < end_s[:-1]]
+        wrong = other_length | overlaps_previous[row]
         self.table.refuse(
             wrong, self.column, "overlaps another row's interval. Give every series the same steps."
         )
         values = values.reshape(len(row), -1)
         grid = np.full((len(start_s), len(names) // values.shape[1], values.shape[1]), np.nan)
         grid[row, self.key] = values
-        # A row that is simply there twice, as where two downloads overlap, does no harm.
+        # A row that is repeated with the same values is accepted, since two downloads may overlap.
         same = np.isclose(grid[row, self.key], values, rtol=1e-9, atol=0, equal_nan=True)
         self.table.refuse(
             ~same.all(axis=1),
@@ -65,17 +77,21 @@ class Intervals:
         )
 
     def facts(self, series: Series, form: str, unit: str, **figures: Any) -> dict[str, Any]:
-        """A line that says how the file was understood, and figures to check that by."""
+        """Return a description of how the file was read, with figures for the user to check.
+
+        `form` names the file's format, `unit` describes its values, and `figures` are added to the
+        result as they are.
+        """
         step = _commonest(self.length_s) / 60
         span_h = (series.end_s[-1] - series.start_s[0]) / HOUR_S
-        held_h = series.hours[~np.isnan(series.values).all(axis=1)].sum()
+        covered_h = series.hours[~np.isnan(series.values).all(axis=1)].sum()
         return {
             "description": f"{series.source}: {form}; {series.span(self.hints.study_zone)}; "
-            f"{step:g}-minute steps; {self.reading}; {unit}",
+            f"{step:g}-minute steps; {self.interpretation}; {unit}",
             "rows": len(self.table),
             "intervals": len(series.start_s),
             "step_minutes": step,
-            "missing_hours": round(float(span_h - held_h), 3),
+            "missing_hours": round(float(span_h - covered_h), 3),
             **figures,
         }
 
@@ -83,54 +99,75 @@ class Intervals:
 def read_intervals(
     table: Table, hints: Hints, key: IntArray | None = None, stamps: Stamps | None = None
 ) -> Intervals:
-    """A format that fixes its own zone or marks passes `stamps`; otherwise they are looked for."""
+    """Return the time interval of each row of `table`.
+
+    `key` numbers the series that each row of a long table belongs to. The reader of a format with
+    known time conventions passes its own `stamps`. Otherwise they are found in the table.
+    """
     stamps = as_typical(stamps or read_stamps(table, hints))
     key = np.zeros(len(table), np.int64) if key is None else key
     wall_s = _to_the_minute(stamps.timestamps.wall_s)
     offset_s, warnings = stamps.timestamps.offset_s, []
-    step_s = _step(table, stamps, wall_s - np.nan_to_num(offset_s).astype(np.int64))
+    step_s = _find_step_s(table, stamps, wall_s - np.nan_to_num(offset_s).astype(np.int64))
     zone = hints.zone or stamps.zone or hints.study_zone
     year = moment(wall_s[0]).year
     standard = standard_offset(zone, 2021 if stamps.typical else year)
-    absolute = ~np.isnan(offset_s)
-    if absolute.any():
-        table.refuse(~absolute, stamps.column, "has no offset from UTC, as other rows do. Add it.")
-        said, standard = "stamps in their own zone", timedelta(seconds=offset_s.min())
+    has_offset = ~np.isnan(offset_s)
+    if has_offset.any():
+        table.refuse(
+            ~has_offset, stamps.column, "has no offset from UTC, as other rows do. Add it."
+        )
+        zone_description, standard = "stamps in their own zone", timedelta(seconds=offset_s.min())
         utc_s = wall_s - offset_s.astype(np.int64)
-        marks = _marks(table, stamps, hints, wall_s, utc_s, step_s)
-        start_s = utc_s - int(_BEFORE[marks] * step_s)
+        marks = _infer_marks(table, stamps, hints, wall_s, utc_s, step_s)
+        start_s = utc_s - int(_SHARE_BEFORE_STAMP[marks] * step_s)
     else:
-        guess_s = wall_s - int(standard.total_seconds())
-        fixed = zone.utcoffset(None) is not None
-        marks = _marks(table, stamps, hints, wall_s, guess_s if fixed else None, step_s)
-        before_s = int(_BEFORE[marks] * step_s)
-        local = None
-        if not (fixed or stamps.typical):
-            local = _by_the_clock(table, stamps, hints, wall_s, before_s, step_s, key, zone)
-            if local is None:
+        utc_if_standard_s = wall_s - int(standard.total_seconds())
+        fixed_offset = zone.utcoffset(None) is not None
+        marks = _infer_marks(
+            table, stamps, hints, wall_s, utc_if_standard_s if fixed_offset else None, step_s
+        )
+        before_s = int(_SHARE_BEFORE_STAMP[marks] * step_s)
+        start_by_clock_s = None
+        if not (fixed_offset or stamps.typical):
+            start_by_clock_s = _starts_from_clock_time(
+                table, stamps, hints, wall_s, before_s, step_s, key, zone
+            )
+            if start_by_clock_s is None:
                 warnings.append(
                     f"{table.source} runs straight through a change of the clocks in {zone}, so "
                     f"it is read as standard time, {timezone(standard)}. If that is wrong, set "
                     f"inputs.{hints.key}_zone."
                 )
-        start_s = guess_s - before_s if local is None else local
-        said = f"stamps in {timezone(standard) if local is None else zone}"
-        said += "" if hints.zone or stamps.zone else " (assumed)"
-    if stamps.counted:
+        start_s = utc_if_standard_s - before_s if start_by_clock_s is None else start_by_clock_s
+        zone_description = f"stamps in {timezone(standard) if start_by_clock_s is None else zone}"
+        zone_description += "" if hints.zone or stamps.zone else " (assumed)"
+    if stamps.from_row_position:
         warnings.append(
             f"{table.source} has no time column. Its {len(table):,} rows are read as a year from "
             f"1 January 00:00, {timezone(standard)}; inputs.{hints.key}_zone names another zone."
         )
-    length_s = _lengths(table, stamps, start_s, step_s)
-    reading = f"{said} that mark the {marks} of a step"
+    length_s = _interval_lengths(table, stamps, start_s, step_s)
+    interpretation = f"{zone_description} that mark the {marks} of a step"
     return Intervals(
-        table, hints, stamps.column, start_s, length_s, key, standard, stamps.typical, reading,
+        table,
+        hints,
+        stamps.column,
+        start_s,
+        length_s,
+        key,
+        standard,
+        stamps.typical,
+        interpretation,
         tuple(warnings),
-    )  # fmt: skip
+    )
 
 
 def _to_the_minute(seconds: FloatArray) -> IntArray:
-    """Loggers drift by seconds. Only one that reads more than once a minute keeps them."""
+    """Round times to whole minutes, because the clocks of data loggers drift by seconds.
+
+    If the readings are typically less than 50 seconds apart, round to whole seconds instead.
+    """
     steps = np.diff(np.unique(seconds.round()))
     unit = 1 if len(steps) and np.median(steps) < 50 else 60
     return (unit * np.floor(seconds / unit + 0.5)).astype(np.int64)
@@ -142,17 +179,21 @@ def _commonest(values: IntArray) -> int:
 
 
 def _stated_lengths(stamps: Stamps) -> IntArray | None:
+    """Return the lengths in seconds that the file gives its intervals, or None if it has none."""
     if stamps.length_s is None or not (stamps.length_s > 0).any():
         return None
     minutes = np.ceil(np.nan_to_num(stamps.length_s) / 60 - 0.1).astype(np.int64)
-    return 60 * (minutes + (minutes % 5 == 4))  # an hour from 00:00 is said to end at 00:59
+    # Some files end an interval a minute early, as in 00:00 to 00:59. That minute is added back.
+    return 60 * (minutes + (minutes % 5 == 4))
 
 
-def _step(table: Table, stamps: Stamps, seconds: IntArray) -> int:
+def _find_step_s(table: Table, stamps: Stamps, seconds: IntArray) -> int:
+    """Return the file's usual step in seconds, from its stated lengths or else its timestamps."""
     steps, stated = np.diff(np.unique(seconds)).astype(np.int64), _stated_lengths(stamps)
     if not len(steps) and stated is None:
         raise ScenarioError(
-            f"{table.source} holds only one moment, so its step is unknown. Give at least two rows."
+            f"{table.source} holds only one timestamp, so its step is unknown. Give at least two "
+            "rows."
         )
     step_s = _commonest(steps if stated is None else stated[stated > 0])
     if step_s > MAX_STEP_H * HOUR_S:
@@ -163,18 +204,27 @@ def _step(table: Table, stamps: Stamps, seconds: IntArray) -> int:
     return step_s
 
 
-def _lengths(table: Table, stamps: Stamps, start_s: IntArray, step_s: int) -> IntArray:
+def _interval_lengths(table: Table, stamps: Stamps, start_s: IntArray, step_s: int) -> IntArray:
+    """Return the length of each row's interval in seconds.
+
+    If the file does not state the lengths, all its steps must be equal, though it may have gaps.
+    """
     distinct, row = np.unique(start_s, return_inverse=True)
-    room = np.diff(distinct, append=distinct[-1] + DAY_S)
+    to_next_s = np.diff(distinct, append=distinct[-1] + DAY_S)
     stated = _stated_lengths(stamps)
-    if stated is not None:  # an end by the clock is an hour out when the clocks change
-        sound = (stated > 0) & (stated <= MAX_STEP_H * HOUR_S)
-        return np.minimum(np.where(sound, stated, step_s), room[row])
-    # A stretch of longer steps is no string of gaps: read as one, its kWh would be misread.
-    longer = (room > step_s) & (room <= HOUR_S)
-    stretch = np.logical_and.reduce([longer & (room == np.roll(room, -k)) for k in range(1, 6)])
+    # A length taken from two clock times is wrong by an hour when the clocks change. So an
+    # implausible length is replaced, and no interval may run into the next.
+    if stated is not None:
+        plausible = (stated > 0) & (stated <= MAX_STEP_H * HOUR_S)
+        return np.minimum(np.where(plausible, stated, step_s), to_next_s[row])
+    # Six equal, longer steps in a row mean that the file's step has changed. Treating them as gaps
+    # would convert their kWh to the wrong power.
+    longer = (to_next_s > step_s) & (to_next_s <= HOUR_S)
+    run_of_longer = np.logical_and.reduce(
+        [longer & (to_next_s == np.roll(to_next_s, -k)) for k in range(1, 6)]
+    )
     table.refuse(
-        ((room < step_s) | stretch)[row],
+        ((to_next_s < step_s) | run_of_longer)[row],
         stamps.column,
         f"breaks the file's step of {step_s / 60:g} minutes. Give equal steps, or a start and an "
         "end column.",
@@ -182,12 +232,17 @@ def _lengths(table: Table, stamps: Stamps, start_s: IntArray, step_s: int) -> In
     return np.full(len(start_s), step_s)
 
 
-def _marks(
+def _infer_marks(
     table: Table, stamps: Stamps, hints: Hints, wall_s: IntArray, utc_s: IntArray | None, step: int
 ) -> Marks:
-    """Where nothing says so, a file of whole days shows it: 00:00 to 23:00, or 01:00 to 24:00."""
-    if said := hints.marks or stamps.marks:
-        return said
+    """Return whether the timestamps mark the start, middle or end of their intervals.
+
+    The user's setting comes first, and then what the file says. Failing both, a file of whole days
+    shows it by its range: hourly starts run from 00:00 to 23:00, and ends from 01:00 to 24:00. If
+    `utc_s` is given, the range is also tried in the study's time zone.
+    """
+    if stated := hints.marks or stamps.marks:
+        return stated
     found = _marks_of_whole_days(wall_s.min(), wall_s.max(), step)
     if not found and utc_s is not None:
         zone, ends = hints.study_zone, [int(utc_s.min()), int(utc_s.max())]
@@ -208,6 +263,7 @@ def _marks(
 
 
 def _marks_of_whole_days(first: int, last: int, step: int) -> set[Marks]:
+    """Return the convention that a first and last clock time suggest, as a set of one or none."""
     if first % DAY_S == 0 or (last + step) % DAY_S == 0:
         return {"start"}
     if first % DAY_S == step and last % DAY_S == 0:
@@ -215,7 +271,7 @@ def _marks_of_whole_days(first: int, last: int, step: int) -> set[Marks]:
     return {"middle"} if 2 * (first % DAY_S) == step else set()
 
 
-def _by_the_clock(
+def _starts_from_clock_time(
     table: Table,
     stamps: Stamps,
     hints: Hints,
@@ -225,32 +281,41 @@ def _by_the_clock(
     key: IntArray,
     zone: tzinfo,
 ) -> IntArray | None:
-    """The starts, if the stamps follow the zone's clocks; None if they run straight through."""
+    """Return the UTC start of each row, reading the timestamps as clock time in `zone`.
+
+    Return None if the timestamps continue evenly through a change of the clocks, which shows that
+    they ignore daylight saving. `before_s` is the time from the start of an interval to its
+    timestamp. An hour that the clocks repeat is resolved by the order of the rows.
+    """
     pairs = pd.DataFrame({"key": key, "wall": wall_s})
-    moves = np.sign(pairs.groupby("key")["wall"].diff().dropna().to_numpy())
-    forwards = bool(moves.sum() >= 0)
-    again = pairs.groupby(["key", "wall"]).cumcount(ascending=forwards).to_numpy() > 0
-    # The hour that ends as the clocks change is labelled by either the old time or the new.
+    directions = np.sign(pairs.groupby("key")["wall"].diff().dropna().to_numpy())
+    forwards = bool(directions.sum() >= 0)
+    seen_before = pairs.groupby(["key", "wall"]).cumcount(ascending=forwards).to_numpy() > 0
+    # An interval that ends just as the clocks change may be labelled with the old time or the new.
+    # Both are tried, and the one with fewer impossible timestamps is kept.
     attempts = []
     for shift_s in dict.fromkeys((before_s, 0)):
-        early, late, skipped = _both_readings(wall_s - shift_s, zone)
-        twice = (early != late) & ~skipped
-        faults = (int(skipped.sum()), int((again & ~twice).sum()))
-        start_s = np.where(again, late, early) - (before_s - shift_s)
-        attempts.append((faults, start_s, skipped, twice))
-    _, start_s, skipped, twice = min(attempts, key=lambda attempt: attempt[0])
+        early, late, skipped = _utc_candidates(wall_s - shift_s, zone)
+        in_repeated_hour = (early != late) & ~skipped
+        faults = (int(skipped.sum()), int((seen_before & ~in_repeated_hour).sum()))
+        start_s = np.where(seen_before, late, early) - (before_s - shift_s)
+        attempts.append((faults, start_s, skipped, in_repeated_hour))
+    _, start_s, skipped, in_repeated_hour = min(attempts, key=lambda attempt: attempt[0])
     remedy = f'Set inputs.{hints.key}_zone to the zone that the file is in, such as "UTC-8".'
-    if not (again & twice).any() and (attempts[0][2] | twice).any():
+    if not (seen_before & in_repeated_hour).any() and (attempts[0][2] | in_repeated_hour).any():
         # Clock time leaves out an hour in spring; standard time has no break at either change.
-        changes = _changes(wall_s, zone)
+        changes = _clock_changes(wall_s, zone)
         distinct = np.unique(wall_s)
         near = np.abs(distinct[:-1, None] - changes).min(axis=1, initial=2 * DAY_S) <= DAY_S
         if len(changes) and (np.diff(distinct)[near] == step_s).all():
             return None
     table.refuse(skipped, stamps.column, f"never happens in {zone}: the clocks skip it. {remedy}")
-    if (moves == (-1 if forwards else 1)).sum() > max(2 * key.max() + 2, 0.02 * len(moves)):
+    # Rows count as unsorted if time runs backwards more than twice for each series, which changes
+    # of the clocks could explain, and also in more than 2 % of the rows.
+    reversals = (directions == (-1 if forwards else 1)).sum()
+    if reversals > max(2 * key.max() + 2, 0.02 * len(directions)):
         table.refuse(
-            again & twice,
+            seen_before & in_repeated_hour,
             stamps.column,
             "is a repeated hour with no zone, and the rows are not in order to tell which came "
             "first. Sort them by time, or give each stamp its offset.",
@@ -258,8 +323,12 @@ def _by_the_clock(
     return start_s
 
 
-def _both_readings(wall_s: IntArray, zone: tzinfo) -> tuple[IntArray, IntArray, BoolArray]:
-    """UTC if an hour that happens twice is the first, and if the second; and what never happens."""
+def _utc_candidates(wall_s: IntArray, zone: tzinfo) -> tuple[IntArray, IntArray, BoolArray]:
+    """Convert clock times to UTC, and return the earlier result, the later one, and a mask.
+
+    The two results differ only in the hour that repeats when the clocks go back. The mask marks the
+    times that do not exist, because the clocks skip them.
+    """
     wall = pd.to_datetime(wall_s, unit="s")
     early, late = (
         wall.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
@@ -269,8 +338,8 @@ def _both_readings(wall_s: IntArray, zone: tzinfo) -> tuple[IntArray, IntArray, 
     return np.minimum(first, second), np.maximum(first, second), np.asarray(early.isna())
 
 
-def _changes(wall_s: IntArray, zone: tzinfo) -> IntArray:
-    """The hours within the file's span that the clocks skip or repeat."""
+def _clock_changes(wall_s: IntArray, zone: tzinfo) -> IntArray:
+    """Return the clock hours within the file's span that are skipped or repeated."""
     hours = np.arange(wall_s.min() // HOUR_S * HOUR_S, wall_s.max(), HOUR_S)
-    early, late, skipped = _both_readings(hours, zone)
+    early, late, skipped = _utc_candidates(hours, zone)
     return hours[skipped | (early != late)]

@@ -1,4 +1,4 @@
-"""A number for each of some names, given in the study file or in a table of two columns."""
+"""Read a number for each of several names, from the study file or a table of two columns."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,7 +9,12 @@ from scenarios.readers.tabular import read_table
 def named_numbers(
     given: Mapping[str, float] | str, names: Sequence[str], numbers: Sequence[str], whole: bool
 ) -> dict[str, float]:
-    """`names` and `numbers` are what the table's two columns may be called."""
+    """Return the numbers by name. `given` is either the mapping itself or a table's path.
+
+    `names` and `numbers` list the headings that the table's two columns may have. A table's names
+    are put in lower case. Its numbers must not be negative, and must be integers if `whole` is
+    true.
+    """
     if not isinstance(given, str):
         return dict(given)
     table = read_table(Path(given), needs=[names, numbers])

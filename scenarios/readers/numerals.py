@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5, $0.13, (12.50), −3."""
+"""Parse numbers as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5, $0.13, (12.50), −3."""
 
 import re
 from typing import Literal, TypeAlias
@@ -10,9 +10,11 @@ from scenarios.arrays import BoolArray, FloatArray
 
 DecimalMark: TypeAlias = Literal["point", "comma"]
 
+# Matches an empty cell, and the usual ways of writing that a value is missing.
 BLANK = r"|-+|–|—|\?|\.|n/?a|n\.a\.|#n/a|nan|nat|null|none|missing"
 _EXPONENT = "([eE][-+]?[0-9]+)?"
 _PLAIN = rf"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}"
+# The numbers that are valid under each decimal mark, with or without thousands separators.
 _SPELLINGS = {
     "point": rf"{_PLAIN}|[-+]?[1-9][0-9]{{0,2}}(,[0-9]{{2,3}})*,[0-9]{{3}}(\.[0-9]*)?",
     "comma": rf"[-+]?([0-9]+,?[0-9]*|,[0-9]+){_EXPONENT}"
@@ -21,12 +23,12 @@ _SPELLINGS = {
 
 
 def matches(text: pd.Series, pattern: str) -> BoolArray:
-    """Which cells fit the pattern whole, in any letter case."""
+    """Return which cells match the pattern in full, ignoring letter case."""
     return np.asarray(text.str.match(f"^(?:{pattern})$", case=False), dtype=bool)
 
 
-def plain(text: pd.Series) -> bool:
-    """Whether every cell is a number as a program writes it."""
+def all_plain(text: pd.Series) -> bool:
+    """Return whether every cell is a plain number, such as -12.5 or 1e3."""
     return bool(matches(text, _PLAIN).all())
 
 
@@ -34,13 +36,16 @@ def as_floats(text: pd.Series) -> FloatArray:
     return np.array(text.str.removeprefix("+").astype("float64[pyarrow]"), dtype=np.float64)
 
 
-def bare(text: pd.Series, unit: str = "") -> pd.Series:
-    """Without currency signs, the given unit, or spaces and apostrophes between thousands."""
-    if plain(text):
+def strip_formatting(text: pd.Series, unit: str = "") -> pd.Series:
+    """Remove currency signs, a trailing `unit`, and spaces or apostrophes between thousands.
+
+    Negative numbers in the styles of accounting, (12.50) and 12.50-, get a leading minus sign.
+    """
+    if all_plain(text):
         return text
     if unit:
         text = text.str.replace(rf"(?i)\s*{re.escape(unit)}$", "", regex=True)
-    for pattern, kept in (
+    for pattern, replacement in (
         (r'^="(.*)"$', r"\1"),  # how exports stop a spreadsheet from reformatting a cell
         ("^'|\\s*[$€£]\\s*", ""),
         ("^[−–] ?", "-"),
@@ -48,12 +53,15 @@ def bare(text: pd.Series, unit: str = "") -> pd.Series:
         (r"^\((.*)\)$", r"-\1"),
         (r"^([0-9.,]+)-$", r"-\1"),
     ):
-        text = text.str.replace(pattern, kept, regex=True)
+        text = text.str.replace(pattern, replacement, regex=True)
     return text.str.strip()
 
 
-def readings(text: pd.Series) -> tuple[FloatArray, FloatArray]:
-    """Each cell's value if the decimal mark is a point, and if it is a comma; else NaN."""
+def parse_both_ways(text: pd.Series) -> tuple[FloatArray, FloatArray]:
+    """Return each cell's value with a decimal point, and its value with a decimal comma.
+
+    A value is NaN where the cell is not a valid number under that decimal mark.
+    """
     values = np.full((2, len(text)), np.nan)
     for row, (mark, thousands) in enumerate((("point", ","), ("comma", "."))):
         fits = matches(text, _SPELLINGS[mark])
@@ -62,8 +70,11 @@ def readings(text: pd.Series) -> tuple[FloatArray, FloatArray]:
     return values[0], values[1]
 
 
-def marks_shown(point: FloatArray, comma: FloatArray) -> set[DecimalMark]:
-    """The decimal marks that some cell can only be read with."""
+def evident_marks(point: FloatArray, comma: FloatArray) -> set[DecimalMark]:
+    """Return each decimal mark for which some cell is valid under that mark alone.
+
+    `point` and `comma` are the two results of `parse_both_ways`.
+    """
     only: dict[DecimalMark, BoolArray] = {
         "point": np.isnan(comma) & ~np.isnan(point),
         "comma": np.isnan(point) & ~np.isnan(comma),

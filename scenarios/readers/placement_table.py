@@ -1,4 +1,4 @@
-"""A table that says where devices are: `kind`, `bus` or `site`, and `kw`."""
+"""Read a table that says where devices are, with the columns `kind`, `bus` or `site`, and `kw`."""
 
 import re
 from collections import defaultdict
@@ -17,6 +17,7 @@ from scenarios.readers.tabular import Table, read_table, squashed
 _KIND = ("kind", "type", "der", "der type", "technology", "device type")
 _SITE = ("site", "load", "load name")
 _BUS = ("bus", "bus name", "bus1", "bus id", "node")
+# The headings that the column of ratings may have, each with its factor to kW.
 _SIZES = {
     f"{word} {unit}".strip(): kw
     for unit, kw in (("kw", 1.0), ("kw ac", 1.0), ("mw", 1e3))
@@ -27,9 +28,10 @@ _SIZES = {
 def read_placement(
     path: Path, premises: Premises, cases: Sequence[str] = ()
 ) -> dict[str, FloatArray]:
-    """The kW at each site, for each kind that the table lists.
+    """Return the kW at each site, for each kind of device that the table lists.
 
-    A row that names a bus is shared among the loads there, by their size.
+    A row that names a bus is shared among the loads there in proportion to their nameplate kW.
+    `cases` are the study's cases, which select the rows if the table has a `case` column.
     """
     table = _one_case(read_table(path, needs=[_KIND, _BUS + _SITE, tuple(_SIZES)]), cases)
     if not len(table):
@@ -47,7 +49,7 @@ def read_placement(
 
 
 def sites_by_name(premises: Premises) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
-    """The sites that each load's name stands for, and those that each bus's does."""
+    """Return the site numbers by load name and by bus name, with the names in lower case."""
     by_site, by_bus = defaultdict(list), defaultdict(list)
     for site, (name, bus) in enumerate(zip(premises.name, premises.bus, strict=True)):
         by_site[name.lower()].append(site)
@@ -56,7 +58,11 @@ def sites_by_name(premises: Premises) -> tuple[dict[str, list[int]], dict[str, l
 
 
 def look_up(name: str, known: dict[str, list[int]]) -> list[int]:
-    """`Load.S1a` is s1a, `65.1.2` is bus 65, and 7 is bus 007 once a spreadsheet has had it."""
+    """Return the sites that `name` refers to in `known`, or an empty list.
+
+    Other spellings are accepted: `Load.S1a` finds s1a, and `65.1.2` finds bus 65. `7` finds bus
+    007, because spreadsheets drop leading zeros.
+    """
     name = name.lower().strip("'\" ")
     bare = re.sub(r"^(load|bus)[.:_ ]\s*", "", name)
     for spelling in (name, bare, re.sub(r"(\.\d+)+$", "", bare)):
@@ -67,7 +73,10 @@ def look_up(name: str, known: dict[str, list[int]]) -> list[int]:
 
 
 def _one_case(table: Table, cases: Sequence[str]) -> Table:
-    """A results folder's devices table lists the fleet once for each case."""
+    """Return the rows of one case, since a results folder's devices table repeats the fleet.
+
+    It is an error if the cases that could be meant have different fleets.
+    """
     column = table.find("case")
     if column is None or not len(table):
         return table
@@ -84,6 +93,7 @@ def _one_case(table: Table, cases: Sequence[str]) -> Table:
 
 
 def _kinds(table: Table) -> list[str]:
+    """Return the kind of device in each row, accepting aliases and plurals."""
     names = [kind.kind for kind in KINDS]
     known = {
         squashed(spelling) + plural: kind.kind
@@ -98,6 +108,7 @@ def _kinds(table: Table) -> list[str]:
 
 
 def _sites(table: Table, premises: Premises) -> list[list[int]]:
+    """Return the sites that each row refers to by its load or bus."""
     by_site, by_bus = sites_by_name(premises)
     site_names, bus_names = (
         list(table.text(column)) if column else [""] * len(table)
@@ -106,7 +117,8 @@ def _sites(table: Table, premises: Premises) -> list[list[int]]:
     found = []
     for row, (site, bus) in enumerate(zip(site_names, bus_names, strict=True)):
         named, at_bus = look_up(site, by_site), look_up(bus or site, by_bus)
-        # Beside a bus, a `site` may be the planner's own label and no load of the circuit.
+        # If a row also names a bus, its `site` may be the planner's own label rather than a load of
+        # the circuit. The loads at the bus are then used.
         sites = [s for s in named if not bus or s in at_bus] or at_bus
         if not sites:
             name = bus or site

@@ -1,4 +1,4 @@
-"""Prices: CAISO OASIS reports, the EIA's wholesale files, or a plain table in time."""
+"""Read energy prices from a CAISO OASIS report, an EIA wholesale file or a plain table."""
 
 import re
 from dataclasses import dataclass
@@ -19,32 +19,42 @@ from scenarios.series import Series
 PriceUnit: TypeAlias = Literal["per_mwh", "per_kwh", "cents_per_kwh"]
 
 _TO_MWH: dict[PriceUnit, float] = {"per_mwh": 1, "per_kwh": 1e3, "cents_per_kwh": 10}
+# The headings that a column of pricing nodes may have.
 _NODE = (
     *("node", "node id", "pnode name", "location", "location name", "settlement point"),
     *("settlement point name", "zone", "hub", "region", "area", "name"),
 )
 _PRICE = r"lb?mp|price|prc|spp|rrp|tariff|preis|prix|[mk]wh"
+# Matches the headings of a locational marginal price's components, as opposed to its total.
 _COMPONENT = r"congest|loss|ghg|^mc[cel]$|\(energy\)|^energy$|energy.?(comp|price)|^system.?energy"
 
 
 @dataclass(frozen=True)
 class MarketPrices:
-    series: Series  # one column, in money a MWh
-    facts: dict[str, Any]
+    """The prices at one node, as read from a price file."""
+
+    series: Series  # one column, the price per MWh
+    facts: dict[str, Any]  # how the file was read, for the study's summary
     warnings: tuple[str, ...]
 
 
 def read_prices(
     path: Path, hints: Hints, node: str | None = None, unit: PriceUnit | None = None
 ) -> MarketPrices:
+    """Read the prices of one node, and convert them to prices per MWh.
+
+    `node` and `unit` are the settings inputs.price_node and inputs.price_unit. Where they are None,
+    they are inferred from the file.
+    """
     table = hints.table(path)
     rows, form = len(table), "price table"
-    if kind := table.find("lmp_type", "xml_data_item"):
-        totals = table.text(kind).str.upper().isin(["LMP", "LMP_PRC"]).to_numpy(bool)
+    if oasis_type_column := table.find("lmp_type", "xml_data_item"):
+        totals = table.text(oasis_type_column).str.upper().isin(["LMP", "LMP_PRC"]).to_numpy(bool)
         if not totals.any():
             raise ScenarioError(
                 f"{table.source} is an OASIS report with no LMP rows, only "
-                f"{listed(table.text(kind).unique().tolist())}. Download one of the LMP reports."
+                f"{listed(table.text(oasis_type_column).unique().tolist())}. Download one of the "
+                "LMP reports."
             )
         table, form = table.rows(totals), "CAISO OASIS LMP"
         columns = [table.need("prc", "mw", "value", "price")]
@@ -55,17 +65,20 @@ def read_prices(
     node_column = table.find(*_NODE)
     if node_column and len(columns) == 1 and (table.text(node_column) != "").any():
         nodes = table.text(node_column).str.upper()
-        chosen = _choose(table, sorted(set(nodes) - {""}), node)
+        chosen = _choose_node(table, sorted(set(nodes) - {""}), node)
         table, column = table.rows(np.asarray(nodes == chosen, dtype=bool)), columns[0]
     else:
-        # A lone column's name need not say which node it is.
-        chosen = column = _choose(table, columns, None if _unnamed(columns) else node)
+        # Each column is a node. A single column with a generic heading, such as `price`, is
+        # accepted whichever node the user names.
+        chosen = column = _choose_node(
+            table, columns, None if _is_lone_generic_column(columns) else node
+        )
     values = table.numbers(column)
     if np.isnan(values).all():
         raise ScenarioError(f"{table.source} holds no price for {chosen}. Check the file.")
     intervals = read_intervals(table, hints)
     warnings = list(intervals.warnings)
-    unit = unit or ("per_mwh" if kind else _unit(table, column, values, warnings))
+    unit = unit or ("per_mwh" if oasis_type_column else _find_unit(table, column, values, warnings))
     series = intervals.series(("price",), values * _TO_MWH[unit])
     price = series.values[:, 0]
     known = ~np.isnan(price)
@@ -74,7 +87,7 @@ def read_prices(
         series,
         f"{form}, {chosen}",
         f"{unit.replace('_', ' ').replace('mwh', 'MWh').replace('kwh', 'kWh')}; "
-        f"mean {mean:,.4f} a MWh",
+        f"mean {mean:,.4f} per MWh",
         rows=rows,
         node=chosen,
         mean_per_mwh=mean,
@@ -86,6 +99,7 @@ def read_prices(
 
 
 def _price_columns(table: Table) -> list[str]:
+    """Return the numeric columns that may hold prices, preferring totals to components."""
     others = {*time_columns(table), table.find(*_NODE)}
     numeric = [c for c in table.columns if c not in others and table.holds_numbers(c)]
     totals = [c for c in numeric if not re.search(_COMPONENT, c.lower())] or numeric
@@ -97,18 +111,22 @@ def _price_columns(table: Table) -> list[str]:
         )
     if not named and (wrong := [c for c in totals if re.search(r"(\b|_)([km]w|ghi)\b", c.lower())]):
         raise ScenarioError(
-            f"{table.source} holds {listed(wrong)}, which is no price. Check inputs.prices."
+            f"{table.source} holds {listed(wrong)}, which is not a price. Check inputs.prices."
         )
     return named or totals
 
 
-def _unnamed(columns: list[str]) -> bool:
+def _is_lone_generic_column(columns: list[str]) -> bool:
+    """Return whether there is only one column, and its heading names no node."""
     plain = rf"({_PRICE}|per|usd|eur|cents?|value|energy|dayahead)*"
     return len(columns) == 1 and bool(re.fullmatch(plain, squashed(columns[0])))
 
 
-def _choose(table: Table, nodes: list[str], wanted: str | None) -> str:
-    """`NP15` finds `NP-15 LMP` and `TH_NP15_GEN-APND`, so long as it finds only one."""
+def _choose_node(table: Table, nodes: list[str], wanted: str | None) -> str:
+    """Return the one node that matches `wanted`, or the only node if `wanted` is None.
+
+    Part of a name is enough if it is unique: `NP15` finds `NP-15 LMP` or `TH_NP15_GEN-APND`.
+    """
     if wanted is None:
         if len(nodes) == 1:
             return nodes[0]
@@ -127,7 +145,8 @@ def _choose(table: Table, nodes: list[str], wanted: str | None) -> str:
     return found[0]
 
 
-def _unit(table: Table, column: str, values: FloatArray, warnings: list[str]) -> PriceUnit:
+def _find_unit(table: Table, column: str, values: FloatArray, warnings: list[str]) -> PriceUnit:
+    """Infer the prices' unit from the heading, a column of units, or the title rows."""
     units = table.find("unit", "units", "uom")
     titles = " ".join(cell for row in table.titles for cell in row)
     for text in map(str.lower, (column, table.text(units).iloc[0] if units else "", titles)):
@@ -139,9 +158,12 @@ def _unit(table: Table, column: str, values: FloatArray, warnings: list[str]) ->
     if re.search("lb?mp|spp|rrp|settlement", column.lower()):
         return "per_mwh"
     remedy = 'Set inputs.price_unit = "per_mwh", "per_kwh" or "cents_per_kwh".'
+    # Prices that never reach 3 are almost certainly per kWh, so they are not assumed to be per MWh.
     if 0 < np.nanmax(np.abs(values)) < 3:
         raise ScenarioError(
-            f"{table.source}: {column} has no unit, and is too low for a price a MWh. {remedy}"
+            f"{table.source}: {column} has no unit, and is too low for a price per MWh. {remedy}"
         )
-    warnings.append(f"{table.source}: {column} has no unit, and is read as a price a MWh. {remedy}")
+    warnings.append(
+        f"{table.source}: {column} has no unit, and is read as a price per MWh. {remedy}"
+    )
     return "per_mwh"

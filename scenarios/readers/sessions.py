@@ -1,4 +1,4 @@
-"""EV charging sessions: a charger's log, or EVI-Pro's simulated events."""
+"""Read EV charging sessions from a charger's log or from EVI-Pro's simulated events."""
 
 import re
 from dataclasses import dataclass
@@ -19,12 +19,14 @@ from scenarios.scenario import STAY_H, EvHabits
 from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading, zone_named
 
+# This is more than a car's battery holds, so a median session above it is probably in Wh.
 MAX_SESSION_KWH = 400
-# In order of preference: a car's stay ends when it is unplugged, not when it is full.
+# Patterns for the columns' headings, in order of preference. A car's stay ends when it is
+# unplugged, so that time is preferred to the time at which charging ends.
 _ARRIVAL = ("plugin|(?<!dis)connect|arriv", "start|begin|created|from")
 _DEPARTURE = ("plugout|unplug|disconnect|depart|leave", "^(?!.*charg).*(end|stop)", "end|stop|^to$")
 _STAY = ("(total|park|connect|plug|stay|dwell).*(duration|time|hours)", "^duration|^stay")
-_NOT_TAKEN = "capacity|battery|request|price|cost|perkwh|kwhper"
+_NOT_DELIVERED_ENERGY = "capacity|battery|request|price|cost|perkwh|kwhper"
 _ENERGY = (
     "kwh.*(deliver|total|charged)|(deliver|energy).*kwh",
     "kwh|^totalcharge$",
@@ -34,12 +36,18 @@ _ENERGY = (
 
 @dataclass(frozen=True)
 class Sessions:
+    """The usable stays in a file of charging sessions."""
+
     habits: EvHabits
-    facts: dict[str, Any]
+    facts: dict[str, Any]  # how the file was read, for the study's summary
     warnings: tuple[str, ...]
 
 
 def read_sessions(path: Path, hints: Hints) -> Sessions:
+    """Read charging sessions as the daily habits from which simulated cars draw.
+
+    A session is left out, with a warning, if it delivers no energy or its length is outside STAY_H.
+    """
     table = hints.table(path)
     if table.find("total_charge") and table.find("start_time") and table.find("duration"):
         form, clock = "EVI-Pro events", "minutes after midnight"
@@ -75,65 +83,84 @@ def read_sessions(path: Path, hints: Hints) -> Sessions:
     return Sessions(EvHabits(*stays.T), facts, (warning,) if left_out else ())
 
 
-def _first(columns: list[str], patterns: tuple[str, ...]) -> str | None:
+def _first_matching(columns: list[str], patterns: tuple[str, ...]) -> str | None:
+    """Return the first column that matches a pattern, trying the patterns in order."""
     return next((c for p in patterns for c in columns if re.search(p, squashed(c))), None)
 
 
 def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
-    """Arrivals and departures by the driver's own clock, which is what habits follow."""
+    """Return the arrivals and departures in seconds, and a description of how they were read.
+
+    The times are local clock time, because drivers' habits follow the clock.
+    """
     dated = [column for column in table.columns if dates.holds_dates(table, column)]
     clocks = [column for column in table.columns if dates.holds_times_of_day(table, column)]
     timestamps = dict(zip(dated, dates.read_dates(table, dated, hints.date_order), strict=True))
 
-    def moment_of(patterns: tuple[str, ...]) -> tuple[FloatArray, str] | None:
-        day, clock = _first(dated, patterns), _first(clocks, patterns)
+    def read_times(patterns: tuple[str, ...]) -> tuple[FloatArray, str] | None:
+        """Read the times whose heading matches, from one column or from a date and a time."""
+        day, clock = _first_matching(dated, patterns), _first_matching(clocks, patterns)
         if day and np.nanmax(timestamps[day].wall_s % DAY_S) > 0:
-            return _local(table, day, timestamps[day], hints)
+            return _local_clock_time(table, day, timestamps[day], hints)
         if not clock:
             return None
         time = dates.read_times_of_day(table, clock)
         midnight_s = timestamps[day or dated[0]].wall_s // DAY_S * DAY_S if dated else 0
-        return _local(
+        return _local_clock_time(
             table, clock, dates.Timestamps(midnight_s + time.wall_s, time.offset_s), hints
         )
 
-    arrival, departure = moment_of(_ARRIVAL), moment_of(_DEPARTURE)
+    arrival, departure = read_times(_ARRIVAL), read_times(_DEPARTURE)
     if arrival and departure:
-        undated = _first(dated, _DEPARTURE) is None  # then an earlier time is the next morning
-        next_day = DAY_S * (undated & (departure[0] < arrival[0]))
+        # If departures have no date, one that is earlier than its arrival is on the next day.
+        undated = _first_matching(dated, _DEPARTURE) is None
+        next_day = np.where(undated & (departure[0] < arrival[0]), DAY_S, 0)
         return arrival[0], departure[0] + next_day, arrival[1]
-    stay = _first([c for c in table.columns if c not in dated], _STAY)
+    stay = _first_matching([c for c in table.columns if c not in dated], _STAY)
     if arrival and stay:
         return arrival[0], arrival[0] + _duration_s(table, stay), arrival[1]
     if table.find("arrival_hour") and table.find("departure_hour"):
-        come, go = (table.numbers(table.need(f"{end}_hour")) for end in ("arrival", "departure"))
-        return HOUR_S * come, HOUR_S * (come + (go - come) % 24), "hours by the clock"
+        arrival_h, departure_h = (
+            table.numbers(table.need(f"{end}_hour")) for end in ("arrival", "departure")
+        )
+        return (
+            HOUR_S * arrival_h,
+            HOUR_S * (arrival_h + (departure_h - arrival_h) % 24),
+            "hours by the clock",
+        )
     raise ScenarioError(
         f"{table.source} needs the times at which each car comes and goes, and has "
         f"{listed(table.columns)}. Name two columns arrival and departure, as in 2021-05-15 18:30."
     )
 
 
-def _local(table: Table, column: str, at: dates.Timestamps, hints: Hints) -> tuple[FloatArray, str]:
-    """Stamps in UTC go to the zone of the chargers; any others are clock time already."""
-    named = zone_in_heading(column)
-    offsets = at.offset_s[~np.isnan(at.offset_s)]
-    in_utc = (
-        not offsets.any() if len(offsets) else named and named.utcoffset(None) == pd.Timedelta(0)
-    )
+def _local_clock_time(
+    table: Table, column: str, timestamps: dates.Timestamps, hints: Hints
+) -> tuple[FloatArray, str]:
+    """Return timestamps as local clock time in seconds, and a description of the conversion.
+
+    Timestamps in UTC are converted to the chargers' zone. Any others are already clock time.
+    """
+    heading_zone = zone_in_heading(column)
+    offsets = timestamps.offset_s[~np.isnan(timestamps.offset_s)]
+    if len(offsets):
+        in_utc = not offsets.any()
+    else:
+        in_utc = heading_zone is not None and heading_zone.utcoffset(None) == pd.Timedelta(0)
     if not in_utc:
-        return at.wall_s, "clock time as written"
+        return timestamps.wall_s, "clock time as written"
     zone = hints.zone or hints.study_zone
     if hints.zone is None and (zones := table.find("timezone", "tz")):
         try:
             zone = zone_named(table.text(zones).iloc[0])
         except ValueError as error:
             raise ScenarioError(f"{table.where(0)}: {zones} cannot be used: {error}.") from None
-    clock = pd.to_datetime(at.wall_s, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    clock = pd.to_datetime(timestamps.wall_s, unit="s", utc=True).tz_convert(zone).tz_localize(None)
     return (clock - pd.Timestamp(0)).total_seconds().to_numpy(), f"UTC, turned into {zone}"
 
 
 def _duration_s(table: Table, column: str) -> FloatArray:
+    """Read durations in seconds, from cells such as 10:30:00 or numbers with a unit heading."""
     if dates.holds_times_of_day(table, column):
         text = table.text(column)
         parts = text.str.extract(r"^(\d+):(\d\d)(?::(\d\d))?$").astype(float).to_numpy(float)
@@ -149,8 +176,9 @@ def _duration_s(table: Table, column: str) -> FloatArray:
 
 
 def _energy_kwh(table: Table) -> FloatArray:
-    taken = [c for c in table.columns if not re.search(_NOT_TAKEN, squashed(c))]
-    column = _first([c for c in taken if table.holds_numbers(c, "kWh")], _ENERGY)
+    """Find the column of energy delivered in each session, and return it in kWh."""
+    candidates = [c for c in table.columns if not re.search(_NOT_DELIVERED_ENERGY, squashed(c))]
+    column = _first_matching([c for c in candidates if table.holds_numbers(c, "kWh")], _ENERGY)
     if column is None:
         raise ScenarioError(
             f"{table.source} needs each session's energy, and has {listed(table.columns)}. Name a "

@@ -1,4 +1,4 @@
-"""From a file's content to grids of cells, before anything is known about what they mean."""
+"""Split a CSV, Excel or Parquet file into grids of cells, without interpreting the cells."""
 
 import csv
 import io
@@ -21,29 +21,36 @@ import pyarrow.parquet as pq
 from scenarios.errors import ScenarioError
 from scenarios.readers.text import decode, read_bytes
 
+# These limits turn a huge or malformed file into an error before it exhausts the memory.
 MAX_CELLS = 100_000_000
 MAX_COLUMNS = 50_000
 TEXT = pd.StringDtype("pyarrow")
+# Rows are converted to Arrow in blocks of this many cells, because Python strings take far more
+# memory.
 _CELLS_AT_ONCE = 500_000
 _NumberedRow = tuple[int, Sequence[str]]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Trimmed text, indexed by line number, with no empty rows. Parquet keeps its numbers."""
+    """A grid of cells that is indexed by line number and has no empty rows.
+
+    The cells are trimmed text, except that the numeric columns of a Parquet file stay numeric.
+    """
 
     cells: pd.DataFrame
     source: str  # the file's name, and the sheet's where a workbook has several
     delimiter: str | None  # None where the file stores numbers as numbers
-    header: tuple[str, ...] = ()  # only where the file keeps it apart from the cells
+    header: tuple[str, ...] = ()  # set only for Parquet, which stores column names separately
 
 
 def read_sheets(path: Path) -> Iterator[Sheet]:
-    """The grids in a file, whose format is told by its content and never by its name."""
+    """Yield the sheets of a file. The format is recognised by its content, not its name."""
     return sheets_in(path, read_bytes(path))
 
 
 def sheets_in(path: Path, content: bytes) -> Iterator[Sheet]:
+    """Yield the sheets in `content`, which has already been read from `path`."""
     if content.startswith(b"PAR1"):
         yield _parquet(path, content)
     elif content.startswith(b"PK\x03\x04"):
@@ -58,6 +65,7 @@ def sheets_in(path: Path, content: bytes) -> Iterator[Sheet]:
 
 
 def _delimited(path: Path, text: str) -> Sheet:
+    """Split delimited text into cells, obeying Excel's `sep=;` first line if there is one."""
     start = text[:2000].lstrip()
     if "\0" in start or start.startswith(("%PDF", "<?xml", "<!", "<html", "{")):
         raise ScenarioError(
@@ -76,10 +84,12 @@ def _delimited(path: Path, text: str) -> Sheet:
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[_NumberedRow]:
+    """Yield each row's cells with the number of the line on which the row starts."""
     lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     for row in reader:
-        # A stray quote swallows the rows after it, which would vanish without a word.
+        # An unclosed quote makes the following rows part of one cell, and they would be lost
+        # silently.
         if reader.line_num > line and any(
             "\n" in cell and cell.count(delimiter) >= max(len(row) - 1, 1) for cell in row
         ):
@@ -89,23 +99,31 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[_NumberedRow]:
 
 
 def _delimiter(text: str) -> str:
-    """The one that splits most lines alike. A comma comes last: it may be a decimal mark."""
+    """Return the delimiter that splits the most lines into the same number of cells.
+
+    If several do nearly as well, the comma is the last choice, because it may be a decimal mark.
+    """
     head = text[:2_000_000].split("\n", 300)[:300]
     lines = [line for line in head if line.strip() and not line.startswith("#")][-60:]
-    alike = {}
+    consistent_lines = {}
     for delimiter in "\t;|,":
         trimmed = (re.sub(r"([,;])\t+", r"\1", line).strip() for line in lines)
         widths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in trimmed)
-        alike[delimiter] = max((n for width, n in widths.items() if width > 1), default=0)
+        consistent_lines[delimiter] = max(
+            (n for width, n in widths.items() if width > 1), default=0
+        )
     with_commas = [line.strip() for line in lines if "," in line]
-    alone = with_commas and all(re.fullmatch(r"-?\d+,\d+", line) for line in with_commas)
-    if alone and "," not in head[0] and not any(alike[d] for d in "\t;|"):
-        return ";"  # one column of decimal commas
-    best = max(alike.values())
-    return next((d for d, n in alike.items() if n > 0.6 * best), ",")
+    only_decimal_commas = with_commas and all(
+        re.fullmatch(r"-?\d+,\d+", line) for line in with_commas
+    )
+    if only_decimal_commas and "," not in head[0] and not any(consistent_lines[d] for d in "\t;|"):
+        return ";"  # the file is one column of numbers with decimal commas, which must not be split
+    best = max(consistent_lines.values())
+    return next((d for d, n in consistent_lines.items() if n > 0.6 * best), ",")
 
 
 def _grid(path: Path, rows: Iterable[_NumberedRow]) -> pd.DataFrame:
+    """Collect the rows that are not empty into a frame of text, indexed by line number."""
     blocks: list[pd.DataFrame] = []
     count, width = 0, 1
     filled = (row for row in rows if any(cell.strip() for cell in row[1]))
@@ -120,17 +138,19 @@ def _grid(path: Path, rows: Iterable[_NumberedRow]) -> pd.DataFrame:
 
 
 def _tidy(column: Any) -> Any:
-    """Trimmed, with one spelling for each accent, digit and kind of space."""
+    """Trim each cell, and normalise Unicode variants of accents, digits and spaces."""
     if not pc.all(pc.string_is_ascii(column), min_count=0).as_py():
         column = pa.array([unicodedata.normalize("NFKC", cell) for cell in column.to_pylist()])
     return pd.array(pc.utf8_trim_whitespace(column), dtype=TEXT)
 
 
 def _workbook(path: Path, content: bytes) -> Iterator[Sheet]:
+    """Yield each visible sheet of an Excel workbook."""
     import openpyxl
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+        # Openpyxl warns about styles, which are unused.
+        with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         pages = [page for page in book.worksheets if page.sheet_state == "visible"]
         for page in pages:
@@ -147,6 +167,7 @@ def _workbook(path: Path, content: bytes) -> Iterator[Sheet]:
 
 
 def _as_text(cell: Any) -> str:
+    """Return a workbook's cell as the text that a CSV file would hold."""
     # A spreadsheet keeps time as a fraction of a day, so 01:00 may come as 00:59:59.999.
     if isinstance(cell, datetime):
         return (cell + timedelta(seconds=0.5)).isoformat(" ", "seconds")
@@ -161,6 +182,7 @@ def _as_text(cell: Any) -> str:
 
 
 def _parquet(path: Path, content: bytes) -> Sheet:
+    """Read a Parquet file as a sheet, leaving out nested and binary columns."""
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         _check_cells(path, file.metadata.num_rows, file.metadata.num_columns)

@@ -1,4 +1,4 @@
-"""A table as people save it: CSV, gzip, zip, Parquet or Excel, told apart by content.
+"""Read a table from a CSV, gzip, zip, Parquet or Excel file, recognised by its content.
 
     table = read_table(path, needs=[("bus", "node"), ("kw",)])
     bus, kw = table.text(table.need("bus", "node")), table.numbers(table.need("kw"))
@@ -26,34 +26,49 @@ from scenarios.readers.header import gives_units, head, header_row, squashed
 from scenarios.readers.numerals import BLANK, DecimalMark, matches
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
+# Matches the first filled cell of a closing row that is not data, such as a total or a note.
 _FOOTER = r"((grand )?totals?|sum|average|mean|source|notes?|generated|exported|end of)\b.*"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows under a header. Methods take a column by the name that `find` or `need` returns."""
+    """The rows of a table under its header.
+
+    Methods that take a column expect the name that `find` or `need` returns.
+    """
 
     source: str  # the file's name, for messages
     cells: pd.DataFrame  # indexed by line number
     titles: tuple[Names, ...] = ()  # the rows above the header
     delimiter: str | None = ","
-    decimal: DecimalMark | None = None  # settles 1.234 where nothing in the file does
-    decimal_setting: str = ""  # the setting behind `decimal`, for messages
-    repeated: frozenset[str] = frozenset()  # columns whose name another one has too
+    decimal: DecimalMark | None = None  # the user's decimal mark, for ambiguous cells like 1.234
+    decimal_setting: str = ""  # the name of the setting that gives `decimal`, for messages
+    repeated: frozenset[str] = frozenset()  # the names that more than one column has
 
     def __len__(self) -> int:
         return len(self.cells)
 
     @property
     def columns(self) -> Names:
-        """As the file spells them. One with no name is `column 3`."""
+        """The columns' names as the file spells them. An unnamed third column is `column 3`."""
         return tuple(self.cells.columns)
 
     def find(self, *names: str) -> str | None:
-        """The column with the first of these names that the table has."""
-        return next((self._by_key[k] for k in map(squashed, names) if k in self._by_key), None)
+        """Return the column that has the first of these names that is present, or None.
+
+        Letter case, spaces and punctuation are ignored.
+        """
+        return next(
+            (
+                self._by_squashed_name[k]
+                for k in map(squashed, names)
+                if k in self._by_squashed_name
+            ),
+            None,
+        )
 
     def need(self, *names: str) -> str:
+        """Return a column as `find` does, but raise an error if the table has none."""
         column = self.find(*names)
         if column is None:
             raise ScenarioError(
@@ -63,66 +78,72 @@ class Table:
         return column
 
     def text(self, column: str) -> pd.Series:
-        """Trimmed text, empty where the cell is."""
+        """Return a column as trimmed text, with an empty string for each empty cell."""
         cells = self._column(column)
         if cells.dtype == TEXT:
             return cells
         return cells.astype(TEXT).fillna("").str.removesuffix(".0")
 
     def numbers(self, column: str, unit: str = "", blanks: bool = True) -> FloatArray:
-        """NaN where a cell is empty or NA, if `blanks` allows that. A cell may end in `unit`."""
+        """Return a column as numbers, and raise an error for any cell that is not a number.
+
+        A cell may end in `unit`. An empty or NA cell gives NaN, or an error if `blanks` is false.
+        """
         cells = self._column(column)
         if cells.dtype != TEXT:
             values = cells.to_numpy(float, copy=True)
-        elif self.delimiter in (",", None) and not self.decimal and numerals.plain(cells):
+        elif self.delimiter in (",", None) and not self.decimal and numerals.all_plain(cells):
             values = numerals.as_floats(cells)
         else:
-            text = numerals.bare(cells, unit)
-            point, comma = numerals.readings(text)
+            text = numerals.strip_formatting(cells, unit)
+            point, comma = numerals.parse_both_ways(text)
             values = np.where(np.isnan(point), comma, point)
             if np.isnan(values).any():
                 wrong = np.isnan(values) & ~matches(text, BLANK) & ~matches(cells, BLANK)
                 self.refuse(wrong, column, "is not a number. Correct it.")
-            either = (point < comma) | (point > comma)
-            if either.any() and self._mark(column, either, point, comma) == "comma":
+            ambiguous = (point < comma) | (point > comma)
+            if ambiguous.any() and self._decimal_mark(column, ambiguous, point, comma) == "comma":
+                # A workbook's numeric cells always arrive with a point, whatever its text cells
+                # use.
                 stored = (self.delimiter is None) & ~matches(text, ".*,.*")
-                values = np.where(either & ~stored, comma, values)
+                values = np.where(ambiguous & ~stored, comma, values)
         self.refuse(np.isinf(values), column, "is not a number. Correct it.")
         if not blanks:
             self.refuse(np.isnan(values), column, "holds no number. Fill it in, or delete the row.")
         return values
 
     def holds_numbers(self, column: str, unit: str = "") -> bool:
-        """Whether most of the column's filled cells are numbers."""
+        """Return whether most of the column's first 200 filled cells are numbers."""
         cells = self.cells[column]
-        if cells.dtype != TEXT or numerals.plain(cells.iloc[:200]):
+        if cells.dtype != TEXT or numerals.all_plain(cells.iloc[:200]):
             return True
         cells = cells[~matches(cells, BLANK)].iloc[:200]
-        point, comma = numerals.readings(numerals.bare(cells, unit))
+        point, comma = numerals.parse_both_ways(numerals.strip_formatting(cells, unit))
         return bool(2 * (~np.isnan(point) | ~np.isnan(comma)).sum() > len(cells))
 
     def rows(self, kept: BoolArray) -> "Table":
-        """Some of the rows, with their line numbers."""
+        """Return a table of the rows marked in `kept`, which keep their line numbers."""
         return replace(self, cells=self.cells[kept])
 
     def with_rows(self) -> "Table":
+        """Return this table, or raise an error if it has no rows."""
         if not len(self):
             raise ScenarioError(f"{self.source} has no rows under its header. Check the file.")
         return self
 
     def where(self, row: int) -> str:
-        """The file and line of a row, counted from 0, to begin a message with."""
+        """Return `FILE, line N` for the row at position `row`, as the start of a message."""
         return f"{self.source}, {'line' if self.delimiter else 'row'} {self.cells.index[row]}"
 
     def refuse(self, wrong: BoolArray, column: str, cause: str) -> None:
-        """If any row is wrong, raise `FILE, line N: COLUMN 'CELL' CAUSE` for the first."""
+        """Raise `FILE, line N: COLUMN 'CELL' CAUSE` for the first row marked `wrong`, if any."""
         if wrong.any():
             row = int(wrong.argmax())
             cell = self.text(column).iloc[row][:60]
             raise ScenarioError(f"{self.where(row)}: {column} {cell!r} {cause}")
 
     @cached_property
-    def _by_key(self) -> dict[str, str]:
+    def _by_squashed_name(self) -> dict[str, str]:
         return {squashed(name): name for name in reversed(self.columns)}
 
     def _column(self, column: str) -> pd.Series:
@@ -133,34 +154,44 @@ class Table:
         return self.cells[column]
 
     @cached_property
-    def _marks_shown(self) -> set[DecimalMark]:
-        """By the other columns. A comma outweighs a point, which may be in a name such as 65.1."""
+    def _evident_marks(self) -> set[DecimalMark]:
+        """The decimal marks that the table's first rows and columns show to be in use.
+
+        A comma outweighs a point, because a point may be part of a name such as bus 65.1.
+        """
         cells = self.cells.iloc[:500, :50].select_dtypes(exclude="number")
-        shown = [numerals.marks_shown(*numerals.readings(numerals.bare(cells[c]))) for c in cells]
-        found = set().union(*shown)
+        parsed = (numerals.parse_both_ways(numerals.strip_formatting(cells[c])) for c in cells)
+        evident = [numerals.evident_marks(point, comma) for point, comma in parsed]
+        found = set().union(*evident)
         return {"comma"} if "comma" in found else found
 
-    def _mark(self, column: str, either: BoolArray, point: FloatArray, comma: FloatArray) -> str:
-        """The decimal mark of cells such as 1,234, which have a value under both."""
-        shown = numerals.marks_shown(point, comma)
-        if self.decimal and len(shown) != 1:
+    def _decimal_mark(
+        self, column: str, ambiguous: BoolArray, point: FloatArray, comma: FloatArray
+    ) -> str:
+        """Decide the decimal mark of the `ambiguous` cells of a column, such as 1,234.
+
+        `point` and `comma` are the column's values under each mark. The evidence is the column's
+        other cells, the user's setting, the delimiter and the other columns. If that does not
+        decide it, an error asks the user.
+        """
+        evident = numerals.evident_marks(point, comma)
+        if self.decimal and len(evident) != 1:
             return self.decimal
         with_commas = (np.abs(point) > np.abs(comma)).any()
-        if self.delimiter in (",", None) and not with_commas and "comma" not in shown:
+        if self.delimiter in (",", None) and not with_commas and "comma" not in evident:
             return "point"
-        if self.delimiter == ";" and with_commas and not shown:
-            return "comma"  # which is why the cells are not split by commas
-        shown = shown or self._marks_shown
-        if len(shown) != 1:
-            row, setting = int(either.argmax()), self.decimal_setting
-            self.refuse(
-                either,
-                column,
-                f"may be {point[row]:g} or {comma[row]:g}. "
-                + (f'Set {setting} = "point" or "comma".' if setting else "")
-                + ("" if setting else "Write it with no thousands mark, or with a fourth decimal."),
-            )
-        return next(iter(shown))
+        if self.delimiter == ";" and with_commas and not evident:
+            # Semicolons usually separate cells because the comma is the decimal mark.
+            return "comma"
+        evident = evident or self._evident_marks
+        if len(evident) != 1:
+            row, setting = int(ambiguous.argmax()), self.decimal_setting
+            if setting:
+                remedy = f'Set {setting} = "point" or "comma".'
+            else:
+                remedy = "Write it with no thousands mark, or with a fourth decimal."
+            self.refuse(ambiguous, column, f"may be {point[row]:g} or {comma[row]:g}. {remedy}")
+        return next(iter(evident))
 
 
 def read_table(
@@ -169,10 +200,11 @@ def read_table(
     decimal: DecimalMark | None = None,
     decimal_setting: str = "",
 ) -> Table:
-    """The table in a file: of a workbook's sheets, the only one that holds such a table.
+    """Read the table in a file. In a workbook, only one visible sheet may hold such a table.
 
-    `needs` lists the columns that it must have, each by its possible names. The header is then the
-    first row that has them all. With no `needs`, it is the last row of words above the figures.
+    `needs` lists the required columns, each by its possible names. The header is then the first row
+    that has them all. With no `needs`, it is the last row of text above the data. `decimal` is the
+    user's decimal mark, and `decimal_setting` names the setting that gives it.
     """
     return table_in(list(read_sheets(path)), path.name, needs, decimal, decimal_setting)
 
@@ -184,17 +216,18 @@ def table_in(
     decimal: DecimalMark | None = None,
     decimal_setting: str = "",
 ) -> Table:
-    """As `read_table`, for a caller that has looked at the sheets first."""
+    """Do what `read_table` does, for sheets already read from the file called `name`."""
     sheets = [sheet for sheet in sheets if sheet.header or len(sheet.cells)]
     if not sheets:
         raise ScenarioError(f"{name} is empty. Check that it was saved or downloaded whole.")
     headers = [(sheet, header_row(sheet, needs)) for sheet in sheets]
     found = [(sheet, row) for sheet, row in headers if row is not None]
     if not found and needs:
-        found = [(sheets[0], header_row(sheets[0], ()) or 0)]  # so that `need` says what it has
+        # Take the first sheet anyway, so that `need` can list its columns in the error below.
+        found = [(sheets[0], header_row(sheets[0], ()) or 0)]
     if not found:
         raise ScenarioError(f"{name} has no header. Add a first row that names the columns.")
-    if len(found) > 1 and not needs:  # a sheet of notes has few figures, if any
+    if len(found) > 1 and not needs:  # ignore sheets that are much shorter, such as notes
         most = max(len(sheet.cells) for sheet, _ in found)
         found = [(sheet, row) for sheet, row in found if len(sheet.cells) > most / 4]
     if len(found) > 1:
@@ -210,16 +243,26 @@ def table_in(
 
 
 def _under_header(sheet: Sheet, row: int) -> Table:
+    """Return the table under the header at position `row` of a sheet.
+
+    Repeated headers, comments and closing totals are dropped. A row of units under the header is
+    merged into the columns' names.
+    """
     cells, header, titles = sheet.cells, sheet.header, []
     if not header:
         rows = head(sheet)
         titles, header, cells = rows[:row], rows[row], cells.iloc[row + 1 :]
         first = cells.iloc[:, 0]
-        again = np.array(first == header[0], dtype=bool)
-        again[again] = (cells[again] == list(header)).all(axis=1).to_numpy(bool)
-        if again.any() and len(header) > 1:  # a table in blocks, each under its own caption
-            again |= np.r_[again[1:], False] & (cells.iloc[:, 1:] == "").all(axis=1).to_numpy(bool)
-        cells = cells[~again & ~matches(first, "#( .*|[^0-9n].*|)")]
+        repeats_header = np.array(first == header[0], dtype=bool)
+        repeats_header[repeats_header] = (
+            (cells[repeats_header] == list(header)).all(axis=1).to_numpy(bool)
+        )
+        # If the table comes in blocks, also drop the caption above each repeated header.
+        if repeats_header.any() and len(header) > 1:
+            repeats_header |= np.r_[repeats_header[1:], False] & (cells.iloc[:, 1:] == "").all(
+                axis=1
+            ).to_numpy(bool)
+        cells = cells[~repeats_header & ~matches(first, "#( .*|[^0-9n].*|)")]
         if row + 1 < len(rows) and gives_units(rows[row + 1]):
             pairs = zip(header, rows[row + 1], strict=True)
             header = tuple(

@@ -1,6 +1,7 @@
-"""Weather files that describe their own station: EPW and NSRDB, which pvlib knows, and TMY3.
+"""Read the weather formats that describe their own station: EPW, NSRDB, SAM and TMY3.
 
-pvlib reads a file only as it was published, so it is given a clean copy of the cells.
+pvlib parses EPW and NSRDB, but only exactly as they are published. Users' copies may have been
+saved by a spreadsheet, so pvlib is given a clean copy that is rebuilt from the cells.
 """
 
 import io
@@ -22,47 +23,56 @@ from scenarios.readers.tabular import Table, squashed
 from scenarios.series import HOUR_S
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
+# The positions of the fields in an EPW data row, counted from 0.
 _EPW_FIELDS = {1: "month", 2: "day", 3: "hour", 6: "dry bulb", 13: "GHI", 14: "DNI", 15: "DHI"}
 _EPW_WIND = 21
+# The values with which the EPW format marks a missing reading.
 _EPW_MISSING = {"ghi": 9999, "dni": 9999, "dhi": 9999, "temp_air": 99.9, "wind_speed": 999}
 _NSRDB_COLUMNS = ("GHI", "DNI", "DHI", "Temperature", "Wind Speed")
 
 
 @dataclass(frozen=True)
 class Station:
+    """The place at which a weather file was recorded."""
+
     position: Position
-    standard_time: timedelta  # that the place keeps, which need not be that of the stamps
+    standard_time: timedelta  # the local UTC offset, which the timestamps need not use
     in_the_us: bool
 
 
 @dataclass(frozen=True)
 class Record:
-    """A weather file's rows, under pvlib's names and in its units."""
+    """A weather file's rows, with their timestamps and what is known about the station."""
 
-    form: str
+    form: str  # the name of the file's format
     table: Table
     stamps: Stamps
-    readings: pd.DataFrame | None  # None: to be found by their headings
+    # The readings under pvlib's names and in its units, or None if they have yet to be found in
+    # `table` by their headings.
+    readings: pd.DataFrame | None
     station: Station | None
 
 
 def epw_record(sheet: Sheet, hints: Hints) -> Record | None:
+    """Read a sheet as an EnergyPlus weather (EPW) file, or return None if it is not one."""
     import pvlib
 
     rows = [] if sheet.header else head(sheet)
     location = next((row for row in rows if squashed(row[0]) == "location"), ())
-    last = next((i for i, row in enumerate(rows) if squashed(row[0]) == "dataperiods"), None)
-    if not location or last is None:
+    last_header_row = next(
+        (i for i, row in enumerate(rows) if squashed(row[0]) == "dataperiods"), None
+    )
+    if not location or last_header_row is None:
         return None
     names = {**_EPW_FIELDS, _EPW_WIND: "wind speed"}
-    cells = sheet.cells.iloc[last + 1 :].reindex(columns=list(names), fill_value="")
+    cells = sheet.cells.iloc[last_header_row + 1 :].reindex(columns=list(names), fill_value="")
     table = Table(sheet.source, cells.rename(columns=names), (), sheet.delimiter).with_rows()
     table = replace(table, decimal=hints.decimal, decimal_setting="inputs.decimal")
     month, day, hour = (table.numbers(name, blanks=False) for name in ("month", "day", "hour"))
     midnight_s = in_one_year(month, day)
-    table.refuse(np.isnan(midnight_s), "day", "makes no real date. Correct it.")
+    table.refuse(np.isnan(midnight_s), "day", "does not give a real date. Correct it.")
     table.refuse(~np.isin(hour, range(1, 25)), "hour", "should be from 1 to 24. Correct it.")
-    # The place's name may hold a comma, so its figures are counted from the end.
+    # The place's name may hold a comma, so latitude, longitude and zone are counted from the end.
     latitude, longitude, zone = _padded([cell for cell in location if cell][-4:-1], 3)
     station = _station(sheet.source, latitude, longitude, zone, " ".join(location[1:5]))
     clean = pd.DataFrame(0, index=range(len(table)), columns=range(35))
@@ -72,26 +82,35 @@ def epw_record(sheet: Sheet, hints: Hints) -> Record | None:
     text = "LOCATION,,,,,,0,0,0,0\n" + "-\n" * 6 + clean.to_csv(index=False)
     readings = pvlib.iotools.read_epw(io.StringIO(text), coerce_year=2004)[0][list(QUANTITIES)]
     readings = readings.where(readings < pd.Series(_EPW_MISSING)).reset_index(drop=True)
-    # An EPW with several rows an hour numbers them all by the hour that they lie in.
+    # If there are several rows an hour, they all carry the same hour, so their order gives the
+    # time.
     hour_s = pd.Series(midnight_s + HOUR_S * (hour - 1))
-    rows_an_hour = rows[last][2] if len(rows[last]) > 2 else ""
-    share = int(rows_an_hour) if re.fullmatch("[1-9][0-9]?", rows_an_hour) else 1
-    wall_s = (hour_s + hour_s.groupby(hour_s).cumcount() % share * HOUR_S / share).to_numpy()
-    timestamps = Timestamps(np.add(wall_s, HOUR_S / share), np.full(len(table), np.nan))
+    rows_per_hour_text = rows[last_header_row][2] if len(rows[last_header_row]) > 2 else ""
+    rows_per_hour = (
+        int(rows_per_hour_text) if re.fullmatch("[1-9][0-9]?", rows_per_hour_text) else 1
+    )
+    wall_s = (
+        hour_s + hour_s.groupby(hour_s).cumcount() % rows_per_hour * HOUR_S / rows_per_hour
+    ).to_numpy()
+    timestamps = Timestamps(np.add(wall_s, HOUR_S / rows_per_hour), np.full(len(table), np.nan))
     stamps = Stamps("hour", timestamps, timezone(station.standard_time), "end", typical=True)
     return Record("EPW", table, stamps, readings, station)
 
 
 def table_record(table: Table, hints: Hints) -> Record:
-    """NSRDB and SAM files name their station in two rows above the header, and TMY3 in one."""
+    """Recognise a weather table's format from its title rows, and return it as a record.
+
+    NSRDB and SAM files describe their station in two rows above the header, and TMY3 files in one.
+    Open-Meteo files give their UTC offset there. Any other table has no station.
+    """
     stamps = read_stamps(table, hints)
     for keys, values in zip(table.titles, table.titles[1:], strict=False):
-        about = dict(zip(map(squashed, keys), values, strict=True))
-        if re.fullmatch(r"-?[1-5]?\d{1,4}", offset := about.get("utcoffsetseconds", "")):
+        metadata = dict(zip(map(squashed, keys), values, strict=True))
+        if re.fullmatch(r"-?[1-5]?\d{1,4}", offset := metadata.get("utcoffsetseconds", "")):
             # Open-Meteo's irradiance is the mean of the hour before its stamp.
             stamps = replace(stamps, zone=timezone(timedelta(seconds=int(offset))), marks="end")
-        elif {"latitude", "longitude", "timezone"} <= set(about):
-            return _nsrdb_record(table, stamps, about)
+        elif {"latitude", "longitude", "timezone"} <= set(metadata):
+            return _nsrdb_record(table, stamps, metadata)
     if table.titles and table.find("GHI (W/m^2)") and table.find("Date (MM/DD/YYYY)"):
         zone, latitude, longitude = _padded(list(table.titles[-1][3:6]), 3)
         station = _station(table.source, latitude, longitude, zone, "USA")
@@ -100,24 +119,25 @@ def table_record(table: Table, hints: Hints) -> Record:
     return Record("weather table", table, stamps, None, None)
 
 
-def _nsrdb_record(table: Table, stamps: Stamps, about: dict[str, str]) -> Record:
+def _nsrdb_record(table: Table, stamps: Stamps, metadata: dict[str, str]) -> Record:
+    """Return the record of an NSRDB or SAM file, whose title rows are given as `metadata`."""
     import pvlib
 
-    where = about["latitude"], about["longitude"]
-    stamped = _station(table.source, *where, about["timezone"], "").standard_time
-    local = about.get("localtimezone") or about["timezone"]
-    station = _station(table.source, *where, local, about.get("country", ""))
-    stamps = replace(stamps, zone=timezone(stamped))
-    if not table.find("minute") or "tmy" in about.get("source", "").lower():
+    coordinates = metadata["latitude"], metadata["longitude"]
+    stamp_offset = _station(table.source, *coordinates, metadata["timezone"], "").standard_time
+    local = metadata.get("localtimezone") or metadata["timezone"]
+    station = _station(table.source, *coordinates, local, metadata.get("country", ""))
+    stamps = replace(stamps, zone=timezone(stamp_offset))
+    if not table.find("minute") or "tmy" in metadata.get("source", "").lower():
         return Record("SAM weather", table, stamps, None, station)
-    stamps = replace(stamps, marks="middle")  # the satellite's values hold at their instant
-    held = {name: column for name in _NSRDB_COLUMNS if (column := table.find(name))}
-    if "GHI" not in held or "Temperature" not in held:
+    stamps = replace(stamps, marks="middle")  # the satellite's readings are instantaneous
+    columns = {name: column for name in _NSRDB_COLUMNS if (column := table.find(name))}
+    if "GHI" not in columns or "Temperature" not in columns:
         return Record("NSRDB", table, stamps, None, station)
     times = pd.to_datetime(stamps.timestamps.wall_s, unit="s")
     clean = {
         part: getattr(times, part.lower()) for part in ("Year", "Month", "Day", "Hour", "Minute")
-    } | {name: table.numbers(column) for name, column in held.items()}
+    } | {name: table.numbers(column) for name, column in columns.items()}
     text = "Time Zone,Local Time Zone,Latitude,Longitude,Elevation\n0,0,0,0,0\n"
     text += pd.DataFrame(clean).to_csv(index=False, lineterminator="\n")
     readings = pvlib.iotools.read_nsrdb_psm4(io.StringIO(text))[0].filter(QUANTITIES)
@@ -129,14 +149,16 @@ def _padded(cells: list[str], count: int) -> list[str]:
 
 
 def _station(source: str, latitude: str, longitude: str, zone: str, country: str) -> Station:
+    """Parse and check the location in a file's heading. `zone` is the UTC offset in hours."""
     cells = pd.Series([latitude, longitude, zone], dtype=TEXT)
     plain = cells.str.replace(",", ".").str.replace("−", "-")
     north, east, hours = pd.to_numeric(plain, errors="coerce").to_numpy(float, na_value=np.nan)
     if not (abs(north) <= 90 and abs(east) <= 180 and -12 <= hours <= 14 and hours % 0.25 == 0):
         raise ScenarioError(
             f"{source}: its heading gives latitude {latitude!r}, longitude {longitude!r} and time "
-            f"zone {zone!r}, which is no place on Earth. Correct the heading."
+            f"zone {zone!r}, and at least one of these is invalid. Correct the heading."
         )
+    # This is the bounding box of the contiguous United States.
     mainland = 24 < north < 50 and -125 < east < -66
     in_the_us = mainland or bool(re.search(r"\b(usa|united states|can)\b", country.lower()))
     return Station(Position(float(north), float(east)), timedelta(hours=hours), in_the_us)
