@@ -1,1 +1,1 @@
-"""The world outside the wires: time, weather, prices, load, and the devices and where they are."""
+"""The inputs of a study other than the feeder: time, weather, prices, load and devices."""

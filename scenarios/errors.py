@@ -1,4 +1,4 @@
-"""What can go wrong with a study's inputs."""
+"""The error that is raised when a study's inputs cannot be used."""
 
 
 class ScenarioError(ValueError):

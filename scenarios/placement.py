@@ -1,7 +1,12 @@
-"""Where devices go. Placement is nested: a higher level keeps every device of a lower one.
+"""Decide where on the feeder the devices go.
 
-Each rule puts the feeder's homes in a queue that depends on the seed alone. A level hands units
-to the homes at the front of it, one each, and goes round again if there are more units than homes.
+Placement is nested: a higher penetration keeps every device of a lower one. Each rule sorts the
+feeder's homes into a queue whose order does not depend on the penetration. Units are handed to the
+homes from the front of the queue, one each, and the queue starts again if there are more units than
+homes.
+
+A site is a place where devices can connect, such as one of the feeder's loads. A unit is one device
+of the standard size for its kind, such as one car.
 """
 
 import re
@@ -20,20 +25,20 @@ PlacementRule: TypeAlias = Literal["proportional", "random", "near", "far"]
 
 @dataclass(frozen=True)
 class Premises:
-    """The feeder's sites as placement sees them."""
+    """The facts about the feeder's sites that placement needs, with an entry for each site."""
 
     name: Names
     bus: Names
     nameplate_kw: FloatArray
     homes: IntArray
     distance: FloatArray  # from the source, in any unit
-    homes_per_device: int
+    homes_per_device: int  # the most homes that one simulated device represents
     three_phase: BoolArray
-    phase: Names = ()  # the nodes of each site, as in `1.2`; empty if they are not known
+    phase: Names = ()  # the nodes of each site, such as `1.2`; empty if they are not known
 
     @cached_property
     def labels(self) -> Names:
-        """Names that are distinct and safe in an OpenDSS command."""
+        """The sites' names, changed so that each is unique and safe in an OpenDSS command."""
         taken: dict[str, None] = {}
         for name in self.name:
             label = re.sub(r"[^a-z0-9_]", "_", name.lower())
@@ -44,13 +49,20 @@ class Premises:
 
 
 def whole_homes(nameplate_kw: FloatArray, kw_per_home: float) -> IntArray:
-    """Homes at each load, rounded so that the feeder's total is right."""
+    """Return the number of homes at each load.
+
+    The running total is rounded, rather than each load, so that the feeder's total is right.
+    """
     running = np.floor(np.cumsum(nameplate_kw) / kw_per_home + 0.5).astype(np.int64)
     return np.diff(running, prepend=0)
 
 
 def units_at(percent: float, kind: type[Devices], unit_kw: float, premises: Premises) -> float:
-    """How many units a penetration comes to."""
+    """Return the number of units at a penetration of `percent`.
+
+    For a kind that is counted in homes, the penetration is a share of the feeder's homes. For any
+    other kind it is a share of the loads' nameplate kW, and `unit_kw` is one unit's rating.
+    """
     if kind.counted_in_homes:
         return float(np.floor(percent / 100 * premises.homes.sum() + 0.5))
     return float(percent / 100 * premises.nameplate_kw.sum() / unit_kw)
@@ -59,39 +71,57 @@ def units_at(percent: float, kind: type[Devices], unit_kw: float, premises: Prem
 def by_rule(
     rule: PlacementRule, units: float, kind: type[Devices], premises: Premises, seed: int
 ) -> FloatArray:
-    """Units at each site."""
+    """Share `units` among the sites by a placement rule, and return the units at each site.
+
+    `proportional` follows the size of each site, `random` takes the homes in random order, and
+    `near` and `far` take them in order of distance from the source. A three-phase kind goes only to
+    three-phase sites, if any of those has load.
+    """
     if kind.three_phase and (kw := premises.nameplate_kw * premises.three_phase).any():
         premises = replace(premises, nameplate_kw=kw, homes=premises.homes * premises.three_phase)
     if (rule == "proportional" and kind.divisible) or not premises.homes.any():
         return units * premises.nameplate_kw / max(premises.nameplate_kw.sum(), 1e-12)
     site = np.repeat(np.arange(len(premises.homes)), premises.homes)
-    random = stream(seed, f"{kind.kind}.placement")
+    rng = stream(seed, f"{kind.kind}.placement")
     if rule == "proportional":
-        turn = _position_within(premises.homes) + random.random(len(premises.homes))[site]
+        # Each site's homes are spaced evenly along the queue, so any front part of the queue holds
+        # about the same share of every site.
+        turn = _position_within(premises.homes) + rng.random(len(premises.homes))[site]
         rank = turn / premises.homes[site]
     elif rule == "random":
-        rank = random.random(len(site))
+        rank = rng.random(len(site))
     else:
         rank = premises.distance[site] * (1 if rule == "near" else -1)
-    queue = site[np.lexsort((random.random(len(site)), rank))]
-    rounds, rest = divmod(units, len(queue))
-    given = rounds + np.clip(rest - np.arange(len(queue)), 0, 1)
-    return np.bincount(queue, given, len(premises.homes)).astype(float)
+    queue = site[np.lexsort((rng.random(len(site)), rank))]
+    rounds, remainder = divmod(units, len(queue))
+    units_per_home = rounds + np.clip(remainder - np.arange(len(queue)), 0, 1)
+    return np.bincount(queue, units_per_home, len(premises.homes)).astype(float)
 
 
 def by_weight(weights: FloatArray, units: float, kind: type[Devices]) -> FloatArray:
-    """Units at each site, in proportion to the weights; whole ones go by highest averages."""
+    """Share `units` among the sites in proportion to `weights`, and return the units at each.
+
+    Kinds that are counted in homes need whole numbers. These are apportioned by the Sainte-Laguë
+    method of highest averages, which never takes a unit from a site when the total grows.
+    """
     if not weights.any() or not kind.counted_in_homes:
         return units * weights / max(weights.sum(), 1e-12)
-    most = np.where(weights > 0, np.ceil(units * weights / weights.sum()) + units // 4 + 1, 0)
-    most = most.astype(np.int64)
-    site = np.repeat(np.arange(len(weights)), most)
-    queue = site[np.argsort((_position_within(most) + 0.5) / weights[site], kind="stable")]
+    # The queue needs only as many entries for a site as that site could possibly receive.
+    upper_bound = np.where(
+        weights > 0, np.ceil(units * weights / weights.sum()) + units // 4 + 1, 0
+    )
+    upper_bound = upper_bound.astype(np.int64)
+    site = np.repeat(np.arange(len(weights)), upper_bound)
+    queue = site[np.argsort((_position_within(upper_bound) + 0.5) / weights[site], kind="stable")]
     return np.bincount(queue[: int(units)], minlength=len(weights)).astype(float)
 
 
 def siting(units: FloatArray, kind: type[Devices], premises: Premises, seed: int) -> Siting:
-    """Form devices: one a site or, for those counted in homes, one a group of homes."""
+    """Turn the units at each site into named devices.
+
+    Each site with units gets one device. For a kind that is counted in homes, the site instead gets
+    one device for each group of up to `premises.homes_per_device` homes.
+    """
     site = np.flatnonzero(units > 1e-9)
     size, group = units[site], np.zeros(len(site), dtype=np.int64)
     if kind.counted_in_homes:
@@ -106,6 +136,7 @@ def siting(units: FloatArray, kind: type[Devices], premises: Premises, seed: int
     )
     phase = premises.phase or ("",) * len(units)
     grouping = Grouping(premises.homes, phase, premises.homes_per_device)
+    # This number identifies a device at every penetration, so it keys the device's random draws.
     lot = group * len(units) + site
     return Siting(
         kind.kind, names, site, size, lot, seed, grouping if kind.counted_in_homes else None
@@ -113,5 +144,5 @@ def siting(units: FloatArray, kind: type[Devices], premises: Premises, seed: int
 
 
 def _position_within(counts: IntArray) -> IntArray:
-    """0, 1, ... for each run of `np.repeat(..., counts)`."""
+    """Number the items of each group from 0: counts of [2, 3] give [0, 1, 0, 1, 2]."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

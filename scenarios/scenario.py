@@ -1,33 +1,39 @@
-"""One course of events: everything that devices and loads respond to."""
+"""A scenario: the weather, prices, load and household habits over the period of a study."""
 
 from dataclasses import dataclass
 
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.timeline import Timeline
 
-STAY_H = (3, 22)  # the shortest and longest that the cars' model can repeat each day
+# The shortest and longest stay at a charger, in hours, that the EV model can repeat each day.
+STAY_H = (3, 22)
 
 
 @dataclass(frozen=True)
 class EvHabits:
     """Overnight stays at a home charger, from which each home draws one."""
 
-    arrival_hour: FloatArray  # by the wall clock
+    arrival_hour: FloatArray  # local clock time
     departure_hour: FloatArray
-    energy_kwh: FloatArray  # at the plug, to make up for the day's driving
+    energy_kwh: FloatArray  # taken at the plug to replace the energy of the day's driving
 
     def only(self, chosen: IntArray) -> "EvHabits":
+        """Return the stays that have the indices `chosen`."""
         return EvHabits(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """The inputs that devices and loads respond to. Time series have a row for each step."""
+
     timeline: Timeline
     solar_pu: FloatArray  # AC output per kW of inverter rating
     outdoor_c: FloatArray
     price_per_mwh: FloatArray
     load_pu: FloatArray  # [step, load], per unit of each load's nameplate
     ev_habits: EvHabits
-    hot_water_share: FloatArray  # of a day's use, in each hour of the clock
-    seed: int | None = None  # of a sampled scenario's own draws; the baseline has the study's
-    day: str = ""  # the real day that it was taken from, if it was
+    hot_water_share: FloatArray  # the share of a day's hot water that is used in each clock hour
+    # The seed of a sampled scenario's random draws. The baseline has None, and uses the study's
+    # seed.
+    seed: int | None = None
+    day: str = ""  # the real day that the scenario was taken from, if any

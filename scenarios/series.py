@@ -1,4 +1,7 @@
-"""A file's readings in time, and how they are brought onto a study's steps."""
+"""Time series read from an input file, and their resampling onto the steps of a study.
+
+Times whose names end in `_s` are seconds since 1970 in UTC.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import date, timedelta, timezone, tzinfo
@@ -12,17 +15,23 @@ from scenarios.errors import ScenarioError
 from scenarios.timeline import Timeline
 from scenarios.zones import as_clock
 
-MAX_GAP_H = 3  # a straight line across more would flatten a daily peak
+# The longest gap that is filled by linear interpolation. A straight line across a longer gap would
+# flatten a daily peak.
+MAX_GAP_H = 3
 HOUR_S, DAY_S = 3600, 86400
 
 
 def moment(seconds: int) -> pd.Timestamp:
+    """Return the UTC timestamp that is `seconds` after the start of 1970."""
     return pd.Timestamp(int(seconds), unit="s", tz="UTC")
 
 
 @dataclass(frozen=True)
 class Series:
-    """Means over intervals that are in order and do not overlap. NaN marks a missing reading."""
+    """The mean values of some quantities over a sequence of time intervals.
+
+    The intervals are in order and do not overlap. NaN marks a missing reading.
+    """
 
     source: str  # the file's name
     start_s: IntArray  # since 1970, UTC
@@ -30,10 +39,11 @@ class Series:
     names: Names
     values: FloatArray  # [interval, name]
     standard_time: timedelta  # the offset from UTC at which the file's days begin
-    typical: bool = False  # stands for any year
+    typical: bool = False  # True for a typical year, whose readings apply to any calendar year
 
     @property
     def hours(self) -> FloatArray:
+        """The length of each interval in hours."""
         return (self.end_s - self.start_s) / HOUR_S
 
     @property
@@ -41,6 +51,7 @@ class Series:
         return pd.to_datetime((self.start_s + self.end_s) // 2, unit="s", utc=True)
 
     def only(self, columns: list[int]) -> "Series":
+        """Return the series with only the columns at these positions."""
         names = tuple(self.names[column] for column in columns)
         return replace(self, names=names, values=self.values[:, columns])
 
@@ -48,17 +59,22 @@ class Series:
         return replace(self, values=self.values + amount)
 
     def borrowed(self, theirs: timedelta, ours: timedelta) -> "Series":
-        """What happens at noon in their standard time happens at noon in ours."""
-        later = theirs - ours
-        later_s = int(later.total_seconds())
+        """Shift the series from one time zone to another, keeping the local time of day.
+
+        `theirs` and `ours` are the UTC offsets of standard time where the data was recorded and
+        where it is to be used. A reading taken at noon there is moved to noon here.
+        """
+        shift = theirs - ours
+        shift_s = int(shift.total_seconds())
         return replace(
             self,
-            start_s=self.start_s + later_s,
-            end_s=self.end_s + later_s,
-            standard_time=self.standard_time - later,
+            start_s=self.start_s + shift_s,
+            end_s=self.end_s + shift_s,
+            standard_time=self.standard_time - shift,
         )
 
     def span(self, zone: tzinfo) -> str:
+        """Describe the period that the series covers, for a message."""
         first, last = moment(self.start_s[0]), moment(self.end_s[-1])
         if not self.typical:
             return f"{as_clock(first, zone)} to {as_clock(last, zone)}"
@@ -66,25 +82,34 @@ class Series:
         return " to ".join(f"{day.day} {day:%B}" for day in days) + " of any year"
 
     def holds(self, start_s: int, end_s: int, any_year: bool) -> bool:
-        """Whether a period lies between the first reading and the last."""
-        moved = self._in_years_of(start_s, end_s, []) if self.typical or any_year else self
+        """Return whether a period lies between the first reading and the last.
+
+        With `any_year`, or for a typical year, the same dates of another year count too.
+        """
+        moved = self._moved_to_period(start_s, end_s, []) if self.typical or any_year else self
         return moved._covers(start_s, end_s)
 
     def _covers(self, start_s: int, end_s: int) -> bool:
         if not len(self.start_s):
             return False
-        # Readings that are taken on the hour leave half an interval open at either end.
+        # Instantaneous readings are centred on their timestamps, which leaves up to half an
+        # interval uncovered at each end of the file. That much is tolerated.
         slack = np.ceil(self.hours[[0, -1]] * HOUR_S / 2)
         return bool(self.start_s[0] - slack[0] <= start_s and end_s <= self.end_s[-1] + slack[1])
 
     def onto(
         self, timeline: Timeline, smooth: bool, any_year: bool, warnings: list[str]
     ) -> FloatArray:
-        """Step means, [step, name], with the integral conserved and short gaps filled."""
+        """Return the mean of each column over each step of `timeline`, as [step, name].
+
+        The integral is conserved. Gaps of up to MAX_GAP_H hours are filled, with a sentence added
+        to `warnings`, and a longer gap is an error. `smooth` is explained in `Timeline.resample`.
+        `any_year` allows the readings to come from the same dates of another year.
+        """
         first, last = (int(edge.timestamp()) for edge in timeline.edges[[0, -1]])
         zone = cast(tzinfo, timeline.start.tz)
         by_date = self.typical or any_year or self._skips_leap_day(first, last)
-        moved = self._in_years_of(first, last, warnings) if by_date else self
+        moved = self._moved_to_period(first, last, warnings) if by_date else self
         if not moved._covers(first, last):
             remedy = "Change time.start or time.hours"
             if moved is self:
@@ -102,19 +127,22 @@ class Series:
             edges = np.r_[edges, last]
         values = np.full((len(edges) - 1, len(self.names)), np.nan)
         values[np.searchsorted(edges, start_s)] = moved.values[near]
-        # The open half interval at an end of the file is no gap.
+        # The uncovered half interval at each end of the file does not count as a gap.
         inside = max(first, moved.start_s[0]), min(last, moved.end_s[-1])
-        self._fill(edges, values, inside, zone, warnings)
+        self._fill_gaps(edges, values, inside, zone, warnings)
         return timeline.resample(pd.to_datetime(edges, unit="s", utc=True), values, smooth)
 
     def _skips_leap_day(self, first: int, last: int) -> bool:
-        """NSRDB leaves 29 February out of a leap year unless it is asked for."""
+        """Return whether the file covers the period except for a 29 February in or next to it.
+
+        NSRDB leaves that day out of a leap year unless the user asks for it.
+        """
         begins = self.end_s[:-1][self.start_s[1:] - self.end_s[:-1] == DAY_S]
         noons = (moment(s + DAY_S // 2) + self.standard_time for s in begins)
         leap = [noon.timestamp() for noon in noons if (noon.month, noon.day) == (2, 29)]
         return self._covers(first, last) and any(first - DAY_S < s < last + DAY_S for s in leap)
 
-    def _fill(
+    def _fill_gaps(
         self,
         edges: IntArray,
         values: FloatArray,
@@ -122,6 +150,11 @@ class Series:
         zone: tzinfo,
         warnings: list[str],
     ) -> None:
+        """Replace the NaNs in `values` by linear interpolation, in place.
+
+        `edges` are the boundaries of the rows' intervals. Only gaps that overlap `period` cause a
+        warning or, if they are too long, an error.
+        """
         middle, filled = (edges[:-1] + edges[1:]) / 2, []
         for column in np.flatnonzero(np.isnan(values).any(axis=0)):
             missing = np.isnan(values[:, column])
@@ -149,25 +182,31 @@ class Series:
                 f"{as_clock(moment(gaps_filled[0][0]), zone)}."
             )
 
-    def _in_years_of(self, first: int, last: int, warnings: list[str]) -> "Series":
-        """Each day of the period takes the same date from the nearest year that has it whole."""
+    def _moved_to_period(self, first: int, last: int, warnings: list[str]) -> "Series":
+        """Return a series for the period from `first` to `last`, using other years if need be.
+
+        Each day takes the readings of the same date in the nearest year, preferring a year in which
+        that day is complete. If there is no complete 29 February, the 28th is repeated.
+        """
         offset_s = int(self.standard_time.total_seconds())
         days, begins, counts = np.unique(
             (self.start_s + offset_s) // DAY_S, return_index=True, return_counts=True
         )
-        whole = np.add.reduceat(self.hours, begins) >= 24 - MAX_GAP_H
-        held: dict[tuple[int, int], list[int]] = {}
+        complete = np.add.reduceat(self.hours, begins) >= 24 - MAX_GAP_H
+        days_by_date: dict[tuple[int, int], list[int]] = {}
         for index, day in enumerate(map(_date, days)):
-            held.setdefault((day.month, day.day), []).append(index)
+            days_by_date.setdefault((day.month, day.day), []).append(index)
         rows, shifts, years = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], set()
         for wanted in range((first + offset_s) // DAY_S - 1, (last + offset_s) // DAY_S + 2):
             day = _date(wanted)
             leap = (day.month, day.day) == (2, 29)
-            choices = [i for i in held.get((day.month, day.day), []) if whole[i] or not leap]
-            choices = choices or (held.get((2, 28), []) if leap else [])
+            choices = [
+                i for i in days_by_date.get((day.month, day.day), []) if complete[i] or not leap
+            ]
+            choices = choices or (days_by_date.get((2, 28), []) if leap else [])
             if not choices:
                 continue
-            index = min(choices, key=lambda i: (not whole[i], abs(days[i] - wanted)))
+            index = min(choices, key=lambda i: (not complete[i], abs(days[i] - wanted)))
             rows.append(begins[index] + np.arange(counts[index]))
             shifts.append(np.full(counts[index], (wanted - days[index]) * DAY_S))
             if first - DAY_S < wanted * DAY_S - offset_s < last and days[index] != wanted:

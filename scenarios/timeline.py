@@ -1,4 +1,4 @@
-"""The steps of a study, and how other series are brought onto them."""
+"""The time steps of a study, and the resampling of other time series onto them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,9 +12,12 @@ from scenarios.arrays import FloatArray
 
 @dataclass(frozen=True)
 class Timeline:
-    """Equal steps of elapsed time, so a day on which the clocks change has 23 or 25 hours."""
+    """A sequence of steps of equal length.
 
-    start: pd.Timestamp  # with its zone
+    The steps measure elapsed time, so a day on which the clocks change has 23 or 25 hours.
+    """
+
+    start: pd.Timestamp  # aware of its time zone
     step_minutes: int
     steps: int
 
@@ -24,6 +27,7 @@ class Timeline:
 
     @cached_property
     def edges(self) -> pd.DatetimeIndex:
+        """The boundaries of the steps: the start of each, and the end of the last."""
         return pd.date_range(self.start, periods=self.steps + 1, freq=f"{self.step_minutes}min")
 
     @property
@@ -38,17 +42,20 @@ class Timeline:
         return np.asarray(middle.hour + middle.minute / 60 + middle.second / 3600)
 
     def steps_in(self, hours: float) -> int:
+        """Return the whole number of steps that is nearest to `hours`, and at least 1."""
         return max(1, round(hours / self.step_h))
 
     def padded(self, before: int, after: int) -> "Timeline":
+        """Return a timeline with `before` more steps at the start and `after` more at the end."""
         start = self.start - before * pd.Timedelta(minutes=self.step_minutes)
         return Timeline(start, self.step_minutes, before + self.steps + after)
 
     def resample(self, edges: pd.DatetimeIndex, means: FloatArray, smooth: bool) -> FloatArray:
-        """Step means of a series of interval means, with its integral conserved.
+        """Convert means over other intervals to means over the steps, conserving the integral.
 
-        A series that is not smooth, such as a price, is flat within its intervals. A smooth one
-        slopes within them and keeps its sign.
+        `means` has a row for each interval between consecutive `edges`. If `smooth` is false, as
+        for a price, the quantity is constant within each interval. If it is true, the integral is
+        interpolated by a monotone cubic, so the quantity varies gradually and keeps its sign.
         """
         known_h, wanted_h = (
             np.asarray((times - self.start) / pd.Timedelta(hours=1))
@@ -61,6 +68,7 @@ class Timeline:
             at_edges = PchipInterpolator(known_h, integral)(wanted_h)
         else:
             at_edges = np.column_stack([np.interp(wanted_h, known_h, c) for c in integral.T])
-        # Differences of a running sum carry its rounding, which would turn 0 into 1e-16.
+        # Differences of a running sum carry rounding error, which would turn 0 into 1e-16. Adding
+        # 0.0 turns -0.0 into 0.0.
         stepped = np.round(np.diff(at_edges, axis=0) / self.step_h, 9) + 0.0
         return stepped.reshape(self.steps, *means.shape[1:])

@@ -1,4 +1,4 @@
-"""Time zones as files and people name them."""
+"""Recognise time zones and UTC offsets from the names that files and users give them."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -12,7 +12,8 @@ OFFSETS_H = {
     "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10, "bst": 1, "cet": 1, "cest": 2,
     "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
 }
-_CLOCKS = {
+# Zones with daylight saving, and the words by which a column heading may refer to each.
+_ZONE_SPELLINGS = {
     "America/Los_Angeles": ("pacific", "pt", "ppt"),
     "America/Denver": ("mountain", "mpt"),
     "America/Chicago": ("central", "cpt"),
@@ -23,7 +24,7 @@ _CLOCKS = {
 
 
 def offset_in(text: str) -> timedelta | None:
-    """The offset from UTC in `-08:00`, `UTC-8`, `+0530`, `Z` or `PST`."""
+    """Parse a UTC offset such as `-08:00`, `UTC-8`, `+0530`, `Z` or `PST`, or return None."""
     text = text.strip("() ").lower().replace("−", "-")
     if text in OFFSETS_H:
         return timedelta(hours=OFFSETS_H[text])
@@ -34,7 +35,7 @@ def offset_in(text: str) -> timedelta | None:
 
 
 def zone_named(name: str) -> tzinfo:
-    """An IANA zone, or a fixed offset such as `UTC-8`."""
+    """Return the zone for an IANA name or a fixed offset such as `UTC-8`, or raise ValueError."""
     offset = offset_in(name)
     if offset is not None:
         return timezone(offset)
@@ -44,37 +45,49 @@ def zone_named(name: str) -> tzinfo:
 
 
 def zone_in_heading(heading: str) -> tzinfo | None:
-    """The zone that a column's name states, as in `Local Timestamp Pacific Time`."""
+    """Return the zone that a heading such as `Local Timestamp Pacific Time` names, or None."""
     heading = re.sub(r"([a-z])([A-Z])", r"\1 \2", heading).lower()
     fixed = re.search(r"(utc|gmt) ?[-+−]\d\d?(:?\d\d)?", heading)
     if fixed and (offset := offset_in(fixed[0])) is not None:
         return timezone(offset)
     words = re.findall("[a-z]+", heading)
-    for name, spellings in _CLOCKS.items():
+    for name, spellings in _ZONE_SPELLINGS.items():
         if set(words) & set(spellings):
             zone = ZoneInfo("Europe/Paris" if "european" in words else name)
             return timezone(standard_offset(zone)) if "standard" in words else zone
     if any(word.endswith(("utc", "gmt")) for word in words):
         return UTC
-    short = [word for word in words if word in OFFSETS_H and word != "z"]
-    if len(short) > 1:  # PST/PDT
-        return zone_keeping(timedelta(hours=min(OFFSETS_H[word] for word in short)), True)
-    return zone_named(short[0]) if short else None
+    abbreviations = [word for word in words if word in OFFSETS_H and word != "z"]
+    if len(abbreviations) > 1:  # a pair such as PST/PDT means a zone with daylight saving
+        return zone_keeping(timedelta(hours=min(OFFSETS_H[word] for word in abbreviations)), True)
+    return zone_named(abbreviations[0]) if abbreviations else None
 
 
 def standard_offset(zone: tzinfo, year: int = 2021) -> timedelta:
-    """A zone's offset from UTC without daylight saving."""
+    """Return a zone's offset from UTC without daylight saving."""
     return min(datetime(year, month, 1, tzinfo=zone).utcoffset() or timedelta() for month in (1, 7))
 
 
 def zone_keeping(offset: timedelta, in_the_us: bool) -> ZoneInfo:
-    """An IANA zone with this standard time. Outside the US, its daylight saving is not guessed."""
+    """Return an IANA zone whose standard time has this offset from UTC.
+
+    In the US, a zone with US daylight saving is preferred. Elsewhere the rules of daylight saving
+    cannot be guessed from the offset, so a zone with a fixed offset is preferred.
+    """
     hours = offset / timedelta(hours=1)
-    us = [name for name in (*_CLOCKS, "America/Anchorage") if name.startswith("America")]
-    whole = [f"Etc/GMT{-hours:+.0f}"] if hours.is_integer() else []
-    names = [*(us if in_the_us else ()), *whole, "Asia/Kolkata", *sorted(available_timezones())]
+    us_zones = [
+        name for name in (*_ZONE_SPELLINGS, "America/Anchorage") if name.startswith("America")
+    ]
+    fixed_zones = [f"Etc/GMT{-hours:+.0f}"] if hours.is_integer() else []
+    names = [
+        *(us_zones if in_the_us else ()),
+        *fixed_zones,
+        "Asia/Kolkata",
+        *sorted(available_timezones()),
+    ]
     return next(z for z in map(ZoneInfo, names) if standard_offset(z) == offset)
 
 
-def as_clock(moment: pd.Timestamp, zone: tzinfo) -> str:
-    return f"{moment.tz_convert(zone):%Y-%m-%d %H:%M}"
+def as_clock(timestamp: pd.Timestamp, zone: tzinfo) -> str:
+    """Format a timestamp as the local date and time in `zone`, for a message."""
+    return f"{timestamp.tz_convert(zone):%Y-%m-%d %H:%M}"

@@ -22,12 +22,14 @@ SESSIONS = "norway_ev_charging_reports.csv"
 HOT_WATER = "resstock_2022_amy2018_AL_100140-0.parquet"
 
 TABLES = Path(__file__).resolve().parents[1] / "scenarios" / "profiles" / "tables"
+# In these months the design day is the coldest, which stresses heating. In the others it is the
+# sunniest, which stresses PV.
 WINTER_MONTHS = (11, 12, 1, 2)
-EV_HABITS = 400
+EV_HABITS = 400  # the number of stays that are kept: a varied sample in a small table
 
 
 def design_weather(path: Path) -> pd.DataFrame:
-    """One real day a month: the coldest in winter, otherwise the one with most solar energy."""
+    """Pick one real day for each month: the coldest in winter, and otherwise the sunniest."""
     weather, site = pvlib.iotools.read_epw(path, coerce_year=2021)
     mid_hour = weather.set_axis(weather.index + pd.Timedelta(minutes=30))
     position = Position(site["latitude"], site["longitude"])
@@ -50,34 +52,42 @@ def design_weather(path: Path) -> pd.DataFrame:
 
 
 def design_prices(path: Path) -> pd.Series:
-    """The month's median NP-15 price at each hour, which February's price spike leaves alone."""
+    """Return the median NP-15 price for each month and hour.
+
+    The median is used because the price spike of February 2021 would distort a mean.
+    """
     prices = pd.read_csv(path, skiprows=3)
+    # Go back 1 hour to the start of the interval, and 8 hours from UTC to Pacific Standard Time.
     start = pd.to_datetime(prices["UTC Timestamp (Interval Ending)"]) - pd.Timedelta(hours=1 + 8)
     hours = [start.dt.month.rename("month"), start.dt.hour.rename("hour")]
     return prices["NP-15 LMP"].groupby(hours).median().round(2).rename("price_per_mwh")
 
 
 def design_homes(path: Path) -> pd.DataFrame:
-    """Each home's watts on the month's most ordinary day: the one nearest the mean day."""
+    """Return each home's hourly load in watts on the most typical day of each month.
+
+    That is the day on which the homes' total load is nearest to the month's mean profile.
+    """
     homes = pd.read_csv(path)
     days = []
     for month, rows in homes.groupby("month"):
         kw = rows.filter(like="home_").to_numpy().reshape(len(rows) // 24, 24, -1)
         total = kw.sum(axis=2)
-        ordinary = np.linalg.norm(total - total.mean(axis=0), axis=1).argmin()
+        typical_day = np.linalg.norm(total - total.mean(axis=0), axis=1).argmin()
         index = pd.MultiIndex.from_product([[month], range(24)], names=["month", "hour"])
-        days.append(pd.DataFrame((1000 * kw[ordinary]).round().astype(int), index=index))
+        days.append(pd.DataFrame((1000 * kw[typical_day]).round().astype(int), index=index))
     return pd.concat(days).add_prefix("w")
 
 
 def ev_habits(path: Path) -> pd.DataFrame:
-    """Overnight stays of 6 to 22 hours at private chargers, evenly sampled by arrival time."""
+    """Return overnight stays of 6 to 22 hours at private chargers, sampled evenly by arrival."""
     log = pd.read_csv(path, sep=";", decimal=",").dropna(subset="End_plugout")
     arrive, leave = (
         pd.to_datetime(log[column], format="%d.%m.%Y %H:%M")
         for column in ("Start_plugin", "End_plugout")
     )
     hour, night = pd.Timedelta(hours=1), pd.Timedelta(hours=3)
+    # A stay counts as overnight if the car is plugged in at 03:00.
     overnight = (arrive - night).dt.date != (leave - night).dt.date
     kept = overnight & ((leave - arrive) / hour).between(6, 22) & (log["User_type"] == "Private")
     stays = pd.DataFrame(
@@ -91,9 +101,10 @@ def ev_habits(path: Path) -> pd.DataFrame:
 
 
 def hot_water(path: Path) -> pd.Series:
-    """The share of a year's electric water heating that falls in each hour of the day."""
+    """Return the share of a year's electric water heating that falls in each hour of the day."""
     home = pd.read_parquet(path)
-    # Stamps end each quarter of an hour in Eastern Standard Time, and the home is in Alabama.
+    # The timestamps mark the end of each quarter of an hour in Eastern Standard Time, but the home
+    # is in Alabama, which keeps Central Time.
     start = (home["timestamp"] - pd.Timedelta(minutes=15)).dt.tz_localize("Etc/GMT+5")
     hour = start.dt.tz_convert("America/Chicago").dt.hour.rename("hour")
     kwh = home["out.electricity.hot_water.energy_consumption"].groupby(hour).sum()
@@ -101,6 +112,7 @@ def hot_water(path: Path) -> pd.Series:
 
 
 def main() -> None:
+    """Find the source files in the folder that the command line names, and write the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder

@@ -1,1 +1,1 @@
-"""Sun, temperature, prices and demand, brought onto the steps of a study."""
+"""Profiles of solar output, temperature, price and demand for the steps of a study."""

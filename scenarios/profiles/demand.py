@@ -1,5 +1,6 @@
-"""From a load file's series to the per-unit profile of each of the feeder's loads."""
+"""Allocate the time series of a load file to the feeder's loads, as per-unit profiles."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -16,27 +17,35 @@ from scenarios.series import Series
 
 LoadOf: TypeAlias = Literal["homes", "meters", "feeder"]
 
-MAX_HOME_KW = 15  # as a mean; the most electric of homes takes a third of this
+# A file whose mean power is above this is not assumed to hold homes. Even an all-electric home
+# averages only about a third of it.
+MAX_HOME_KW = 15
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """load_pu = series @ weights, for the loads that the file reaches."""
+    """The weights that turn a file's series into load profiles: load_pu = series @ weights."""
 
     series: Series
     weights: FloatArray  # [series, load]
-    reached: BoolArray
-    said: str
+    reached: BoolArray  # which loads take their profile from the file
+    said: str  # describes the allocation, for the study's summary
 
 
 def deal(profiles: int, homes: IntArray, seed: int) -> FloatArray:
-    """Each profile's share of each load, whose homes are dealt from a shuffled deck."""
+    """Assign a profile to each home at random, and return each profile's share of each load.
+
+    `profiles` is the number of profiles, and `homes` the number of homes at each load. Every
+    profile is used once before any is used again. The result is [profile, load], and each of its
+    columns adds up to 1.
+    """
     counts = np.maximum(homes, 1)
-    decks = np.tile(np.arange(profiles), (-(-int(counts.sum()) // profiles), 1))
-    dealt = stream(seed, "homes").permuted(decks, axis=1).ravel()[: counts.sum()]
-    mix = np.zeros((profiles, len(counts)))
-    np.add.at(mix, (dealt, np.repeat(np.arange(len(counts)), counts)), 1)
-    return mix / counts
+    repeats = math.ceil(counts.sum() / profiles)
+    unshuffled = np.tile(np.arange(profiles), (repeats, 1))
+    profile_of_home = stream(seed, "homes").permuted(unshuffled, axis=1).ravel()[: counts.sum()]
+    home_counts = np.zeros((profiles, len(counts)))
+    np.add.at(home_counts, (profile_of_home, np.repeat(np.arange(len(counts)), counts)), 1)
+    return home_counts / counts
 
 
 def allocate(
@@ -47,19 +56,24 @@ def allocate(
     seed: int,
     warnings: list[str],
 ) -> Allocation:
-    """`homes_per_kw` has an entry for each load; the loads are the first of the premises."""
+    """Decide which of the file's series each of the feeder's loads follows.
+
+    `load_of` says whether the series are sample homes, meters at named loads or buses, or the total
+    of the feeder. If it is None, that is inferred from the series' names and size. `homes_per_kw`
+    has an entry for each load, and the loads are the first sites in `premises`.
+    """
     series, count = load.series, len(homes_per_kw)
-    nameplate_kw, everywhere = premises.nameplate_kw[:count], np.ones(count, dtype=bool)
+    nameplate_kw, all_loads = premises.nameplate_kw[:count], np.ones(count, dtype=bool)
     if load_of == "meters" or (load_of is None and load.naming != "home"):
-        metered = _meters(load, premises, count, load_of == "meters", warnings)
+        metered = _allocate_meters(load, premises, count, load_of == "meters", warnings)
         if metered:
             return metered
     if load.per_unit:
         weights = deal(len(series.names), premises.homes[:count], seed)
-        return Allocation(series, weights, everywhere, "multiplies each load's nameplate")
+        return Allocation(series, weights, all_loads, "multiplies each load's nameplate")
     if load_of == "feeder":
         weights = np.full((len(series.names), count), 1 / (nameplate_kw.sum() or 1))
-        return Allocation(series, weights, everywhere, "shared among the loads by nameplate")
+        return Allocation(series, weights, all_loads, "shared among the loads by nameplate")
     series = series.only(np.flatnonzero(~np.isnan(series.values).all(axis=0)).tolist())
     mean_kw = np.nanmean(series.values)
     if load_of is None and mean_kw > MAX_HOME_KW:
@@ -80,26 +94,34 @@ def allocate(
             'each series is read as one home. Set inputs.load_of = "homes" if that is meant.'
         )
     weights = deal(profiles, premises.homes[:count], seed) * homes_per_kw
-    said = "one home, for every home" if profiles == 1 else f"{profiles} homes, dealt to the loads"
-    return Allocation(series, weights, homes_per_kw > 0, said)
+    description = (
+        "one home, for every home" if profiles == 1 else f"{profiles} homes, dealt to the loads"
+    )
+    return Allocation(series, weights, homes_per_kw > 0, description)
 
 
 def _named_as_homes(series: Series) -> bool:
     return all(name.lower().startswith(("home", "house", "bldg", "build")) for name in series.names)
 
 
-def _meters(
+def _allocate_meters(
     load: Load, premises: Premises, count: int, required: bool, warnings: list[str]
 ) -> Allocation | None:
+    """Match each series by name to a load or a bus, among the first `count` sites.
+
+    A bus's series is shared among its loads by nameplate. If no name matches, return None, unless
+    meters are `required` or the file says that its names are loads or buses.
+    """
     series, nameplate_kw = load.series, premises.nameplate_kw[:count]
     by_load, by_bus = (
         [
-            [s for s in look_up(name, known) if s < count and nameplate_kw[s]]
+            [s for s in look_up(name, sites_of_name) if s < count and nameplate_kw[s]]
             for name in series.names
         ]
-        for known in sites_by_name(premises)
+        for sites_of_name in sites_by_name(premises)
     )
-    # A name may be both a load's and another bus's; the table means the kind it mostly names.
+    # One name may belong both to a load and to an unrelated bus. Unless the file says which it
+    # lists, prefer whichever of the two matches more of its names.
     buses_first = load.naming == "bus" or (
         load.naming != "load" and sum(map(bool, by_bus)) > sum(map(bool, by_load))
     )
@@ -114,25 +136,25 @@ def _meters(
             )
         return None
     weights = np.zeros((len(matched), count))
-    alone = {sites[index][0] for index in matched if len(sites[index]) == 1}
+    individually_metered = {sites[index][0] for index in matched if len(sites[index]) == 1}
     for row, index in enumerate(matched):
         found = sites[index]
-        if len(found) > 1 and alone & set(found):
+        if len(found) > 1 and individually_metered & set(found):
             raise ScenarioError(
                 f"{series.source} meters both bus {series.names[index]} and a load at it, which "
                 "would count that load twice. Keep one of them."
             )
         weights[row, found] = 1 if load.per_unit else 1 / nameplate_kw[found].sum()
     reached = np.count_nonzero(weights, axis=0) > 0
-    if strays := [name for name, found in zip(series.names, sites, strict=True) if not found]:
+    if unmatched := [name for name, found in zip(series.names, sites, strict=True) if not found]:
         warnings.append(
-            f"{series.source}: {len(strays):,} of {len(sites):,} meters are left out, because the "
-            f"feeder has no load with kW by that name or at that bus: {listed(strays)}."
+            f"{series.source}: {len(unmatched):,} of {len(sites):,} meters are left out, because "
+            f"the feeder has no load with kW by that name or at that bus: {listed(unmatched)}."
         )
     if unmetered := [premises.name[s] for s in np.flatnonzero(~reached & (nameplate_kw != 0))]:
         warnings.append(
             f"{len(unmetered):,} of {count:,} loads have no meter in {series.source}, and follow "
             f"the bundled homes: {listed(unmetered)}."
         )
-    said = f"{len(matched):,} meters, for {reached.sum():,} of {count:,} loads"
-    return Allocation(series.only(matched), weights, reached, said)
+    description = f"{len(matched):,} meters, for {reached.sum():,} of {count:,} loads"
+    return Allocation(series.only(matched), weights, reached, description)

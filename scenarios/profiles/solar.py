@@ -1,4 +1,4 @@
-"""From irradiance to the output of a new, clean roof array that faces the equator."""
+"""Convert irradiance to the output of a new, clean rooftop array that faces the equator."""
 
 from dataclasses import dataclass
 
@@ -7,40 +7,46 @@ import pandas as pd
 
 from scenarios.arrays import FloatArray
 
-TILT_DEG = 20
-DC_PER_AC = 1.2
-DC_LOSS = 0.10
-POWER_PER_DEG_C = -0.0037
-INVERTER_EFFICIENCY = 0.96
+TILT_DEG = 20  # the default of NREL's PVWatts for a fixed array
+DC_PER_AC = 1.2  # kW of panels per kW of inverter, also a default of PVWatts
+DC_LOSS = 0.10  # below PVWatts's default of 14 %, because the array is new and clean
+POWER_PER_DEG_C = -0.0037  # the temperature coefficient of typical crystalline silicon
+INVERTER_EFFICIENCY = 0.96  # the nominal efficiency in PVWatts
 
 
 @dataclass(frozen=True)
 class Position:
+    """A place on Earth, in degrees."""
+
     latitude: float
     longitude: float  # east positive
 
 
 def solar_output(weather: pd.DataFrame, position: Position | None) -> FloatArray:
-    """AC kW per kW of inverter rating: PVWatts on Perez irradiance.
+    """Return AC kW per kW of inverter rating, by the PVWatts and Perez models.
 
-    `weather` has pvlib's column names, and is indexed by the middle of each interval. Where the
-    position is unknown the sun's is too, so the array lies flat.
+    `weather` has pvlib's column names, and is indexed by the middle of each interval. Without a
+    `position` the sun's angle cannot be computed, so the array is taken to be horizontal.
     """
-    import pvlib  # takes a second, which a study on the bundled profiles is spared
+    import pvlib  # imported here because it takes a second, and many studies do not need it
 
-    plane = weather["ghi"] if position is None else _on_the_roof(weather, position)
+    plane = weather["ghi"] if position is None else _plane_of_array_irradiance(weather, position)
     cell_c = pvlib.temperature.faiman(plane, weather["temp_air"], weather["wind_speed"])
     dc = pvlib.pvsystem.pvwatts_dc(plane, cell_c, DC_PER_AC, POWER_PER_DEG_C) * (1 - DC_LOSS)
     return pvlib.inverter.pvwatts(dc, 1 / INVERTER_EFFICIENCY, INVERTER_EFFICIENCY).to_numpy()
 
 
 def with_all_components(weather: pd.DataFrame, position: Position) -> pd.DataFrame:
-    """GHI from the beam and the diffuse part, or those two from GHI by the Erbs correlation."""
+    """Return `weather` with global, direct and diffuse irradiance (ghi, dni and dhi).
+
+    A missing GHI is computed from the other two. If either of those is missing, both are estimated
+    from GHI by the Erbs correlation.
+    """
     import pvlib
 
     if {"ghi", "dni", "dhi"} <= set(weather):
         return weather
-    zenith = _sun(weather, position)["zenith"]
+    zenith = _solar_position(weather, position)["zenith"]
     if "ghi" not in weather:
         beam = weather["dni"] * np.cos(np.radians(zenith)).clip(lower=0)
         return weather.assign(ghi=weather["dhi"] + beam)
@@ -48,7 +54,7 @@ def with_all_components(weather: pd.DataFrame, position: Position) -> pd.DataFra
     return weather.assign(dni=parts["dni"], dhi=parts["dhi"])
 
 
-def _sun(weather: pd.DataFrame, position: Position) -> pd.DataFrame:
+def _solar_position(weather: pd.DataFrame, position: Position) -> pd.DataFrame:
     import pvlib
 
     return pvlib.solarposition.get_solarposition(
@@ -56,10 +62,10 @@ def _sun(weather: pd.DataFrame, position: Position) -> pd.DataFrame:
     )
 
 
-def _on_the_roof(weather: pd.DataFrame, position: Position) -> pd.Series:
+def _plane_of_array_irradiance(weather: pd.DataFrame, position: Position) -> pd.Series:
     import pvlib
 
-    sun = _sun(weather, position)
+    sun = _solar_position(weather, position)
     plane = pvlib.irradiance.get_total_irradiance(
         TILT_DEG,
         180 if position.latitude >= 0 else 0,

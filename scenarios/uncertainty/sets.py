@@ -1,4 +1,7 @@
-"""A set of scenarios as a folder of Parquet tables, with a row group for each scenario."""
+"""Write and read a set of scenarios as a folder of Parquet tables.
+
+Each table has a row group for each scenario, so one scenario can be read without the others.
+"""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -22,6 +25,7 @@ _REMEDY = (
 
 
 def write_set(folder: Path, scenarios: Iterable[Scenario], loads: Names) -> None:
+    """Write the scenarios, numbered from 1, into `folder`. `loads` names the feeder's loads."""
     writers = {}
     with ExitStack() as stack:
         for number, scenario in enumerate(scenarios, 1):
@@ -46,13 +50,18 @@ def write_set(folder: Path, scenarios: Iterable[Scenario], loads: Names) -> None
 
 
 def count_in(folder: Path) -> int:
+    """Return the number of scenarios in the set in `folder`."""
     return len(_read(folder, "scenarios", ("scenario",), None))
 
 
 def read_scenario(folder: Path, number: int, base: Scenario, loads: Names) -> Scenario:
-    """Rows may be in any order. The set must be for the baseline's steps and loads."""
+    """Return `base` with its inputs replaced by those of scenario `number` in the set.
+
+    The set must have values for all of the baseline's steps and loads. Its rows may be in any
+    order.
+    """
     times = base.timeline.times
-    own = _read(folder, "scenarios", ("seed", "day"), number)
+    identity = _read(folder, "scenarios", ("seed", "day"), number)
     inputs = _read(folder, "inputs", ("time", *_SERIES), number)
     by_load = _read(folder, "loads", ("time", "load", "load_pu"), number)
     driving = _read(folder, "driving", _HABITS, number)
@@ -60,7 +69,7 @@ def read_scenario(folder: Path, number: int, base: Scenario, loads: Names) -> Sc
         series = inputs.set_index("time").reindex(times).to_numpy(float)
         wide = by_load.pivot(index="time", columns="load", values="load_pu")
         load_pu = wide.reindex(index=times, columns=list(loads)).to_numpy(float)
-        habits, seed = driving.to_numpy(float), int(own["seed"].item())
+        habits, seed = driving.to_numpy(float), int(identity["seed"].item())
     except (ValueError, TypeError) as error:
         raise ScenarioError(
             f"Scenario {number} of {folder} is damaged: {error}. {_REMEDY}"
@@ -79,15 +88,16 @@ def read_scenario(folder: Path, number: int, base: Scenario, loads: Names) -> Sc
         load_pu=np.ascontiguousarray(load_pu),
         ev_habits=EvHabits(*habits.T),
         seed=seed,
-        day=str(own["day"].item()),
+        day=str(identity["day"].item()),
     )
 
 
 def _read(folder: Path, name: str, columns: Names, number: int | None) -> pd.DataFrame:
-    path, only = folder / f"{name}.parquet", [("scenario", "==", number)] if number else None
+    """Read the rows of scenario `number` from a table, or all rows if `number` is None."""
+    path, filters = folder / f"{name}.parquet", [("scenario", "==", number)] if number else None
     try:
-        return pd.read_parquet(path, columns=list(columns), filters=only)
+        return pd.read_parquet(path, columns=list(columns), filters=filters)
     except (OSError, ValueError, KeyError):
         raise ScenarioError(
-            f"{path} is missing, or is no table with {', '.join(columns)}. {_REMEDY}"
+            f"{path} is missing, or is not a table with the columns {', '.join(columns)}. {_REMEDY}"
         ) from None
