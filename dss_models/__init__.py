@@ -1,1 +1,1 @@
-"""OpenDSS and nothing else: open a feeder, step it, read it, linearise it, export it."""
+"""Work with OpenDSS: open a feeder, solve it step by step, linearise it and export it."""

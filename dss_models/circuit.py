@@ -7,42 +7,57 @@ from pathlib import Path
 from typing import Literal
 
 SCRIPT_NAME = "circuit.dss"
-_ABOUT_A_SHAPE = re.compile(r'(new|edit|batchedit) (loadshape\.\S+|"loadshape\.[^"]+")')
+_LOAD_SHAPE_COMMAND = re.compile(r'(new|edit|batchedit) (loadshape\.\S+|"loadshape\.[^"]+")')
 
 
 @dataclass(frozen=True)
 class Command:
+    """One OpenDSS command, and the place where it was written."""
+
     text: str
     origin: str  # file and line, for messages
-    # What a master says about its own study, a `Set` or a bare `Solve`, is no part of the circuit.
+    # The roles "setting" and "solve" mark the `Set` and `Solve` commands with which a master file
+    # runs its own study. Those commands are not part of the circuit's definition.
     role: Literal["circuit", "setting", "solve"] = "circuit"
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """It needs no other file, so it can be stored with results and sent to another process."""
+    """The commands that define a circuit, and the contents of the data files that they read.
 
-    source: str
+    A circuit refers to nothing on disk, so it can be stored with results and sent to another
+    process.
+    """
+
+    source: str  # the master file's path, or the name of a bundled feeder
     commands: tuple[Command, ...]
-    attachments: Mapping[str, bytes]
-    notes: tuple[str, ...] = ()  # what reading it had to assume
+    attachments: Mapping[str, bytes]  # the contents of each data file, by file name
+    notes: tuple[str, ...] = ()  # assumptions that were made in reading the circuit, for the user
 
     @property
     def definition(self) -> list[Command]:
+        """The commands that build the circuit, without those that set up or solve a study."""
         return [command for command in self.commands if command.role == "circuit"]
 
     def extended(self, commands: Iterable[str], origin: str) -> "Circuit":
+        """Return a copy with `commands` added at the end. Messages cite them as `origin`."""
         return replace(self, commands=(*self.commands, *(Command(c, origin) for c in commands)))
 
     def shapes(self) -> list[str]:
-        """The commands that make its load shapes."""
-        return [command.text for command in self.definition if _ABOUT_A_SHAPE.match(command.text)]
+        """Return the commands that define or edit load shapes."""
+        return [
+            command.text for command in self.definition if _LOAD_SHAPE_COMMAND.match(command.text)
+        ]
 
     def without_shape_data(self) -> "Circuit":
-        """For runs that set every load themselves. A year of shapes takes seconds to compile."""
+        """Return a copy in which every load shape is the single value 1.
+
+        A run that sets every load itself does not need the shapes, and a year of them takes seconds
+        to compile.
+        """
         commands = []
         for command in self.definition:
-            shape = _ABOUT_A_SHAPE.match(command.text)
+            shape = _LOAD_SHAPE_COMMAND.match(command.text)
             if shape is None:
                 commands.append(command)
             elif shape[1] == "new":
@@ -50,7 +65,7 @@ class Circuit:
         return replace(self, commands=tuple(commands))
 
     def files(self) -> dict[str, bytes]:
-        """The circuit as the contents of one folder, which `SCRIPT_NAME` compiles."""
+        """Return the circuit as files for one folder, by name. `SCRIPT_NAME` is the script."""
         return {
             SCRIPT_NAME: script(command.text for command in self.definition),
             **self.attachments,
@@ -62,4 +77,5 @@ class Circuit:
 
 
 def script(commands: Iterable[str]) -> bytes:
+    """Return the contents of a script file that has one command on each line."""
     return "".join(f"{command}\n" for command in commands).encode()

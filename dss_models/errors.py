@@ -1,4 +1,4 @@
-"""What can go wrong with a circuit."""
+"""The error that is raised when a circuit cannot be studied."""
 
 
 class FeederError(ValueError):

@@ -1,4 +1,4 @@
-"""Arrays of many steps that live in temporary files, and are read a piece at a time."""
+"""Keep the large arrays of a long run in temporary files, and read them a piece at a time."""
 
 import math
 import mmap
@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
-_MOST_BYTES = 4_000_000  # of an array that stays in memory: a week of IEEE 123 has a tenth of it
+# An array up to this size stays in memory, so that short runs do not touch the disk.
+_MOST_BYTES = 4_000_000
+# The number of values in one piece, which is 1.6 MB of floats. Larger pieces need more memory, and
+# smaller ones spend more time in Python's loops.
 _VALUES_A_PIECE = 200_000
 
 
 def room_for(shape: tuple[int, ...], dtype: Any) -> Any:
-    """An array to be filled. A large one is written to a file that is deleted with it."""
+    """Return an uninitialised array. A large one is backed by a file that is deleted with it."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= _MOST_BYTES:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile(prefix="cosim-") as file:
-        # Writing the file now makes a full disk an OSError. Later it would end the process.
+        # Write the whole file now, so that a full disk raises an OSError. If the disk filled up
+        # during a write through the memory map, the operating system would end the process.
         for _ in range(math.ceil(size / _MOST_BYTES)):
             file.write(bytes(_MOST_BYTES))
         file.flush()
@@ -26,14 +30,17 @@ def room_for(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def release(*arrays: Any) -> None:
-    """Give back the memory of those that live in files. They are read again when they are used."""
+    """Free the memory of any file-backed arrays. Their data is read again when it is next used."""
     for array in arrays:
         if isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
             array.base.madvise(mmap.MADV_DONTNEED)
 
 
 def pieces(array: Any, *others: Any) -> Iterator[slice]:
-    """Runs of rows that cover an array. It and the others are released after each."""
+    """Yield consecutive slices that cover the rows of `array`.
+
+    After each slice, the memory of `array` and of the arrays in `others` is released.
+    """
     rows = max(_VALUES_A_PIECE // max(math.prod(array.shape[1:]), 1), 1)
     for first in range(0, len(array), rows):
         yield slice(first, min(first + rows, len(array)))

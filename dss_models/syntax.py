@@ -1,4 +1,4 @@
-"""OpenDSS's command syntax: reading a line into parameters, and writing text that stays text."""
+"""OpenDSS's command syntax: split a line into parameters, and quote a value safely."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,16 +7,21 @@ from dataclasses import dataclass
 from dss_models.errors import FeederError
 
 _QUOTES = {'"': '"', "'": "'", "[": "]", "(": ")", "{": "}"}
+# One character of an unquoted value. Both `!` and `//` start a comment.
 _BARE = r"(?:[^\s,=!/]|/(?!/))"
+# A value in any of the five kinds of quotes, or in none, and then its delimiter.
 _TOKEN = re.compile(
     rf"""\s*(?:"([^"]*)"?|'([^']*)'?|\[([^\]]*)\]?|\(([^)]*)\)?|\{{([^}}]*)\}}?|({_BARE}*))\s*([,=]?)"""
 )
+# Text that needs no quotes.
 _PLAIN = re.compile(rf"""(?!["'\[({{]){_BARE}+""")
 
 
 @dataclass(frozen=True)
 class Parameter:
-    name: str  # in lower case; empty if its place says what it is
+    """One parameter of a command, written as `name=value` or as a value alone."""
+
+    name: str  # in lower case; empty for a positional parameter
     value: str
     quoted: bool = False  # OpenDSS reads a quoted number as arithmetic
 
@@ -26,7 +31,7 @@ class Parameter:
 
 
 def parameters(line: str) -> Iterator[Parameter]:
-    """As OpenDSS reads them: up to a comment, or to the first empty value."""
+    """Yield a line's parameters as OpenDSS reads them, up to a comment or an empty value."""
     position, name = 0, ""
     while match := _TOKEN.match(line, position):
         *quoted, bare, delimiter = match.groups()
@@ -42,7 +47,10 @@ def parameters(line: str) -> Iterator[Parameter]:
 
 
 def quote(text: str, always: bool = False) -> str:
-    """One value to OpenDSS, whatever the text holds."""
+    """Return `text` in a form that OpenDSS reads as one value, whatever characters it contains.
+
+    Quotes are added only where they are needed, unless `always` is true.
+    """
     if re.search(r"[\x00-\x08\x0a-\x1f]", text):
         raise FeederError(f"{text[:60]!r} holds a control character. Remove it from the name.")
     if not always and _PLAIN.fullmatch(text):
@@ -54,5 +62,9 @@ def quote(text: str, always: bool = False) -> str:
 
 
 def completed(word: str, names: Sequence[str]) -> str:
-    """The name that OpenDSS takes a word for: itself, or else the first that begins so."""
+    """Expand an abbreviation as OpenDSS does.
+
+    Return `word` if it is one of `names`, or else the first name that starts with it, or else an
+    empty string.
+    """
     return word if word in names else next((name for name in names if name.startswith(word)), "")

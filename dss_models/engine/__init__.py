@@ -1,1 +1,1 @@
-"""Run OpenDSS. No module outside this package imports it."""
+"""Run OpenDSS. No module outside this package imports the OpenDSS library."""

@@ -1,4 +1,8 @@
-"""OpenDSS contexts: checked, unable to start a program, and reused because they keep memory."""
+"""Run commands and power flows in an OpenDSS context (an independent instance of OpenDSS).
+
+OpenDSS's errors are raised as `FeederError`, and no context is allowed to start a program. Contexts
+are reused, because a discarded context does not give back its memory.
+"""
 
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -22,20 +26,23 @@ _idle_contexts: list[Any] = []
 
 @dataclass(frozen=True)
 class SolutionMethod:
-    """How a power flow is solved."""
+    """The algorithm and tolerance of a power flow. `str` gives the command that selects them."""
 
     algorithm: Literal["normal", "newton"]
     tolerance: float
 
     def __str__(self) -> str:
+        # OpenDSS's defaults of 15 power-flow and 10 control iterations are too few for a feeder as
+        # large as IEEE 8500.
         return (
             "set maxiterations=200 maxcontroliter=200 controlmode=static "
             f"algorithm={self.algorithm} tolerance={self.tolerance:g}"
         )
 
 
-# In order of preference. 1e-8 is tight enough that a replay from another first guess takes the
-# same tap decisions. Some circuits never get that close, and 1e-4 is OpenDSS's default.
+# The methods are tried in this order. A tolerance of 1e-8 is tight enough that a replay from a
+# different initial guess makes the same tap decisions. Some circuits never converge that closely,
+# so the fallback is OpenDSS's default of 1e-4.
 METHODS = (
     SolutionMethod("normal", 1e-8),
     SolutionMethod("newton", 1e-8),
@@ -45,18 +52,23 @@ METHODS = (
 
 
 class Engine:
-    """One OpenDSS context, with a scratch folder that takes whatever OpenDSS writes."""
+    """One OpenDSS context, with a temporary folder for any files that OpenDSS reads or writes."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self.source = circuit  # what `compile` builds; a replacement may read no other files
+        # The circuit that `compile` builds. A caller may replace it, but only with a circuit that
+        # needs no other attachments, because those are written just once, below.
+        self.source = circuit
         self._scratch = tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True)
         circuit.write_attachments(Path(self._scratch.name))
-        self._owner = _idle_contexts.pop() if _idle_contexts else _new_context()
-        self._context = self._owner.to_dss_python()
+        # These are two interfaces to the same context: OpenDSSDirect's, and DSS-Python's, which
+        # returns NumPy arrays.
+        self._direct_context = _idle_contexts.pop() if _idle_contexts else _new_context()
+        self._context = self._direct_context.to_dss_python()
         self.unsettled = ""  # the control that was still acting when the last solve gave up
 
     @property
     def circuit(self) -> Any:
+        """OpenDSS's active circuit, as DSS-Python presents it."""
         return self._context.ActiveCircuit
 
     def clear(self) -> None:
@@ -64,7 +76,7 @@ class Engine:
         self._context.DataPath = self._scratch.name
 
     def compile(self) -> None:
-        """Build the circuit from nothing, so that no earlier run leaves a trace."""
+        """Clear OpenDSS and build the circuit again, so that no state remains from earlier runs."""
         self.clear()
         for command in self.source.definition:
             self.send(command.text, command.origin)
@@ -78,8 +90,12 @@ class Engine:
         for command in commands:
             self.send(command, self.source.source)
 
-    def share(self, value: Any) -> None:
-        """Make the newest load shape read its one point from this complex NumPy array."""
+    def link_load_shape(self, value: Any) -> None:
+        """Make the newest load shape read its single point directly from the memory of `value`.
+
+        `value` is a complex NumPy array of one element. Its real part is the multiplier of kW, and
+        its imaginary part is the multiplier of kvar.
+        """
         circuit = self.circuit
         circuit.LoadShapes.idx = circuit.LoadShapes.Count
         ffi = circuit._api_util.ffi  # dss-python has no wrapper for this call of its C API
@@ -87,7 +103,11 @@ class Engine:
         circuit._lib.LoadShapes_Set_Points(1, ffi.NULL, real, real + 1, True, False, 1)
 
     def solve(self, advance: bool = False, frozen: bool = False) -> bool:
-        """Run one power flow, and say whether it and its controls converged."""
+        """Run one power flow, and return whether it converged and its controls settled.
+
+        With `advance`, solve in the circuit's present mode, which moves the clock in a time series.
+        With `frozen`, no control acts.
+        """
         solution, self.unsettled = self.circuit.Solution, ""
         if frozen:
             mode, solution.ControlMode = solution.ControlMode, _CONTROLS_OFF
@@ -107,7 +127,10 @@ class Engine:
         return converged
 
     def flow(self) -> bool:
-        """Run one power flow within a step, with no control acting, and say if it converged."""
+        """Run one power flow with no control actions, and return whether it converged.
+
+        This is for a caller that runs the control iterations of a step itself.
+        """
         solution, self.unsettled = self.circuit.Solution, ""
         try:
             solution.SolveNoControl()
@@ -118,17 +141,17 @@ class Engine:
         return converged
 
     def give_up_on_controls(self) -> None:
-        """Note the control that would act next, and leave none of them waiting to act.
+        """Record in `unsettled` the control that would act next, and empty the control queue.
 
-        The actions are carried out, and the caller undoes them. A control whose action is only
-        deleted goes on waiting for it, and never acts again.
+        The queued actions are carried out, and the caller must undo them. If an action were simply
+        deleted, its control would go on waiting for it and would never act again.
         """
         solution, queue = self.circuit.Solution, self.circuit.CtrlQueue
         solution.SampleControlDevices()
         waiting = [row.split(",", 5)[-1].strip().lower() for row in queue.Queue[1:]]
         controls = (name.lower() for name in self.circuit.AllElementNames if is_control(name))
-        named = {name.partition(".")[2]: name for name in reversed(list(controls))}
-        self.unsettled = next((named[name] for name in waiting if name in named), "")
+        full_names = {name.partition(".")[2]: name for name in reversed(list(controls))}
+        self.unsettled = next((full_names[name] for name in waiting if name in full_names), "")
         for _ in waiting:
             solution.DoControlActions()
         queue.ClearQueue()
@@ -137,16 +160,19 @@ class Engine:
         return FeederError(f"OpenDSS cannot solve {self.source.source}: {_reason(error)}")
 
     def forget_solution(self) -> None:
+        """Stop the next power flow from using the present voltages as its initial guess."""
         self._context.YMatrix.SolutionInitialized = False
 
     def close(self) -> None:
-        if self._owner is not None:
+        """Keep the context for reuse, and delete the temporary folder."""
+        if self._direct_context is not None:
             self._context.ClearAll()
-            _idle_contexts.append(self._owner)
-            self._owner = self._context = None
+            _idle_contexts.append(self._direct_context)
+            self._direct_context = self._context = None
             self._scratch.cleanup()
 
     def send(self, command: str, origin: str) -> None:
+        """Run one command. If OpenDSS rejects it, the error cites `origin` as its location."""
         try:
             self._context.Text.Command = command
         except DSSException as error:
@@ -157,7 +183,10 @@ class Engine:
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """In lower case and in OpenDSS's order, which decides what an abbreviation means."""
+    """The names of OpenDSS's commands, options and properties, in lower case.
+
+    They are in OpenDSS's own order, because that order decides what an abbreviation means.
+    """
 
     commands: tuple[str, ...]
     options: tuple[str, ...]
@@ -166,25 +195,28 @@ class Vocabulary:
 
 @cache
 def vocabulary() -> Vocabulary:
-    owner = _new_context()
-    context, properties = owner.to_dss_python(), {}
+    """Ask OpenDSS for the names that it knows, by creating one element of every class."""
+    direct_context = _new_context()
+    context, properties = direct_context.to_dss_python(), {}
     context.Text.Command = "new circuit.probe"
     for kind in context.Classes:
-        with suppress(DSSException):  # a control without its element complains, and still exists
+        # A control that has no element to control raises an error, but is still created.
+        with suppress(DSSException):
             context.Text.Command = f"new {kind}.probe"
         context.SetActiveClass(kind)
         _ = context.ActiveClass.First
         names = context.ActiveCircuit.ActiveDSSElement.AllPropertyNames
         properties[kind.lower()] = tuple(name.lower() for name in names)
-    words = context.Executive
-    commands = tuple(words.Command(n + 1).lower() for n in range(words.NumCommands))
-    options = tuple(words.Option(n + 1).lower() for n in range(words.NumOptions))
+    executive = context.Executive
+    commands = tuple(executive.Command(n + 1).lower() for n in range(executive.NumCommands))
+    options = tuple(executive.Option(n + 1).lower() for n in range(executive.NumOptions))
     context.ClearAll()
-    _idle_contexts.append(owner)
+    _idle_contexts.append(direct_context)
     return Vocabulary(commands, options, properties)
 
 
 def is_control(element: str) -> bool:
+    """Return whether an element, named as `class.name`, is a control such as a RegControl."""
     return element.partition(".")[0].lower().endswith(("control", "controller"))
 
 

@@ -1,4 +1,8 @@
-"""Where a circuit is measured, by name, so that anyone's solution of it can be read."""
+"""Name the nodes and conductors at which a circuit's voltages and currents are measured.
+
+A comparison uses these names to take the same measurements from any solution of the circuit,
+including one that was exported by a separate run of OpenDSS.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing
@@ -15,36 +19,43 @@ from dss_models.errors import FeederError
 from dss_models.network.elements import own_admittance
 from dss_models.network.model import ComplexArray, Names, Network
 
-LEAST_ITERATIONS = 100  # OpenDSS's default gives up on large feeders
+# OpenDSS's defaults of 15 power-flow and 10 control iterations are too few for a feeder as large as
+# IEEE 8500.
+LEAST_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
 class Metering:
-    """A survey's voltmeters and ammeters by name, so that they can read anyone's solution."""
+    """The voltmeters and ammeters of a `Network`, given by names in place of indices."""
 
-    # By voltmeter: the nodes `plus` and `minus` (empty for ground), and `base_v`.
+    # There is a row for each voltmeter, with its nodes `plus` and `minus` (empty for ground) and
+    # its voltage base `base_v`.
     voltmeters: pd.DataFrame
-    # A row for each end of each ammeter: `element`, `phase`, `terminal`, `conductor`, and `ratio`,
-    # which is this end's rating over that of the first.
+    # There is a row for each end of each ammeter, with `element`, `phase`, `terminal`, `conductor`
+    # and `ratio`. The ratio is the rating of this end divided by that of the first end.
     ammeters: pd.DataFrame
     dead_nodes: Names
     terminals: Mapping[str, list[Names]]  # the node of each conductor, by element
     charging_siemens: Mapping[str, ComplexArray]  # by line, both ends together
-    network: Network  # as surveyed, to draw it
+    network: Network  # for drawing the feeder
 
 
 def conductor_name(element: str, terminal: int, position: int) -> str:
-    """Both count from 1, as in OpenDSS's exports."""
+    """Return a conductor's name. `terminal` and `position` count from 1, as OpenDSS's do."""
     return f"{element}:{terminal}:{position}"
 
 
 def survey_metering(circuit: Circuit) -> Metering:
+    """Compile the circuit, and find where its voltages and currents are measured."""
     with closing(Engine(circuit)) as engine:
-        patience = f"set maxiterations={LEAST_ITERATIONS}"
+        more_iterations = f"set maxiterations={LEAST_ITERATIONS}"
         try:
-            network = open_circuit(engine, [patience], {}).network
-        except FeederError:  # only the wiring matters here, and that shows without load
-            network = open_circuit(engine, [patience, "set loadmult=0 genmult=0"], {}).network
+            network = open_circuit(engine, [more_iterations], {}).network
+        except FeederError:
+            # Only the wiring matters here, so a circuit that fails is tried again with no load.
+            network = open_circuit(
+                engine, [more_iterations, "set loadmult=0 genmult=0"], {}
+            ).network
         dss = engine.circuit
         nodes, meters = np.array(["", *network.nodes], dtype=object), network.voltmeters
         return Metering(
@@ -56,7 +67,7 @@ def survey_metering(circuit: Circuit) -> Metering:
             dead_nodes=network.dead_nodes,
             terminals=dict(_terminals(dss)),
             charging_siemens={
-                name: _charging(own_admittance(dss, name))
+                name: _charging_admittance(own_admittance(dss, name))
                 for name in network.branches.name
                 if name.startswith("line.")
             },
@@ -65,7 +76,7 @@ def survey_metering(circuit: Circuit) -> Metering:
 
 
 def conductor_names(dss: Any) -> list[str]:
-    """The names of `PDElements.AllCurrents`."""
+    """Return the name of each conductor, in the order of OpenDSS's `PDElements.AllCurrents`."""
     listed = dss.PDElements
     if listed.Count == 0:
         return []
@@ -93,6 +104,7 @@ def _ammeters(network: Network, conductors: list[str]) -> pd.DataFrame:
 
 
 def _terminals(dss: Any) -> Iterator[tuple[str, list[Names]]]:
+    """Yield each element's name, and for each of its terminals the nodes of the conductors."""
     element = dss.ActiveCktElement
 
     def active() -> tuple[str, list[Names]]:
@@ -105,17 +117,20 @@ def _terminals(dss: Any) -> Iterator[tuple[str, list[Names]]]:
 
     for _ in dss.Vsources:
         yield active()
-    for first, following in (
+    for first_element, next_element in (
         (dss.FirstPDElement, dss.NextPDElement),
         (dss.FirstPCElement, dss.NextPCElement),
     ):
-        more = first()
+        more = first_element()
         while more:
             yield active()
-            more = following()
+            more = next_element()
 
 
-def _charging(siemens: ComplexArray) -> ComplexArray:
-    """The series impedance cancels in the sum of a line's four blocks, which leaves its shunts."""
+def _charging_admittance(siemens: ComplexArray) -> ComplexArray:
+    """Return a line's shunt admittance matrix, both ends together, from its primitive matrix.
+
+    The series admittance cancels in the sum of the matrix's four blocks, which leaves the shunts.
+    """
     width = len(siemens) // 2
     return siemens.reshape(2, width, 2, width).sum(axis=(0, 2))

@@ -1,4 +1,9 @@
-"""Compile a circuit for the first time: mend what a study needs, and learn what it holds."""
+"""Compile a circuit for the first time, adjust it for a study, and record what it contains.
+
+The adjustments disable protection, faults and any producers that no source reaches, apply the
+study's ratings, freeze controlled switches and correct voltage bases. A producer is a generator, PV
+system, storage element or induction machine that the circuit already has.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,7 +30,8 @@ from dss_models.network.ratings import rating_commands
 from dss_models.network.regulators import Regulator, survey_regulators
 from dss_models.syntax import quote
 
-MOST_NODES = 300_000  # IEEE 8500 has 8,531
+# This limit bounds the time and memory that a study takes. IEEE 8500 has 8,531 nodes.
+MOST_NODES = 300_000
 
 _PROTECTION = ("fuse", "relay", "recloser", "fault")
 _PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
@@ -33,28 +39,37 @@ _PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
 
 @dataclass(frozen=True)
 class OpenedCircuit:
-    circuit: Circuit  # with the study's ratings, and mended
+    """Everything that is learnt about a circuit when it is first compiled and solved."""
+
+    circuit: Circuit  # with the adjustments appended, including the study's ratings
     network: Network
     existing: Existing
-    controls: ControlState  # as written
+    controls: ControlState  # the taps and capacitor states before any control has acted
     regulators: tuple[Regulator, ...]
-    control_names: Names  # of every control, with its class
-    controlled: Names  # the elements whose admittance changes; their entries come first
+    control_names: Names  # every control, as `class.name`
+    # The regulated transformers and switched capacitors, whose admittance changes during a run.
+    # They come first in `wired` and in `admittance`.
+    controlled: Names
     wired: Sequence[Element]  # sources, branches and shunts
-    admittance: Admittance  # of those, in order
-    volts: ComplexArray
-    load_element: IntArray  # each load's number among all elements
-    producer_element: IntArray  # likewise for `existing.producers`
-    method: SolutionMethod  # the first by which its power flow converges
-    remembering: Names  # the controls and producers whose state only a new compile clears
-    rebased: int  # buses that were given a voltage base
-    protection: Names  # switched off
-    stranded: Names  # producers on dead nodes, switched off
+    admittance: Admittance  # the entries of the elements in `wired`, in the same order
+    volts: ComplexArray  # the solved voltage of each node, ground first
+    load_element: IntArray  # each load's index in OpenDSS's list of all elements
+    producer_element: IntArray  # the same index for each of `existing.producers`
+    method: SolutionMethod  # the first of `METHODS` with which the power flow converges
+    remembering: Names  # controls and producers with a state that only recompiling resets
+    rebased: int  # how many buses were given a new voltage base
+    protection: Names  # the fuses, relays, reclosers and faults, which are disabled
+    stranded: Names  # the producers on de-energised nodes, which are disabled
 
 
 def open_circuit(
     engine: Engine, settings: Sequence[str], ratings: Mapping[str, float]
 ) -> OpenedCircuit:
+    """Compile, adjust and solve the engine's circuit, and return a description of it.
+
+    `settings` are commands to run after compiling, and `ratings` overrides the ratings of branches.
+    The adjustments are appended to `engine.source`, so that every later compile repeats them.
+    """
     engine.compile()
     engine.run(["makebuslist", *settings])
     dss = engine.circuit
@@ -65,23 +80,23 @@ def open_circuit(
         )
     elements = [name.lower() for name in dss.AllElementNames]
     protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
-    stranded = _stranded(dss, elements)
-    mending = [f"disable {quote(name)}" for name in protection + stranded]
-    mending += rating_commands(dss, ratings)
-    engine.run(mending)
+    stranded = _stranded_producers(dss, elements)
+    adjustments = [f"disable {quote(name)}" for name in protection + stranded]
+    adjustments += rating_commands(dss, ratings)
+    engine.run(adjustments)
 
     controls = survey_controls(dss)
-    method = _solve_tightly(engine, controls)
-    mending += _frozen_switches(dss)
-    rebasing = complete_bases(engine)
+    method = _first_converging_method(engine, controls)
+    adjustments += _freeze_switch_commands(dss)
+    base_commands = complete_bases(engine)
     controlled = {tap.element for tap in controls.taps}
     controlled |= {f"capacitor.{name}" for name, _ in controls.capacitors}
     wired = [*source_elements(dss), *delivery_elements(dss)]
     wired.sort(key=lambda element: element.name not in controlled)
-    mended = [*mending, "makebuslist", *rebasing]
-    engine.source = engine.source.extended(mended, "the study's feeder settings")
+    all_adjustments = [*adjustments, "makebuslist", *base_commands]
+    engine.source = engine.source.extended(all_adjustments, "the study's feeder settings")
     network, existing = survey(dss), survey_existing(dss)
-    number = {name: index for index, name in enumerate(elements)}
+    element_index = {name: index for index, name in enumerate(elements)}
     return OpenedCircuit(
         circuit=engine.source,
         network=network,
@@ -93,17 +108,24 @@ def open_circuit(
         wired=wired,
         admittance=admittance_of(wired, len(network.nodes) + 1),
         volts=node_voltages(dss),
-        load_element=np.array([number[f"load.{name}"] for name in network.loads.name], dtype=int),
-        producer_element=np.array([number[name] for name in existing.producers], dtype=int),
+        load_element=np.array(
+            [element_index[f"load.{name}"] for name in network.loads.name], dtype=int
+        ),
+        producer_element=np.array([element_index[name] for name in existing.producers], dtype=int),
         method=method,
-        remembering=tuple(name for name in elements if _remembers(dss, name)),
-        rebased=len(rebasing),
+        remembering=tuple(name for name in elements if _keeps_internal_state(dss, name)),
+        rebased=len(base_commands),
         protection=protection,
         stranded=stranded,
     )
 
 
-def _remembers(dss: Any, element: str) -> bool:
+def _keeps_internal_state(dss: Any, element: str) -> bool:
+    """Return whether an element may carry hidden state from one power flow to the next.
+
+    Every control and producer is assumed to do so, except a RegControl that has no reverse or
+    cogeneration mode.
+    """
     kind = element.partition(".")[0]
     if kind != "regcontrol":
         return is_control(element) or kind in _PRODUCERS
@@ -112,8 +134,12 @@ def _remembers(dss: Any, element: str) -> bool:
     return any(mode.lower().startswith(("y", "t")) for mode in modes)
 
 
-def _solve_tightly(engine: Engine, controls: ControlState) -> SolutionMethod:
-    """With the controls if they settle, because they may operate switches."""
+def _first_converging_method(engine: Engine, controls: ControlState) -> SolutionMethod:
+    """Solve the circuit, and return the first of `METHODS` that converges.
+
+    The controls are allowed to act at first, because they may operate switches. If no method
+    converges that way, the methods are tried again with the controls off.
+    """
     for mode in ("static", "off"):
         for method in METHODS:
             engine.run([str(method), f"set controlmode={mode}"])
@@ -126,13 +152,16 @@ def _solve_tightly(engine: Engine, controls: ControlState) -> SolutionMethod:
     )
 
 
-def _stranded(dss: Any, elements: list[str]) -> Names:
-    """Producers that no source reaches. They would break the power flow, or run as an island."""
+def _stranded_producers(dss: Any, elements: list[str]) -> Names:
+    """Return the producers that no source reaches.
+
+    If they stayed enabled, they would stop the power flow from converging, or run as an island.
+    """
     producers = [name for name in elements if name.partition(".")[0] in _PRODUCERS]
     if not producers:
         return ()
     found = []
-    dss.Solution.SolveDirect()  # every load and producer is an impedance
+    dss.Solution.SolveDirect()  # this treats every load and producer as an impedance
     for name in producers:
         dss.SetActiveElement(name)
         element = dss.ActiveCktElement
@@ -141,8 +170,11 @@ def _stranded(dss: Any, elements: list[str]) -> Names:
     return tuple(found)
 
 
-def _frozen_switches(dss: Any) -> list[str]:
-    """Keep controlled switches as they now stand. A change of mode would reset them."""
+def _freeze_switch_commands(dss: Any) -> list[str]:
+    """Return commands that keep each controlled switch in its present state.
+
+    Without them, a change of solution mode would reset the switches.
+    """
     commands = []
     for name, switch, end in [(c.Name, c.SwitchedObj, c.SwitchedTerm) for c in dss.SwtControls]:
         dss.SetActiveElement(switch)

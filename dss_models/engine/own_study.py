@@ -1,4 +1,4 @@
-"""Run the study that a master file itself sets up."""
+"""Run the study that a master file sets up with its own `Set` and `Solve` commands."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -13,7 +13,7 @@ from dss_models.engine.instance import Engine
 from dss_models.engine.metering import LEAST_ITERATIONS, conductor_names
 from dss_models.errors import FeederError
 
-MAX_STEPS = 110_000  # a leap year in steps of five minutes
+MAX_STEPS = 110_000  # enough for a leap year in steps of five minutes
 MAX_READINGS = 150_000_000  # voltages and currents over all steps: about 1 GB
 
 _SNAPSHOT_MODES = (0, 7)  # by OpenDSS's numbers: snapshot and direct
@@ -22,7 +22,11 @@ _SERIES_MODES = {1: "daily", 2: "yearly", 6: "duty"}
 
 @dataclass(frozen=True)
 class OwnStudy:
-    """Frames have a row a step, labelled with its end in milliseconds from OpenDSS's hour 0."""
+    """The voltages and currents from the study that a master file sets up.
+
+    Each frame has one row for each step. The index is the end of the step, in milliseconds from
+    OpenDSS's hour 0.
+    """
 
     mode: str  # snapshot, daily, yearly or duty
     step_ms: int
@@ -33,58 +37,66 @@ class OwnStudy:
 def run_own_study(
     circuit: Circuit, steps: int | None = None, advance: Callable[[], None] = lambda: None
 ) -> OwnStudy:
-    """The last study that the master solves, or else the one that it leaves ready to solve.
+    """Run the last study that the master solves, or else the one that it leaves ready to solve.
 
-    A time series stops after `steps`, if given. `advance` is called after each step.
+    A time series stops after `steps`, if that is given. `advance` is called after each step, to
+    report progress.
     """
     with closing(Engine(circuit)) as engine:
         engine.clear()
         recorder = _Recorder(engine, circuit.source, steps, advance)
-        changed = True
+        changed_since_solve = True
         for command in circuit.commands:
             if command.role == "solve":
                 recorder.solve()
             else:
                 engine.send(command.text, command.origin)
-            changed = command.role != "solve"
+            changed_since_solve = command.role != "solve"
         solution = engine.circuit.Solution
         if solution.Mode in _SERIES_MODES and recorder.mode != _SERIES_MODES[solution.Mode]:
-            if solution.Number == 1:  # set up to be stepped by hand, as our own exports are
+            # The master expects one `Solve` for each step, as our own exports do.
+            if solution.Number == 1:
                 solution.Number = steps or _steps_of_shapes(engine.circuit)
             recorder.solve()
-        elif changed and recorder.mode == "snapshot":
+        elif changed_since_solve and recorder.mode == "snapshot":
             recorder.solve()
         return recorder.study()
 
 
 class _Recorder:
-    """Carries out each Solve one step at a time, and keeps the steps of the latest study."""
+    """Carries out each `Solve` one step at a time, and keeps the steps of the latest study."""
 
     def __init__(
         self, engine: Engine, source: str, steps: int | None, advance: Callable[[], None]
     ) -> None:
         self.mode = "snapshot"
-        self._engine, self._source, self._wanted, self._advance = engine, source, steps, advance
+        self._engine, self._source, self._step_limit, self._advance = engine, source, steps, advance
         self._blocks: list[tuple[pd.DataFrame, pd.DataFrame]] = []
-        self._step_ms = self._solved = self._kept = 0
+        self._step_ms = self._steps_solved = self._steps_kept = 0
 
     def solve(self) -> None:
+        """Carry out one `Solve`, which continues the latest time series or starts a new study."""
         solution = self._engine.circuit.Solution
         if solution.Mode not in (*_SNAPSHOT_MODES, *_SERIES_MODES):
             return  # a fault or harmonic study leaves no power flow to compare
         mode = _SERIES_MODES.get(solution.Mode, "snapshot")
         continues = self._blocks and _now_ms(solution) >= self._blocks[-1][0].index[-1]
         if mode == "snapshot" or mode != self.mode or not continues:
-            self._blocks, self._kept = [], 0
+            self._blocks, self._steps_kept = [], 0
         self.mode, self._step_ms = mode, round(1e3 * solution.StepSize)
         number = solution.Number
-        count = 1 if mode == "snapshot" else min(number, (self._wanted or np.inf) - self._kept)
+        count = (
+            1
+            if mode == "snapshot"
+            else min(number, (self._step_limit or np.inf) - self._steps_kept)
+        )
         if mode != "snapshot" and (number < 1 or self._step_ms < 1):
             raise FeederError(
                 f"{self._source} sets up {number} steps of {solution.StepSize:g} s. Give its time "
                 "series a positive Number and StepSize."
             )
-        # OpenDSS's defaults give up on large feeders; more patience changes no converged answer.
+        # OpenDSS's default iteration limits are too low for large feeders. Raising them does not
+        # change any result that had already converged.
         solution.MaxIterations = max(solution.MaxIterations, LEAST_ITERATIONS)
         solution.MaxControlIterations = max(solution.MaxControlIterations, LEAST_ITERATIONS)
         if count > 0:
@@ -102,20 +114,22 @@ class _Recorder:
         return OwnStudy(self.mode, self._step_ms, volts, amps)
 
     def _record(self, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Solve `count` steps, and return their voltages and currents."""
         dss = self._engine.circuit
-        self._solved, self._kept = self._solved + count, self._kept + count
-        if self._solved > MAX_STEPS:
+        self._steps_solved, self._steps_kept = self._steps_solved + count, self._steps_kept + count
+        if self._steps_solved > MAX_STEPS:
             raise FeederError(
-                f"{self._source} asks for {self._solved:,} steps, and the limit is {MAX_STEPS:,}. "
-                "Lower its Number, or run only its first steps with --master-steps."
+                f"{self._source} asks for {self._steps_solved:,} steps, and the limit is "
+                f"{MAX_STEPS:,}. Lower its Number, or run only its first steps with --master-steps."
             )
-        converged = self._engine.solve(advance=True)  # only then are nodes and conductors known
+        # The nodes and conductors are known only after the first step has been solved.
+        converged = self._engine.solve(advance=True)
         nodes, conductors = [name.lower() for name in dss.YNodeOrder], conductor_names(dss)
         width = len(nodes) + len(conductors)
-        if self._kept * width > MAX_READINGS:
+        if self._steps_kept * width > MAX_READINGS:
             raise FeederError(
-                f"{self._source} asks for {self._kept:,} steps of {width:,} readings, and the "
-                f"limit is {MAX_READINGS:,} readings in all. Run only its first "
+                f"{self._source} asks for {self._steps_kept:,} steps of {width:,} readings, and "
+                f"the limit is {MAX_READINGS:,} readings in all. Run only its first "
                 f"{MAX_READINGS // width:,} steps, or fewer, with --master-steps."
             )
         volts = np.full((count, len(nodes)), np.nan, dtype=np.complex64)
@@ -140,12 +154,12 @@ def _now_ms(solution: Any) -> int:
 
 
 def _steps_of_shapes(dss: Any) -> int:
-    """How many steps the loads' shapes last, or without any, those of the generators."""
+    """Return the length in steps of the loads' longest shape, or else of the generators'."""
     mode, shape = _SERIES_MODES[dss.Solution.Mode], dss.LoadShapes
     for group in (dss.Loads, dss.Generators):
-        followed = dss.ActiveCktElement.Properties
+        properties = dss.ActiveCktElement.Properties
         hours = []
-        for name in {followed(mode).Val or followed("daily").Val for _ in group} - {""}:
+        for name in {properties(mode).Val or properties("daily").Val for _ in group} - {""}:
             shape.Name = name
             hours.append(shape.Npts * shape.HrInterval or shape.TimeArray[-1])
         if hours:

@@ -1,8 +1,9 @@
-"""Power flows in which each regulator holds the centre of its band, with a continuous tap.
+"""Solve power flows in which continuous taps hold each regulator at the centre of its band.
 
-OpenDSS's own controls do this once they are given very many taps and a very narrow band, and they
-have the last word on every power flow. They close only 70 % of the gap in each iteration, however,
-so Newton's method first brings the taps to where they are expected to settle.
+OpenDSS's own controls do this once they are given very many taps and a very narrow band, and a
+solution is accepted when those controls take no further action. They close only 70 % of the
+remaining error in each iteration, however, so Newton's method first moves the taps to where they
+are expected to settle.
 """
 
 from collections import Counter
@@ -21,21 +22,39 @@ from dss_models.network.regulators import Regulator
 from dss_models.network.tap_response import ContinuousTap
 from dss_models.syntax import quote
 
-# Half of the band. Two solutions then agree to a millionth, whatever taps they start from.
+# Half of the width of the narrowed band. With this band, two solutions agree to a millionth of a
+# per unit, whatever taps they start from.
 RESOLUTION_PU = 5e-7
-# Each capacitor that switches costs OpenDSS's regulators a dozen iterations.
+# The limit is high because OpenDSS's regulators need about a dozen iterations to settle again after
+# each capacitor that switches.
 MOST_CONTROL_ITERATIONS = 2000
 
-_MOST_OTHER_ACTIONS = 200  # of capacitors and inverters: as many as with real taps
-_MOST_RETURNS = 3  # to one state of the capacitors, after which they are hunting
-_MOST_NEWTON_STEPS = 10
-_MOST_REMEMBERED = 300  # power flows: a day at five minutes
-_NUDGE = 1e-3  # of a ratio, for the differences that make the Jacobian
-_WEAKEST_GAIN = 1e-3  # a weaker response is that of parallel regulators to opposite moves
+# Capacitor and inverter controls may act this often in one step. It is the same as the limit on
+# control iterations with real taps (see `SolutionMethod`).
+_MAX_OTHER_CONTROL_ACTIONS = 200
+# Capacitors that switch into the same combination of states more often than this are hunting. A few
+# visits are allowed, because other controls may still be settling in between.
+_MAX_CAPACITOR_STATE_VISITS = 3
+# Newton's method is only a shortcut. If it has not converged after this many steps, OpenDSS's
+# controls continue from where it stopped.
+_MAX_NEWTON_STEPS = 10
+# This is enough for a day in steps of five minutes, which has 288 power flows.
+_MAX_CACHED_SOLUTIONS = 300
+# The change of tap ratio for the finite differences that give the Jacobian. A much smaller change
+# would be lost in the power flow's tolerance, and a much larger one would not give the local slope.
+_RATIO_PERTURBATION = 1e-3
+# The Jacobian's pseudo-inverse ignores singular values below this fraction of the largest. Such a
+# weak response comes from parallel regulators that move in opposite directions, and inverting it
+# would drive their taps far apart.
+_SINGULAR_VALUE_CUTOFF = 1e-3
 
 
 def continuous_tap_commands(regulators: Sequence[Regulator], method: SolutionMethod) -> list[str]:
-    """What makes a circuit hold its set points. It follows the command that sets `method`."""
+    """Return commands that give each regulator a nearly continuous tap and a very narrow band.
+
+    They must follow the command that selects `method`, which would otherwise undo their higher
+    limit on control iterations.
+    """
     half_band_pu, commands = _half_band_pu(method), []
     for regulator in regulators:
         low, high = regulator.ratio_range
@@ -56,9 +75,10 @@ def continuous_tap_commands(regulators: Sequence[Regulator], method: SolutionMet
 
 
 class SetpointSolver:
-    """It solves a circuit that `continuous_tap_commands` has prepared.
+    """Solves a circuit that has been prepared with `continuous_tap_commands`.
 
-    `volts` gives the voltage of each surveyed node in the latest power flow.
+    `volts` is a function that returns the node voltages of the latest power flow, in the order of
+    `Network.nodes` with ground first.
     """
 
     def __init__(
@@ -74,21 +94,28 @@ class SetpointSolver:
         self._direction = np.array([1 if each.raises else -1 for each in self._regulators])
         self._jacobian = np.diag(self._direction.astype(float))
         self._inverses: dict[bytes, FloatArray] = {}
-        self._solved: dict[bytes, ControlState] = {}
+        self._cached_solutions: dict[bytes, ControlState] = {}
         self.taps: tuple[ContinuousTap, ...] = ()
 
     def calibrate(self, state: ControlState) -> None:
-        """Measure how the voltages and admittances follow the taps, around a solved power flow."""
+        """Measure how voltages and admittances depend on the taps, around a solved power flow.
+
+        This finds the Jacobian of the regulators' deviations from their set points with respect to
+        their tap ratios, and fits the admittance models in `taps`. The controls are left in
+        `state`.
+        """
         taps, solution = self._taps_of(state), self._dss.Solution
         before = self._deviations_pu()
         for column, tap in enumerate(taps):
-            nudge = _NUDGE if tap.ratio < self._high[column] - _NUDGE else -_NUDGE
-            write_ratio(self._dss, tap, tap.ratio + nudge)
+            can_rise = tap.ratio < self._high[column] - _RATIO_PERTURBATION
+            perturbation = _RATIO_PERTURBATION if can_rise else -_RATIO_PERTURBATION
+            write_ratio(self._dss, tap, tap.ratio + perturbation)
             if self._engine.flow():
-                slopes = (self._deviations_pu() - before) / nudge
+                slopes = (self._deviations_pu() - before) / perturbation
                 self._jacobian[:, column] = np.nan_to_num(slopes)
             write_ratio(self._dss, tap, tap.ratio)
-        # What a regulator in reverse would measure is unknown, and no longer matters.
+        # A regulator in its reverse mode has no known deviation, so its diagonal entry keeps the
+        # ideal slope of 1 or -1.
         unknown = np.flatnonzero(np.isnan(before))
         self._jacobian[unknown, unknown] = self._direction[unknown]
         self._inverses.clear()
@@ -106,53 +133,60 @@ class SetpointSolver:
         self._engine.run(state.commands())
 
     def forget(self) -> None:
-        """So that a run does not depend, even in its rounding, on those before it."""
-        self._solved.clear()
+        """Clear the cached solutions, so that earlier runs cannot affect even the rounding."""
+        self._cached_solutions.clear()
 
     def solve_again(
         self, key: bytes, state: ControlState, other_controls: bool
     ) -> ControlState | None:
-        """As `solve`, but from the taps of the last power flow with this key, if there was one.
+        """Call `solve`, starting from the taps of the last solution with the same `key`, if any.
 
-        A dispatch solves the same loads several times over, with setpoints that differ little.
+        `key` identifies the loads. A dispatch solves the same loads several times with setpoints
+        that differ little, so the earlier taps are a good starting point.
         """
-        if (earlier := self._solved.pop(key, None)) is not None:
+        if (earlier := self._cached_solutions.pop(key, None)) is not None:
             for tap in self._taps_of(state := replace(state, taps=earlier.taps)):
                 write_ratio(self._dss, tap, tap.ratio)
         if (found := self.solve(state, other_controls)) is not None:
-            self._solved[key] = found
-            if len(self._solved) > _MOST_REMEMBERED:
-                del self._solved[next(iter(self._solved))]
+            self._cached_solutions[key] = found
+            if len(self._cached_solutions) > _MAX_CACHED_SOLUTIONS:
+                del self._cached_solutions[next(iter(self._cached_solutions))]
         return found
 
     def solve(self, state: ControlState, other_controls: bool = True) -> ControlState | None:
-        """From the controls' present state to the one in which they settle; None if they do not.
+        """Return the state in which the controls settle, or None if there is no solution.
 
-        Without `other_controls`, capacitors and the circuit's own inverters stay as they are.
+        `state` is the present state of the controls. If `other_controls` is false, capacitors and
+        the circuit's own inverters stay as they are.
         """
         engine, solution = self._engine, self._dss.Solution
         solution.InitSnap()
         solution.MaxControlIterations = MOST_CONTROL_ITERATIONS
-        returns, other_actions, predict = Counter[object](), 0, True
+        visits, other_actions, use_newton = Counter[object](), 0, True
         for iteration in range(1, MOST_CONTROL_ITERATIONS):
             solution.ControlIterations = iteration
             found = state if engine.flow() else None
-            if found and predict:
-                found = self._predicted(found)
+            if found and use_newton:
+                found = self._move_taps_by_newton(found)
             if found is None or not other_controls:
                 return found
             solution.CheckControls()
             if solution.ControlActionsDone:
                 return found
             state = read_controls(self._dss, found)
-            if predict := state.taps == found.taps:  # so it was another control that acted
+            use_newton = state.taps == found.taps
+            if use_newton:  # no tap moved, so it was a capacitor or an inverter that acted
                 other_actions += 1
-                returns[state.capacitors] += state.capacitors != found.capacitors
-                if other_actions > _MOST_OTHER_ACTIONS or returns[state.capacitors] > _MOST_RETURNS:
+                visits[state.capacitors] += state.capacitors != found.capacitors
+                if (
+                    other_actions > _MAX_OTHER_CONTROL_ACTIONS
+                    or visits[state.capacitors] > _MAX_CAPACITOR_STATE_VISITS
+                ):
                     break
         if engine.flow():
-            if predict:  # so that the next control to act is the one that hunts
-                self._predicted(state)
+            # Settle the taps first, so that the next control to act is the one that hunts.
+            if use_newton:
+                self._move_taps_by_newton(state)
             engine.give_up_on_controls()
         return None
 
@@ -163,58 +197,72 @@ class SetpointSolver:
     def _taps_of(self, state: ControlState) -> list[Tap]:
         return [state.taps[regulator.tap] for regulator in self._regulators]
 
-    def _predicted(self, state: ControlState) -> ControlState | None:
-        """Move the taps by Newton's method with Broyden's update, solving after each move."""
+    def _move_taps_by_newton(self, state: ControlState) -> ControlState | None:
+        """Move the taps towards their set points by Newton's method with Broyden's update.
+
+        A power flow follows each move. Return the new state, or None if a power flow diverges. A
+        tap takes no part while it is against the end of its range, or may be in reverse mode.
+        """
         taps = self._taps_of(state)
         ratios = np.array([tap.ratio for tap in taps])
-        free, inverse, moved = None, np.zeros((0, 0)), None
-        for _ in range(_MOST_NEWTON_STEPS):
+        free, inverse, last_move = None, np.zeros((0, 0)), None
+        for _ in range(_MAX_NEWTON_STEPS):
             deviations = self._deviations_pu()
             rising = deviations * self._direction < 0
-            now = np.where(rising, ratios < self._high, ratios > self._low) & ~np.isnan(deviations)
-            errors = deviations[now]
+            has_range = np.where(rising, ratios < self._high, ratios > self._low)
+            movable = has_range & ~np.isnan(deviations)
+            errors = deviations[movable]
             if np.abs(errors).max(initial=0) < self._half_band_pu / 2:
                 break
-            if free is None or moved is None or (now != free).any():
-                free, inverse = now, self._inverse(now)
+            if free is None or last_move is None or (movable != free).any():
+                free, inverse = movable, self._inverse_jacobian(movable)
             else:
-                step, change = moved[0], inverse @ (errors - moved[1])
-                if step @ change > 0.1 * step @ step:  # otherwise the taps did not act as expected
+                step, last_errors = last_move
+                change = inverse @ (errors - last_errors)
+                # `change` equals `step` if the Jacobian is exact. Skip the update if the taps had
+                # under a tenth of the expected effect, because it would divide by almost zero.
+                if step @ change > 0.1 * step @ step:
                     inverse = inverse + np.outer(step - change, step @ inverse) / (step @ change)
-            wanted = ratios.copy()
-            wanted[free] -= inverse @ errors
-            wanted = np.clip(wanted, self._low, self._high).round(10)
-            if np.abs(wanted - ratios).max() < self._half_band_pu / 10:
+            new_ratios = ratios.copy()
+            new_ratios[free] -= inverse @ errors
+            new_ratios = np.clip(new_ratios, self._low, self._high).round(10)
+            if np.abs(new_ratios - ratios).max() < self._half_band_pu / 10:
                 break
-            for index in np.flatnonzero(wanted != ratios):
-                write_ratio(self._dss, taps[index], wanted[index])
-            moved, ratios = ((wanted - ratios)[free], errors), wanted
+            for index in np.flatnonzero(new_ratios != ratios):
+                write_ratio(self._dss, taps[index], new_ratios[index])
+            last_move, ratios = ((new_ratios - ratios)[free], errors), new_ratios
             if not self._engine.flow():
                 return None
-        return state.with_ratios(dict(zip(self._indices, ratios.tolist(), strict=True)))
+        return state.with_ratios(dict(zip(self._tap_indices, ratios.tolist(), strict=True)))
 
     @cached_property
-    def _indices(self) -> list[int]:
+    def _tap_indices(self) -> list[int]:
         return [regulator.tap for regulator in self._regulators]
 
-    def _inverse(self, free: Any) -> FloatArray:
+    def _inverse_jacobian(self, free: Any) -> FloatArray:
+        """Return the pseudo-inverse of the Jacobian for the taps that the mask `free` selects."""
         if (key := free.tobytes()) not in self._inverses:
-            self._inverses[key] = np.linalg.pinv(self._jacobian[np.ix_(free, free)], _WEAKEST_GAIN)
+            self._inverses[key] = np.linalg.pinv(
+                self._jacobian[np.ix_(free, free)], _SINGULAR_VALUE_CUTOFF
+            )
         return self._inverses[key]
 
     def _deviations_pu(self) -> FloatArray:
-        """NaN for a regulator that may be in its reverse mode, which is left to OpenDSS."""
-        dss, volts, found = self._dss, self._volts(), []
+        """Return each regulator's controlled voltage minus its set point, per unit.
+
+        The value is NaN for a regulator that may be in its reverse mode, which is left to OpenDSS.
+        """
+        dss, volts, deviations = self._dss, self._volts(), []
         for regulator in self._regulators:
             dss.SetActiveElement(regulator.transformer.name)
             amps = dss.ActiveCktElement.Currents.view(complex)
             if regulator.reverse and regulator.forward_kw(volts, amps) <= regulator.threshold_kw:
-                found.append(np.nan)
+                deviations.append(np.nan)
             else:
-                found.append(regulator.deviation(volts, amps, regulator.forward).pu)
-        return np.array(found)
+                deviations.append(regulator.deviation(volts, amps, regulator.forward).pu)
+        return np.array(deviations)
 
 
 def _half_band_pu(method: SolutionMethod) -> float:
-    """No band can be narrower than the power flow is exact."""
+    """Return half of the narrowed band. It is never less than the power flow's tolerance."""
     return max(RESOLUTION_PU, method.tolerance)

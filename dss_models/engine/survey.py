@@ -20,6 +20,8 @@ from dss_models.network.model import (
 )
 from dss_models.network.topology import ROOT3, distances, grounded, node_numbers
 
+# A node below this voltage is de-energised. The threshold is above zero because coupling can leave
+# a small voltage on an open conductor, and it is far below any operating voltage.
 DEAD_BELOW_PU = 0.1
 # Exponents of voltage in real and reactive power, by OpenDSS's load model number.
 _LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
@@ -27,12 +29,14 @@ _LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0,
 
 @dataclass(frozen=True)
 class _Node:
-    index: int
-    number: int  # 1 to 3 are phases
+    index: int  # in OpenDSS's node order, where 0 is ground
+    number: int  # within its bus: 1 to 3 are phases, and 4 is the neutral
 
 
 @dataclass(frozen=True)
 class _Site:
+    """One row of `Sites`, with the pairs of nodes (ports) between which its power flows."""
+
     name: str
     bus: int
     terminal: str
@@ -42,6 +46,7 @@ class _Site:
 
 
 def survey(circuit: Any) -> Network:
+    """Return the `Network` that describes OpenDSS's active circuit, which must be solved."""
     nodes = tuple(name.lower() for name in circuit.YNodeOrder)
     bus_index = {name.lower(): index for index, name in enumerate(circuit.AllBusNames)}
     at_bus: list[list[_Node]] = [[] for _ in bus_index]
@@ -55,34 +60,27 @@ def survey(circuit: Any) -> Network:
     buses = _buses(circuit, bus_index, branches, source_bus)
     volts = np.abs(node_voltages(circuit))
     phases = [
-        sorted(
-            (
-                n
-                for n in here
-                if 1 <= n.number <= 3 and volts[n.index] > DEAD_BELOW_PU * 1e3 * kv > 0
-            ),
-            key=lambda node: node.number,
-        )
-        for here, kv in zip(at_bus, buses.base_kv, strict=True)
+        _live_phases(bus_nodes, volts, kv)
+        for bus_nodes, kv in zip(at_bus, buses.base_kv, strict=True)
     ]
-    live = {node.index for here in phases for node in here}
-    neutral = [next((n for n in here if n.number == 4), _Node(0, 0)) for here in at_bus]
+    live = {node.index for bus_nodes in phases for node in bus_nodes}
+    neutral = [next((n for n in bus_nodes if n.number == 4), _Node(0, 0)) for bus_nodes in at_bus]
     earthed = grounded(bus_index, [*sources, *branches], node_numbers(circuit))
     loads, sites = _loads(circuit, bus_index)
     loaded = {site.bus for site in sites}
-    monitored = [
-        _bus_site(bus, buses, here, neutral[bus], bool(earthed[bus]))
-        for bus, here in enumerate(phases)
-        if here
+    bus_sites = [
+        _bus_site(bus, buses, bus_nodes, neutral[bus], bool(earthed[bus]))
+        for bus, bus_nodes in enumerate(phases)
+        if bus_nodes
     ]
-    sites += [site for site in monitored if site.bus not in loaded]
+    sites += [site for site in bus_sites if site.bus not in loaded]
     return Network(
         name=circuit.Name,
         nodes=nodes,
         dead_nodes=tuple(
             nodes[n.index - 1]
-            for h in at_bus
-            for n in h
+            for bus_nodes in at_bus
+            for n in bus_nodes
             if 1 <= n.number <= 3 and n.index not in live
         ),
         buses=buses,
@@ -100,12 +98,19 @@ def survey(circuit: Any) -> Network:
         loads=loads,
         sites=_sites(sites, live),
         ports=_ports(sites),
-        voltmeters=_voltmeters(monitored, nodes, buses),
+        voltmeters=_voltmeters(bus_sites, nodes, buses),
         ammeters=_ammeters(branches, nodes),
         source_bus=source_bus,
         frequency_hz=circuit.Solution.Frequency,
-        whole_buses=(_sites(monitored, live), _ports(monitored)),
+        whole_buses=(_sites(bus_sites, live), _ports(bus_sites)),
     )
+
+
+def _live_phases(nodes: list[_Node], volts: FloatArray, base_kv: float) -> list[_Node]:
+    """Return a bus's energised phase nodes in phase order. A bus without a base has none."""
+    threshold_v = DEAD_BELOW_PU * 1e3 * base_kv
+    live = (node for node in nodes if 1 <= node.number <= 3 and volts[node.index] > threshold_v > 0)
+    return sorted(live, key=lambda node: node.number)
 
 
 def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source: int) -> Buses:
@@ -119,12 +124,14 @@ def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source:
 
 
 def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]:
+    """Return the circuit's loads, and the site beside each of them."""
     rows, sites = [], []
     element = circuit.ActiveCktElement
     for load in circuit.Loads:
         if load.Model == 4:
             exponents = (load.CVRwatts, load.CVRvars)
         elif load.Model == 8:
+            # A ZIP load is given the exponents that match its slope at 1 pu.
             exponents = (2 * load.ZIPV[0] + load.ZIPV[1], 2 * load.ZIPV[3] + load.ZIPV[4])
         else:
             exponents = _LOAD_EXPONENTS[load.Model]
@@ -141,7 +148,10 @@ def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]
 
 
 def _bus_site(bus: int, buses: Buses, phases: list[_Node], neutral: _Node, earthed: bool) -> _Site:
-    """A connection to all the live phases of a bus."""
+    """Return a site that connects to all the live phases of a bus.
+
+    It is connected in delta if the bus is ungrounded and has several phases, and otherwise in wye.
+    """
     delta = not earthed and len(phases) > 1
     if delta:
         ring = list(zip(phases, phases[1:] + phases[:1], strict=True))
@@ -182,8 +192,8 @@ def _ports(sites: list[_Site]) -> Ports:
     return Ports(site, plus, minus, share=1 / count, rated_v=1e3 * kv[site])
 
 
-def _voltmeters(monitored: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
-    rows = [(site.bus, *port, site.delta) for site in monitored for port in site.ports]
+def _voltmeters(bus_sites: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
+    rows = [(site.bus, *port, site.delta) for site in bus_sites for port in site.ports]
     bus, plus, minus, delta = _ints(rows).reshape(-1, 4).T
     names = tuple(
         nodes[a - 1] + ("." + nodes[b - 1].rsplit(".", 1)[1] if between_phases else "")
@@ -194,9 +204,11 @@ def _voltmeters(monitored: list[_Site], nodes: tuple[str, ...], buses: Buses) ->
 
 
 def _ammeters(branches: list[Element], nodes: tuple[str, ...]) -> Ammeters:
+    """Return an ammeter for each phase of each branch."""
     most_ends = max((len(branch.buses) for branch in branches), default=2)
     rows, conductors, ratings = [], [], []
     for index, branch in enumerate(branches):
+        # A branch with fewer ends than the most repeats its ends, to keep the arrays rectangular.
         ends = np.arange(most_ends) % len(branch.buses)
         for position in range(branch.phases):
             node = next(filter(None, branch.nodes[:, position]), 0)

@@ -1,4 +1,4 @@
-"""Regulator taps and capacitor switches: the only memory that a feeder has between steps."""
+"""Read and set regulator taps and capacitor states, which carry over from step to step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,11 +14,13 @@ from dss_models.syntax import quote
 
 @dataclass(frozen=True)
 class Tap:
+    """The tap changer of one regulated transformer winding."""
+
     element: str  # a transformer or an autotransformer, with its class
     winding: int
     ratio: float
-    step: float  # of the ratio, for one position
-    lowest: int
+    step: float  # the change of ratio from one position to the next
+    lowest: int  # the lowest position, where 0 is neutral
     highest: int
     controls: tuple[str, ...]  # the RegControls that move it
 
@@ -33,8 +35,11 @@ class Tap:
 
 @dataclass(frozen=True)
 class ControlState:
+    """The ratio of every regulated tap, and the state of every switched capacitor."""
+
     taps: tuple[Tap, ...]
-    capacitors: tuple[tuple[str, tuple[int, ...]], ...]  # name, and which of its steps are in
+    # Each entry is a bank's name, and for each of its steps a 1 if that step is switched in.
+    capacitors: tuple[tuple[str, tuple[int, ...]], ...]
 
     @cached_property
     def positions(self) -> IntArray:
@@ -50,12 +55,13 @@ class ControlState:
         return np.array([step for _, steps in self.capacitors for step in steps], dtype=bool)
 
     def with_closed(self, closed: BoolArray) -> "ControlState":
+        """Return a copy with other capacitor states, in the order of the property `closed`."""
         flat = iter(closed.tolist())
         banks = ((name, tuple(int(next(flat)) for _ in steps)) for name, steps in self.capacitors)
         return ControlState(self.taps, tuple(banks))
 
     def with_ratios(self, ratios: Mapping[int, float]) -> "ControlState":
-        """The same state with some taps, given by their places in `taps`, at other ratios."""
+        """Return a copy with some taps at other ratios. The keys are indices into `taps`."""
         taps = list(self.taps)
         for index, ratio in ratios.items():
             if ratio != taps[index].ratio:
@@ -63,13 +69,13 @@ class ControlState:
         return ControlState(tuple(taps), self.capacitors)
 
     def with_positions(self, positions: Mapping[str, int]) -> "ControlState":
-        """The same state with some taps moved; position 0 is neutral."""
+        """Return a copy with some taps at other positions, by transformer name. 0 is neutral."""
         taps = {tap.transformer: tap for tap in self.taps}
         for name, position in positions.items():
             tap = taps.get(name.lower())
             if tap is None:
                 raise FeederError(
-                    f"feeder.taps names {name}, which is no regulated transformer. "
+                    f"feeder.taps names {name}, which is not a regulated transformer. "
                     f"This feeder has: {', '.join(taps) or 'none'}."
                 )
             if not tap.lowest <= position <= tap.highest:
@@ -81,7 +87,7 @@ class ControlState:
         return replace(self, taps=tuple(taps.values()))
 
     def commands(self) -> list[str]:
-        """What puts a circuit into this state."""
+        """Return the commands that put a circuit into this state."""
         commands = [
             f"edit {quote(tap.element)} wdg={tap.winding} tap={tap.ratio!r}" for tap in self.taps
         ]
@@ -93,7 +99,7 @@ class ControlState:
 
 
 def survey_controls(circuit: Any) -> ControlState:
-    """Find the regulated windings and the switched capacitors, as they stand."""
+    """Find the regulated windings and the switched capacitors, and return their state."""
     windings: dict[str, int] = {}
     controls: dict[str, tuple[str, ...]] = {}
     for control in circuit.RegControls:
@@ -102,7 +108,7 @@ def survey_controls(circuit: Any) -> ControlState:
     transformers, taps = {name.lower() for name in circuit.Transformers.AllNames}, []
     for name, winding in windings.items():
         element = f"{'transformer' if name in transformers else 'autotrans'}.{name}"
-        ratio, low, high, count = _winding(
+        ratio, low, high, count = _winding_properties(
             circuit, element, winding, "tap", "mintap", "maxtap", "numtaps"
         )
         step = (high - low) / max(count, 1)
@@ -114,14 +120,17 @@ def survey_controls(circuit: Any) -> ControlState:
 
 
 def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
+    """Return the present state of the taps and capacitors that are listed in `earlier`."""
     transformer, capacitor = circuit.Transformers, circuit.Capacitors
     taps, capacitors = [], []
     for tap in earlier.taps:
-        if tap.element.startswith("transformer."):  # far quicker than by its properties
+        # This interface is much faster than reading properties, but only transformers have it.
+        if tap.element.startswith("transformer."):
             transformer.Name, transformer.Wdg = tap.transformer, tap.winding
-            ratio = round(transformer.Tap, 10)  # steps up and down again leave rounding behind
+            # Rounding removes the floating-point error that stepping up and down leaves behind.
+            ratio = round(transformer.Tap, 10)
         else:
-            ratio = round(_winding(circuit, tap.element, tap.winding, "tap")[0], 10)
+            ratio = round(_winding_properties(circuit, tap.element, tap.winding, "tap")[0], 10)
         taps.append(tap if ratio == tap.ratio else replace(tap, ratio=ratio))
     for name, _ in earlier.capacitors:
         capacitor.Name = name
@@ -131,15 +140,18 @@ def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
 
 
 def write_ratio(circuit: Any, tap: Tap, ratio: float) -> None:
-    if tap.element.startswith("transformer."):  # far quicker than by its properties
+    """Set one tap of OpenDSS's active circuit to `ratio`."""
+    # This interface is much faster than setting properties, but only transformers have it.
+    if tap.element.startswith("transformer."):
         transformer = circuit.Transformers
         transformer.Name, transformer.Wdg, transformer.Tap = tap.transformer, tap.winding, ratio
     else:
-        _winding(circuit, tap.element, tap.winding)
+        _winding_properties(circuit, tap.element, tap.winding)
         circuit.ActiveCktElement.Properties("tap").Val = repr(float(ratio))
 
 
-def _winding(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
+def _winding_properties(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
+    """Make a winding the active one, and return the values of its properties named in `keys`."""
     circuit.SetActiveElement(element)
     properties = circuit.ActiveCktElement.Properties
     properties("wdg").Val = str(winding)

@@ -8,41 +8,48 @@ import numpy as np
 
 from dss_models.network.model import Admittance, ComplexArray, FloatArray, IntArray, Names
 
-# What 100 kvar draws at 12.47 kV: the rating left on a reactor that is given by its impedance.
+# A reactor that is defined by its impedance keeps the rating of OpenDSS's default reactor, which is
+# the current of 100 kvar at 12.47 kV, on one phase or on three. Such a rating is meaningless, so
+# the reactor is treated as unrated.
 _REACTOR_DEFAULTS_A = (100 / 12.47, 100 / 12.47 / np.sqrt(3))
 
 
 @dataclass(frozen=True)
 class Element:
+    """A voltage source, branch or shunt, as OpenDSS has built it."""
+
     name: str
-    buses: Names  # one a terminal
+    buses: Names  # one for each terminal
     phases: int
     nodes: IntArray  # [terminal, conductor]
-    siemens: ComplexArray  # the element's own admittance matrix
-    ratings_a: FloatArray  # one a terminal
-    rated_kv: tuple[float, ...]  # one a winding, or one for a source; otherwise empty
-    deltas: tuple[bool, ...]  # likewise
-    first_conductor: int  # its place in `PDElements.AllCurrents`; -1 for the source
+    siemens: ComplexArray  # the primitive admittance matrix, as [conductor, conductor]
+    ratings_a: FloatArray  # one for each terminal; 0 means unrated
+    rated_kv: tuple[float, ...]  # one for each winding, or one for a source; otherwise empty
+    deltas: tuple[bool, ...]  # for each entry of `rated_kv`, whether it is connected in delta
+    # The index of its first conductor in `PDElements.AllCurrents`, or -1 for a source.
+    first_conductor: int
 
 
 def node_voltages(circuit: Any) -> ComplexArray:
-    """Volts at each node, ground first."""
+    """Return the complex voltage of each node, in volts, with ground first."""
     return np.concatenate(([0], circuit.YNodeVarray.view(complex)))
 
 
 def own_admittance(circuit: Any, name: str) -> ComplexArray:
+    """Make the named element the active one, and return its primitive admittance matrix."""
     circuit.SetActiveElement(name)
     entries = circuit.ActiveCktElement.Yprim.view(complex)
     return entries.reshape(round(np.sqrt(entries.size)), -1, order="F")
 
 
 def source_elements(circuit: Any) -> list[Element]:
+    """Return every enabled voltage source."""
     names = [f"vsource.{source.Name.lower()}" for source in circuit.Vsources]
-    return [_read(circuit, name, -1) for name in names]
+    return [_read_element(circuit, name, -1) for name in names]
 
 
 def delivery_elements(circuit: Any) -> list[Element]:
-    """Every enabled element that carries power rather than making or using it."""
+    """Return every enabled power delivery element: lines, transformers, capacitors and so on."""
     listed = circuit.PDElements
     if listed.Count == 0:
         return []
@@ -51,23 +58,27 @@ def delivery_elements(circuit: Any) -> list[Element]:
     for name, first in zip(listed.AllNames, np.cumsum(conductors) - conductors, strict=True):
         circuit.SetActiveElement(name)
         if circuit.ActiveCktElement.Enabled:
-            elements.append(_read(circuit, name.lower(), int(first)))
+            elements.append(_read_element(circuit, name.lower(), int(first)))
     return elements
 
 
 def admittance_of(elements: Iterable[Element], nodes: int) -> Admittance:
+    """Collect the entries of the elements' admittance matrices. `nodes` counts ground too."""
     columns: list[list[Any]] = [[], [], [], []]
     for element in elements:
-        own = element.nodes.ravel()
-        conductor = element.first_conductor + np.arange(own.size) * (element.first_conductor >= 0)
-        columns[0].append(np.repeat(conductor, own.size))
-        columns[1].append(np.repeat(own, own.size))
-        columns[2].append(np.tile(own, own.size))
+        element_nodes = element.nodes.ravel()
+        if element.first_conductor >= 0:
+            conductor = element.first_conductor + np.arange(element_nodes.size)
+        else:  # a source's conductors are not in OpenDSS's list
+            conductor = np.full(element_nodes.size, element.first_conductor)
+        columns[0].append(np.repeat(conductor, element_nodes.size))
+        columns[1].append(np.repeat(element_nodes, element_nodes.size))
+        columns[2].append(np.tile(element_nodes, element_nodes.size))
         columns[3].append(element.siemens.ravel())
     return Admittance(nodes, *(np.concatenate(column) for column in columns))
 
 
-def _read(circuit: Any, name: str, first_conductor: int) -> Element:
+def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
     siemens = own_admittance(circuit, name)
     element = circuit.ActiveCktElement
     buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames)
@@ -77,8 +88,8 @@ def _read(circuit: Any, name: str, first_conductor: int) -> Element:
     if kind == "vsource":
         kv, connections = [float(element.Properties("basekv").Val)], ["wye"]
     elif kind in ("transformer", "autotrans"):
-        kva, kv = ([float(v) for v in _entries(element, key)] for key in ("kvas", "kvs"))
-        connections = _entries(element, "conns")
+        kva, kv = ([float(v) for v in _array_property(element, key)] for key in ("kvas", "kvs"))
+        connections = _array_property(element, "conns")
         normal_kva = float(element.Properties("normhkva").Val)
         amps_per_kva = (1 if phases == 1 else np.sqrt(3) / phases) / np.array(kv)
         ratings_a = normal_kva * np.array(kva) / kva[0] * amps_per_kva
@@ -90,5 +101,5 @@ def _read(circuit: Any, name: str, first_conductor: int) -> Element:
     )
 
 
-def _entries(element: Any, key: str) -> list[str]:
+def _array_property(element: Any, key: str) -> list[str]:
     return element.Properties(key).Val.lower().strip("[] ").replace(",", " ").split()

@@ -1,9 +1,13 @@
-"""The balanced equivalent of a radial feeder: one voltage a bus, and one impedance a branch.
+"""Reduce a radial feeder to its balanced equivalent, with one voltage for each bus.
 
-A branch's impedance is what its own admittance matrix shows to a load that is shared equally among
-the phases that it feeds. That is the positive-sequence impedance of a three-phase line, and three
-times the impedance of a single-phase one, so both keep their voltage drop and their losses.
-Quantities are per unit of each bus's voltage base and of 1 kVA.
+A branch's impedance is the one seen by a load that is shared equally among the phases that the
+branch feeds. For a three-phase line, that is the positive-sequence impedance. For a single-phase
+line, it is three times the line's impedance. Both therefore keep their voltage drop and their
+losses. Quantities are per unit of each bus's voltage base and of 1 kVA.
+
+The live buses are numbered outwards from the source, and a bus's number is called its `place`. The
+source's bus is place 0, and every other bus comes after its parent. A branch has the place of the
+bus that it feeds.
 """
 
 from collections import defaultdict
@@ -17,23 +21,40 @@ from dss_models.errors import FeederError
 from dss_models.network.elements import Element
 from dss_models.network.model import Admittance, ComplexArray, FloatArray, Names, Network
 
-_OPEN_SIEMENS = 1e-9  # between the terminals of an open switch
-_REMEDY = 'Keep dispatch.network = "three-phase" and feeder.balanced = false, which take any feeder'
+# A branch with less admittance than this between its terminals is an open switch. It corresponds to
+# a gigaohm, which is far above the impedance of any closed branch.
+_OPEN_SIEMENS = 1e-9
+_REMEDY = 'Keep dispatch.network = "three-phase" and feeder.balanced = false, which suit any feeder'
 
 
 @dataclass(frozen=True)
 class Tree:
-    """The branch into each place: an ideal ratio at its parent's end, then an impedance."""
+    """The parameters of the equivalent, for one state of the taps and capacitors.
+
+    The branch into each place is an ideal transformer at the parent's end, followed by an
+    impedance. The arrays have one entry for each place, except for `loading_per_kva`.
+    """
 
     ratio: FloatArray
     impedance: ComplexArray
     charging_kva: ComplexArray  # what the branch draws from its parent with no load, at 1 pu
     shunt_kva: ComplexArray  # what the place's capacitors and reactors draw at 1 pu
-    loading_per_kva: FloatArray  # of each ammeter, in per cent for a kVA into its place at 1 pu
+    # For each ammeter, the loading in per cent when 1 kVA flows into its place at 1 pu.
+    loading_per_kva: FloatArray
 
 
 class Equivalent:
-    """Live buses are its *places*: the source's first, and each after its parent."""
+    """The balanced equivalent of a radial feeder.
+
+    `wired` holds the sources, branches and shunts. It starts with the elements named in
+    `controlled`, whose admittance changes with taps and switching. `volts` is a solved power flow,
+    which supplies the phase angles.
+
+    For each place, `bus` is the index of its bus in the network, `parent` is its parent's place,
+    `feeding` lists the elements that feed it, and `shunts` lists its shunts. `place` gives the
+    place of each bus of the network, or -1. `tree` has the parameters of the feeder as it was
+    opened.
+    """
 
     def __init__(
         self, network: Network, wired: Sequence[Element], volts: ComplexArray, controlled: Names
@@ -56,7 +77,7 @@ class Equivalent:
             raise FeederError(
                 f"{network.name} has several sources, and a balanced equivalent has one. {_REMEDY}."
             )
-        self._grow(groups, sources)
+        self._build_tree(groups, sources)
         self.shunts = [groups.get(frozenset([bus]), []) for bus in self.bus.tolist()]
 
         self.ammeter_place = np.zeros(len(network.ammeters.branch), dtype=np.int64)
@@ -67,45 +88,60 @@ class Equivalent:
         loading = np.zeros(len(self.ammeter_place))
         self.tree = Tree(np.ones(len(self.bus)), impedance, charging, shunt, loading)
         for place in range(len(self.bus)):
-            self._reduce(self.tree, place, {})
+            self._reduce_branch(self.tree, place, {})
 
         self._controlled = wired[: len(controlled)]
-        self._moving = [
+        self._controlled_places = [
             place
             for place, (feeding, shunts) in enumerate(zip(self.feeding, self.shunts, strict=True))
             if any(element.name in controlled for element in (*feeding, *shunts))
         ]
-        self._trees: dict[bytes, Tree] = {}
+        self._cached_trees: dict[bytes, Tree] = {}
 
     def at(self, admittance: Admittance) -> Tree:
-        """With the taps and capacitors of one power flow, whose entries come first."""
+        """Return the parameters for the taps and capacitor states of one power flow.
+
+        The entries of the controlled elements come first in `admittance`, and only they are read.
+        """
         ends = np.cumsum([0, *(element.siemens.size for element in self._controlled)])
         key = admittance.siemens[: ends[-1]].tobytes()
-        if key not in self._trees:
-            now = {
+        if key not in self._cached_trees:
+            updated_siemens = {
                 element.name: admittance.siemens[start:stop].reshape(element.siemens.shape)
                 for element, start, stop in zip(self._controlled, ends, ends[1:], strict=False)
             }
-            self._trees = dict(list(self._trees.items())[-100:])
-            self._trees[key] = tree = deepcopy(self.tree)
-            for place in self._moving:
-                self._reduce(tree, place, now)
-        return self._trees[key]
+            # Only the latest states are kept, because continuous taps seldom repeat a state and the
+            # cache would grow without limit.
+            self._cached_trees = dict(list(self._cached_trees.items())[-100:])
+            self._cached_trees[key] = tree = deepcopy(self.tree)
+            for place in self._controlled_places:
+                self._reduce_branch(tree, place, updated_siemens)
+        return self._cached_trees[key]
 
     def _nominal_voltages(self, volts: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """1 pu across each voltmeter, at the nearest of a bus's proper angles; and at each node."""
+        """Return balanced voltages of 1 pu, across each voltmeter and at each node.
+
+        Each angle is the solved angle relative to the bus's first voltmeter, rounded to a multiple
+        of 60 degrees. That covers both three-phase and split-phase buses.
+        """
         meters = self.network.voltmeters
         across = volts[meters.plus] - volts[meters.minus]
         nominal_v, node_v = np.zeros_like(across), np.zeros_like(volts)
-        for here in self._meters_at.values():
-            sixths = np.round(np.angle(across[here] / across[here[0]]) / (np.pi / 3))
-            nominal_v[here] = meters.base_v[here] * np.exp(1j * np.pi / 3 * sixths)
-            plus = meters.plus[here]
-            incidence = np.eye(len(here)) - (meters.minus[here][:, None] == plus)
-            node_v[plus] = np.linalg.pinv(incidence) @ nominal_v[here]
+        for bus_meters in self._meters_at.values():
+            sixths = np.round(np.angle(across[bus_meters] / across[bus_meters[0]]) / (np.pi / 3))
+            nominal_v[bus_meters] = meters.base_v[bus_meters] * np.exp(1j * np.pi / 3 * sixths)
+            plus = meters.plus[bus_meters]
+            incidence = np.eye(len(bus_meters)) - (meters.minus[bus_meters][:, None] == plus)
+            node_v[plus] = np.linalg.pinv(incidence) @ nominal_v[bus_meters]
         return nominal_v, node_v
 
-    def _grow(self, groups: dict[frozenset[int], list[Element]], sources: list[Element]) -> None:
+    def _build_tree(
+        self, groups: dict[frozenset[int], list[Element]], sources: list[Element]
+    ) -> None:
+        """Number the live buses breadth first from the source, and check that they form a tree.
+
+        `groups` lists the elements by the set of live buses that they connect.
+        """
         touching = defaultdict(list)
         for buses in groups:
             for bus in buses:
@@ -127,55 +163,75 @@ class Equivalent:
                     order.append(child)
                     parent.append(place)
                     self.feeding.append(groups[buses])
-        if apart := [bus for bus in self._meters_at if self.place[bus] < 0]:
+        if unreached := [bus for bus in self._meters_at if self.place[bus] < 0]:
             raise FeederError(
-                f"Bus {self.network.buses.name[apart[0]]} is live, but no branch joins it to the "
-                f"source, so there is no balanced equivalent. {_REMEDY}."
+                f"Bus {self.network.buses.name[unreached[0]]} is live, but no branch joins it to "
+                f"the source, so there is no balanced equivalent. {_REMEDY}."
             )
         self.bus, self.parent = np.array(order), np.array(parent)
 
-    def _reduce(self, tree: Tree, place: int, now: dict[str, ComplexArray]) -> None:
-        """Fill in a place's entries. `now` has the admittances that differ from the surveyed."""
+    def _reduce_branch(
+        self, tree: Tree, place: int, updated_siemens: dict[str, ComplexArray]
+    ) -> None:
+        """Calculate the entries of `tree` for one place.
+
+        `updated_siemens` has, by element name, admittance matrices that replace the original ones.
+        """
         feeding, meters = self.feeding[place], self.network.voltmeters
         parent_bus = self.bus[self.parent[place]] if place else -1
-        idle_v, impedance, nodes, charging_kva = self._unloaded(feeding, parent_bus, now)
-        here = [m for m in self._meters_at[self.bus[place]] if meters.plus[m] in nodes]
-        ports = (meters.plus[here][:, None] == nodes) * 1.0 - (meters.minus[here][:, None] == nodes)
-        drawn_a = np.conj(1e3 / max(len(here), 1) / self._nominal_v[here]) @ ports
-        if any(element.rated_kv for element in feeding) and place and here:
-            ratio = np.sqrt(np.mean(np.abs(ports @ idle_v / meters.base_v[here]) ** 2))
+        no_load_v, impedance, nodes, charging_kva = self._solve_no_load(
+            feeding, parent_bus, updated_siemens
+        )
+        fed_meters = [m for m in self._meters_at[self.bus[place]] if meters.plus[m] in nodes]
+        ports = (meters.plus[fed_meters][:, None] == nodes) * 1.0 - (
+            meters.minus[fed_meters][:, None] == nodes
+        )
+        # These are the node currents of a 1 kVA load that is shared equally among the fed phases.
+        drawn_a = np.conj(1e3 / max(len(fed_meters), 1) / self._nominal_v[fed_meters]) @ ports
+        if any(element.rated_kv for element in feeding) and place and fed_meters:
+            ratio = np.sqrt(np.mean(np.abs(ports @ no_load_v / meters.base_v[fed_meters]) ** 2))
         else:
             base_kv = self.network.buses.base_kv
             ratio = base_kv[parent_bus] / base_kv[self.bus[place]] if place else 1.0
         tree.ratio[place], tree.charging_kva[place] = ratio, charging_kva
         tree.impedance[place] = drawn_a.conj() @ impedance @ drawn_a / 1e3
-        tree.shunt_kva[place] = self._unloaded(self.shunts[place], self.bus[place], now)[3]
+        tree.shunt_kva[place] = self._solve_no_load(
+            self.shunts[place], self.bus[place], updated_siemens
+        )[3]
         drop_v = dict(zip(nodes.tolist(), -impedance @ drawn_a, strict=True))
         ammeters = self.network.ammeters
         for element in feeding if place else ():
-            own, siemens = self._ammeters[element.name], now.get(element.name, element.siemens)
+            element_ammeters, siemens = (
+                self._ammeters[element.name],
+                updated_siemens.get(element.name, element.siemens),
+            )
             amps = np.abs(siemens @ [drop_v.get(n, 0) for n in element.nodes.ravel().tolist()])
             at_ends = (
-                amps[ammeters.conductor[own] - element.first_conductor] / ammeters.rating_a[own]
+                amps[ammeters.conductor[element_ammeters] - element.first_conductor]
+                / ammeters.rating_a[element_ammeters]
             )
-            self.ammeter_place[own] = place
-            tree.loading_per_kva[own] = 100 * at_ends.max(axis=1, initial=0)
+            self.ammeter_place[element_ammeters] = place
+            tree.loading_per_kva[element_ammeters] = 100 * at_ends.max(axis=1, initial=0)
 
-    def _unloaded(
-        self, elements: Sequence[Element], bus: int, now: dict[str, ComplexArray]
+    def _solve_no_load(
+        self, elements: Sequence[Element], bus: int, updated_siemens: dict[str, ComplexArray]
     ) -> tuple[ComplexArray, ComplexArray, np.ndarray, complex]:
-        """With `bus` at 1 pu: the other nodes' voltages, impedances and numbers, and the kVA."""
+        """Solve `elements` on their own, with `bus` held at 1 pu and no load on their other nodes.
+
+        Return the voltages of the other nodes, the impedance matrix seen from those nodes, their
+        indices, and the kVA that the elements draw from `bus`.
+        """
         nodes = np.unique([node for element in elements for node in element.nodes.flat if node])
         nodes, siemens = nodes.astype(int), np.zeros((len(nodes), len(nodes)), dtype=complex)
         for element in elements:
-            onto = element.nodes.ravel()[:, None] == nodes
-            siemens += onto.T @ now.get(element.name, element.siemens) @ onto
-        held = self.node_bus[nodes] == bus
-        impedance = np.linalg.pinv(siemens[np.ix_(~held, ~held)], rcond=1e-12)
-        volts = self._node_v[nodes] * held
-        volts[~held] = -impedance @ (siemens[~held] @ volts)
-        kva = complex(volts[held] @ np.conj(siemens[held] @ volts)) / 1e3
-        return volts[~held], impedance, nodes[~held], kva
+            incidence = element.nodes.ravel()[:, None] == nodes
+            siemens += incidence.T @ updated_siemens.get(element.name, element.siemens) @ incidence
+        at_bus = self.node_bus[nodes] == bus
+        impedance = np.linalg.pinv(siemens[np.ix_(~at_bus, ~at_bus)], rcond=1e-12)
+        volts = self._node_v[nodes] * at_bus
+        volts[~at_bus] = -impedance @ (siemens[~at_bus] @ volts)
+        kva = complex(volts[at_bus] @ np.conj(siemens[at_bus] @ volts)) / 1e3
+        return volts[~at_bus], impedance, nodes[~at_bus], kva
 
 
 def _is_open(element: Element) -> bool:

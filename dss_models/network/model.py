@@ -1,6 +1,7 @@
-"""What a feeder is made of, as plain arrays that need no engine.
+"""Describe the parts of a feeder as plain arrays, which can be used without OpenDSS.
 
-Nodes are numbered as OpenDSS numbers them: 0 is ground.
+Nodes are numbered as OpenDSS numbers them, and node 0 is ground. In the classes that list buses,
+branches, loads and so on, each field has one entry for each item.
 """
 
 from dataclasses import dataclass, replace
@@ -20,11 +21,13 @@ Names: TypeAlias = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Buses:
+    """The feeder's buses, in OpenDSS's order."""
+
     name: Names
     base_kv: FloatArray  # line to neutral
     x: FloatArray  # NaN where the circuit gives no position
     y: FloatArray
-    distance: FloatArray  # series impedance from the source, per unit of 1 MVA a phase
+    distance: FloatArray  # series impedance from the source, per unit of 1 MVA per phase
 
 
 @dataclass(frozen=True)
@@ -39,27 +42,37 @@ class Branches:
 
 @dataclass(frozen=True)
 class Loads:
+    """The circuit's loads, and how their power depends on voltage.
+
+    Between `v_min_pu` and `v_max_pu`, P varies as V ** p_exponent and Q as V ** q_exponent. Outside
+    that range, a load behaves as a constant impedance.
+    """
+
     name: Names
     kw: FloatArray  # nameplate
     kvar: FloatArray
     fixed: BoolArray  # the circuit says that no profile applies
-    p_exponent: FloatArray  # power varies as voltage to this power...
+    p_exponent: FloatArray
     q_exponent: FloatArray
-    v_min_pu: FloatArray  # ...between these voltages, and as an impedance outside them
+    v_min_pu: FloatArray
     v_max_pu: FloatArray
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Where a device can connect: beside each load, in the loads' order, then at each other bus."""
+    """The points at which a device can connect.
+
+    There is a site beside each load, in the order of the loads, and then one at each live bus that
+    has no load.
+    """
 
     name: Names
     bus: IntArray
     terminal: Names  # bus and nodes, as in `65.1.2`
     phases: IntArray
     delta: BoolArray
-    kv: FloatArray  # as OpenDSS rates an element with these phases
-    live: BoolArray
+    kv: FloatArray  # line to line, except that for one phase it is the voltage across the element
+    live: BoolArray  # whether every phase of the site is energised
 
 
 @dataclass(frozen=True)
@@ -67,15 +80,18 @@ class Ports:
     """The pairs of nodes between which a site's power flows, in equal shares."""
 
     site: IntArray
-    plus: IntArray
+    plus: IntArray  # the port's voltage is that of node `plus` minus that of node `minus`
     minus: IntArray
-    share: FloatArray
+    share: FloatArray  # the fraction of the site's power
     rated_v: FloatArray
 
 
 @dataclass(frozen=True)
 class Voltmeters:
-    """The voltages that count: each live phase to neutral, or to the next phase if ungrounded."""
+    """The voltages that are measured.
+
+    Each live phase is measured to neutral, or to the next phase if its bus is ungrounded.
+    """
 
     name: Names  # `83.2`, or `610.1.2` between phases
     bus: IntArray
@@ -86,7 +102,7 @@ class Voltmeters:
 
 @dataclass(frozen=True)
 class Ammeters:
-    """The currents that count: each phase of each branch, at whichever end is loaded most."""
+    """The currents that are measured: each phase of each branch, at its most loaded end."""
 
     branch: IntArray
     phase: IntArray
@@ -96,9 +112,13 @@ class Ammeters:
 
 @dataclass(frozen=True)
 class Admittance:
-    """Entries of each element's own admittance matrix: conductor current from node voltage."""
+    """The entries of every element's primitive admittance matrix, as one sparse list.
 
-    nodes: int  # with ground
+    An entry says that the voltage of node `column`, times `siemens`, adds to the current that flows
+    from node `row` into `conductor`.
+    """
+
+    nodes: int  # how many nodes there are, including ground
     conductor: IntArray  # -1 for the source's own impedance
     row: IntArray  # the node that the conductor touches
     column: IntArray
@@ -106,11 +126,12 @@ class Admittance:
 
     @cached_property
     def into_wires(self) -> csr_array:
-        """The current that branches and shunts take from each node."""
+        """The matrix that turns node voltages into the currents that branches and shunts draw."""
         return self._matrix(self.row, self.nodes)
 
     @cached_property
     def in_conductors(self) -> csr_array:
+        """The matrix that turns node voltages into the current in each conductor."""
         return self._matrix(self.conductor, self.conductor.max() + 1)
 
     def _matrix(self, row: Any, rows: int) -> csr_array:
@@ -122,9 +143,11 @@ class Admittance:
 
 @dataclass(frozen=True)
 class Network:
+    """A feeder's buses, branches and loads, with the points of connection and of measurement."""
+
     name: str
     nodes: Names  # without ground
-    dead_nodes: Names
+    dead_nodes: Names  # the phase nodes that are not energised
     buses: Buses
     branches: Branches
     loads: Loads
@@ -134,23 +157,30 @@ class Network:
     ammeters: Ammeters
     source_bus: int
     frequency_hz: float
-    whole_buses: tuple[Sites, Ports]  # a connection to all the live phases of each live bus
+    # For each live bus, a site that connects to all of its live phases.
+    whole_buses: tuple[Sites, Ports]
 
     def with_whole_buses(self) -> "Network":
-        """With those as further sites, after the others."""
+        """Return a copy in which the sites of `whole_buses` follow the ordinary sites."""
         sites, ports = self.whole_buses
         ports = replace(ports, site=ports.site + len(self.sites.name))
-        return replace(self, sites=_longer(self.sites, sites), ports=_longer(self.ports, ports))
+        return replace(
+            self, sites=_concatenated(self.sites, sites), ports=_concatenated(self.ports, ports)
+        )
 
     @property
     def nameplate_kw(self) -> FloatArray:
-        """The load at each site that devices are counted against."""
+        """The nameplate load at each site, on which the penetration of DER is based.
+
+        It is zero at a site that has no load or a negative one, or that is not energised.
+        """
         kw = np.zeros(len(self.sites.name))
         kw[: len(self.loads.name)] = np.maximum(self.loads.kw, 0)
         return kw * self.sites.live
 
 
-def _longer(first: Any, more: Any) -> Any:
+def _concatenated(first: Any, more: Any) -> Any:
+    """Join two dataclasses of the same type, field by field."""
     pairs = zip(vars(first).values(), vars(more).values(), strict=True)
     return type(first)(
         *(a + b if isinstance(a, tuple) else np.concatenate([a, b]) for a, b in pairs)

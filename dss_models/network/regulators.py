@@ -1,8 +1,9 @@
-"""What a regulator's control measures, and how far that lies from its set point.
+"""Calculate how far the voltage that a regulator's control measures is from its set point.
 
 The control senses a voltage through a potential transformer (PT), and subtracts the drop that its
-line-drop compensator works out from the current of a current transformer (CT). These equations
-are those of OpenDSS's RegControl. They predict where a tap will settle, and give its derivative.
+line-drop compensator works out from the current of a current transformer (CT). These equations are
+those of OpenDSS's RegControl. They are used to predict where a tap will settle, and how it responds
+to a small change in the power flow.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,19 +20,21 @@ from dss_models.network.topology import ROOT3
 
 @dataclass(frozen=True)
 class ControlSettings:
-    """For one direction of power flow. All are in volts on the secondary of the PT."""
+    """A RegControl's settings for one direction of power flow, in secondary volts of the PT."""
 
     setpoint_v: float
     band_v: float
     compensator_v: complex  # R + jX: the drop at the CT's rated current
-    magnitude_compensator_v: float  # takes the place of R and X, and ignores the current's angle
+    # This is OpenDSS's LDC_Z. If it is not zero, it replaces R and X and uses only the magnitude of
+    # the current.
+    magnitude_compensator_v: float
 
 
 class Deviation(NamedTuple):
-    """The controlled voltage less its set point, per unit of the winding's rated voltage.
+    """The controlled voltage minus its set point, per unit of the winding's rated voltage.
 
-    Its change is Re(per_volt dV + per_amp dI), where V is the voltage between `nodes` and I is
-    the current into the transformer's `conductor`.
+    A small change in `pu` is Re(per_volt dV + per_amp dI), where V is the voltage between `nodes`
+    and I is the current into the transformer's `conductor`.
     """
 
     pu: float
@@ -43,34 +46,41 @@ class Deviation(NamedTuple):
 
 @dataclass(frozen=True)
 class Regulator:
-    """One RegControl. It moves all the phases of its transformer together."""
+    """One RegControl, which moves all the phases of its transformer together.
+
+    The monitored winding is the one whose voltage and current the control measures. It need not be
+    the winding that has the taps.
+    """
 
     name: str  # with its class, as in `regcontrol.reg1a`
-    tap: int  # its place in `ControlState.taps`
+    tap: int  # its index in `ControlState.taps`
     transformer: Element
     tap_winding: int
     ratio_range: tuple[float, float]
-    raises: bool  # a higher ratio raises the voltage of the winding that it watches
-    rated_v: float  # of that winding
-    conductors: range  # of that winding, among the transformer's own
-    phases: tuple[tuple[int, int], ...]  # the nodes across each phase of that winding
+    raises: bool  # whether a higher ratio raises the voltage of the monitored winding
+    rated_v: float  # the rated voltage of the monitored winding
+    conductors: range  # the monitored winding's conductors, as indices among the transformer's
+    phases: tuple[tuple[int, int], ...]  # the nodes across each phase of the monitored winding
     pt_phase: str  # a phase's number, "max" or "min"
     pt_ratio: float
     ct_amps: float
-    remote: tuple[tuple[int, int], float] | None  # the nodes and PT ratio of a regulated bus
-    limit_v: float  # on the winding's own voltage; 0 means none
+    # The nodes and the PT ratio of a remote regulated bus, if the control has one.
+    remote: tuple[tuple[int, int], float] | None
+    limit_v: float  # the upper limit on the winding's own voltage (vlimit); 0 means none
     forward: ControlSettings
-    reverse: ControlSettings | None  # if it changes its mode when power flows back
-    cogeneration: bool  # it then goes on regulating the same side
-    threshold_kw: float  # of the power at which it changes its mode, in either direction
+    # None unless the control changes mode on reverse power flow
+    reverse: ControlSettings | None
+    cogeneration: bool  # whether it goes on regulating the same side in its reverse mode
+    threshold_kw: float  # the power, in either direction, at which it changes mode
 
     @property
     def pu_per_volt(self) -> float:
+        """The per-unit voltage that corresponds to one volt on the secondary of the PT."""
         return self.pt_ratio / self.rated_v
 
     @property
     def half_band_pu(self) -> float:
-        """Half of its wider band."""
+        """Half of the wider of the forward and reverse bands, per unit."""
         bands = (settings.band_v for settings in (self.forward, self.reverse) if settings)
         return max(bands) / 2 * self.pu_per_volt
 
@@ -79,14 +89,19 @@ class Regulator:
         return self.transformer.nodes.ravel()
 
     def forward_kw(self, volts: ComplexArray, amps: ComplexArray) -> float:
-        """What leaves the winding that it watches."""
-        own = self.conductors
-        return -float(np.vdot(amps[own], volts[self.nodes[own]]).real) / 1e3
+        """Return the real power that flows out of the monitored winding."""
+        conductors = self.conductors
+        return -float(np.vdot(amps[conductors], volts[self.nodes[conductors]]).real) / 1e3
 
     def deviation(
         self, volts: ComplexArray, amps: ComplexArray, settings: ControlSettings
     ) -> Deviation:
-        """`volts` has one entry a node, and `amps` one for each conductor of the transformer."""
+        """Return the deviation from the set point in `settings`, and its derivatives.
+
+        `volts` has one entry for each node, and `amps` has one for each conductor of the
+        transformer. If the winding's own voltage exceeds `limit_v` by more than that deviation, the
+        excess over `limit_v` is returned instead.
+        """
         phase = self._controlled_phase(volts)
         local = self.phases[phase]
         nodes, pt_ratio = self.remote or (local, self.pt_ratio)
@@ -95,18 +110,18 @@ class Regulator:
         current = 0j if self.remote else complex(amps[conductor]) / self.ct_amps
         if settings.magnitude_compensator_v:
             controlled_v = abs(sensed) - settings.magnitude_compensator_v * abs(current)
-            per_volt = _along(sensed)
-            per_amp = -settings.magnitude_compensator_v * _along(current)
+            per_volt = _magnitude_gradient(sensed)
+            per_amp = -settings.magnitude_compensator_v * _magnitude_gradient(current)
         else:  # the current flows into the winding, so adding this term subtracts the drop
             compensated = sensed + settings.compensator_v * current
-            controlled_v, per_volt = abs(compensated), _along(compensated)
+            controlled_v, per_volt = abs(compensated), _magnitude_gradient(compensated)
             per_amp = 0j if self.remote else per_volt * settings.compensator_v
         scale, excess_v = self.pu_per_volt, controlled_v - settings.setpoint_v
         if self.limit_v:
-            own = complex(volts[local[0]] - volts[local[1]]) / self.pt_ratio
-            if abs(own) - self.limit_v > excess_v:
-                slope = scale * _along(own) / self.pt_ratio
-                return Deviation(scale * (abs(own) - self.limit_v), local, slope)
+            winding_v = complex(volts[local[0]] - volts[local[1]]) / self.pt_ratio
+            if abs(winding_v) - self.limit_v > excess_v:
+                slope = scale * _magnitude_gradient(winding_v) / self.pt_ratio
+                return Deviation(scale * (abs(winding_v) - self.limit_v), local, slope)
         per_volt, per_amp = scale * per_volt / pt_ratio, scale * per_amp / self.ct_amps
         return Deviation(scale * excess_v, nodes, per_volt, conductor, per_amp)
 
@@ -120,7 +135,7 @@ class Regulator:
 def survey_regulators(
     circuit: Any, taps: Sequence[Tap], elements: Mapping[str, Element]
 ) -> tuple[Regulator, ...]:
-    """The controls of a solved circuit that are free to move their taps."""
+    """Return the RegControls of a solved circuit that are free to move their taps."""
     found = (
         _regulator(circuit, f"regcontrol.{name.lower()}", index, elements[tap.element])
         for index, tap in enumerate(taps)
@@ -131,6 +146,7 @@ def survey_regulators(
 
 
 def _regulator(circuit: Any, name: str, tap: int, transformer: Element) -> Regulator | None:
+    """Read one RegControl. Return None if its `maxtapchange` of 0 locks the tap."""
     circuit.SetActiveElement(name)
     active = circuit.ActiveCktElement
     text = {key.lower(): active.Properties(key).Val.lower() for key in active.AllPropertyNames}
@@ -179,19 +195,23 @@ def _ratio_range(circuit: Any, element: str, winding: int) -> tuple[float, float
 
 
 def _phases(circuit: Any, transformer: Element, winding: int) -> tuple[tuple[int, int], ...]:
+    """Return the pair of nodes across each phase of a winding. `winding` counts from 0."""
     nodes, count = transformer.nodes[winding].tolist(), transformer.phases
     if count == 1 or not transformer.deltas[winding]:
         return tuple((node, nodes[count]) for node in nodes[:count])
-    # A delta runs from each phase to the next or to the one before, by its vector group.
-    turn = 1
+    # A delta winding joins each phase to the next or to the previous one, depending on the vector
+    # group. Choose the direction that matches the winding voltage that OpenDSS reports.
+    direction = 1
     if transformer.name.startswith("transformer."):
         circuit.Transformers.Name = transformer.name.partition(".")[2]
         circuit.Transformers.Wdg = winding + 1
         first, volts = circuit.Transformers.WdgVoltages.view(complex)[0], node_voltages(circuit)
-        turn = min((1, -1), key=lambda n: abs(volts[nodes[0]] - volts[nodes[n % count]] - first))
-    return tuple((nodes[phase], nodes[(phase + turn) % count]) for phase in range(count))
+        direction = min(
+            (1, -1), key=lambda n: abs(volts[nodes[0]] - volts[nodes[n % count]] - first)
+        )
+    return tuple((nodes[phase], nodes[(phase + direction) % count]) for phase in range(count))
 
 
-def _along(phasor: complex) -> complex:
-    """The factor w for which d|phasor| = Re(w d(phasor))."""
+def _magnitude_gradient(phasor: complex) -> complex:
+    """Return the factor w for which d|phasor| = Re(w d(phasor))."""
     return phasor.conjugate() / (abs(phasor) or 1.0)

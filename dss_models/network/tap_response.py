@@ -1,8 +1,9 @@
-"""How taps that hold their set points answer a small change in the power flow.
+"""Calculate how taps that hold their set points respond to a small change in the power flow.
 
-A move dt of the taps changes the node voltages by R dt, and each control's deviation from its set
-point by M dt. If an injection alone would change the deviations by G dV, the taps move by
-dt = -M⁻¹ G dV, which leaves every deviation at zero.
+A change dt in the tap ratios changes the node voltages by R dt, and each control's deviation from
+its set point by M dt. Suppose that an injection, with the taps fixed, changes the node voltages by
+dV and the deviations by G dV. The taps then move by dt = -M⁻¹ G dV, which leaves every deviation at
+zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +15,12 @@ import numpy as np
 from dss_models.network.model import ComplexArray, FloatArray, IntArray
 from dss_models.network.regulators import Deviation, Regulator
 
-_AT_SETPOINT_PU = 2e-4  # twice the widest half band that a continuous tap is given
-_WEAKEST_GAIN = 1e-6
+# A regulator within this distance of its set point is taken to be holding it. This is twice the
+# widest half band that a continuous tap is given, which is the loosest power-flow tolerance.
+_AT_SETPOINT_PU = 2e-4
+# The pseudo-inverse of M ignores singular values below this fraction of the largest. M is almost
+# singular where regulators in parallel control the same voltage.
+_SINGULAR_VALUE_CUTOFF = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class ContinuousTap:
     def fitted(
         cls, regulator: Regulator, ratios: FloatArray, siemens: Sequence[ComplexArray]
     ) -> Self:
-        """To OpenDSS's own admittance matrix at three ratios."""
+        """Fit Y0, Y1 and Y2 to the admittance matrices that OpenDSS gives at three ratios."""
         powers = np.vander(1 / ratios, 3, increasing=True)
         return cls(regulator, np.tensordot(np.linalg.inv(powers), np.array(siemens), 1))
 
@@ -37,10 +42,15 @@ class ContinuousTap:
         return self.siemens[0] + self.siemens[1] / ratio + self.siemens[2] / ratio**2
 
     def admittance_slope(self, ratio: float) -> ComplexArray:
+        """Return dY/dt at the ratio t."""
         return -self.siemens[1] / ratio**2 - 2 * self.siemens[2] / ratio**3
 
-    def held(self, volts: ComplexArray, ratio: float) -> Deviation | None:
-        """The deviation that it keeps at zero; None at the end of its range, or in reverse."""
+    def regulated_deviation(self, volts: ComplexArray, ratio: float) -> Deviation | None:
+        """Return the deviation that the tap is keeping at zero, or None if it is not regulating.
+
+        A tap is not regulating at the end of its range, or when it is away from its set point, as
+        it is in a reverse mode other than cogeneration.
+        """
         regulator = self.regulator
         if not regulator.ratio_range[0] < ratio < regulator.ratio_range[1]:
             return None
@@ -52,7 +62,11 @@ class ContinuousTap:
 
 
 class TapResponse:
-    """At one operating point. `solved` turns currents injected at the nodes into their voltages."""
+    """The linear response of the regulating taps at one operating point.
+
+    `ratios` and `volts` are the tap ratios and node voltages at that point. `solved` is a function
+    that turns currents injected at the nodes into the changes of voltage that they cause.
+    """
 
     def __init__(
         self,
@@ -61,49 +75,63 @@ class TapResponse:
         volts: ComplexArray,
         solved: Callable[[ComplexArray], ComplexArray],
     ) -> None:
-        found = ((tap, tap.held(volts, ratios[tap.regulator.tap])) for tap in taps)
-        moving = [(tap, deviation) for tap, deviation in found if deviation]
-        gradient, drawn = np.zeros((2, len(moving), len(volts)), dtype=complex)
-        self._own_amps: list[tuple[int, ComplexArray]] = []
-        own_gain = np.zeros(len(moving))
-        for row, (tap, deviation) in enumerate(moving):
+        deviations = (
+            (tap, tap.regulated_deviation(volts, ratios[tap.regulator.tap])) for tap in taps
+        )
+        regulating = [(tap, deviation) for tap, deviation in deviations if deviation]
+        gradient, drawn = np.zeros((2, len(regulating), len(volts)), dtype=complex)
+        self._transformer_amps_per_ratio: list[tuple[int, ComplexArray]] = []
+        direct_gain = np.zeros(len(regulating))
+        for row, (tap, deviation) in enumerate(regulating):
             regulator, ratio = tap.regulator, ratios[tap.regulator.tap]
             amps = tap.admittance_slope(ratio) @ volts[regulator.nodes]
-            self._own_amps.append((regulator.transformer.first_conductor, amps))
+            self._transformer_amps_per_ratio.append((regulator.transformer.first_conductor, amps))
             np.add.at(drawn[row], regulator.nodes, amps)
             compensator = deviation.per_amp * tap.admittance(ratio)[deviation.conductor]
             np.add.at(gradient[row], regulator.nodes, compensator)
             gradient[row, list(deviation.nodes)] += deviation.per_volt * np.array([1, -1])
-            own_gain[row] = (deviation.per_amp * amps[deviation.conductor]).real
-        self._sensed = np.flatnonzero(gradient.any(axis=0))  # the few nodes that G depends on
-        self._gradient, self._volts_per_ratio = gradient[:, self._sensed], solved(-drawn)
+            direct_gain[row] = (deviation.per_amp * amps[deviation.conductor]).real
+        # G depends on only these few nodes.
+        self._sensed_nodes = np.flatnonzero(gradient.any(axis=0))
+        self._gradient = gradient[:, self._sensed_nodes]  # G
+        self._volts_per_ratio = solved(-drawn)  # R, as [tap, node]
         self._kva_per_ratio = drawn.conj() @ volts / 1e3
-        gain = (gradient @ self._volts_per_ratio.T).real + np.diag(own_gain)
-        self._inverse_gain = np.linalg.pinv(gain, _WEAKEST_GAIN)
+        gain = (gradient @ self._volts_per_ratio.T).real + np.diag(direct_gain)  # M
+        self._inverse_gain = np.linalg.pinv(gain, _SINGULAR_VALUE_CUTOFF)
 
     def weights(self, weights: ComplexArray, per_ratio: FloatArray | float = 0.0) -> ComplexArray:
-        """Weights that give, with the taps held, what these give with the taps responding.
+        """Fold the taps' response into the weights of some linear outputs.
 
-        An output changes by Re(weights dV) + per_ratio dt, with `per_ratio` as [output, tap].
+        An output changes by Re(weights dV) + per_ratio dt, with `per_ratio` as [output, tap]. The
+        returned weights give that whole change, taps included, when they are applied to the dV that
+        was calculated with the taps fixed.
         """
         effect = (weights @ self._volts_per_ratio.T).real + per_ratio
         regulated = weights.copy()
-        regulated[:, self._sensed] -= effect @ self._inverse_gain @ self._gradient
+        regulated[:, self._sensed_nodes] -= effect @ self._inverse_gain @ self._gradient
         return regulated
 
     def response(self, held: ComplexArray) -> ComplexArray:
-        """Changes of the node voltages, one to a row, once the taps have answered them."""
-        moves = -(held[:, self._sensed] @ self._gradient.T).real @ self._inverse_gain.T
+        """Add the effect of the taps' response to changes of the node voltages.
+
+        Each row of `held` is one set of changes, calculated with the taps held fixed.
+        """
+        moves = -(held[:, self._sensed_nodes] @ self._gradient.T).real @ self._inverse_gain.T
         return held + moves @ self._volts_per_ratio
 
     def amps_per_ratio(self, conductors: IntArray) -> ComplexArray:
-        """[conductor, tap], at constant voltages. Only a regulator's own currents change so."""
-        found = np.zeros((len(conductors), len(self._own_amps)), dtype=complex)
-        for column, (first, amps) in enumerate(self._own_amps):
-            own = (first <= conductors) & (conductors < first + len(amps))
-            found[own, column] = amps[conductors[own] - first]
-        return found
+        """Return the derivative of current by tap ratio at fixed voltages, as [conductor, tap].
+
+        It is zero except in the conductors of the regulator's own transformer.
+        """
+        derivatives = np.zeros(
+            (len(conductors), len(self._transformer_amps_per_ratio)), dtype=complex
+        )
+        for column, (first, amps) in enumerate(self._transformer_amps_per_ratio):
+            in_transformer = (first <= conductors) & (conductors < first + len(amps))
+            derivatives[in_transformer, column] = amps[conductors[in_transformer] - first]
+        return derivatives
 
     def losses_per_ratio(self) -> FloatArray:
-        """[kW or kvar, tap], at constant voltages."""
+        """Return the derivative of losses by tap ratio at fixed voltages, as [kW or kvar, tap]."""
         return np.stack([self._kva_per_ratio.real, self._kva_per_ratio.imag])

@@ -1,4 +1,7 @@
-"""What is joined to what."""
+"""Find how a feeder's buses are connected: islands, grounding and distance from the source.
+
+In this module, `index` maps each bus's name to its position.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -14,12 +17,12 @@ ROOT3 = float(np.sqrt(3))
 
 
 def node_numbers(circuit: Any) -> IntArray:
-    """Each node's number within its bus, ground first: 1 to 3 are phases."""
+    """Return each node's number within its bus, ground first. The numbers 1 to 3 are phases."""
     return np.array([0, *(int(name.rsplit(".", 1)[1]) for name in circuit.YNodeOrder)])
 
 
 def islands(index: Mapping[str, int], elements: Sequence[Element]) -> IntArray:
-    """A label for each bus, shared by those that metal joins with no transformer between."""
+    """Return a label for each bus. Buses joined with no transformer in between share one."""
     wires = {
         (index[element.buses[0]], index[element.buses[-1]]): 1.0
         for element in elements
@@ -29,21 +32,24 @@ def islands(index: Mapping[str, int], elements: Sequence[Element]) -> IntArray:
 
 
 def grounded(index: Mapping[str, int], elements: Sequence[Element], numbers: IntArray) -> BoolArray:
-    """Whether metal joins each bus to a source, or to a winding that has a neutral."""
-    anchors = []
+    """Return whether each bus is in the same island as a source or a winding with a neutral.
+
+    `numbers` is the result of `node_numbers`.
+    """
+    grounded_buses = []
     for element in elements:
         for bus, nodes, delta in zip(element.buses, element.nodes, element.deltas, strict=False):
             used = numbers[nodes]
             if element.first_conductor < 0 or (not delta and ((used == 0) | (used > 3)).any()):
-                anchors.append(index[bus])
+                grounded_buses.append(index[bus])
     island = islands(index, elements)
-    return np.isin(island, island[anchors])
+    return np.isin(island, island[grounded_buses])
 
 
 def distances(
     index: Mapping[str, int], branches: Sequence[Element], base_kv: FloatArray, source: int
 ) -> FloatArray:
-    """The least series impedance from the source, per unit of 1 MVA a phase."""
+    """Return each bus's least series impedance from the source, per unit of 1 MVA per phase."""
     impedance: dict[tuple[int, int], float] = {}
     for branch in branches:
         width, a = branch.nodes.shape[1], index[branch.buses[0]]
@@ -55,7 +61,11 @@ def distances(
 
 
 def regulated_voltmeters(network: Network, regulators: Collection[str]) -> IntArray:
-    """For each voltmeter, that of its phase just past the last regulator before it; or -1."""
+    """Return, for each voltmeter, the voltmeter at the output of the nearest regulator upstream.
+
+    The two voltmeters are on the same phase. The index is -1 where there is no such voltmeter.
+    `regulators` holds the names of the regulated transformers.
+    """
     branches, meters = network.branches, network.voltmeters
     ends = list(zip(branches.from_bus.tolist(), branches.to_bus.tolist(), strict=True))
     tapped = {
@@ -65,15 +75,19 @@ def regulated_voltmeters(network: Network, regulators: Collection[str]) -> IntAr
     }
     graph = _graph(len(network.buses.name), dict.fromkeys(ends, 1.0))
     order, parent = breadth_first_order(graph, network.source_bus, directed=False)
-    held = np.full(len(parent), -1)
+    regulator_bus = np.full(len(parent), -1)
     for bus in order[1:]:
-        held[bus] = bus if frozenset((bus, parent[bus])) in tapped else held[parent[bus]]
-    nodes = [
+        regulator_bus[bus] = (
+            bus if frozenset((bus, parent[bus])) in tapped else regulator_bus[parent[bus]]
+        )
+    phase_suffixes = [
         name[len(network.buses.name[bus]) :]
         for name, bus in zip(meters.name, meters.bus, strict=True)
     ]
-    index = {key: meter for meter, key in enumerate(zip(meters.bus, nodes, strict=True))}
-    return np.array([index.get(key, -1) for key in zip(held[meters.bus], nodes, strict=True)])
+    index = {key: meter for meter, key in enumerate(zip(meters.bus, phase_suffixes, strict=True))}
+    return np.array(
+        [index.get(key, -1) for key in zip(regulator_bus[meters.bus], phase_suffixes, strict=True)]
+    )
 
 
 def _graph(size: int, weights: dict[tuple[int, int], float]) -> Any:

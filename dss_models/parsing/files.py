@@ -1,4 +1,4 @@
-"""Find and read the files that a circuit names, wherever and however they were saved."""
+"""Find and read the files that a circuit names, whatever system and encoding they come from."""
 
 import codecs
 import re
@@ -8,18 +8,23 @@ from pathlib import Path, PurePosixPath
 
 from dss_models.errors import FeederError
 
-MOST_BYTES = 500_000_000  # of a whole circuit; IEEE 8500 has 1 MB
-MOST_READS = 200  # of one script, which stops redirects that multiply each other
+# This limit on all of a circuit's files together bounds the memory that reading them takes. IEEE
+# 8500 has 1 MB.
+MOST_BYTES = 500_000_000
+# One script may be read this many times. Without a limit, scripts that each redirect to the next
+# several times would take exponentially long to read.
+MOST_READS = 200
 
 
-class Sources:
-    """Keeps count, so that no circuit reads without end."""
+class LimitedFileReader:
+    """Reads a circuit's files, and enforces the limits `MOST_BYTES` and `MOST_READS`."""
 
     def __init__(self) -> None:
         self._bytes = 0
         self._reads: Counter[Path] = Counter()
 
     def script(self, path: Path) -> list[str]:
+        """Return the lines of a script."""
         self._reads[path] += 1
         if self._reads[path] > MOST_READS:
             raise FeederError(
@@ -28,6 +33,7 @@ class Sources:
         return self.text(path).split("\n")
 
     def text(self, path: Path) -> str:
+        """Return a file's text, with Unix line ends and control characters replaced by spaces."""
         text = _decode(self.content(path)).replace("\r\n", "\n").replace("\r", "\n")
         if "\x00" in text[:200].rstrip("\x00"):
             raise FeederError(f"{path.name} is not a text file. Give an OpenDSS script.")
@@ -39,8 +45,8 @@ class Sources:
             self._bytes += path.stat().st_size
             if self._bytes > MOST_BYTES:
                 raise FeederError(
-                    f"With {path.name} the circuit's files pass {MOST_BYTES // 10**6} MB, the most "
-                    "that is read. Shorten its load shapes, or study a part of it."
+                    f"With {path.name}, the circuit's files exceed the limit of "
+                    f"{MOST_BYTES // 10**6} MB. Shorten its load shapes, or study a part of it."
                 )
             return path.read_bytes()
         except OSError as error:
@@ -48,7 +54,12 @@ class Sources:
 
 
 def find(name: str, folders: Sequence[Path], folder_wanted: bool = False) -> Path | None:
-    """A path as Windows would find it, or else its tail, if it comes from another machine."""
+    """Return the path of the file `name`, searching `folders` in order, or else None.
+
+    As on Windows, letter case is ignored and backslashes separate folders. An absolute path that
+    does not exist may come from another machine, so ever shorter endings of it are tried in
+    `folders`. With `folder_wanted`, look for a folder instead of a file.
+    """
     path = PurePosixPath(name.strip().replace("\\", "/"))
     absolute = path.is_absolute() or (bool(path.parts) and path.parts[0].endswith(":"))
     attempts: list[tuple[Path, Sequence[str]]] = [(Path(), (str(path),))] if absolute else []
@@ -58,7 +69,7 @@ def find(name: str, folders: Sequence[Path], folder_wanted: bool = False) -> Pat
     attempts += [(folder, tail) for tail in tails for folder in folders]
     for folder, parts in attempts:
         try:
-            found = _in_any_case(folder, parts)
+            found = _join_ignoring_case(folder, parts)
             if found.is_dir() if folder_wanted else found.is_file():
                 return found.resolve()
         except (OSError, ValueError):
@@ -66,7 +77,7 @@ def find(name: str, folders: Sequence[Path], folder_wanted: bool = False) -> Pat
     return None
 
 
-def _in_any_case(folder: Path, parts: Sequence[str]) -> Path:
+def _join_ignoring_case(folder: Path, parts: Sequence[str]) -> Path:
     for part in parts:
         if (folder / part).exists() or not folder.is_dir():
             folder = folder / part
@@ -77,6 +88,7 @@ def _in_any_case(folder: Path, parts: Sequence[str]) -> Path:
 
 
 def _decode(content: bytes) -> str:
+    """Decode UTF-16 (with or without a byte order mark), UTF-8, or else Windows-1252."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
     for encoding, high_bytes in (("utf-16-le", content[1:40:2]), ("utf-16-be", content[0:40:2])):
