@@ -1,4 +1,4 @@
-"""Progress bars, on standard error."""
+"""Show the progress of a study on standard error."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +9,11 @@ from rich.console import Console
 
 
 class Progress:
-    """Bars in a terminal, a line for each finished piece of work in a log, or nothing."""
+    """Shows progress bars and status lines.
+
+    The bars appear only in a terminal or a notebook, so a log file gets just the lines. Nothing is
+    shown unless `shown` is true.
+    """
 
     def __init__(self, shown: bool = False) -> None:
         self._console = Console(stderr=True, quiet=not shown, markup=False, highlight=False)
@@ -35,7 +39,7 @@ class Progress:
 
     @contextmanager
     def bar(self, description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-        """Yields the function that advances the bar."""
+        """Show a bar while the block runs, and yield a function that advances it by one step."""
         task = self._bars.add_task(description, total=total)
         try:
             yield lambda: self._bars.advance(task)
@@ -43,4 +47,5 @@ class Progress:
             self._bars.remove_task(task)
 
     def say(self, line: str) -> None:
+        """Print a status line, such as one for a finished piece of work."""
         self._console.print(line, style="dim", soft_wrap=True)

@@ -1,4 +1,4 @@
-"""A study's input files, read once, and the zone and start that they imply."""
+"""Read a study's input files, and work out the time zone and start that they imply."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ from scenarios.readers.weather import Weather, read_weather
 from scenarios.series import Series, moment
 from scenarios.zones import standard_offset, zone_keeping, zone_named
 
+# The keys of [inputs] that can name a file, each with the keywords that it accepts instead.
 FILE_KEYS = {
     "weather": (BUNDLED,),
     "prices": (BUNDLED,),
@@ -31,7 +32,7 @@ FILE_KEYS = {
 
 @dataclass(frozen=True)
 class Files:
-    """None stands for an input that is no file."""
+    """The contents of a study's input files. An input that does not come from a file is None."""
 
     weather: Weather | None
     prices: MarketPrices | None
@@ -40,11 +41,16 @@ class Files:
 
     @property
     def series(self) -> list[Series]:
+        """The time series of whichever of the load, weather and price files were given."""
         return [file.series for file in (self.load, self.weather, self.prices) if file]
 
 
 def read_files(study: Study, keep: bool = False) -> Files:
-    """`keep` holds on to them for the next call: a study's start is settled before its feeder."""
+    """Read the files that the study names in [inputs].
+
+    With `keep`, the result stays cached for the next call. The files are needed once to choose the
+    study's start and again after its feeder is opened, and this saves reading them twice.
+    """
     paths = filter(None, (_path(study.inputs, key) for key in FILE_KEYS))
     versions = tuple((path.stat().st_mtime_ns, path.stat().st_size) for path in paths)
     files = _read_files(study.inputs, study.time.zone, versions)
@@ -54,35 +60,46 @@ def read_files(study: Study, keep: bool = False) -> Files:
 
 
 def with_period(study: Study) -> Study:
-    """The study with its zone and start settled, so that it is written down and runs again."""
+    """Return the study with its time zone and start filled in.
+
+    An unset zone follows the weather station, and an unset start is chosen to suit the input files.
+    Both are then saved with the study, so that running it again covers the same period.
+    """
     time = study.time
     if "zone" not in time.model_fields_set and (path := _path(study.inputs, "weather")):
-        station = _weather(path, study.inputs, time.zone).station
+        station = _read_weather_file(path, study.inputs, time.zone).station
         if station and station.standard_time != standard_offset(ZoneInfo(time.zone)):
             zone = zone_keeping(station.standard_time, station.in_the_us).key
             time = time.model_copy(update={"zone": zone})
             study = study.model_copy(update={"time": time})
-    local, start = ZoneInfo(time.zone), time.start or _covered_start(study)
+    local, start = ZoneInfo(time.zone), time.start or _default_start(study)
     start = start.astimezone(local) if start.tzinfo else start.replace(tzinfo=local)
     return study.model_copy(update={"time": time.model_copy(update={"start": start})})
 
 
-def _covered_start(study: Study) -> datetime:
-    """The design day if the files hold it, and otherwise the first day that they all do."""
+def _default_start(study: Study) -> datetime:
+    """Return the design day of `hca.der` if the files cover it, or else a day that they do."""
     series = read_files(study, keep=True).series
     design = cast(datetime, kind_named(study.hca.der).design_start)
-    starts = list(_starts(series, design, ZoneInfo(study.time.zone)))
+    starts = list(_candidate_starts(series, design, ZoneInfo(study.time.zone)))
 
-    def holders(start: datetime) -> int:
+    def files_covering(start: datetime) -> int:
         first = int(start.timestamp())
         last = first + round(3600 * study.time.hours)
         return sum(each.holds(first, last, study.inputs.any_year) for each in series)
 
-    # Where no day is in them all, the file that lacks the best one says what it covers.
-    return max(starts, key=holders)
+    # If no start suits every file, take the one that suits the most. A file that does not cover it
+    # raises an error later, which says what period that file does cover.
+    return max(starts, key=files_covering)
 
 
-def _starts(series: list[Series], design: datetime, zone: ZoneInfo) -> Iterator[datetime]:
+def _candidate_starts(series: list[Series], design: datetime, zone: ZoneInfo) -> Iterator[datetime]:
+    """Yield possible starts, the most preferred first.
+
+    These are the design day in each year of the files, latest first, and then starts at the
+    beginning of each file. A typical-year file has no year of its own, and takes those of the
+    others.
+    """
     spans = [
         [moment(s).tz_convert(zone).to_pydatetime() for s in (each.start_s[0], each.end_s[-1] - 1)]
         for each in series
@@ -100,9 +117,12 @@ def _starts(series: list[Series], design: datetime, zone: ZoneInfo) -> Iterator[
 
 @lru_cache(maxsize=1)
 def _read_files(inputs: InputSettings, zone: str, versions: object) -> Files:
+    """Read the files. `versions` is only a cache key, so that a changed file is read again."""
     weather, prices, load, sessions = (_path(inputs, key) for key in FILE_KEYS)
     return Files(
-        _in_zone(_weather(weather, inputs, zone), zone) if weather else None,
+        _weather_in_study_zone(_read_weather_file(weather, inputs, zone), zone)
+        if weather
+        else None,
         read_prices(prices, _hints(inputs, "prices", zone), inputs.price_node, inputs.price_unit)
         if prices
         else None,
@@ -114,6 +134,7 @@ def _read_files(inputs: InputSettings, zone: str, versions: object) -> Files:
 
 
 def _path(inputs: InputSettings, key: str) -> Path | None:
+    """Return the path of the file that `inputs.<key>` names, or None if it is a keyword."""
     value = getattr(inputs, key)
     if value in FILE_KEYS[key]:
         return None
@@ -126,32 +147,37 @@ def _path(inputs: InputSettings, key: str) -> Path | None:
 
 
 def _hints(inputs: InputSettings, key: str, study_zone: str) -> Hints:
+    """Collect the settings that say how to read the file of `inputs.<key>`."""
     zone, marks = getattr(inputs, f"{key}_zone"), getattr(inputs, f"{key}_stamps", None)
     named = zone_named(zone) if zone else None
     return Hints(key, ZoneInfo(study_zone), named, marks, inputs.date_order, inputs.decimal)
 
 
-def _weather(path: Path, inputs: InputSettings, zone: str) -> Weather:
+def _read_weather_file(path: Path, inputs: InputSettings, zone: str) -> Weather:
     north, east = inputs.latitude, inputs.longitude
     position = None if north is None or east is None else Position(north, east)
     return read_weather(path, _hints(inputs, "weather", zone), position, inputs.temperature_unit)
 
 
-def _in_zone(weather: Weather, zone: str) -> Weather:
-    """Weather from another zone is taken hour for hour, so that noon stays noon for the load."""
-    ours, station = standard_offset(ZoneInfo(zone)), weather.station
-    if station is None or station.standard_time == ours:
+def _weather_in_study_zone(weather: Weather, zone: str) -> Weather:
+    """Shift weather from another time zone to the same hours of the study's standard time.
+
+    Noon in the weather then coincides with noon in the load profiles.
+    """
+    study_offset, station = standard_offset(ZoneInfo(zone)), weather.station
+    if station is None or station.standard_time == study_offset:
         return weather
-    theirs = station.standard_time
-    facts = (
-        f"{weather.series.source} is from a place on {timezone(theirs)}, and time.zone is {zone}"
+    station_offset = station.standard_time
+    mismatch = (
+        f"{weather.series.source} is from a place on {timezone(station_offset)}, and time.zone "
+        f"is {zone}"
     )
-    remedy = f'time.zone = "{zone_keeping(theirs, station.in_the_us)}"'
+    remedy = f'time.zone = "{zone_keeping(station_offset, station.in_the_us)}"'
     if zone.removeprefix("Etc/") == "UTC":
-        raise ScenarioError(f"{facts}. Loads follow the feeder's own clock, so set {remedy}.")
+        raise ScenarioError(f"{mismatch}. Loads follow the feeder's local time, so set {remedy}.")
     warning = (
-        f"{facts}. Its weather is applied at the same hours of local standard time. If the feeder "
-        f"is where the weather is, set {remedy}."
+        f"{mismatch}. Its weather is applied at the same hours of local standard time. If the "
+        f"feeder is where the weather is, set {remedy}."
     )
-    series = weather.series.borrowed(theirs, ours)
+    series = weather.series.borrowed(station_offset, study_offset)
     return replace(weather, series=series, warnings=(*weather.warnings, warning))

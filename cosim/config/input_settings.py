@@ -17,71 +17,111 @@ from scenarios.zones import zone_named
 BUNDLED, CIRCUIT = "bundled", "circuit"
 
 
-def _known_zone(name: str) -> str:
+def _checked_zone(name: str) -> str:
     zone_named(name)
     return name
 
 
-Zone: TypeAlias = Annotated[str, AfterValidator(_known_zone)]
+Zone: TypeAlias = Annotated[str, AfterValidator(_checked_zone)]
 
 
-def _unset(description: str, example: Any) -> Any:
+def _optional(description: str, example: Any) -> Any:
+    """Return a field that is unset by default. `example` is shown in the written study file."""
     return Field(default=None, description=description, examples=[example])
 
 
 class InputSettings(Section):
-    """Weather, prices, load and driving. Files are recognised by their content. The keys after
-    load_scale are needed only where a file leaves something open, and a message then asks."""
+    """The sources of weather, prices, load and EV charging sessions. A file's format is recognised
+    from its content. The keys after load_scale are needed only when a file is ambiguous, and a
+    message then says which one to set."""
 
     weather: str = Field(
         default=BUNDLED,
-        description="bundled (San Francisco design days), or an EPW, NSRDB or plain file.",
+        description="The weather: bundled (San Francisco design days), or the path of an EPW file, "
+        "an NSRDB file or a plain table.",
     )
     prices: str = Field(
         default=BUNDLED,
-        description="bundled (California day-ahead, 2021), or an OASIS, EIA or plain file.",
+        description="The electricity prices: bundled (California day-ahead, 2021), or the path of "
+        "an OASIS file, an EIA file or a plain table.",
     )
-    price_node: str | None = _unset("Which node, where the file has several.", "NP-15")
+    price_node: str | None = _optional(
+        "The pricing node to use, if the price file has several.", "NP-15"
+    )
     load: str = Field(
         default=BUNDLED,
-        description="bundled (homes without heating and cooling), circuit (its own load shapes), "
-        "or a ResStock, Green Button or meter file.",
+        description="The load profiles: bundled (homes without heating and cooling), circuit (the "
+        "circuit's own load shapes), or the path of a ResStock, Green Button or meter file.",
     )
     ev_sessions: str = Field(
-        default=BUNDLED, description="bundled (measured home charging), or a session log."
+        default=BUNDLED,
+        description="The EV charging sessions: bundled (measured home charging), or the path of a "
+        "session log.",
     )
-    load_scale: NonNegative = Field(default=1.0, description="Multiplies every load's profile.")
+    load_scale: NonNegative = Field(
+        default=1.0,
+        description="A factor that multiplies the profile of every load that is not fixed.",
+    )
     any_year: bool = Field(
         default=False,
-        description="true: a file from another year supplies the same dates of its own year.",
+        description="If true, a file from a different year than the study's is accepted, and the "
+        "same dates of the file's year are used.",
     )
-    date_order: DateOrder | None = _unset("month-first, day-first or year-first.", "month-first")
-    decimal: DecimalMark | None = _unset("point or comma: how to read 1.234.", "point")
-    weather_zone: Zone | None = _unset("The zone of stamps that carry none.", "UTC-8")
-    prices_zone: Zone | None = _unset("As weather_zone.", "UTC")
-    load_zone: Zone | None = _unset(
-        "As weather_zone; for ResStock, the zone of the home.", "America/Chicago"
+    date_order: DateOrder | None = _optional(
+        "The order of dates in the input files: month-first, day-first or year-first.",
+        "month-first",
     )
-    ev_sessions_zone: Zone | None = _unset(
-        "The zone of the chargers, for a log in UTC.", "Europe/Oslo"
+    decimal: DecimalMark | None = _optional(
+        "The decimal mark in the input files: point or comma. It decides how 1.234 is read.",
+        "point",
     )
-    weather_stamps: Marks | None = _unset(
-        "Whether a stamp marks the start, middle or end of its interval.", "end"
+    weather_zone: Zone | None = _optional(
+        "The time zone of the weather file's timestamps, if they do not state one.", "UTC-8"
     )
-    prices_stamps: Marks | None = _unset("As weather_stamps.", "start")
-    load_stamps: Marks | None = _unset("As weather_stamps.", "end")
-    latitude: Annotated[Number, Field(ge=-90, le=90)] | None = _unset(
-        "Of the weather, in degrees north.", 37.67
+    prices_zone: Zone | None = _optional(
+        "The time zone of the price file's timestamps, if they do not state one.", "UTC"
     )
-    longitude: Annotated[Number, Field(ge=-180, le=180)] | None = _unset(
-        "Of the weather, in degrees east.", -122.12
+    load_zone: Zone | None = _optional(
+        "The time zone of the load file's timestamps, if they do not state one. For a ResStock "
+        "file, give the time zone of the home.",
+        "America/Chicago",
     )
-    temperature_unit: TemperatureUnit | None = _unset("C or F.", "F")
-    price_unit: PriceUnit | None = _unset("per_mwh, per_kwh or cents_per_kwh.", "per_mwh")
-    load_unit: LoadUnit | None = _unset("kW, kWh an interval, W, Wh, MW, MWh or pu.", "kWh")
-    load_column: str | None = _unset("The one column of the load file to read.", "usage")
-    load_of: LoadOf | None = _unset(
-        "Whether the load file's series are homes, meters by load or bus, or the feeder's total.",
+    ev_sessions_zone: Zone | None = _optional(
+        "The time zone of the chargers, for a session log that is in UTC.", "Europe/Oslo"
+    )
+    weather_stamps: Marks | None = _optional(
+        "Whether a timestamp in the weather file marks the start, middle or end of its interval.",
+        "end",
+    )
+    prices_stamps: Marks | None = _optional(
+        "Whether a timestamp in the price file marks the start, middle or end of its interval.",
+        "start",
+    )
+    load_stamps: Marks | None = _optional(
+        "Whether a timestamp in the load file marks the start, middle or end of its interval.",
+        "end",
+    )
+    latitude: Annotated[Number, Field(ge=-90, le=90)] | None = _optional(
+        "The latitude of the weather file's location, in degrees north.", 37.67
+    )
+    longitude: Annotated[Number, Field(ge=-180, le=180)] | None = _optional(
+        "The longitude of the weather file's location, in degrees east.", -122.12
+    )
+    temperature_unit: TemperatureUnit | None = _optional(
+        "The unit of temperature in the weather file: C or F.", "F"
+    )
+    price_unit: PriceUnit | None = _optional(
+        "The unit of the price file: per_mwh, per_kwh or cents_per_kwh.", "per_mwh"
+    )
+    load_unit: LoadUnit | None = _optional(
+        "The unit of the load file: kW, W or MW; kWh, Wh or MWh in each interval; or pu.", "kWh"
+    )
+    load_column: str | None = _optional(
+        "The name of the column to read from the load file, if only one is wanted.", "usage"
+    )
+    load_of: LoadOf | None = _optional(
+        "What the series in the load file are: homes (one home each), meters (each named after a "
+        "load or bus) or feeder (the feeder's total).",
         "feeder",
     )
 

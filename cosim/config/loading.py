@@ -32,18 +32,23 @@ def load_study(
     settings: Mapping[str, Any] | None = None,
     resolve_start: bool = True,
 ) -> Study:
-    """Settings win over the file, and `feeder` over both. Paths come out absolute."""
+    """Build a validated study from a study file or bundled example, a feeder and settings.
+
+    `settings` overrides the file, and `feeder` overrides both. All paths in the result are
+    absolute. With `resolve_start`, the time zone and start are filled in, which may mean reading
+    the input files.
+    """
     tree: dict[str, Any] = {}
     if study is not None:
-        path = _find(study)
-        tree = _parse(path)
-        _anchor_paths(tree, path.parent)
-    given = {**(settings or {}), **({} if feeder is None else {"feeder.source": feeder})}
-    for key, value in given.items():
+        path = _find_study_file(study)
+        tree = _parse_study_file(path)
+        _make_paths_absolute(tree, path.parent)
+    overrides = {**(settings or {}), **({} if feeder is None else {"feeder.source": feeder})}
+    for key, value in overrides.items():
         setting: dict[str, Any] = {}
         _assign(setting, key, value)
         _merge(tree, respelled(setting))
-    _anchor_paths(tree, Path.cwd())
+    _make_paths_absolute(tree, Path.cwd())
     try:
         checked = Study.model_validate(tree)
     except ValidationError as error:
@@ -52,13 +57,16 @@ def load_study(
 
 
 def with_regulators(study: Study, usual: str) -> Study:
-    """The study with the command's usual mode of the regulators, unless it sets its own."""
+    """Return the study with `feeder.regulators` set to `usual`, unless the study sets it."""
     feeder = study.feeder.model_copy(update={"regulators": study.feeder.regulators or usual})
     return study.model_copy(update={"feeder": feeder})
 
 
 def parse_setting(option: str) -> tuple[str, Any]:
-    """`section.key=value`, where a value that is not TOML is text and needs no quotes."""
+    """Split a `--set` option of the form `section.key=value` into its key and value.
+
+    A value that is not valid TOML is taken as text, so text needs no quotes.
+    """
     key, equals, value = (part.strip() for part in option.partition("="))
     if not equals or not key:
         raise InputError(f"--set {option} has no value. Write it as --set section.key=value.")
@@ -66,11 +74,11 @@ def parse_setting(option: str) -> tuple[str, Any]:
         parsed = tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
-    # A node may be named 1e3, and a file 2021.
+    # A setting that takes text keeps it as typed, because a node may be named 1e3 or a file 2021.
     return key, value if takes_text(key) and not isinstance(parsed, str | dict | list) else parsed
 
 
-def _find(study: Location) -> Path:
+def _find_study_file(study: Location) -> Path:
     path = Path(study)
     if path.is_file():
         return path.resolve()
@@ -84,10 +92,10 @@ def _find(study: Location) -> Path:
     )
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse_study_file(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name} is a circuit, not a study file. Give it with --feeder.")
-    tree = respelled(parse_toml(path, {key for _, key in _reserved_words()}))
+    tree = respelled(parse_toml(path, {key for _, key in _path_settings()}))
     time = tree.get("time")
     if isinstance(time, dict) and isinstance(time.get("start"), str):
         time["start"] = plain_timestamp(time["start"]) or time["start"]
@@ -95,7 +103,9 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
-    *sections, last = key.split(".", 2)  # a third part is a name, which may hold points itself
+    """Set a dotted key, such as `time.hours`, in the nested dictionary `tree`."""
+    # A third part is the name of something such as `line.l1`, which may itself contain dots.
+    *sections, last = key.split(".", 2)
     for section in sections:
         if not isinstance(tree.get(section), dict):
             tree[section] = {}
@@ -104,6 +114,7 @@ def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _merge(tree: dict[str, Any], settings: Mapping[str, Any]) -> None:
+    """Copy `settings` into `tree`, merging tables key by key instead of replacing them."""
     for key, value in settings.items():
         if isinstance(value, Mapping):
             if not isinstance(tree.get(key), dict):
@@ -113,8 +124,8 @@ def _merge(tree: dict[str, Any], settings: Mapping[str, Any]) -> None:
             tree[str(key)] = str(value) if isinstance(value, PathLike) else value
 
 
-def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
-    """The settings that may be paths, each with the words of its own that are no path."""
+def _path_settings() -> dict[tuple[str, str], Sequence[str]]:
+    """Return the settings that can be paths, each with the keywords that it accepts instead."""
     return {
         ("feeder", "source"): bundled_feeders(),
         ("feeder", "ratings"): (),
@@ -125,15 +136,15 @@ def _reserved_words() -> dict[tuple[str, str], Sequence[str]]:
     }
 
 
-def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
-    """Make paths absolute."""
-    for (section, key), reserved in _reserved_words().items():
+def _make_paths_absolute(tree: dict[str, Any], folder: Path) -> None:
+    """Make the paths in `tree` absolute. A relative path is taken to start from `folder`."""
+    for (section, key), keywords in _path_settings().items():
         value = tree[section].get(key) if isinstance(tree.get(section), dict) else None
         if not isinstance(value, str):
             continue
         if not value:
             raise InputError(f"{section}.{key} is empty. Give it a value, or leave it out.")
-        if value.lower() in reserved:
+        if value.lower() in keywords:
             tree[section][key] = value.lower()
         else:
             tree[section][key] = str(folder / Path(value.replace("\\", "/")).expanduser())

@@ -1,4 +1,4 @@
-"""Study files and settings as people type them, brought to the spelling that the schema has."""
+"""Bring study files and settings, as people type them, to the spelling of the schema."""
 
 import re
 import tomllib
@@ -12,24 +12,30 @@ from cosim.config.schema import Study
 from cosim.errors import InputError
 from scenarios.readers.text import read_text
 
+# This turns a word processor's quotes, dashes and spaces into plain ones.
 _TYPOGRAPHY = str.maketrans("“”„\u2018\u2019−–\u00a0\u202f", '"""\'\'--  ', "\u200b")
 
 
 def parse_toml(path: Path, path_keys: set[str]) -> dict[str, Any]:
-    """What a word processor or a habit from another language changes is put right, if need be."""
+    """Parse a TOML file, tolerating some common mistakes.
+
+    Backslashes are taken literally in the values of `path_keys`. If the text is not valid TOML, it
+    is tried again with plain punctuation, and with `True` and `False` in lower case.
+    """
     text = read_text(path)
-    # In "data\new.csv" TOML sees a new line. In a path, a lone backslash is never an escape.
-    quoted = rf'(?im)^(\s*(?:\w+\.)?(?:{"|".join(path_keys)})\s*=\s*)("[^"\n]*")'
-    lone = r"\\\\|\\(?!u[0-9a-fA-F]{4})"
-    text = re.sub(quoted, lambda match: match[1] + re.sub(lone, r"\\\\", match[2]), text)
-    mended = text.translate(_TYPOGRAPHY)
-    mended = re.sub(r"(?im)(?<==)\s*(true|false)(?=\s*(#|$))", lambda m: m[0].lower(), mended)
+    # TOML would read the \n in "data\new.csv" as a line break, so double single backslashes in
+    # paths. A Unicode escape is left alone.
+    path_setting = rf'(?im)^(\s*(?:\w+\.)?(?:{"|".join(path_keys)})\s*=\s*)("[^"\n]*")'
+    backslash = r"\\\\|\\(?!u[0-9a-fA-F]{4})"
+    text = re.sub(path_setting, lambda match: match[1] + re.sub(backslash, r"\\\\", match[2]), text)
+    corrected = text.translate(_TYPOGRAPHY)
+    corrected = re.sub(r"(?im)(?<==)\s*(true|false)(?=\s*(#|$))", lambda m: m[0].lower(), corrected)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         pass
     try:
-        return tomllib.loads(mended)
+        return tomllib.loads(corrected)
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
@@ -42,37 +48,41 @@ def parse_toml(path: Path, path_keys: set[str]) -> dict[str, Any]:
 
 
 def respelled(tree: dict[str, Any], section: type[BaseModel] = Study) -> dict[str, Any]:
-    """Keys and fixed words in the schema's letter case. What it does not know is left as it is."""
-    found: dict[str, Any] = {}
+    """Return `tree` with its keys and keyword values spelt as the schema spells them.
+
+    Letter case is ignored, and hyphens, spaces and underscores are treated alike. Anything that the
+    schema does not know is left as it is, for validation to report.
+    """
+    result: dict[str, Any] = {}
     for written, value in tree.items():
-        key = _key(written) if _key(written) in section.model_fields else written
-        if key in found:
+        key = _normalised(written) if _normalised(written) in section.model_fields else written
+        if key in result:
             raise InputError(f"{key} is given twice, once as {written}. Delete one.")
         field = section.model_fields.get(key)
         if field and isinstance(field.default, BaseModel) and isinstance(value, dict):
             value = respelled(value, type(field.default))
         elif field:
-            value = _value(value, field.annotation)
-        found[key] = value
-    return found
+            value = _respelled_value(value, field.annotation)
+        result[key] = value
+    return result
 
 
 def takes_text(key: str) -> bool:
-    """Whether a setting is free text, such as a path or a name, which may look like a number."""
+    """Return whether a setting is free text, such as a path or a name."""
     section, _, name = key.rpartition(".")
-    outer = Study.model_fields.get(_key(section))
+    outer = Study.model_fields.get(_normalised(section))
     fields = (
         type(outer.default).model_fields if outer and isinstance(outer.default, BaseModel) else {}
     )
-    return _key(name) in fields and str in _choices(fields[_key(name)].annotation)
+    return _normalised(name) in fields and str in _choices(fields[_normalised(name)].annotation)
 
 
-def _key(written: str) -> str:
+def _normalised(written: str) -> str:
     return re.sub(r"[-\s]+", "_", written.strip().lower())
 
 
 def _choices(annotation: Any) -> Iterator[Any]:
-    """The types and the fixed words that an annotation allows; not those of a list's items."""
+    """Yield the types and keywords that an annotation allows, without looking inside lists."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Literal:
         yield from arguments
@@ -83,13 +93,18 @@ def _choices(annotation: Any) -> Iterator[Any]:
             yield from _choices(argument)
 
 
-def _value(value: Any, annotation: Any) -> Any:
+def _respelled_value(value: Any, annotation: Any) -> Any:
+    """Return a value with its keywords respelt. An integer becomes text where text is needed."""
     choices = list(_choices(annotation))
     if type(value) is int and str in choices and int not in choices:
         return str(value)
     if isinstance(value, list) and get_origin(annotation) is tuple:
-        return [_value(item, get_args(annotation)[0]) for item in value]
+        return [_respelled_value(item, get_args(annotation)[0]) for item in value]
     if isinstance(value, str):
-        words = (word for word in choices if isinstance(word, str) and _key(word) == _key(value))
+        words = (
+            word
+            for word in choices
+            if isinstance(word, str) and _normalised(word) == _normalised(value)
+        )
         return next(words, value.strip())
     return value

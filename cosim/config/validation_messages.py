@@ -9,15 +9,15 @@ from cosim.config.schema import Study
 
 
 def explain(error: ValidationError) -> str:
-    """One line a mistake."""
-    return "\n".join(dict.fromkeys(_line(mistake) for mistake in error.errors()))
+    """Return a message with one line for each mistake that pydantic found."""
+    return "\n".join(dict.fromkeys(_describe_mistake(mistake) for mistake in error.errors()))
 
 
-def _line(mistake: Any) -> str:
+def _describe_mistake(mistake: Any) -> str:
     key = ".".join(part for part in mistake["loc"] if isinstance(part, str))
     if mistake["type"] == "extra_forbidden":
         value = mistake["input"]
-        return _unknown(key, next(iter(value), "") if isinstance(value, dict) else "")
+        return _describe_unknown_key(key, next(iter(value), "") if isinstance(value, dict) else "")
     if mistake["type"] == "model_type":
         return f"{key} is a section, not a setting. Give one of its keys, as in {_keys(key)[0]}."
     reason = mistake["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -28,7 +28,11 @@ def _line(mistake: Any) -> str:
     return f"{key} = {mistake['input']!r} cannot be used: {reason}."
 
 
-def _unknown(key: str, inner: str) -> str:
+def _describe_unknown_key(key: str, inner: str) -> str:
+    """Say that `key` is not a setting, and suggest the closest one that is.
+
+    If `key` was written as a table, `inner` is the first key inside it.
+    """
     key = f"{key}.{inner}" if inner else key
     known = _keys("")
     section, _, name = key.rpartition(".")
@@ -42,7 +46,7 @@ def _unknown(key: str, inner: str) -> str:
 
 
 def _keys(section: str) -> list[str]:
-    """The full names of a section's keys, or of all keys."""
+    """Return the full names of a section's keys, or of all keys if `section` is empty."""
     keys = []
     for name, field in Study.model_fields.items():
         if isinstance(field.default, BaseModel):

@@ -18,7 +18,8 @@ _HEADING = """\
 
 
 def study_text(study: Study) -> str:
-    lines = [_HEADING, *_keys(study)]
+    """Return the text of a study file that lists every setting of `study`."""
+    lines = [_HEADING, *_setting_lines(study)]
     for name, section in study:
         if isinstance(section, BaseModel):
             lines += [
@@ -26,12 +27,13 @@ def study_text(study: Study) -> str:
                 f"[{name}]",
                 *_comment(inspect.getdoc(section) or ""),
                 "",
-                *_keys(section),
+                *_setting_lines(section),
             ]
     return "\n".join(lines) + "\n"
 
 
 def toml_value(value: Any) -> str:
+    """Return a value as TOML on one line."""
     if isinstance(value, datetime):
         value = value.isoformat()
     if isinstance(value, dict):
@@ -42,7 +44,8 @@ def toml_value(value: Any) -> str:
     return tomli_w.dumps({"value": value}).partition(" = ")[2].rstrip("\n")
 
 
-def _keys(section: BaseModel) -> list[str]:
+def _setting_lines(section: BaseModel) -> list[str]:
+    """Return the lines for a section's settings. A setting that is unset is commented out."""
     lines = []
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
@@ -51,15 +54,18 @@ def _keys(section: BaseModel) -> list[str]:
         lines += _comment(field.description or "")
         if value is None:
             lines.append(f"# {name} = {toml_value((field.examples or [''])[0])}")
-        elif name == "zone" and _zone_is_open(section):
+        elif name == "zone" and _zone_is_undecided(section):
             lines.append(f"# {name} = {toml_value(value)}")
         else:
             lines.append(f"{name} = {toml_value(value)}")
     return lines
 
 
-def _zone_is_open(time: BaseModel) -> bool:
-    """A study that has yet to run leaves an unset zone to any weather file that it is given."""
+def _zone_is_undecided(time: BaseModel) -> bool:
+    """Return whether `time.zone` is unset in a study that has not yet been run.
+
+    Such a zone is written as a comment, so that a weather file can still decide it.
+    """
     start = getattr(time, "start", None)
     return "zone" not in time.model_fields_set and (start is None or start.tzinfo is None)
 
