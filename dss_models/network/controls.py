@@ -75,7 +75,7 @@ class ControlState:
             tap = taps.get(name.lower())
             if tap is None:
                 raise FeederError(
-                    f"feeder.taps names {name}, which is not a regulated transformer. "
+                    f"feeder.taps names {name}, but no regulated transformer has that name. "
                     f"This feeder has: {', '.join(taps) or 'none'}."
                 )
             if not tap.lowest <= position <= tap.highest:
