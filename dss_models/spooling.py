@@ -15,7 +15,7 @@ _MOST_BYTES = 4_000_000
 _VALUES_A_PIECE = 200_000
 
 
-def room_for(shape: tuple[int, ...], dtype: Any) -> Any:
+def allocate(shape: tuple[int, ...], dtype: Any) -> Any:
     """Return an uninitialised array. A large one is backed by a file that is deleted with it."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= _MOST_BYTES:

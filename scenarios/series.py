@@ -21,7 +21,7 @@ MAX_GAP_H = 3
 HOUR_S, DAY_S = 3600, 86400
 
 
-def moment(seconds: int) -> pd.Timestamp:
+def utc_timestamp(seconds: int) -> pd.Timestamp:
     """Return the UTC timestamp that is `seconds` after the start of 1970."""
     return pd.Timestamp(int(seconds), unit="s", tz="UTC")
 
@@ -75,7 +75,7 @@ class Series:
 
     def span(self, zone: tzinfo) -> str:
         """Describe the period that the series covers, for a message."""
-        first, last = moment(self.start_s[0]), moment(self.end_s[-1])
+        first, last = utc_timestamp(self.start_s[0]), utc_timestamp(self.end_s[-1])
         if not self.typical:
             return f"{as_clock(first, zone)} to {as_clock(last, zone)}"
         days = self.middles[[0, -1]].tz_convert(timezone(self.standard_time))
@@ -116,7 +116,8 @@ class Series:
                 remedy += ", or set inputs.any_year = true to use the same dates of another year"
             raise ScenarioError(
                 f"{self.source} covers {self.span(zone)}, and the study runs from "
-                f"{as_clock(moment(first), zone)} to {as_clock(moment(last), zone)}. {remedy}."
+                f"{as_clock(utc_timestamp(first), zone)} to {as_clock(utc_timestamp(last), zone)}. "
+                f"{remedy}."
             )
         near = (moved.end_s > first - DAY_S) & (moved.start_s < last + DAY_S)
         start_s, end_s = moved.start_s[near], moved.end_s[near]
@@ -138,7 +139,7 @@ class Series:
         NSRDB leaves that day out of a leap year unless the user asks for it.
         """
         begins = self.end_s[:-1][self.start_s[1:] - self.end_s[:-1] == DAY_S]
-        noons = (moment(s + DAY_S // 2) + self.standard_time for s in begins)
+        noons = (utc_timestamp(s + DAY_S // 2) + self.standard_time for s in begins)
         leap = [noon.timestamp() for noon in noons if (noon.month, noon.day) == (2, 29)]
         return self._covers(first, last) and any(first - DAY_S < s < last + DAY_S for s in leap)
 
@@ -165,7 +166,8 @@ class Series:
                 if end - begin > MAX_GAP_H * HOUR_S or missing.all():
                     raise ScenarioError(
                         f"{self.source} has no {self.names[column]} from "
-                        f"{as_clock(moment(begin), zone)} to {as_clock(moment(end), zone)}, and "
+                        f"{as_clock(utc_timestamp(begin), zone)} to "
+                        f"{as_clock(utc_timestamp(end), zone)}, and "
                         f"only gaps of up to {MAX_GAP_H} hours are filled. Supply the readings, or "
                         "choose another period with time.start and time.hours."
                     )
@@ -179,7 +181,7 @@ class Series:
             warnings.append(
                 f"{self.source}: {count} gap{'s' * (count > 1)} of up to {longest / 60:g} minutes "
                 f"filled with a straight line, the first at "
-                f"{as_clock(moment(gaps_filled[0][0]), zone)}."
+                f"{as_clock(utc_timestamp(gaps_filled[0][0]), zone)}."
             )
 
     def _moved_to_period(self, first: int, last: int, warnings: list[str]) -> "Series":

@@ -59,7 +59,9 @@ def zone_in_heading(heading: str) -> tzinfo | None:
         return UTC
     abbreviations = [word for word in words if word in OFFSETS_H and word != "z"]
     if len(abbreviations) > 1:  # a pair such as PST/PDT means a zone with daylight saving
-        return zone_keeping(timedelta(hours=min(OFFSETS_H[word] for word in abbreviations)), True)
+        return zone_with_standard_offset(
+            timedelta(hours=min(OFFSETS_H[word] for word in abbreviations)), True
+        )
     return zone_named(abbreviations[0]) if abbreviations else None
 
 
@@ -68,7 +70,7 @@ def standard_offset(zone: tzinfo, year: int = 2021) -> timedelta:
     return min(datetime(year, month, 1, tzinfo=zone).utcoffset() or timedelta() for month in (1, 7))
 
 
-def zone_keeping(offset: timedelta, in_the_us: bool) -> ZoneInfo:
+def zone_with_standard_offset(offset: timedelta, in_the_us: bool) -> ZoneInfo:
     """Return an IANA zone whose standard time has this offset from UTC.
 
     In the US, a zone with US daylight saving is preferred. Elsewhere the rules of daylight saving

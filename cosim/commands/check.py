@@ -7,8 +7,8 @@ import numpy as np
 
 from cosim.commands.running import Request, run_study
 from cosim.config.loading import Location
+from cosim.limits.violations import broken_limits
 from cosim.loop.run import Run
-from cosim.loop.violations import broken_limits
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
@@ -60,10 +60,10 @@ def _check(context: StudyContext, progress: Progress) -> Results:
         readings=context.base,
         level=np.zeros((len(times), 0)),
         drive_kw=np.zeros((len(times), 0)),
-        violations=broken_limits(network, limits, context.base, times),
+        violations=broken_limits(limits, context.base, times),
     )
     snapshot = Readings.stack([context.feeder.snapshot])
-    broken = broken_limits(network, limits.during(slice(0, 1)), snapshot, times)
+    broken = broken_limits(limits.during(slice(0, 1)), snapshot, times)
     tables = {
         "voltages": voltages(network, snapshot, times[:1]),
         "loadings": loadings(network, snapshot, times[:1]),

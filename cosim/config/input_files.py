@@ -18,8 +18,8 @@ from scenarios.readers.load import Load, read_load
 from scenarios.readers.prices import MarketPrices, read_prices
 from scenarios.readers.sessions import Sessions, read_sessions
 from scenarios.readers.weather import Weather, read_weather
-from scenarios.series import Series, moment
-from scenarios.zones import standard_offset, zone_keeping, zone_named
+from scenarios.series import Series, utc_timestamp
+from scenarios.zones import standard_offset, zone_named, zone_with_standard_offset
 
 # The keys of [inputs] that can name a file, each with the keywords that it accepts instead.
 FILE_KEYS = {
@@ -69,7 +69,7 @@ def with_period(study: Study) -> Study:
     if "zone" not in time.model_fields_set and (path := _path(study.inputs, "weather")):
         station = _read_weather_file(path, study.inputs, time.zone).station
         if station and station.standard_time != standard_offset(ZoneInfo(time.zone)):
-            zone = zone_keeping(station.standard_time, station.in_the_us).key
+            zone = zone_with_standard_offset(station.standard_time, station.in_the_us).key
             time = time.model_copy(update={"zone": zone})
             study = study.model_copy(update={"time": time})
     local, start = ZoneInfo(time.zone), time.start or _default_start(study)
@@ -101,7 +101,10 @@ def _candidate_starts(series: list[Series], design: datetime, zone: ZoneInfo) ->
     others.
     """
     spans = [
-        [moment(s).tz_convert(zone).to_pydatetime() for s in (each.start_s[0], each.end_s[-1] - 1)]
+        [
+            utc_timestamp(s).tz_convert(zone).to_pydatetime()
+            for s in (each.start_s[0], each.end_s[-1] - 1)
+        ]
         for each in series
     ]
     dated = [span for span, each in zip(spans, series, strict=True) if not each.typical]
@@ -172,7 +175,7 @@ def _weather_in_study_zone(weather: Weather, zone: str) -> Weather:
         f"{weather.series.source} is from a place on {timezone(station_offset)}, and time.zone "
         f"is {zone}"
     )
-    remedy = f'time.zone = "{zone_keeping(station_offset, station.in_the_us)}"'
+    remedy = f'time.zone = "{zone_with_standard_offset(station_offset, station.in_the_us)}"'
     if zone.removeprefix("Etc/") == "UTC":
         raise ScenarioError(f"{mismatch}. Loads follow the feeder's local time, so set {remedy}.")
     warning = (

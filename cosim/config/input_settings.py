@@ -9,7 +9,7 @@ from scenarios.readers.hints import DateOrder, Marks
 from scenarios.readers.load import LoadUnit
 from scenarios.readers.numerals import DecimalMark
 from scenarios.readers.prices import PriceUnit
-from scenarios.readers.tabular import squashed
+from scenarios.readers.tabular import normalised_name
 from scenarios.readers.weather import TemperatureUnit
 from scenarios.settings import NonNegative, Number, Section
 from scenarios.zones import zone_named
@@ -129,7 +129,7 @@ class InputSettings(Section):
     def _consistent(self) -> Self:
         if (self.latitude is None) != (self.longitude is None):
             raise ValueError("give both latitude and longitude, or neither")
-        if self.prices == BUNDLED and squashed(self.price_node or "NP-15") != "np15":
+        if self.prices == BUNDLED and normalised_name(self.price_node or "NP-15") != "np15":
             raise ValueError(
                 f"the bundled prices are NP-15's. For price_node = {self.price_node!r}, name a "
                 "file with inputs.prices"

@@ -10,7 +10,12 @@ from cosim.config.dispatch_settings import DispatchSettings, ForecastSettings
 from cosim.config.input_settings import InputSettings
 from cosim.config.map_settings import MapSettings
 from cosim.config.plan_settings import PlanSettings, SweepSettings
-from cosim.config.shorthand import Words, as_lines, as_list, as_timestamp, by_kv, flattened
+from cosim.config.shorthand import Words, as_lines, as_timestamp, flattened
+from cosim.limits import LIMIT_KINDS
+from cosim.limits.base_case import BaseCaseSettings
+from cosim.limits.substation import SubstationSettings
+from cosim.limits.thermal import ThermalSettings
+from cosim.limits.voltage import VoltageSettings
 from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.devices.inverter_curves import InverterSettings
@@ -178,65 +183,16 @@ class FleetSettings(_Levels):
     )
 
 
-class LimitSettings(Section):
-    """What the feeder must keep at every step."""
+# Each kind of limit brings its own keys. pydantic lists the keys of the last base class first.
+if TYPE_CHECKING:
 
-    v_min_pu: Positive = Field(
-        default=0.95,
-        description="The floor of ANSI C84.1 range A for service at up to 600 V. Above 600 V that "
-        "floor is 0.975, and 0.95 is the floor of range B.",
+    class LimitSettings(VoltageSettings, ThermalSettings, SubstationSettings, BaseCaseSettings): ...
+else:
+    LimitSettings = create_model(
+        "LimitSettings",
+        __doc__="The limits that the feeder must keep at every step.",
+        __base__=(BaseCaseSettings, *(kind.section for kind in reversed(LIMIT_KINDS))),
     )
-    v_max_pu: Positive = Field(default=1.05, description="The top of range A, at every level.")
-    v_min_pu_by_kv: dict[str, Positive] = Field(
-        default={},
-        description='In place of v_min_pu at a line-to-line level, as in {"4.16" = 0.975}.',
-    )
-    v_max_pu_by_kv: dict[str, Positive] = Field(
-        default={}, description="Likewise in place of v_max_pu."
-    )
-    loading_percent: Positive = Field(default=100.0, description="Of each branch's normal rating.")
-    import_kw: NonNegative | None = Field(
-        default=None, description="At the substation. Unset: no limit.", examples=[4000.0]
-    )
-    export_kw: NonNegative | None = Field(
-        default=None, description="0 forbids backfeed.", examples=[0.0]
-    )
-    import_kvar: NonNegative | None = Field(
-        default=None, description="As import_kw.", examples=[2000.0]
-    )
-    export_kvar: NonNegative | None = Field(
-        default=None, description="As export_kw.", examples=[2000.0]
-    )
-    buses: Words = Field(default=("*",), description="Whose voltage counts; * is any letters.")
-    ignore_buses: Words = Field(default=(), description="Whose voltage does not.")
-    levels_kv: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="The line-to-line levels whose voltage counts. Empty: all."
-    )
-    ignore_elements: Words = Field(
-        default=(), description='Whose loading does not count, as in ["line.sw*"].'
-    )
-    strict: bool = Field(
-        default=False,
-        description="false: where the feeder breaks a limit with no DER, it may get no worse than "
-        "that by the tolerances below. true: every limit holds as stated.",
-    )
-    base_tolerance_pu: NonNegative = Field(default=0.002, description="For a voltage.")
-    base_tolerance_percent: NonNegative = Field(
-        default=1.0, description="For a loading; at the substation, of the loads' nameplate kW."
-    )
-
-    @field_validator("v_min_pu_by_kv", "v_max_pu_by_kv", mode="before")
-    @classmethod
-    def _named_by_kv(cls, value: Any) -> Any:
-        return by_kv(value)
-
-    @model_validator(mode="after")
-    def _band_is_open(self) -> Self:
-        if self.v_min_pu >= self.v_max_pu:
-            raise ValueError("v_min_pu must be lower than v_max_pu")
-        if max([self.v_max_pu, *self.v_min_pu_by_kv.values(), *self.v_max_pu_by_kv.values()]) > 2:
-            raise ValueError("voltages are per unit: write 105 % as 1.05")
-        return self
 
 
 class HcaSettings(Section):

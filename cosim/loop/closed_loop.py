@@ -11,12 +11,12 @@ from cosim.control.observation import Observation, RunConstants
 from cosim.control.registry import controller_for
 from cosim.control.setpoints import Clipping, Setpoints, feasible_schedule
 from cosim.errors import InputError
+from cosim.loop.judging import find_violations
 from cosim.loop.run import Run
-from cosim.loop.violations import find_violations
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from dss_models.network.readings import Readings
-from dss_models.spooling import room_for
+from dss_models.spooling import allocate
 from scenarios.fleet import Fleet, Schedule
 
 _log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class ClosedLoop:
         self._stretch_starts = {each.start for each in stretches}
         self._reads_power_flow = reads_power_flow
         shape = (len(self._steps), len(fleet.name))
-        self._level, self._drive_kw = room_for(shape, float), room_for(shape, float)
+        self._level, self._drive_kw = allocate(shape, float), allocate(shape, float)
         self._solved, self._clipping = 0, Clipping()
         context.feeder.connect(fleet.name, fleet.site)
         self._start_stretch(int(self._steps[0]))
@@ -72,7 +72,9 @@ class ClosedLoop:
         """What a controller sees before the coming step."""
         return self._observation
 
-    def advance(self, setpoints: Setpoints | Schedule | None, source_pu: float | None = None) -> None:
+    def advance(
+        self, setpoints: Setpoints | Schedule | None, source_pu: float | None = None
+    ) -> None:
         """Apply the setpoints, solve the coming step in OpenDSS, and update the devices' state."""
         if self.done:
             raise InputError("The simulation has reached the end of its period. Call reset().")

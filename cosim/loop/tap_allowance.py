@@ -47,9 +47,13 @@ def strayed_taps(at_setpoints: StudyContext, built: StudyContext) -> list[str]:
 
 def beyond_allowance(context: StudyContext, violations: pd.DataFrame) -> pd.DataFrame:
     """The violations that no dead band explains. Their severity counts from the allowance."""
-    in_pu = (violations["unit"] == "pu").to_numpy(bool)
-    scale = np.where(in_pu, context.limits.quantities.scale[0], 0.01)
-    severity = violations["severity"] - allowance_pu(context) / scale
+    half_band_pu = allowance_pu(context)
+    allowed = {
+        violation: kind.margin(half_band_pu, 100 * half_band_pu) / kind.scale
+        for kind, _ in context.limits.quantities
+        for violation in kind.violations
+    }
+    severity = violations["severity"] - violations["kind"].map(allowed).astype(float).fillna(0)
     beyond = violations.assign(severity=severity)[severity > 0]
     return beyond.sort_values("severity", ascending=False, kind="stable")
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.loop.violations import broken_limits
+from cosim.limits.lookup import BY_VIOLATION
+from cosim.limits.thermal import judged_branches
+from cosim.limits.violations import broken_limits
+from cosim.limits.voltage import judged_buses
 from cosim.prepare.context import StudyContext
-from cosim.prepare.study_limits import judged_branches, judged_buses
 from dss_models.engine.hunting import narrow_band
 from scenarios.messages import listed
 
@@ -120,14 +122,11 @@ def baseline_alone(context: StudyContext) -> list[str]:
 
 def _already_broken(context: StudyContext) -> Iterator[str]:
     times, limits, network = context.scenario.timeline.times, context.study.limits, context.network
-    broken = broken_limits(network, context.stated_limits, context.base, times)
+    broken = broken_limits(context.stated_limits, context.base, times)
     for kind, rows in broken.groupby("kind", sort=False):
         worst = rows.iloc[0]
-        tolerance = (
-            f"{limits.base_tolerance_pu:g} pu"
-            if worst["unit"] == "pu"
-            else f"{limits.base_tolerance_percent:g} %"
-        )
+        limit_kind = context.limits.quantities.kinds[BY_VIOLATION[str(kind)].name]
+        tolerance = f"{limit_kind.tolerance:,.4g} {worst['unit']}"
         yield (
             f"With no new DER the feeder already shows {str(kind).replace('_', ' ')} beyond its "
             f"limit at {listed(rows['element'].unique().tolist(), 3)}; the worst is "

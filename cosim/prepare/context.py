@@ -11,10 +11,11 @@ from loky import cpu_count
 
 from cosim.config.schema import Study
 from cosim.errors import InputError
+from cosim.name_patterns import matching
 from cosim.prepare.circuit_shapes import profile_pu
 from cosim.prepare.sampler import Sampler
 from cosim.prepare.scenario_inputs import Inputs, month_hour_study, read_inputs
-from cosim.prepare.study_limits import matching, study_limits
+from cosim.prepare.study_limits import monitored_quantities, study_limits
 from cosim.user_code.supplied import SuppliedController
 from dss_models.circuit import Circuit
 from dss_models.engine.balanced import balanced_circuit
@@ -196,6 +197,8 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
     study, network, scenario, none = setup.study, feeder.network, inputs.scenario, np.zeros(0)
     equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
     profiles = profile_pu(feeder, scenario)
+    quantities = monitored_quantities(study, feeder.opened)
+    feeder.measure_further(quantities.measure_further if quantities.further else None)
     feeder.settle(profiles.mean(axis=0))
     base = feeder.snapshot.blank(len(profiles))
     for step, profile in enumerate(profiles):
@@ -205,9 +208,8 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
             raise InputError(
                 failure_with_no_der(feeder.opened, feeder.at_setpoints, readings, when)
             )
-    stated, eased = study_limits(
-        study.limits, network, base, 2 * RESOLUTION_PU * feeder.at_setpoints
-    )
+    resolution_pu = 2 * RESOLUTION_PU if feeder.at_setpoints else 0.0
+    stated, eased = study_limits(quantities, base, study.limits.strict, resolution_pu)
     return StudyContext(
         setup=setup,
         feeder=feeder,

@@ -14,7 +14,7 @@ from dss_models.engine.feeder import Feeder
 from scenarios.placement import Premises
 from scenarios.random_streams import stream
 from scenarios.scenario import Scenario
-from scenarios.series import moment
+from scenarios.series import utc_timestamp
 from scenarios.uncertainty import sets
 from scenarios.uncertainty.sampling import perturbed, scenario_seed
 
@@ -76,7 +76,7 @@ class Sampler:
             )
         start, season_days = cast(datetime, study.time.start), study.uncertainty.season_days
         dated = [each for each in series if not each.typical]
-        ends = [moment(s).year for each in dated for s in (each.start_s[0], each.end_s[-1])]
+        ends = [utc_timestamp(s).year for each in dated for s in (each.start_s[0], each.end_s[-1])]
         years = range(min(ends) - 1, max(ends) + 2) if ends else [start.year]
         starts = {
             start.replace(year=year, day=1) + timedelta(days=start.day - 1 + shift)

@@ -165,18 +165,18 @@ def _load_from_file(
     load_pu = (
         allocation.series.onto(timeline, False, settings.any_year, warnings) @ allocation.weights
     )
-    if fixed := [loads.name[i] for i in np.flatnonzero(loads.fixed & allocation.reached)]:
+    if fixed := [loads.name[i] for i in np.flatnonzero(loads.fixed & allocation.from_file)]:
         warnings.append(
             f"The circuit marks {listed(fixed)} as fixed, so {load.series.source} does not apply."
         )
-    nameplate_kw = loads.kw * allocation.reached
+    nameplate_kw = loads.kw * allocation.from_file
     peak_pu = np.abs(load_pu @ nameplate_kw).max() / (nameplate_kw.sum() or np.inf)
     if peak_pu and not _PLAUSIBLE_PEAK_PU[0] < peak_pu < _PLAUSIBLE_PEAK_PU[1]:
         warnings.append(
             f"With {load.series.source}, the loads peak at {peak_pu:.3g} times their nameplate. "
             "Check inputs.load_unit and inputs.load_of."
         )
-    return np.where(allocation.reached, load_pu, default_pu), allocation.said
+    return np.where(allocation.from_file, load_pu, default_pu), allocation.description
 
 
 def _homes_per_kw(study: Study, premises: Premises, count: int) -> FloatArray:

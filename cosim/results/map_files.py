@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cosim.limits.lookup import OPTIONAL
 from cosim.results.spreadsheets import write_csv
 
 _USES = {"generation": "Generation", "pv": "PV", "load": "Load"}
@@ -14,6 +15,7 @@ _FIGURES = {
     "kw": "Capacity (kW)",
     "thermal_kw": "Thermal (kW)",
     "voltage_kw": "Steady-State Voltage (kW)",
+    **{f"{name}_kw": f"{kind.quantity.title()} (kW)" for name, kind in OPTIONAL.items()},
     "voltage_change_kw": "Voltage Variation (kW)",
     "reverse_head_kw": "No Reverse Flow at Head (kW)",
     "reverse_regulators_kw": "No Reverse Flow at Regulators (kW)",

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.config.writing import study_text
+from cosim.limits.voltage import voltage_levels
 from cosim.loop.run import Run
 from cosim.prepare.audit import assumptions, audit
 from cosim.prepare.context import StudyContext
-from cosim.prepare.study_limits import voltage_levels
 from cosim.results import dispatch_record, market
 from cosim.results.piecewise import as_tables
 from cosim.results.store import FORMAT, Results
@@ -125,6 +125,8 @@ def _case(context: StudyContext, run: Run, settled: dict[str, float]) -> dict[st
         "worst_violation": worst(run.violations),
         "fleet_kw": {group.kind: group.rating_kw.sum() for group in fleet.groups},
     }
+    if highest := context.limits.highest_further(run.readings):
+        figures["highest"] = highest
     if run.objective is not None:
         figures["objective"] = run.objective
         figures |= dispatch_record.findings(run)

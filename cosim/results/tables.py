@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from cosim.limits.lookup import OPTIONAL
+from cosim.limits.thermal import judged_branches
+from cosim.limits.voltage import bus_bands_pu, judged_buses
 from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
-from cosim.prepare.study_limits import bus_bands_pu, judged_branches, judged_buses
 from cosim.results import dispatch_record, market
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, cases_joined, in_pieces
 from dss_models.export import Wiring
+from dss_models.limits.kind import LimitKind
 from dss_models.network.model import Network
 from dss_models.network.readings import Readings
 
@@ -121,6 +124,10 @@ def _run_tables(context: StudyContext, run: Run) -> dict[str, Table]:
         "taps": series(
             times, {"transformer": regulators}, tap=readings.taps, ratio=readings.tap_ratio
         ),
+        **{
+            kind.name: by_step(len(kind), partial(_optional_limit, context, run, kind))
+            for kind in context.limits.quantities.further
+        },
         **_capacitors(context, run),
         "violations": run.violations,
         **market.tables(context, run),
@@ -136,6 +143,13 @@ def _dispatch(run: Run, rows: slice) -> pd.DataFrame:
         levels[group.level_name][:, part] = level[:, part]
     powers = {"p_kw": readings.device_kw, "q_kvar": readings.device_kvar}
     return series(run.times[rows], {"device": fleet.name}, **powers, **levels)
+
+
+def _optional_limit(context: StudyContext, run: Run, kind: LimitKind, rows: slice) -> pd.DataFrame:
+    """Return the readings of a kind of limit that the study has switched on, such as unbalance."""
+    values = run.readings.during(rows).quantities[:, context.limits.quantities.parts[kind.name]]
+    elements = [kind.place(index).element for index in range(len(kind))]
+    return series(run.times[rows], {"element": elements}, **{OPTIONAL[kind.name].setting: values})
 
 
 def _capacitors(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:

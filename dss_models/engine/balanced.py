@@ -58,7 +58,9 @@ class _BalancedCircuitWriter:
 
     def __init__(self, dss: Any, opened: OpenedCircuit) -> None:
         self._dss, self._opened, self._network = dss, opened, opened.network
-        self._equivalent = Equivalent(opened.network, opened.wired, opened.volts, opened.controlled)
+        self._equivalent = Equivalent(
+            opened.network, opened.elements, opened.volts, opened.controlled
+        )
         self._tree, buses = self._equivalent.tree, self._equivalent.bus
         self._bus_names = [quote(opened.network.buses.name[bus]) for bus in buses]
         self._kv = ROOT3 * opened.network.buses.base_kv[buses]
@@ -154,7 +156,7 @@ class _BalancedCircuitWriter:
             yield self._regulator_control(name, taps, place)
 
     def _regulated_bus(self, tap: Tap) -> int:
-        element = next(element for element in self._opened.wired if element.name == tap.element)
+        element = next(element for element in self._opened.elements if element.name == tap.element)
         return self._bus_index[element.buses[tap.winding - 1]]
 
     def _regulator_control(self, name: str, taps: list[Tap], place: int) -> str:

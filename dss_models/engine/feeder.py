@@ -1,6 +1,6 @@
 """A feeder held open in OpenDSS, and stepped through time."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
 
@@ -15,7 +15,7 @@ from dss_models.engine.setpoint import SetpointSolver, continuous_tap_commands
 from dss_models.errors import FeederError
 from dss_models.export import START_NAME, Wiring, shape_commands, single_step_banks
 from dss_models.network.controls import ControlState, read_controls
-from dss_models.network.elements import node_voltages, own_admittance
+from dss_models.network.elements import node_voltages, primitive_admittance
 from dss_models.network.equivalent import Equivalent
 from dss_models.network.model import Admittance, BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.readings import OperatingPoint, Readings
@@ -27,6 +27,8 @@ _KEPT_ADMITTANCES = 32  # one for each state of the taps and capacitors that was
 
 # Which of the circuit's own controls may act. Only regulators at their set points can act alone.
 Acting: TypeAlias = Literal["all", "regulators", "none"]
+# Returns `Readings.further`, from every node's voltage and every conductor's current.
+FurtherMeter: TypeAlias = Callable[[ComplexArray, ComplexArray], FloatArray]
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Feeder:
     _load_multipliers: ComplexArray
     _typical_pu: Any = 1.0
     _as_built: "Feeder | None" = None
+    _further: FurtherMeter | None = None
 
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
         self.operation = operation or Operation()
@@ -73,6 +76,7 @@ class Feeder:
                     self._engine, self.opened.regulators, self.opened.method, self._node_volts
                 )
             self.snapshot = self._settle(None)
+            self._snapshot_phasors = self.volts, self._conductor_amps()
             self._replay_commands: list[str] = []
             if self._regulating:
                 self._regulating.calibrate(self.start)
@@ -109,7 +113,7 @@ class Feeder:
     def equivalent(self) -> Equivalent:
         """The balanced equivalent. A meshed feeder has none."""
         return Equivalent(
-            self.network, self.opened.wired, self.opened.volts, self.opened.controlled
+            self.network, self.opened.elements, self.opened.volts, self.opened.controlled
         )
 
     def files(self, profiles: FloatArray, step_minutes: int) -> dict[str, bytes]:
@@ -118,6 +122,12 @@ class Feeder:
         shapes = shape_commands(self.existing.producers, outputs, step_minutes)
         commands = [*self._preparation(), *self._replay_commands, *shapes]
         return {**self.circuit.files(), START_NAME: script(commands)}
+
+    def measure_further(self, meter: FurtherMeter | None) -> None:
+        """Fill `Readings.further` with this meter, in the snapshot and in every later step."""
+        self._further = meter
+        further = meter(*self._snapshot_phasors) if meter else np.zeros(0)
+        self.snapshot = replace(self.snapshot, further=further)
 
     def settle(self, profile: FloatArray) -> None:
         """Start every run from the taps and capacitors that this profile leads to, with no DER."""
@@ -129,7 +139,7 @@ class Feeder:
         """Replace all devices with these, and return to the starting state."""
         self.set_source_pu(self.own_source_pu)
         wired = (tuple(names), sites.tolist(), self.start)
-        if wired != self._wired or self.opened.remembering:
+        if wired != self._wired or self.opened.stateful:
             self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
             self._wired = wired
             # What OpenDSS first sees of loads and devices stays in its matrix, and in its rounding.
@@ -173,9 +183,9 @@ class Feeder:
     def has_memory(self) -> bool:
         """Whether a step can depend on those before it, through the state of a control."""
         if self.at_setpoints:  # each step gives the capacitors their starting state
-            return any(not name.startswith("capcontrol.") for name in self.opened.remembering)
+            return any(not name.startswith("capcontrol.") for name in self.opened.stateful)
         tapping = self.operation.regulators == "auto" and self.start.taps
-        return bool(tapping or self.start.capacitors or self.opened.remembering)
+        return bool(tapping or self.start.capacitors or self.opened.stateful)
 
     def trial_power_flow(
         self,
@@ -224,7 +234,7 @@ class Feeder:
         """Solve, and return the state in which the controls come to rest, if they do."""
         if self._regulating and acting != "none":
             loads = self._load_multipliers.tobytes()
-            return self._regulating.solve_again(loads, self.controls, acting == "all")
+            return self._regulating.solve_warm_started(loads, self.controls, acting == "all")
         if not self._engine.solve(frozen=acting != "all"):
             return None
         acted = self._dss.Solution.ControlIterations > 1
@@ -322,7 +332,8 @@ class Feeder:
         valid, unsettled = np.nan if tolerance is None else 1.0, self._engine.unsettled
         self.volts = self._node_volts() * valid
         voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
-        amps = np.abs(dss.PDElements.AllCurrents.view(complex)[ammeters.conductor.T]) * valid
+        conductor_amps = self._conductor_amps()
+        amps = np.abs(conductor_amps[ammeters.conductor.T]) * valid
         loading = amps / ammeters.rating_a.T
         worst = loading.argmax(axis=0), np.arange(loading.shape[1])
         source_kw, source_kvar = -dss.TotalPower * valid
@@ -335,6 +346,7 @@ class Feeder:
             voltage_pu=voltage / voltmeters.base_v,
             current_a=amps[worst],
             loading_percent=100 * loading[worst],
+            further=self._read_further(conductor_amps),
             source_kw=source_kw,
             source_kvar=source_kvar,
             losses_kw=dss.Losses[0] / 1e3 * valid,
@@ -346,6 +358,16 @@ class Feeder:
             tap_ratio=self.controls.ratios,
             capacitors=self.controls.closed,
         )
+
+    def _read_further(self, conductor_amps: ComplexArray) -> FloatArray:
+        if self._further is None:
+            return np.zeros(0)
+        valid = np.nan if np.isnan(self.volts).any() else 1.0
+        with np.errstate(invalid="ignore"):  # A step that diverged has NaN for every voltage.
+            return self._further(self.volts, conductor_amps) * valid
+
+    def _conductor_amps(self) -> ComplexArray:
+        return self._dss.PDElements.AllCurrents.view(complex)
 
     def _delivered_kva(self, read: ComplexArray, tolerance: float | None) -> ComplexArray:
         asked = self._setpoints_kva.copy()
@@ -367,7 +389,7 @@ class Feeder:
     def _admittance(self) -> Admittance:
         """The surveyed entries. Those of taps and capacitors come first, and are read anew."""
         if self.controls not in self._admittances:
-            now = [own_admittance(self._dss, name).ravel() for name in self.opened.controlled]
+            now = [primitive_admittance(self._dss, name).ravel() for name in self.opened.controlled]
             rest = self.opened.admittance.siemens[sum(entries.size for entries in now) :]
             self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])
             self._admittances[self.controls] = replace(

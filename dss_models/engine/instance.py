@@ -126,7 +126,7 @@ class Engine:
             self.forget_solution()
         return converged
 
-    def flow(self) -> bool:
+    def solve_without_controls(self) -> bool:
         """Run one power flow with no control actions, and return whether it converged.
 
         This is for a caller that runs the control iterations of a step itself.

@@ -16,7 +16,7 @@ from dss_models.circuit import Circuit
 from dss_models.engine.instance import Engine
 from dss_models.engine.opening import open_circuit
 from dss_models.errors import FeederError
-from dss_models.network.elements import own_admittance
+from dss_models.network.elements import primitive_admittance
 from dss_models.network.model import ComplexArray, Names, Network
 
 # OpenDSS's defaults of 15 power-flow and 10 control iterations are too few for a feeder as large as
@@ -67,7 +67,7 @@ def survey_metering(circuit: Circuit) -> Metering:
             dead_nodes=network.dead_nodes,
             terminals=dict(_terminals(dss)),
             charging_siemens={
-                name: _charging_admittance(own_admittance(dss, name))
+                name: _charging_admittance(primitive_admittance(dss, name))
                 for name in network.branches.name
                 if name.startswith("line.")
             },

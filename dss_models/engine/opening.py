@@ -48,15 +48,15 @@ class OpenedCircuit:
     regulators: tuple[Regulator, ...]
     control_names: Names  # every control, as `class.name`
     # The regulated transformers and switched capacitors, whose admittance changes during a run.
-    # They come first in `wired` and in `admittance`.
+    # They come first in `elements` and in `admittance`.
     controlled: Names
-    wired: Sequence[Element]  # sources, branches and shunts
-    admittance: Admittance  # the entries of the elements in `wired`, in the same order
+    elements: Sequence[Element]  # sources, branches and shunts
+    admittance: Admittance  # the entries of the elements in `elements`, in the same order
     volts: ComplexArray  # the solved voltage of each node, ground first
     load_element: IntArray  # each load's index in OpenDSS's list of all elements
     producer_element: IntArray  # the same index for each of `existing.producers`
     method: SolutionMethod  # the first of `METHODS` with which the power flow converges
-    remembering: Names  # controls and producers with a state that only recompiling resets
+    stateful: Names  # controls and producers with a state that only recompiling resets
     rebased: int  # how many buses were given a new voltage base
     protection: Names  # the fuses, relays, reclosers and faults, which are disabled
     stranded: Names  # the producers on de-energised nodes, which are disabled
@@ -105,7 +105,7 @@ def open_circuit(
         regulators=survey_regulators(dss, controls.taps, {each.name: each for each in wired}),
         control_names=tuple(filter(is_control, elements)),
         controlled=tuple(element.name for element in wired if element.name in controlled),
-        wired=wired,
+        elements=wired,
         admittance=admittance_of(wired, len(network.nodes) + 1),
         volts=node_voltages(dss),
         load_element=np.array(
@@ -113,7 +113,7 @@ def open_circuit(
         ),
         producer_element=np.array([element_index[name] for name in existing.producers], dtype=int),
         method=method,
-        remembering=tuple(name for name in elements if _keeps_internal_state(dss, name)),
+        stateful=tuple(name for name in elements if _keeps_internal_state(dss, name)),
         rebased=len(base_commands),
         protection=protection,
         stranded=stranded,

@@ -16,7 +16,7 @@ import numpy as np
 
 from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.network.controls import ControlState, Tap, read_controls, write_ratio
-from dss_models.network.elements import own_admittance
+from dss_models.network.elements import primitive_admittance
 from dss_models.network.model import ComplexArray, FloatArray
 from dss_models.network.regulators import Regulator
 from dss_models.network.tap_response import ContinuousTap
@@ -110,7 +110,7 @@ class SetpointSolver:
             can_rise = tap.ratio < self._high[column] - _RATIO_PERTURBATION
             perturbation = _RATIO_PERTURBATION if can_rise else -_RATIO_PERTURBATION
             write_ratio(self._dss, tap, tap.ratio + perturbation)
-            if self._engine.flow():
+            if self._engine.solve_without_controls():
                 slopes = (self._deviations_pu() - before) / perturbation
                 self._jacobian[:, column] = np.nan_to_num(slopes)
             write_ratio(self._dss, tap, tap.ratio)
@@ -125,7 +125,7 @@ class SetpointSolver:
             for tap, ratio in zip(taps, row, strict=True):
                 write_ratio(self._dss, tap, ratio)
             solution.BuildYMatrix(2, False)  # the whole matrix, with the voltages kept
-            samples.append([own_admittance(self._dss, tap.element) for tap in taps])
+            samples.append([primitive_admittance(self._dss, tap.element) for tap in taps])
         self.taps = tuple(
             ContinuousTap.fitted(regulator, ratios[:, index], [row[index] for row in samples])
             for index, regulator in enumerate(self._regulators)
@@ -136,7 +136,7 @@ class SetpointSolver:
         """Clear the cached solutions, so that earlier runs cannot affect even the rounding."""
         self._cached_solutions.clear()
 
-    def solve_again(
+    def solve_warm_started(
         self, key: bytes, state: ControlState, other_controls: bool
     ) -> ControlState | None:
         """Call `solve`, starting from the taps of the last solution with the same `key`, if any.
@@ -165,7 +165,7 @@ class SetpointSolver:
         visits, other_actions, use_newton = Counter[object](), 0, True
         for iteration in range(1, MOST_CONTROL_ITERATIONS):
             solution.ControlIterations = iteration
-            found = state if engine.flow() else None
+            found = state if engine.solve_without_controls() else None
             if found and use_newton:
                 found = self._move_taps_by_newton(found)
             if found is None or not other_controls:
@@ -183,7 +183,7 @@ class SetpointSolver:
                     or visits[state.capacitors] > _MAX_CAPACITOR_STATE_VISITS
                 ):
                     break
-        if engine.flow():
+        if engine.solve_without_controls():
             # Settle the taps first, so that the next control to act is the one that hunts.
             if use_newton:
                 self._move_taps_by_newton(state)
@@ -231,7 +231,7 @@ class SetpointSolver:
             for index in np.flatnonzero(new_ratios != ratios):
                 write_ratio(self._dss, taps[index], new_ratios[index])
             last_move, ratios = ((new_ratios - ratios)[free], errors), new_ratios
-            if not self._engine.flow():
+            if not self._engine.solve_without_controls():
                 return None
         return state.with_ratios(dict(zip(self._tap_indices, ratios.tolist(), strict=True)))
 

@@ -1,72 +1,40 @@
-"""The limits that a feeder must keep, step by step."""
+"""The lowest and highest value that each monitored quantity may take at each step."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
-from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
+from dss_models.limits.quantities import MonitoredQuantities
+from dss_models.network.model import FloatArray, IntArray
 from dss_models.network.readings import Readings
-from dss_models.spooling import release, room_for
+from dss_models.spooling import allocate, release
 
-# These excesses count as equally severe: 1 % of a rating, and 1 % of the usual voltage band.
-_VOLTAGE_SCALE_PU = 0.001
-_LOADING_SCALE_PERCENT = 1.0
-_SOURCE_SCALE_SHARE = 0.01  # of the loads' nameplate kW
-NOISE = 1e-4  # in those units: a gauge that the power flow puts on its limit keeps it
-
-
-@dataclass(frozen=True)
-class MonitoredQuantities:
-    """Where each kind of reading lies in `Readings.quantities`, and what makes them comparable."""
-
-    voltage: slice
-    loading: slice
-    source: slice  # kW, then kvar
-    scale: FloatArray
-
-    @classmethod
-    def of(cls, network: Network) -> Self:
-        volts, amps = len(network.voltmeters.name), len(network.ammeters.branch)
-        source_scale = _SOURCE_SCALE_SHARE * max(network.nameplate_kw.sum(), 1.0)
-        return cls(
-            voltage=slice(0, volts),
-            loading=slice(volts, volts + amps),
-            source=slice(volts + amps, volts + amps + 2),
-            scale=np.repeat(
-                [_VOLTAGE_SCALE_PU, _LOADING_SCALE_PERCENT, source_scale], [volts, amps, 2]
-            ),
-        )
-
-    def is_loading(self, quantity: IntArray) -> BoolArray:
-        return (self.loading.start <= quantity) & (quantity < self.loading.stop)
-
-    def spread(self, voltage: float, loading: float, kw: float, kvar: float) -> FloatArray:
-        """One value for every gauge, from one for each kind."""
-        values = np.empty_like(self.scale)
-        values[self.voltage] = voltage
-        values[self.loading] = loading
-        values[self.source] = (kw, kvar)
-        return values
+# In units of severity. A quantity that lies on its limit keeps it, although the power flow's
+# tolerance may put it this far beyond.
+NOISE = 1e-4
 
 
 @dataclass(frozen=True)
 class Limits:
+    """Bounds as [step, quantity]. They are infinite where a quantity has no limit."""
+
     quantities: MonitoredQuantities
-    low: FloatArray  # [step, gauge]
+    low: FloatArray
     high: FloatArray
 
     def during(self, steps: slice | IntArray) -> "Limits":
         return Limits(self.quantities, self.low[steps], self.high[steps])
 
     def with_margin(self, voltage_pu: float, percent: float) -> "Limits":
-        """Per cent of a rating or, at the source, of the loads' nameplate."""
-        source = percent * self.quantities.scale[-1]
-        margin = self.quantities.spread(voltage_pu, percent, source, source)
+        """Tighten the voltage limits by `voltage_pu` and the ratings by `percent`.
+
+        Each kind of limit converts these to its own unit. A negative margin widens the limits.
+        """
+        margin = self.quantities.spread(k.margin(voltage_pu, percent) for k, _ in self.quantities)
         return Limits(self.quantities, self.low + margin, self.high - margin)
 
     def counted(self, readings: Readings) -> tuple[FloatArray, FloatArray]:
-        """The voltages, and the loadings, that have a limit."""
+        """Return the voltages, and the loadings, that have a limit."""
         limited = np.isfinite(self.high[0])
         return (
             readings.voltage_pu[..., limited[self.quantities.voltage]],
@@ -74,7 +42,7 @@ class Limits:
         )
 
     def extremes(self, readings: Readings) -> dict[str, float]:
-        """Over what counts, in the steps that converged."""
+        """Return the extreme voltages and loading that count, over the steps that converged."""
         low_pu, high_pu, highest_percent = np.nan, np.nan, 0.0
         for _, read in readings.pieces():
             voltage_pu, loading_percent = self.counted(read)
@@ -83,8 +51,20 @@ class Limits:
             highest_percent = np.fmax.reduce(loading_percent, axis=None, initial=highest_percent)
         return {"v_min_pu": low_pu, "v_max_pu": high_pu, "loading_max_percent": highest_percent}
 
+    def highest_further(self, readings: Readings) -> dict[str, float]:
+        """Return the highest reading of each optional kind of limit, by the kind's name."""
+        highest = dict.fromkeys((kind.name for kind in self.quantities.further), np.nan)
+        for name in highest:
+            for _, read in readings.pieces():
+                values = read.quantities[:, self.quantities.parts[name]]
+                highest[name] = np.fmax.reduce(values, axis=None, initial=highest[name])
+        return highest
+
     def severity(self, readings: Readings) -> FloatArray:
-        """How far each gauge lies outside its limits, by its scale; at most 0 where they hold."""
+        """Return how far each quantity lies outside its limits. It is at most 0 where they hold.
+
+        The unit is each kind's scale, so 1 is 0.001 pu of voltage or 1 % of a rating.
+        """
         values = readings.quantities
         below = self.low - values
         values -= self.high
@@ -93,11 +73,12 @@ class Limits:
         values -= NOISE
         return values
 
-    def no_worse_than(self, base: Readings, tolerance: FloatArray) -> "Limits":
-        """Move each limit that the base case breaks to the base value, plus a tolerance."""
+    def no_worse_than(self, base: Readings) -> "Limits":
+        """Move each limit that the base case breaks to the base value, plus its tolerance."""
         if not any((self.during(rows).severity(read) > 0).any() for rows, read in base.pieces()):
             return self
-        eased = Limits(self.quantities, *(room_for(self.low.shape, float) for _ in range(2)))
+        eased = Limits(self.quantities, *(allocate(self.low.shape, float) for _ in range(2)))
+        tolerance = self.quantities.tolerance
         for rows, read in base.pieces():
             stated, values = self.during(rows), read.quantities
             broken = stated.severity(read) > 0
@@ -106,14 +87,3 @@ class Limits:
             eased.high[rows] = np.where(above, values + tolerance, stated.high)
             release(eased.low, eased.high)
         return eased
-
-
-def quantity_names(network: Network) -> list[str]:
-    """In the order of `Readings.quantities`."""
-    ammeters = zip(network.ammeters.branch, network.ammeters.phase, strict=True)
-    return [
-        *(f"voltage_{name}" for name in network.voltmeters.name),
-        *(f"{network.branches.name[branch]}.{phase}" for branch, phase in ammeters),
-        "source_kw",
-        "source_kvar",
-    ]

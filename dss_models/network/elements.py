@@ -29,13 +29,21 @@ class Element:
     # The index of its first conductor in `PDElements.AllCurrents`, or -1 for a source.
     first_conductor: int
 
+    @property
+    def conductors(self) -> IntArray:
+        """Each conductor's index in `PDElements.AllCurrents`, as [terminal, conductor].
+
+        The phases of a terminal come first, and any neutral after them. A source has no indices.
+        """
+        return self.first_conductor + np.arange(self.nodes.size).reshape(self.nodes.shape)
+
 
 def node_voltages(circuit: Any) -> ComplexArray:
     """Return the complex voltage of each node, in volts, with ground first."""
     return np.concatenate(([0], circuit.YNodeVarray.view(complex)))
 
 
-def own_admittance(circuit: Any, name: str) -> ComplexArray:
+def primitive_admittance(circuit: Any, name: str) -> ComplexArray:
     """Make the named element the active one, and return its primitive admittance matrix."""
     circuit.SetActiveElement(name)
     entries = circuit.ActiveCktElement.Yprim.view(complex)
@@ -79,7 +87,7 @@ def admittance_of(elements: Iterable[Element], nodes: int) -> Admittance:
 
 
 def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
-    siemens = own_admittance(circuit, name)
+    siemens = primitive_admittance(circuit, name)
     element = circuit.ActiveCktElement
     buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames)
     phases, nodes = element.NumPhases, element.NodeRef.astype(np.int64).reshape(len(buses), -1)

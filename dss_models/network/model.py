@@ -125,12 +125,12 @@ class Admittance:
     siemens: ComplexArray
 
     @cached_property
-    def into_wires(self) -> csr_array:
+    def node_current_matrix(self) -> csr_array:
         """The matrix that turns node voltages into the currents that branches and shunts draw."""
         return self._matrix(self.row, self.nodes)
 
     @cached_property
-    def in_conductors(self) -> csr_array:
+    def conductor_current_matrix(self) -> csr_array:
         """The matrix that turns node voltages into the current in each conductor."""
         return self._matrix(self.conductor, self.conductor.max() + 1)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dss_models.network.model import Admittance, BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.tap_response import ContinuousTap
-from dss_models.spooling import pieces, release, room_for
+from dss_models.spooling import allocate, pieces, release
 
 _STEPS_IN_MEMORY = 200  # of a long run, as it is filled
 
@@ -26,6 +26,7 @@ class Readings:
     voltage_pu: FloatArray  # one a voltmeter
     current_a: FloatArray  # one an ammeter
     loading_percent: FloatArray
+    further: FloatArray  # the quantities of the optional kinds of limit, such as unbalance
     source_kw: FloatArray  # into the feeder
     source_kvar: FloatArray
     losses_kw: FloatArray
@@ -44,7 +45,7 @@ class Readings:
     def blank(self, steps: int) -> "Readings":
         """Room for many steps like this one. A long run fills it, where `stack` would copy."""
         parts = map(np.asarray, vars(self).values())
-        return Readings(*(room_for((steps, *part.shape), part.dtype) for part in parts))
+        return Readings(*(allocate((steps, *part.shape), part.dtype) for part in parts))
 
     def fill(self, step: int, read: "Readings") -> None:
         for whole, part in zip(vars(self).values(), vars(read).values(), strict=True):
@@ -64,7 +65,9 @@ class Readings:
     def quantities(self) -> FloatArray:
         """Everything that can have a limit, in the order that `MonitoredQuantities` describes."""
         source = np.stack([self.source_kw, self.source_kvar], axis=-1)
-        return np.concatenate([self.voltage_pu, self.loading_percent, source], axis=-1)
+        return np.concatenate(
+            [self.voltage_pu, self.loading_percent, source, self.further], axis=-1
+        )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
-from dss_models.limits.bounds import MonitoredQuantities
 from dss_models.network.model import Admittance, ComplexArray, FloatArray, IntArray, Network
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.tap_response import TapResponse
@@ -28,8 +27,8 @@ _LEAK_SIEMENS = 1e-9  # keeps dead and floating sections from making the matrix 
 class Phasors:
     """Complex outputs, and their derivatives as [output, kW or kvar, site]."""
 
-    value: ComplexArray
-    slope: ComplexArray
+    value: ComplexArray | FloatArray
+    slope: ComplexArray | FloatArray
 
 
 class JacobianPattern:
@@ -77,7 +76,7 @@ class Sensitivity:
     """Derivatives with respect to the kW and kvar injected at sites, as [output, 2, site]."""
 
     def __init__(self, structure: JacobianPattern, point: OperatingPoint) -> None:
-        self._structure, self._network, self._point = structure, structure.network, point
+        self._structure, self._network, self.point = structure, structure.network, point
         self._size, self._used, ports = len(point.volts), structure.used, structure.network.ports
         port_volts = point.volts[ports.plus] - point.volts[ports.minus]
         self._port_volts = np.where(np.abs(port_volts) > 1e-3, port_volts, 1e6)
@@ -92,19 +91,22 @@ class Sensitivity:
             partial(self._solved, trans="N"),
         )
 
-    def quantities(self, quantities: MonitoredQuantities, chosen: IntArray) -> Phasors:
-        """Of any of `Readings.quantities`. Only loadings are complex."""
-        value = self._point.readings.quantities[chosen].astype(complex)
-        slope = np.zeros((len(chosen), 2, self._structure.to_sites.shape[0]), dtype=complex)
-        is_voltage, is_source = chosen < quantities.voltage.stop, chosen >= quantities.source.start
-        if is_voltage.any():
-            slope[is_voltage] = self.voltage(chosen[is_voltage])
-        if (is_loading := ~is_voltage & ~is_source).any():
-            current = self.current(chosen[is_loading] - quantities.loading.start)
-            value[is_loading], slope[is_loading] = current.value, current.slope
-        if is_source.any():
-            slope[is_source] = self.source()[chosen[is_source] - quantities.source.start]
-        return Phasors(value, slope)
+    @property
+    def site_count(self) -> int:
+        return int(self._structure.to_sites.shape[0])
+
+    def phasor_sum(self, by_node: csr_array, by_conductor: csr_array) -> ComplexArray:
+        """Return the complex derivatives of weighted sums of voltages and currents.
+
+        The weights are [sum, node] and [sum, conductor].
+        """
+        weights = (
+            by_node + by_conductor @ self.point.admittance.conductor_current_matrix
+        ).toarray()
+        used = np.unique(by_conductor.indices)
+        per_ratio = by_conductor[:, used] @ self._taps.amps_per_ratio(used)
+        real = self._derivative(weights, per_ratio.real)
+        return real + 1j * self._derivative(-1j * weights, per_ratio.imag)
 
     def voltage(self, voltmeters: IntArray) -> FloatArray:
         """Of voltage magnitudes, in per unit."""
@@ -133,13 +135,13 @@ class Sensitivity:
 
     def _across_voltmeters(self) -> ComplexArray:
         meters = self._network.voltmeters
-        return self._point.volts[meters.plus] - self._point.volts[meters.minus]
+        return self.point.volts[meters.plus] - self.point.volts[meters.minus]
 
     def current(self, ammeters: IntArray) -> Phasors:
         """Of current phasors, in per cent of the rating, at the end that is loaded most."""
-        meters, currents = self._network.ammeters, self._point.admittance.in_conductors
+        meters, currents = self._network.ammeters, self.point.admittance.conductor_current_matrix
         conductor, per_amp = meters.conductor[ammeters], 100 / meters.rating_a[ammeters]
-        loading = (currents @ self._point.volts)[conductor] * per_amp
+        loading = (currents @ self.point.volts)[conductor] * per_amp
         worst = (np.arange(len(ammeters)), np.abs(loading).argmax(axis=1))
         weights = currents[conductor[worst]].toarray() * per_amp[worst][:, None]
         per_ratio = self._taps.amps_per_ratio(conductor[worst]) * per_amp[worst][:, None]
@@ -148,13 +150,13 @@ class Sensitivity:
 
     def source(self) -> FloatArray:
         """Of the kW and the kvar that the source supplies, in that order."""
-        taken = self._branch_weights(self._point.volts) + self._consumption_weights()
+        taken = self._branch_weights(self.point.volts) + self._consumption_weights()
         return self._derivative(taken, self._taps.losses_per_ratio()) - np.eye(2)[:, :, None]
 
     @cached_property
     def losses(self) -> FloatArray:
         """Of the kW lost in lines and transformers, as [2, site]."""
-        weights = self._branch_weights(self._point.volts)[:1]
+        weights = self._branch_weights(self.point.volts)[:1]
         return self._derivative(weights, self._taps.losses_per_ratio()[:1])[0]
 
     def loss_curvature(self, kva: ComplexArray) -> FloatArray:
@@ -192,7 +194,7 @@ class Sensitivity:
 
     def _branch_weights(self, volts: ComplexArray) -> ComplexArray:
         """Rows w such that Re(w dV) is the change in the kW, and the kvar, that branches take."""
-        siemens = self._point.admittance.into_wires
+        siemens = self.point.admittance.node_current_matrix
         # S = Σ V conj(Y V), so dS = direct dV + conj(mirror dV). Y is symmetric.
         direct, mirror = np.conj(siemens @ volts), siemens @ volts.conj()
         return np.stack([direct + mirror, -1j * (direct - mirror)]) / 1e3
@@ -209,13 +211,13 @@ class Sensitivity:
     def _port_power(self) -> tuple[ComplexArray, ComplexArray]:
         """Volt-amperes drawn at each port, and their derivative by the log of its voltage."""
         ports, loads = self._network.ports, self._network.loads
-        drawn = -self._point.site_kva[ports.site]
+        drawn = -self.point.site_kva[ports.site]
         growth = np.zeros_like(drawn)
         loaded = np.flatnonzero(ports.site < len(loads.name))
         load = ports.site[loaded]
         v_pu = np.abs(self._port_volts[loaded]) / ports.rated_v[loaded]
         held = np.clip(v_pu, loads.v_min_pu[load], loads.v_max_pu[load])
-        scale = self._point.load_pu[load] * (v_pu / held) ** 2 * self._network.sites.live[load]
+        scale = self.point.load_pu[load] * (v_pu / held) ** 2 * self._network.sites.live[load]
         for unit, nameplate, exponent in (
             (1, loads.kw[load], loads.p_exponent[load]),
             (1j, loads.kvar[load], loads.q_exponent[load]),
@@ -236,7 +238,7 @@ class Sensitivity:
 
     def _derivative(self, weights: ComplexArray, per_ratio: FloatArray | float = 0.0) -> FloatArray:
         """Of outputs that change by Re(weights dV) + per_ratio dt, where t are the taps' ratios."""
-        if self._point.continuous_taps:
+        if self.point.continuous_taps:
             weights = self._taps.weights(weights, per_ratio)
         return self._held_derivative(weights)
 

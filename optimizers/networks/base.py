@@ -17,7 +17,6 @@ from scenarios.arrays import BoolArray, FloatArray, IntArray
 PRICE_PARTS = ("energy", "losses", "congestion", "voltage")
 
 # Excesses and margins are in the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
-BACK_OFF = (0.2, 0.1, 0.02, 0.02)  # voltage, loading, kW, kvar
 FIRM_MARGIN = 0.01  # it covers the error of a converged model
 BINDS_WITHIN = 0.01
 LEAST_LOSS_PRICE_PER_KWH = 0.01  # keeps the program convex when prices are negative

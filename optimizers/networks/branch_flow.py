@@ -17,7 +17,6 @@ from dss_models.network.readings import OperatingPoint, Readings
 from optimizers.modelling.affine import Affine, Cost, cone, joined
 from optimizers.modelling.blocks import Block
 from optimizers.networks.base import (
-    BACK_OFF,
     BINDS_WITHIN,
     FIRM_MARGIN,
     LEAST_LOSS_PRICE_PER_KWH,
@@ -74,7 +73,7 @@ class BranchFlow(NetworkModel):
         elif not self.corrected and (
             self.cautious or (self._misjudged(severity) and not explained)
         ):
-            self.corrected, self._margin[:] = True, self.limits.quantities.spread(*BACK_OFF)
+            self.corrected, self._margin[:] = True, self.limits.quantities.back_off
         error = readings.quantities - self.quantities(self.trial_cost) if self.corrected else 0
         margin = self._margin * self.limits.quantities.scale
         self.low, self.high = self.limits.low - error + margin, self.limits.high - error - margin

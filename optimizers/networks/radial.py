@@ -130,7 +130,7 @@ class Radial:
 
 def _net_demand_kva(equivalent: Equivalent, point: OperatingPoint) -> ComplexArray:
     """What leaves the wires at each place, whatever kind of element takes it."""
-    volts, amps = point.volts, point.admittance.into_wires @ point.volts
+    volts, amps = point.volts, point.admittance.node_current_matrix @ point.volts
     place = equivalent.place[equivalent.node_bus[1:]]
     kva = np.zeros(len(equivalent.bus), dtype=complex)
     np.subtract.at(kva, place[place >= 0], (volts * amps.conj())[1:][place >= 0] / 1e3)

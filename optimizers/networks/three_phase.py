@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_models.limits.bounds import quantity_names
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
@@ -39,7 +38,7 @@ class ThreePhase(NetworkModel):
     @cached_property
     def _limit_names(self) -> list[str]:
         """As `LimitRows.limit` numbers them."""
-        names = [*quantity_names(self.network), *(f"crowd.{phase}" for phase in "123")]
+        names = [*self.limits.quantities.row_names, *(f"crowd.{phase}" for phase in "123")]
         return [f"{side}_{name}" for side in ("max", "min") for name in names]
 
     def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
@@ -135,7 +134,7 @@ class _ElasticLimits(Block):
         super().__init__(names)
         self.rows = rows = LimitRows.joined(by_step)
         self.step = step = np.repeat(np.arange(len(by_step)), [len(r.value) for r in by_step])
-        current = rows.is_current
+        current = rows.is_magnitude
         self._turn = np.where(current, np.exp(-1j * np.angle(rows.value)), 1)
         value, slope = (self._turn * rows.value).real, _block_diagonal(by_step, reach, self._turn)
         self._along = value + slope.real @ x
@@ -156,12 +155,12 @@ class _ElasticLimits(Block):
         return float(np.max(self.excess.value - FIRM_MARGIN, initial=0))
 
     def binds(self) -> bool:
-        value = np.where(self.rows.is_current, np.abs(self._phasors()), self._along.value)
+        value = np.where(self.rows.is_magnitude, np.abs(self._phasors()), self._along.value)
         return bool((value > self.rows.bound - BINDS_WITHIN).any())
 
     def weights(self) -> Any:
         """w for each row, such that Re(w slope) is what its dual makes of an injection."""
-        weight, current = np.zeros(len(self.step)), self.rows.is_current
+        weight, current = np.zeros(len(self.step)), self.rows.is_magnitude
         top, _, side = self._cone.dual.T
         weight[~current] = self._linear.dual
         weight[current] = top * (1 + 1 / self._span) + side * (1 - 1 / self._span)
@@ -169,7 +168,7 @@ class _ElasticLimits(Block):
 
     def _phasors(self) -> ComplexArray:
         phasors = self._along.value.astype(complex)
-        phasors[self.rows.is_current] += 1j * self._across.value
+        phasors[self.rows.is_magnitude] += 1j * self._across.value
         return phasors
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dss_models.limits.bounds import MonitoredQuantities
+from dss_models.limits.quantities import MonitoredQuantities
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.sensitivity import Sensitivity
-from optimizers.networks.base import BACK_OFF, widening
+from optimizers.networks.base import widening
 
 # In the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
 _WATCH_WITHIN = 2.0
@@ -30,8 +30,8 @@ class LimitRows:
     slope: ComplexArray  # [row, kW or kvar, site]
     bound: FloatArray
     back_off: FloatArray  # by which the bound is tighter than the limit
-    is_current: BoolArray  # limited by magnitude; the others are real
-    is_voltage: BoolArray
+    is_magnitude: BoolArray  # limited by magnitude; the others are real
+    is_voltage: BoolArray  # its dual goes into the voltage part of the prices
     limit: IntArray  # each gauge and then each phase's crowd; the upper limits, then the lower
 
     @classmethod
@@ -62,10 +62,10 @@ class WorkingSet:
     ) -> None:
         self._quantities, self._site_kw = quantities, site_kw
         self._limit = np.stack([high, -low]) / quantities.scale
-        self._back_off = np.tile(quantities.spread(*BACK_OFF), (2, 1))
+        self._back_off = np.tile(quantities.back_off, (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
         self._crowded = np.zeros(2, dtype=bool)
-        self._crowd_back_off = np.full((2, 3), BACK_OFF[0])
+        self._crowd_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
 
     def update(self, values: FloatArray, sensitivity: Sensitivity, surprised: bool) -> LimitRows:
         """Every row anew at these readings, because old cuts shut out good plans.
@@ -102,7 +102,7 @@ class WorkingSet:
         if self._watched[side, quantity].all():
             return
         rows = self._linearise(sensitivity, side, quantity)
-        along = np.where(rows.is_current, np.exp(-1j * np.angle(rows.value)), 1)
+        along = np.where(rows.is_magnitude, np.exp(-1j * np.angle(rows.value)), 1)
         slope = (along[:, None, None] * rows.slope).real * self._site_kw
         slope = slope.reshape(len(quantity), -1)
         direction = slope / np.maximum(np.linalg.norm(slope, axis=1), 1e-30)[:, None]
@@ -116,21 +116,21 @@ class WorkingSet:
             passed_over |= direction @ direction[row] > _ALIKE
 
     def _linearise(self, sensitivity: Sensitivity, side: IntArray, quantity: IntArray) -> LimitRows:
-        phasors = sensitivity.quantities(self._quantities, quantity)
-        is_current = self._quantities.is_loading(quantity)
+        phasors = self._quantities.linearise(sensitivity, quantity)
+        is_magnitude = self._quantities.is_magnitude[quantity]
         factor = np.where(side == 0, 1, -1) / self._quantities.scale[quantity]
         back_off = self._back_off[side, quantity]
         bound = self._limit[side, quantity] - back_off
         # A real row is kept relative to its bound, or 1.05 pu would be 1,050 against a change of 1.
-        offset = np.where(is_current, 0, bound)
+        offset = np.where(is_magnitude, 0, bound)
         slope = phasors.slope * factor[:, None, None].astype(complex)
         return LimitRows(
-            value=factor * phasors.value - offset,
+            value=(factor * phasors.value - offset).astype(complex),
             slope=slope,
             bound=bound - offset,
             back_off=back_off,
-            is_current=is_current,
-            is_voltage=quantity < self._quantities.voltage.stop,
+            is_magnitude=is_magnitude,
+            is_voltage=self._quantities.priced_as_voltage[quantity],
             limit=self._number(side, quantity),
         )
 
@@ -155,7 +155,7 @@ class WorkingSet:
             slope=(slope * (1 - 2 * side) / self._quantities.scale[0]).astype(complex),
             bound=np.zeros(len(slope)),
             back_off=back_off,
-            is_current=np.zeros(len(slope), dtype=bool),
+            is_magnitude=np.zeros(len(slope), dtype=bool),
             is_voltage=np.ones(len(slope), dtype=bool),
             limit=self._number(side, len(self._quantities.scale) + np.flatnonzero(present)),
         )

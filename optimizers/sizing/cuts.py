@@ -9,7 +9,6 @@ from dss_models.limits.bounds import Limits
 from dss_models.network.model import ComplexArray, Network
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
-from optimizers.networks.base import BACK_OFF
 from optimizers.sizing.choices import Choices
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 
@@ -83,16 +82,14 @@ def limit_cuts(
     for t in np.unique(step):
         now = quantity[step == t]
         sensitivity = Sensitivity(structure, points[t])
-        found = sensitivity.quantities(quantities, now)
+        found = quantities.linearise(sensitivity, now)
         if (own := against[step == t]).max() >= 0:
             found.slope[own >= 0] -= sensitivity.voltage(own[own >= 0])
-        along = np.where(quantities.is_loading(now), np.exp(-1j * np.angle(found.value)), 1)
+        along = np.where(quantities.is_magnitude[now], np.exp(-1j * np.angle(found.value)), 1)
         by_site = (along[:, None, None] * found.slope).real[:, :, column]
         slope[step == t] = by_site[:, 0] * per_kw[t].real + by_site[:, 1] * per_kw[t].imag
     slope *= ((1 - 2 * side) / quantities.scale[quantity])[:, None]
-    cuts = Cuts(
-        slope, slope @ kw - severity[side, step, quantity], quantities.spread(*BACK_OFF)[quantity]
-    )
+    cuts = Cuts(slope, slope @ kw - severity[side, step, quantity], quantities.back_off[quantity])
     return cuts.only(cuts.distinct(kw, choices, _MOST_CUTS))
 
 

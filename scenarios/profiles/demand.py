@@ -28,8 +28,8 @@ class Allocation:
 
     series: Series
     weights: FloatArray  # [series, load]
-    reached: BoolArray  # which loads take their profile from the file
-    said: str  # describes the allocation, for the study's summary
+    from_file: BoolArray  # which loads take their profile from the file
+    description: str  # describes the allocation, for the study's summary
 
 
 def deal(profiles: int, homes: IntArray, seed: int) -> FloatArray:
@@ -145,16 +145,16 @@ def _allocate_meters(
                 "would count that load twice. Keep one of them."
             )
         weights[row, found] = 1 if load.per_unit else 1 / nameplate_kw[found].sum()
-    reached = np.count_nonzero(weights, axis=0) > 0
+    from_file = np.count_nonzero(weights, axis=0) > 0
     if unmatched := [name for name, found in zip(series.names, sites, strict=True) if not found]:
         warnings.append(
             f"{series.source}: {len(unmatched):,} of {len(sites):,} meters are left out, because "
             f"the feeder has no load with kW by that name or at that bus: {listed(unmatched)}."
         )
-    if unmetered := [premises.name[s] for s in np.flatnonzero(~reached & (nameplate_kw != 0))]:
+    if unmetered := [premises.name[s] for s in np.flatnonzero(~from_file & (nameplate_kw != 0))]:
         warnings.append(
             f"{len(unmetered):,} of {count:,} loads have no meter in {series.source}, and follow "
             f"the bundled homes: {listed(unmetered)}."
         )
-    description = f"{len(matched):,} meters, for {reached.sum():,} of {count:,} loads"
-    return Allocation(series.only(matched), weights, reached, description)
+    description = f"{len(matched):,} meters, for {from_file.sum():,} of {count:,} loads"
+    return Allocation(series.only(matched), weights, from_file, description)

@@ -20,7 +20,7 @@ _UNIT = re.compile(
 )
 
 
-def squashed(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Reduce a name to its letters and digits in lower case: `Rating (kW)` gives `ratingkw`."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
@@ -41,8 +41,8 @@ def header_row(sheet: Sheet, needs: Sequence[Sequence[str]]) -> int | None:
         return 0
     rows = head(sheet)
     if needs:
-        wanted = [set(map(squashed, names)) for names in needs]
-        keys = (set(map(squashed, row)) for row in rows)
+        wanted = [set(map(normalised_name, names)) for names in needs]
+        keys = (set(map(normalised_name, row)) for row in rows)
         return next((i for i, row in enumerate(keys) if all(row & w for w in wanted)), None)
     filled = np.array([[not re.fullmatch(BLANK, c, re.I) for c in row] for row in rows])
     numeric = np.array([[bool(_NUMBER_OR_DATE.fullmatch(cell)) for cell in row] for row in rows])

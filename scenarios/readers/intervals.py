@@ -17,7 +17,7 @@ from scenarios.errors import ScenarioError
 from scenarios.readers.hints import Hints, Marks
 from scenarios.readers.stamps import Stamps, as_typical, read_stamps
 from scenarios.readers.tabular import Table
-from scenarios.series import DAY_S, HOUR_S, Series, moment
+from scenarios.series import DAY_S, HOUR_S, Series, utc_timestamp
 from scenarios.zones import standard_offset
 
 MAX_STEP_H = 6  # readings that are further apart cannot show the shape of a day
@@ -110,7 +110,7 @@ def read_intervals(
     offset_s, warnings = stamps.timestamps.offset_s, []
     step_s = _find_step_s(table, stamps, wall_s - np.nan_to_num(offset_s).astype(np.int64))
     zone = hints.zone or stamps.zone or hints.study_zone
-    year = moment(wall_s[0]).year
+    year = utc_timestamp(wall_s[0]).year
     standard = standard_offset(zone, 2021 if stamps.typical else year)
     has_offset = ~np.isnan(offset_s)
     if has_offset.any():
@@ -246,7 +246,7 @@ def _infer_marks(
     found = _marks_of_whole_days(wall_s.min(), wall_s.max(), step)
     if not found and utc_s is not None:
         zone, ends = hints.study_zone, [int(utc_s.min()), int(utc_s.max())]
-        clock = (int(moment(s).tz_convert(zone).tz_localize(None).timestamp()) for s in ends)
+        clock = (int(utc_timestamp(s).tz_convert(zone).tz_localize(None).timestamp()) for s in ends)
         standard = (s + int(standard_offset(zone).total_seconds()) for s in ends)
         for first, last in (clock, standard):
             found |= _marks_of_whole_days(first, last, step)

@@ -21,7 +21,7 @@ from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import Intervals, read_intervals
 from scenarios.readers.sheets import sheets_in
 from scenarios.readers.stamps import Stamps, read_stamps, time_columns
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.readers.text import decode, read_bytes
 from scenarios.series import Series
 from scenarios.zones import standard_offset
@@ -82,7 +82,7 @@ def read_load(
         table = hints.table(path, list(sheets_in(path, content)))
     rows, stamps = len(table), None
     resstock_total = next(
-        (c for c in table.columns if re.fullmatch(_RESSTOCK_TOTAL, squashed(c))), None
+        (c for c in table.columns if re.fullmatch(_RESSTOCK_TOTAL, normalised_name(c))), None
     )
     if type_column := table.find("type"):  # a Green Button download may list gas as well
         electric = table.text(type_column).str.contains("electric", case=False).to_numpy(bool)
@@ -150,7 +150,11 @@ def _key_columns(table: Table) -> dict[Naming, str]:
     """
     found = {naming: table.find(*names) for naming, names in _KEY_HEADINGS.items()}
     keys = {naming: column for naming, column in found.items() if column}
-    if "load" in keys and squashed(keys["load"]) == "load" and table.holds_numbers(keys["load"]):
+    if (
+        "load" in keys
+        and normalised_name(keys["load"]) == "load"
+        and table.holds_numbers(keys["load"])
+    ):
         others = [c for c in _candidate_columns(table) if c not in keys.values()]
         if not others or table.cells[keys["load"]].nunique() > len(table) / 2 or len(keys) > 1:
             del keys["load"]
@@ -204,7 +208,7 @@ def _readings(table: Table, chosen: str | None, long: bool) -> dict[str, FloatAr
             f"{table.source} has no column of load among {listed(table.columns)}. Add one named "
             "kw, or name it with inputs.load_column."
         )
-    by_bare_name = {squashed(_without_unit(c)): c for c in reversed(columns)}
+    by_bare_name = {normalised_name(_without_unit(c)): c for c in reversed(columns)}
     if "net" in by_bare_name:
         return {by_bare_name["net"]: table.numbers(by_bare_name["net"])}
     for import_name, export_name in (("import", "export"), ("delivered", "received")):
@@ -212,12 +216,12 @@ def _readings(table: Table, chosen: str | None, long: bool) -> dict[str, FloatAr
             exported = np.abs(np.nan_to_num(table.numbers(by_bare_name[export_name])))
             return {by_bare_name[import_name]: table.numbers(by_bare_name[import_name]) - exported}
     generic = [
-        c for c in columns if re.fullmatch(_GENERIC_LOAD_HEADING, squashed(_without_unit(c)))
+        c for c in columns if re.fullmatch(_GENERIC_LOAD_HEADING, normalised_name(_without_unit(c)))
     ]
     if long and table.find("kw") in generic and table.find("load_pu"):
         generic = [table.need("kw")]  # a results folder's loads table has both
     if len(columns) > 1 and (long or generic):
-        totals = [c for c in generic if squashed(c).startswith("total")]
+        totals = [c for c in generic if normalised_name(c).startswith("total")]
         if not long and totals == generic and _is_sum(table, totals[0], columns):
             columns.remove(totals[0])
         elif len(generic) == 1 and (long or _is_green_button(table)):

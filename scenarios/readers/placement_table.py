@@ -12,7 +12,7 @@ from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
 from scenarios.errors import ScenarioError
 from scenarios.placement import Premises
-from scenarios.readers.tabular import Table, read_table, squashed
+from scenarios.readers.tabular import Table, normalised_name, read_table
 
 _KIND = ("kind", "type", "der", "der type", "technology", "device type")
 _SITE = ("site", "load", "load name")
@@ -37,7 +37,9 @@ def read_placement(
     if not len(table):
         raise ScenarioError(f"{table.source} lists no device. Add rows of kind, bus and kw.")
     size = table.need(*_SIZES)
-    scale = next(kw for name, kw in _SIZES.items() if squashed(name) == squashed(size))
+    scale = next(
+        kw for name, kw in _SIZES.items() if normalised_name(name) == normalised_name(size)
+    )
     kw = scale * table.numbers(size, unit="kW" if scale == 1 else "MW", blanks=False)
     table.refuse(kw < 0, size, "cannot be used: a rating cannot be negative. Give 0 or more.")
     placed: dict[str, FloatArray] = {}
@@ -96,13 +98,13 @@ def _kinds(table: Table) -> list[str]:
     """Return the kind of device in each row, accepting aliases and plurals."""
     names = [kind.kind for kind in KINDS]
     known = {
-        squashed(spelling) + plural: kind.kind
+        normalised_name(spelling) + plural: kind.kind
         for kind in KINDS
         for spelling in (kind.kind, *kind.aliases)
         for plural in ("", "s")
     }
     column = table.need(*_KIND)
-    kinds = [known.get(squashed(cell), "") for cell in table.text(column)]
+    kinds = [known.get(normalised_name(cell), "") for cell in table.text(column)]
     table.refuse(np.array(kinds) == "", column, f"should be one of {', '.join(names)}.")
     return kinds
 

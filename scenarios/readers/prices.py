@@ -13,7 +13,7 @@ from scenarios.messages import listed
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import read_intervals
 from scenarios.readers.stamps import time_columns
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.series import Series
 
 PriceUnit: TypeAlias = Literal["per_mwh", "per_kwh", "cents_per_kwh"]
@@ -119,7 +119,7 @@ def _price_columns(table: Table) -> list[str]:
 def _is_lone_generic_column(columns: list[str]) -> bool:
     """Return whether there is only one column, and its heading names no node."""
     plain = rf"({_PRICE}|per|usd|eur|cents?|value|energy|dayahead)*"
-    return len(columns) == 1 and bool(re.fullmatch(plain, squashed(columns[0])))
+    return len(columns) == 1 and bool(re.fullmatch(plain, normalised_name(columns[0])))
 
 
 def _choose_node(table: Table, nodes: list[str], wanted: str | None) -> str:
@@ -134,9 +134,9 @@ def _choose_node(table: Table, nodes: list[str], wanted: str | None) -> str:
             f"{table.source} holds {len(nodes)} nodes ({listed(nodes)}). Choose one with "
             "inputs.price_node."
         )
-    key = squashed(wanted)
-    found = [n for n in nodes if squashed(n) in (key, key + "lmp")]
-    found = found or [n for n in nodes if re.search(rf"{key}(?!\d)", squashed(n))]
+    key = normalised_name(wanted)
+    found = [n for n in nodes if normalised_name(n) in (key, key + "lmp")]
+    found = found or [n for n in nodes if re.search(rf"{key}(?!\d)", normalised_name(n))]
     if len(found) != 1:
         raise ScenarioError(
             f"{table.source} has {'several nodes like' if found else 'no node'} {wanted}. Set "

@@ -14,7 +14,7 @@ from scenarios.messages import listed
 from scenarios.readers import dates
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK, matches
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.scenario import STAY_H, EvHabits
 from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading, zone_named
@@ -85,7 +85,7 @@ def read_sessions(path: Path, hints: Hints) -> Sessions:
 
 def _first_matching(columns: list[str], patterns: tuple[str, ...]) -> str | None:
     """Return the first column that matches a pattern, trying the patterns in order."""
-    return next((c for p in patterns for c in columns if re.search(p, squashed(c))), None)
+    return next((c for p in patterns for c in columns if re.search(p, normalised_name(c))), None)
 
 
 def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
@@ -177,14 +177,16 @@ def _duration_s(table: Table, column: str) -> FloatArray:
 
 def _energy_kwh(table: Table) -> FloatArray:
     """Find the column of energy delivered in each session, and return it in kWh."""
-    candidates = [c for c in table.columns if not re.search(_NOT_DELIVERED_ENERGY, squashed(c))]
+    candidates = [
+        c for c in table.columns if not re.search(_NOT_DELIVERED_ENERGY, normalised_name(c))
+    ]
     column = _first_matching([c for c in candidates if table.holds_numbers(c, "kWh")], _ENERGY)
     if column is None:
         raise ScenarioError(
             f"{table.source} needs each session's energy, and has {listed(table.columns)}. Name a "
             "column energy_kwh."
         )
-    in_wh = re.search("(?<![km])wh$", squashed(column))
+    in_wh = re.search("(?<![km])wh$", normalised_name(column))
     kwh = table.numbers(column, unit="Wh" if in_wh else "kWh") / (1e3 if in_wh else 1)
     if np.median(kwh[kwh > 0] if (kwh > 0).any() else 0) > MAX_SESSION_KWH:
         raise ScenarioError(

@@ -17,7 +17,7 @@ from scenarios.messages import listed
 from scenarios.readers import dates
 from scenarios.readers.dates import Timestamps
 from scenarios.readers.hints import Hints, Marks
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.series import DAY_S, HOUR_S
 from scenarios.zones import zone_in_heading
 
@@ -49,7 +49,7 @@ def time_columns(table: Table) -> Names:
     return tuple(
         column
         for position, column in enumerate(table.columns)
-        if re.fullmatch(_CALENDAR, squashed(column))
+        if re.fullmatch(_CALENDAR, normalised_name(column))
         or (_may_hold_time(position, column) and _holds_time(table, column))
     )
 
@@ -206,7 +206,9 @@ def _with_time_of_day(table: Table, days: Stamps, candidates: list[str]) -> Stam
 
 
 def _hour_column(table: Table) -> str | None:
-    plain = (c for c in table.columns if re.fullmatch(_HOUR, squashed(re.sub(r"\(.*", "", c))))
+    plain = (
+        c for c in table.columns if re.fullmatch(_HOUR, normalised_name(re.sub(r"\(.*", "", c)))
+    )
     return next(plain, None)
 
 

@@ -22,7 +22,7 @@ from scenarios.arrays import BoolArray, FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.readers import numerals
-from scenarios.readers.header import gives_units, head, header_row, squashed
+from scenarios.readers.header import gives_units, head, header_row, normalised_name
 from scenarios.readers.numerals import BLANK, DecimalMark, matches
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
@@ -61,7 +61,7 @@ class Table:
         return next(
             (
                 self._by_squashed_name[k]
-                for k in map(squashed, names)
+                for k in map(normalised_name, names)
                 if k in self._by_squashed_name
             ),
             None,
@@ -144,7 +144,7 @@ class Table:
 
     @cached_property
     def _by_squashed_name(self) -> dict[str, str]:
-        return {squashed(name): name for name in reversed(self.columns)}
+        return {normalised_name(name): name for name in reversed(self.columns)}
 
     def _column(self, column: str) -> pd.Series:
         if column in self.repeated:

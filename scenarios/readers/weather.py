@@ -15,7 +15,7 @@ from scenarios.profiles.solar import Position, solar_output, with_all_components
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import Intervals, read_intervals
 from scenarios.readers.sheets import read_sheets
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.readers.weather_formats import Record, Station, epw_record, table_record
 from scenarios.series import DAY_S, Series
 from scenarios.zones import standard_offset
@@ -156,7 +156,7 @@ def _readings_by_heading(
     """
     readings = {}
     for name, pattern in _HEADINGS.items():
-        found = [(c, m) for c in table.columns if (m := re.fullmatch(pattern, squashed(c)))]
+        found = [(c, m) for c in table.columns if (m := re.fullmatch(pattern, normalised_name(c)))]
         if not found:
             continue
         column, match = found[0]

@@ -19,7 +19,7 @@ from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
-from scenarios.readers.tabular import Table, squashed
+from scenarios.readers.tabular import Table, normalised_name
 from scenarios.series import HOUR_S
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
@@ -58,9 +58,9 @@ def epw_record(sheet: Sheet, hints: Hints) -> Record | None:
     import pvlib
 
     rows = [] if sheet.header else head(sheet)
-    location = next((row for row in rows if squashed(row[0]) == "location"), ())
+    location = next((row for row in rows if normalised_name(row[0]) == "location"), ())
     last_header_row = next(
-        (i for i, row in enumerate(rows) if squashed(row[0]) == "dataperiods"), None
+        (i for i, row in enumerate(rows) if normalised_name(row[0]) == "dataperiods"), None
     )
     if not location or last_header_row is None:
         return None
@@ -105,7 +105,7 @@ def table_record(table: Table, hints: Hints) -> Record:
     """
     stamps = read_stamps(table, hints)
     for keys, values in zip(table.titles, table.titles[1:], strict=False):
-        metadata = dict(zip(map(squashed, keys), values, strict=True))
+        metadata = dict(zip(map(normalised_name, keys), values, strict=True))
         if re.fullmatch(r"-?[1-5]?\d{1,4}", offset := metadata.get("utcoffsetseconds", "")):
             # Open-Meteo's irradiance is the mean of the hour before its stamp.
             stamps = replace(stamps, zone=timezone(timedelta(seconds=int(offset))), marks="end")

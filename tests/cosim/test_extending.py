@@ -25,17 +25,33 @@ def test_each_new_load_has_a_capacity_that_coordination_raises(der, tmp_path):
     assert_replays(results, "dynamic", tmp_path / "replay")
 
 
-def test_the_manuals_device_and_controller_work_with_the_edits_that_it_names(tmp_path):
+def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path):
     for package in ("cosim", "optimizers", "scenarios", "dss_models"):
         shutil.copytree(ROOT / package, tmp_path / package)
     page = (ROOT / "docs" / "extending.md").read_text("utf-8")
     for path, code in re.findall(r"```python\n# (\S+\.py)[^\n]*\n(.*?)```", page, re.S):
         with (tmp_path / path).open("a", encoding="utf-8") as file:
             file.write(code)
-    script = (
-        "import cosim; print(cosim.hca('tiny', out='run', settings="
-        "{'hca.der': 'pool_pump', 'dispatch.cases': ['static', 'dynamic', 'absorbing']}))"
-    )
+    script = """
+import cosim
+print(cosim.hca("tiny", out="pumps", settings={"hca.der": "pool_pump"}))
+cosim.simulate("tiny", out="neutral", settings={"limits.neutral_amps": 30, "fleet.pv_percent": 0})
+print(cosim.hca("tiny", settings={"limits.neutral_amps": 50, "hca.step_percent": 10}))
+with cosim.Simulation("tiny", settings={"fleet.pool_pump_percent": 50}) as simulation:
+    pumps = simulation.observation.devices.query("kind == 'pool_pump'")
+    assert (pumps.p_min_kw == -pumps.kw).all() and not pumps.p_max_kw.any()
+"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "Hosting capacity for pool pumps" in done.stdout, done.stderr
-    assert "Fixed power factor: " in done.stdout
+    assert "stopped by neutral current at line." in done.stdout, done.stderr
+    assert done.returncode == 0, done.stderr
+
+    # All of a single-phase line's current returns through the neutral. This installation, which
+    # does not know the limit, can still report it.
+    tables = cosim.Results.load("neutral").tables
+    neutral, phase = (
+        tables[name].query("element == 'line.middle_spur'")[column]
+        for name, column in (("neutral_current", "neutral_amps"), ("loadings", "current_a"))
+    )
+    assert neutral.tolist() == pytest.approx(phase.tolist())
+    assert cosim.report("neutral").is_file()

@@ -10,8 +10,9 @@ from cosim.config.input_settings import BUNDLED
 from cosim.display.case_readings import with_voltage_limits
 from cosim.display.stored_types import Summary, Tables
 from cosim.display.text import wording
+from cosim.limits.lookup import OPTIONAL
 
-LimitRows = list[tuple[str, str]]
+Rows = list[tuple[str, str]]
 
 _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_sessions": "Driving"}
 # ANSI C84.1 range A, for service voltage. Its floor is higher above 600 V.
@@ -20,7 +21,7 @@ _LOW_VOLTAGE_KV = 0.6
 _SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
 
 
-def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> LimitRows:
+def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> Rows:
     """Those on which the answer hangs most."""
     if summary["command"] == "compare":
         return [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
@@ -44,7 +45,7 @@ def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> L
     return [*rows, ("Not assessed", "protection, flicker and harmonics")]
 
 
-def further(summary: Summary, settings: Mapping[str, Any]) -> LimitRows:
+def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
     if summary["command"] == "compare":
         return []
     placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
@@ -52,14 +53,14 @@ def further(summary: Summary, settings: Mapping[str, Any]) -> LimitRows:
     return [*described_inputs(summary), placed, *_stated(summary)]
 
 
-def described_inputs(summary: Summary) -> LimitRows:
+def described_inputs(summary: Summary) -> Rows:
     return [
         (_INPUT_LABELS.get(key, key.capitalize()), facts["description"])
         for key, facts in summary["inputs"].items()
     ]
 
 
-def _stated(summary: Summary) -> LimitRows:
+def _stated(summary: Summary) -> Rows:
     sentences = summary.get("assumptions", [])
     return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
 
@@ -72,7 +73,7 @@ def _sources(inputs: Mapping[str, Any]) -> str:
     return "; ".join(given + ["the rest is bundled"] * (len(given) < len(names)))
 
 
-def _fleets(summary: Summary) -> LimitRows:
+def _fleets(summary: Summary) -> Rows:
     fleets = {
         name: "; ".join(
             f"{wording.KIND_LABELS[kind]} {kw:,.0f} kW" for kind, kw in case["fleet_kw"].items()
@@ -133,6 +134,11 @@ def _limits(limits: Mapping[str, Any], tables: Tables) -> str:
         f"{key.split('_')[0]} up to {limits[key]:,g} {unit}"
         for key, unit in _SUBSTATION.items()
         if key in limits
+    ]
+    words += [
+        f"{kind.quantity} up to {limits[kind.setting]:,g} {kind.unit}"
+        for kind in OPTIONAL.values()
+        if kind.setting in limits
     ]
     if not limits["strict"]:
         words.append("what breaks one with no new DER may get no worse")

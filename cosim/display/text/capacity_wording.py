@@ -7,12 +7,10 @@ from cosim.config.cases import case_label
 from cosim.display.stored_types import Summary
 from cosim.display.text.dispatch_wording import numeral
 from cosim.display.text.limit_wording import violation
+from cosim.limits.lookup import BY_NAME, OPTIONAL
 
-_CRITERIA = {
-    "voltage": "the voltage limits",
-    "thermal": "the thermal ratings",
-    "substation": "the substation's limits",
-    "service": "the devices' service",
+_CRITERIA = {name: kind.label for name, kind in BY_NAME.items()} | {
+    "service": "the devices' service"
 }
 _SOURCES_OF_GAIN = {"dynamic": "Coordination", "local": "Volt-var control"}
 
@@ -102,7 +100,7 @@ def _hosts(case: Summary, der: str) -> str:
         return f"{words}, where the search ends."
     words += f". At {limit['level_percent']:g} % it is stopped by {violation(limit)}."
     others = [
-        f"{_CRITERIA[name]} alone would allow {capacity(own)}"
+        f"{_CRITERIA.get(name, name)} alone would allow {capacity(own)}"
         for name, own in case.get("by_criterion", {}).items()
         if own["limit"] != limit and not (name == "thermal" and limit.get("existing"))
     ]
@@ -116,6 +114,8 @@ def _existing(name: str, case: Summary) -> str | None:
         return None
     digits, is_voltage = (4, True) if limit["unit"] == "pu" else (1, False)
     element = f"node {limit['element']}" if is_voltage else limit["element"]
+    if kind := OPTIONAL.get(limit["kind"]):
+        digits, element = 2, f"the {kind.quantity} at {element}"
     words = (
         f"With no new DER the feeder already runs at its {'voltage ' * is_voltage}limit: {element} "
         f"reaches {limit['base_value']:,.{digits}f} {limit['unit']}. That existing condition "
@@ -124,6 +124,8 @@ def _existing(name: str, case: Summary) -> str | None:
     if is_voltage and (thermal := case.get("by_criterion", {}).get("thermal")):
         words += f" By its thermal ratings alone the feeder would host {capacity(thermal)}."
     remedy = "Other settings of the source, the regulators or the capacitors" if is_voltage else ""
+    if limit["kind"] in OPTIONAL:
+        return words
     return f"{words} {remedy or 'A higher rating, or less load there,'} could remove it."
 
 

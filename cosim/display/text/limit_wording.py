@@ -3,14 +3,10 @@
 from datetime import datetime
 
 from cosim.display.stored_types import Summary
+from cosim.limits.lookup import BY_VIOLATION
 
 _VIOLATIONS = {
-    "overvoltage": "overvoltage at node {element}",
-    "undervoltage": "undervoltage at node {element}",
-    "line_loading": "overload of {element}, phase {phase}",
-    "transformer_loading": "overload of {element}, phase {phase}",
-    "import": "import at the substation",
-    "export": "export at the substation",
+    **{name: kind.violations[name] for name, kind in BY_VIOLATION.items()},
     "unmet_service": "unmet service of {element}",
     "no_convergence": "a power flow that does not converge",
     "unsettled_control": "{element}, which never settles",
@@ -22,7 +18,9 @@ def violation(found: Summary | None) -> str:
         return "none"
     if found["kind"] == "ceiling":
         return "nothing, up to the search's ceiling"
-    words = _VIOLATIONS[found["kind"]].format(**found)
+    # Results from another installation can hold a kind of limit that this one lacks.
+    unknown = f"{found['kind'].replace('_', ' ')} at {found['element']}"
+    words = _VIOLATIONS[found["kind"]].format(**found) if found["kind"] in _VIOLATIONS else unknown
     if found["value"] is not None:
         words += f", {against(found['value'], found)}"
     words += f", on {moment(found['time'])}" if found["time"] else ""

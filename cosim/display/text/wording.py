@@ -1,6 +1,7 @@
 """A summary in plain words, shared by the terminal, the report and the notebook."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from cosim.config.cases import case_label
@@ -9,6 +10,7 @@ from cosim.display.text import capacity_wording, dispatch_wording, map_wording, 
 from cosim.display.text.capacity_wording import capacity
 from cosim.display.text.dispatch_wording import numeral
 from cosim.display.text.limit_wording import moment, violation
+from cosim.limits.lookup import OPTIONAL
 from scenarios.devices import KINDS, kind_named
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
@@ -166,6 +168,10 @@ def rows(summary: Summary) -> list[tuple[str, ...]]:
             lambda c: f"{numeral(c['v_min_pu'])} to {numeral(c['v_max_pu'])} pu",
         ),
         ("Highest loading", "v_min_pu", lambda c: f"{c['loading_max_percent']:.1f} %"),
+        *(
+            (f"Highest {kind.quantity}", name, partial(_highest, name))
+            for name, kind in OPTIONAL.items()
+        ),
         ("Losses", "losses_kwh", lambda c: f"{c['losses_kwh']:,.0f} kWh"),
         ("Curtailed", "curtailed_kwh", lambda c: f"{c['curtailed_kwh']:,.0f} kWh"),
         ("Violations", "violations", _verdict),
@@ -192,7 +198,11 @@ def _row_keys(case: Summary) -> dict[str, Any]:
     """Parts of a case that get a row of their own, if it has them."""
     limit, taps = case.get("limit", {}), case.get("real_taps", {})
     obstacles = {"obstacles": limit["obstacles"]} if "obstacles" in limit else {}
-    return obstacles | ({"checked_taps": taps} if "allowance_pu" in taps else {})
+    return (
+        obstacles
+        | case.get("highest", {})
+        | ({"checked_taps": taps} if "allowance_pu" in taps else {})
+    )
 
 
 def settlement(summary: Summary) -> list[tuple[str, ...]]:
@@ -208,6 +218,10 @@ def settlement(summary: Summary) -> list[tuple[str, ...]]:
 
 def limit_name(found: Mapping[Any, Any]) -> str:
     return f"{found['kind'].replace('_', ' ')} {found['element']}".strip()
+
+
+def _highest(name: str, case: Summary) -> str:
+    return f"{numeral(case['highest'][name], ',.2f')} {OPTIONAL[name].unit}"
 
 
 def _sources(gains: Summary) -> str:

@@ -13,7 +13,7 @@ from cosim.studies.comparison.side import HOUR_MS
 from dss_models.engine.metering import conductor_name
 from dss_models.network.model import ComplexArray, FloatArray, IntArray
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
-from scenarios.readers.tabular import Table, head, squashed
+from scenarios.readers.tabular import Table, head, normalised_name
 
 READABLE = "Export Voltages, Currents, ElemVoltages or ElemCurrents, or a monitor in mode 0"
 # Export Voltages writes the magnitude with six digits, and the per-unit value and the base with
@@ -109,7 +109,7 @@ def read_export(path: Path) -> list[ExportedSolution | MonitorSamples]:
     for sheet in read_sheets(path):
         heads = [sheet.header] if sheet.header else head(sheet)
         for row, names in enumerate(heads):
-            header = [squashed(name) for name in names]
+            header = [normalised_name(name) for name in names]
             if reader := _reader(set(header)):
                 cells = sheet.cells.iloc[0 if sheet.header else row + 1 :]
                 first = cells.iloc[:, 0].astype(str)

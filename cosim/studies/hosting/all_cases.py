@@ -9,8 +9,8 @@ import pandas as pd
 
 from cosim.config.dispatch_settings import REACTIVE
 from cosim.control.registry import optimises
+from cosim.loop.judging import UNSETTLED
 from cosim.loop.tap_allowance import strayed_taps
-from cosim.loop.violations import UNSETTLED
 from cosim.prepare.audit import light_load
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress

@@ -1,4 +1,7 @@
-"""The kinds of limit, and whether a feeder has reached one before any device is added."""
+"""Group violations by criterion, and tell whether a limit is reached before any DER is added.
+
+A criterion is a kind of limit, or the devices' service.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,66 +9,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.limits.lookup import BY_VIOLATION
+from cosim.limits.violations import reported_sign
 from cosim.prepare.context import StudyContext
-from dss_models.network.model import IntArray
 
-# By kind of violation. A step that has no solution is in none of them, and fails them all.
-CRITERION = {
-    "overvoltage": "voltage",
-    "undervoltage": "voltage",
-    "line_loading": "thermal",
-    "transformer_loading": "thermal",
-    "import": "substation",
-    "export": "substation",
-    "unmet_service": "service",
-}
-_BELOW = ("undervoltage", "export")
-# In the gauges' scale, so 0.001 pu or 1 % of a rating: this near to a limit is at the limit.
+# The criterion of each kind of violation. A step with no solution has none, and fails them all.
+CRITERION = {violation: kind.name for violation, kind in BY_VIOLATION.items()}
+CRITERION["unmet_service"] = "service"
+# In units of severity, so 0.001 pu or 1 % of a rating. A value with less room than this is at its
+# limit: it leaves new DER about one step of the search.
 _AT_LIMIT = 1.0
 
 
 def worst_by_criterion(violations: pd.DataFrame) -> pd.DataFrame:
-    """The first row of each criterion, from violations that are in order of severity."""
+    """Return the first row of each criterion, from violations that are in order of severity."""
     return violations[~violations["kind"].map(CRITERION).duplicated()]
 
 
 def under(violations: pd.DataFrame, criterion: str) -> pd.DataFrame:
-    """Those that count when only one criterion is judged."""
-    own = violations["kind"].map(CRITERION)
-    return violations[(own.isna() | (own == criterion)).to_numpy(bool)]
+    """Return the violations that count when only this criterion is judged."""
+    criteria = violations["kind"].map(CRITERION)
+    return violations[(criteria.isna() | (criteria == criterion)).to_numpy(bool)]
 
 
 def stated_criteria(context: StudyContext) -> list[str]:
-    limits = context.stated_limits
-    at_source = np.isfinite(
-        [side[0, limits.quantities.source] for side in (limits.low, limits.high)]
-    )
-    return ["voltage", "thermal", *["substation"] * bool(at_source.any())]
+    """Return the names of the kinds of limit that the study sets."""
+    return [kind.name for kind, _ in context.limits.quantities if kind.is_stated]
 
 
 def existing_condition(context: StudyContext, limit: Mapping[str, Any]) -> dict[str, Any]:
-    """Whether the limiting element is at or beyond its limit with no new DER, and its value."""
-    quantities, stated = _quantities_of(context, limit), context.stated_limits
-    if not len(quantities):
+    """Return whether the limiting element is at its limit with no new DER, and its value then."""
+    stated = context.stated_limits
+    if limit["kind"] not in BY_VIOLATION:
         return {"existing": False}
-    sign, bound = (-1, stated.low) if limit["kind"] in _BELOW else (1, stated.high)
-    extreme = max(
-        (sign * read.quantities[:, quantities]).max() for _, read in context.base.pieces()
+    name = BY_VIOLATION[limit["kind"]].name
+    kind, part = stated.quantities.kinds[name], stated.quantities.parts[name]
+    places = {part.start + index: kind.place(index) for index in range(len(kind))}
+    wanted = (limit["element"], limit["unit"])
+    of_element = [index for index, p in places.items() if (p.element, p.unit) == wanted]
+    first = of_element[0]
+    too_high = limit["kind"] == places[first].above
+    outward, bound = (1, stated.high) if too_high else (-1, stated.low)
+    furthest = max(
+        np.max(outward * read.quantities[:, of_element]) for _, read in context.base.pieces()
     )
-    room = (sign * bound[0, quantities[0]] - extreme) / stated.quantities.scale[quantities[0]]
-    # An export is told as a positive figure, like its limit.
-    value = -extreme if limit["kind"] == "undervoltage" else extreme
+    room = (outward * bound[0, first] - furthest) / kind.scale
+    value = reported_sign(stated.quantities, first, too_high) * outward * furthest
     return {"existing": bool(room < _AT_LIMIT), "base_value": value}
-
-
-def _quantities_of(context: StudyContext, limit: Mapping[str, Any]) -> IntArray:
-    network, quantities = context.network, context.limits.quantities
-    match CRITERION.get(limit["kind"]):
-        case "voltage":
-            return np.array([network.voltmeters.name.index(limit["element"])])
-        case "thermal":
-            own = network.ammeters.branch == network.branches.name.index(limit["element"])
-            return quantities.loading.start + np.flatnonzero(own)
-        case "substation":
-            return np.array([quantities.source.start + (limit["unit"] == "kvar")])
-    return np.zeros(0, dtype=np.int64)

@@ -98,7 +98,7 @@ class CriticalDays:
     def _nearness(self, readings: Readings) -> FloatArray:
         """To the upper and the lower limits of each kind, as [kind and side, step]."""
         limits, quantities = self._context.limits, self._context.limits.quantities
-        parts, nearness = (quantities.voltage, quantities.loading, quantities.source), []
+        parts, nearness = list(quantities.parts.values()), []
         for rows, read in readings.pieces():
             own = limits.during(rows)
             sides = (

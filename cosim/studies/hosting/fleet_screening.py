@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.limits.violations import broken_limits
 from cosim.loop.closed_loop import run_case
 from cosim.loop.run import Run
-from cosim.loop.violations import broken_limits
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
@@ -60,7 +60,7 @@ def _without(context: StudyContext, names: list[str]) -> StudyContext:
 
 def _only_adds_to_what_was_broken(context: StudyContext, run: Run) -> bool:
     times = context.scenario.timeline.times
-    before = broken_limits(context.network, context.stated_limits, context.base, times)
+    before = broken_limits(context.stated_limits, context.base, times)
     return set(run.violations["kind"]) <= set(before["kind"])
 
 
@@ -81,12 +81,14 @@ def _culprits(context: StudyContext, run: Run) -> list[str]:
         point = context.trial_power_flow(run.steps[[step]], p_kw, 0 * p_kw)[0]
         if not point.readings.converged:
             continue
-        phasors = Sensitivity(structure, point).quantities(limits.quantities, quantities)
+        phasors = limits.quantities.linearise(Sensitivity(structure, point), quantities)
         outward = np.where(
             readings.quantities[step, quantities] > limits.high[step, quantities], 1, -1
         )
         along = np.where(
-            limits.quantities.is_loading(quantities), np.exp(-1j * np.angle(phasors.value)), outward
+            limits.quantities.is_magnitude[quantities],
+            np.exp(-1j * np.angle(phasors.value)),
+            outward,
         )
         added = (along[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
         found.update(

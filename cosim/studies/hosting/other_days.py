@@ -23,7 +23,7 @@ from cosim.studies.hosting.capacity import Capacity
 from cosim.studies.hosting.critical_days import stress
 from dss_models.errors import FeederError
 from scenarios.errors import ScenarioError
-from scenarios.series import moment
+from scenarios.series import utc_timestamp
 
 _DAY = timedelta(days=1)
 _DAYS_AT_A_TIME = 32
@@ -117,8 +117,8 @@ def _other_days(context: StudyContext, files: Files) -> list[datetime]:
     low, high = first.replace(month=1, day=1), first.replace(month=12, day=31)
     dated = [each for each in deciding if not each.typical]
     if dated and not study.inputs.any_year:
-        low = max(moment(each.start_s[0]) for each in dated).to_pydatetime()
-        high = min(moment(each.end_s[-1]) for each in dated).to_pydatetime() - _DAY
+        low = max(utc_timestamp(each.start_s[0]) for each in dated).to_pydatetime()
+        high = min(utc_timestamp(each.end_s[-1]) for each in dated).to_pydatetime() - _DAY
     end = first + timedelta(hours=study.time.hours)
     days = (first + shift * _DAY for shift in range(-_FURTHEST_DAYS, _FURTHEST_DAYS))
     return [day for day in days if low <= day <= high and not first <= day <= end - _DAY]

@@ -11,10 +11,10 @@ from cosim.control.registry import coordinates
 from cosim.errors import InputError
 from cosim.loop.closed_loop import run_case
 from cosim.loop.run import Run
+from cosim.name_patterns import matching
 from cosim.prepare.audit import baseline_alone, light_load
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.scenario_inputs import month_hour_study, read_inputs
-from cosim.prepare.study_limits import matching
 from cosim.progress import Progress
 from cosim.results.store import Results
 from cosim.results.summary import gather

@@ -43,7 +43,8 @@ class Screen:
         down = values - criteria.limits.low[step] + NOISE * quantities.scale
         response = sensitivity.response()
         slope, head = sensitivity.voltage_change(response), quantities.source.start
-        steady = sensitivity.voltage_change(sensitivity.regulated(response))
+        regulated = sensitivity.regulated(response)
+        steady = sensitivity.voltage_change(regulated)
         imported = np.full((len(response), 1), -1.0)
         found = {
             VOLTAGE: _reach(steady, up[quantities.voltage], down[quantities.voltage]),
@@ -53,6 +54,11 @@ class Screen:
                 _reach(imported, up[[head]], down[[head]]),
             ),
         }
+        for kind in quantities.further:
+            volts = point.volts + np.vstack([0 * point.volts, regulated])
+            phasors = kind.phasors(volts, (point.admittance.conductor_current_matrix @ volts.T).T)
+            most = criteria.limits.high[step, quantities.parts[kind.name]]
+            found[kind.name] = _magnitude_reached(phasors[0], phasors[1:] - phasors[0], most)
         for name in filter(criteria.needs_point, criteria.names):
             now = criteria.forward_kw(name, point, point.volts)
             moved = criteria.forward_kw(name, point, point.volts + response) - now
@@ -65,7 +71,7 @@ class Screen:
         self, point: OperatingPoint, response: ComplexArray, most: FloatArray
     ) -> FloatArray:
         """The two roots of |I + s dI| = limit, at the end of each branch that is loaded most."""
-        meters, currents = self._network.ammeters, point.admittance.in_conductors
+        meters, currents = self._network.ammeters, point.admittance.conductor_current_matrix
         loading = (currents @ point.volts)[meters.conductor] * 100 / meters.rating_a
         counted = np.flatnonzero(np.isfinite(most) & np.isfinite(meters.rating_a).any(axis=1))
         end = (
@@ -74,9 +80,17 @@ class Screen:
         )
         now, change = loading[end], (currents @ response.T)[meters.conductor[end]].T
         change *= 100 / meters.rating_a[end]
-        a, b = np.abs(change) ** 2 + _TINY, (change * now.conj()).real
-        root = np.sqrt(b**2 + a * np.maximum(most[counted] ** 2 - np.abs(now) ** 2, 0))
-        return np.array([(root - b) / a, (root + b) / a]).min(axis=2, initial=np.inf)
+        return _magnitude_reached(now, change, most[counted])
+
+
+def _magnitude_reached(now: ComplexArray, per_kw: ComplexArray, most: FloatArray) -> FloatArray:
+    """Return the kW, injected and drawn, at which the first of some phasors reaches its limit.
+
+    These are the two roots s of |now + s per_kw| = most, with `per_kw` as [site, phasor].
+    """
+    a, b = np.abs(per_kw) ** 2 + _TINY, (per_kw * now.conj()).real
+    root = np.sqrt(b**2 + a * np.maximum(most**2 - np.abs(now) ** 2, 0))
+    return np.array([(root - b) / a, (root + b) / a]).min(axis=2, initial=np.inf)
 
 
 def _reach(slope: FloatArray, up: FloatArray, down: FloatArray) -> FloatArray:

@@ -7,7 +7,6 @@ import numpy as np
 
 from cosim.control.inverters import Inverters
 from cosim.prepare.context import StudyContext
-from cosim.prepare.study_limits import tolerances
 from cosim.studies.mapping.linear_screen import Screen
 from cosim.studies.mapping.project_criteria import VOLTAGE_CHANGE, Criteria
 from dss_models.network.controls import ControlState
@@ -51,7 +50,7 @@ class Probes:
             self._setpoints.append(self._settled(step, self._none, self._none))
             readings = context.step(step, *self._setpoints[-1])
             point = feeder.point(readings)
-            self.criteria.accept(step, point, tolerances(context.study.limits, context.network))
+            self.criteria.accept(step, point)
             self.screen.add(step, point)
             self.controls.append(feeder.controls)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.loop.violations import failure, quantity_label
+from cosim.loop.judging import failure
 from cosim.prepare.context import StudyContext
 from dss_models.limits.bounds import NOISE, Limits
 from dss_models.network.model import ComplexArray
@@ -25,7 +25,9 @@ class Criteria:
         self._context, settings, network = context, context.study.map, context.network
         given = context.limits
         self.limits = Limits(given.quantities, given.low.copy(), given.high.copy())
-        self.names = [THERMAL, VOLTAGE, VOLTAGE_CHANGE]
+        # The criteria that are the study's own limits, and then those that only a map has.
+        self.of_limits = [THERMAL, VOLTAGE, *(kind.name for kind in given.quantities.further)]
+        self.names = [*self.of_limits, VOLTAGE_CHANGE]
         self.names += [f"reverse_{place}" for place in dict.fromkeys(settings.no_reverse_flow)]
         self.most_change_pu = np.where(
             np.isfinite(given.high[0, given.quantities.voltage]),
@@ -56,11 +58,11 @@ class Criteria:
         self._conductor = network.ammeters.conductor[:, 0]
         self._node = node[self._conductor]
 
-    def accept(self, step: int, point: OperatingPoint, tolerance: FloatArray) -> None:
+    def accept(self, step: int, point: OperatingPoint) -> None:
         """Take a step with the fleet alone as the case that a project is judged against."""
         readings, now = point.readings, slice(step, step + 1)
         if not self._context.study.limits.strict:
-            eased = self.limits.during(now).no_worse_than(Readings.stack([readings]), tolerance)
+            eased = self.limits.during(now).no_worse_than(Readings.stack([readings]))
             self.limits.low[now], self.limits.high[now] = eased.low, eased.high
         self._fleet_v_pu[step] = readings.voltage_pu
         for name in set(self.least_kw) & set(self.names):
@@ -73,7 +75,7 @@ class Criteria:
         """At the head, or through each regulator; the latter at any `volts`, as [..., node]."""
         if name == REVERSE_HEAD:
             return np.atleast_1d(point.readings.source_kw)
-        amps = (point.admittance.in_conductors @ volts.T).T[..., self._conductor]
+        amps = (point.admittance.conductor_current_matrix @ volts.T).T[..., self._conductor]
         return np.real(volts[..., self._node] * amps.conj()) @ self._through.T * self._forward / 1e3
 
     def excess(
@@ -85,7 +87,7 @@ class Criteria:
             found = (change - self.most_change_pu) / quantities.scale[0]
         elif point is not None:
             short_kw = self.least_kw[name][step] - self.forward_kw(name, point, point.volts)
-            found = short_kw / quantities.scale[-1] - NOISE
+            found = short_kw / quantities.scale[quantities.source.start] - NOISE
         else:
             part = self._part(name)
             values, scale = readings.quantities[part], quantities.scale[part]
@@ -113,8 +115,8 @@ class Criteria:
                 "vsource.source" if name == REVERSE_HEAD else self._regulators[index],
             )
         side, quantity = divmod(index, count // 2)
-        label = quantity_label(network, self.limits, self._part(name).start + quantity)
-        return name, label[1] if side else label[0], label[2]
+        place = self.limits.quantities.locate(self._part(name).start + quantity)[1]
+        return name, place.below if side else place.above, place.element
 
     def for_dispatch(self) -> Limits:
         """The limits that a coordinator can work towards."""
@@ -125,13 +127,11 @@ class Criteria:
         return replace(self.limits, low=low)
 
     def _part(self, name: str) -> slice:
-        """The substation's limits count as thermal."""
+        """Return the quantities of a criterion. The substation's limits count as thermal."""
         quantities = self.limits.quantities
-        return (
-            quantities.voltage
-            if name == VOLTAGE
-            else slice(quantities.loading.start, quantities.source.stop)
-        )
+        if name == THERMAL:
+            return slice(quantities.loading.start, quantities.source.stop)
+        return quantities.parts[name]
 
     def _count(self, name: str) -> int:
         if name in self.least_kw:

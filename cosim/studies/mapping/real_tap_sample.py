@@ -21,14 +21,12 @@ from cosim.studies.mapping.bus_tasks import cells, whole_bus_sites
 from cosim.studies.mapping.coordinated import cause_of, run_with_project
 from cosim.studies.mapping.firm import BusCapacity, Firm, profile_of
 from cosim.studies.mapping.probes import Probes
-from cosim.studies.mapping.project_criteria import THERMAL, VOLTAGE
 from cosim.studies.mapping.size_search import whole_grains
 from scenarios.arrays import IntArray
 
 # Every value is tried while that takes no more node-steps than this, or about a minute.
 _MOST_NODE_STEPS = 15_000_000
 _LEAST_SAMPLE = 12  # values; a case with a dispatch never has more, as each takes seconds
-_CRITERIA = (THERMAL, VOLTAGE)
 _SHARES = (1.0, 0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.25, 0.0)  # of a dynamic value, until it holds
 
 Checked = tuple[BusCapacity, dict[str, float]]
@@ -87,14 +85,14 @@ class _Checker:
         holds, figures = self._run(probe, use, limit.kw)
         if holds:
             return limit, figures
-        lowered = Firm(self._probes, probe, use).confirmed(limit, _CRITERIA)
+        lowered = Firm(self._probes, probe, use).confirmed(limit, self._probes.criteria.of_limits)
         return lowered, self._run(probe, use, lowered.kw)[1]
 
     def _run(self, probe: int, use: str, kw: float) -> tuple[bool, dict[str, float]]:
         probes, size_kw = self._probes, kw * np.eye(1, len(self._probes.sites), probe)[0]
         controls, holds = probes.controls[0], True
         for step, share in enumerate(profile_of(self._built, use)):
-            flow = probes.flow(step, share * size_kw, size_kw, _CRITERIA, controls)
+            flow = probes.flow(step, share * size_kw, size_kw, probes.criteria.of_limits, controls)
             controls, holds = flow.controls, holds and flow.holds
             if step == 0:
                 readings = probes.latest.blank(probes.steps)

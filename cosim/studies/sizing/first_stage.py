@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim.config.schema import Study
 from cosim.errors import InputError
+from cosim.name_patterns import matching
 from cosim.prepare.context import StudyContext
-from cosim.prepare.study_limits import matching
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.stage import Candidates
 from scenarios.arrays import BoolArray, FloatArray

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.loop.closed_loop import run_case
-from cosim.loop.violations import nearest_limit
+from cosim.loop.judging import nearest_limit
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.sampler import Sampler
 from cosim.prepare.scenario_inputs import read_inputs

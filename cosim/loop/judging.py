@@ -1,0 +1,83 @@
+"""Judge a run: every limit that it broke, and every service that it missed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.limits.violations import COLUMNS, SEVERITY_DECIMALS, broken_limits, reported_sign
+from cosim.prepare.context import StudyContext
+from dss_models.network.model import FloatArray, IntArray
+from dss_models.network.readings import Readings
+from dss_models.spooling import pieces
+from scenarios.devices.base import Envelope
+from scenarios.fleet import Fleet
+
+UNSETTLED = "unsettled_control"
+_UNMEASURED = (np.nan, np.nan, "", np.inf)  # the value, limit, unit and severity of a failed step
+# In units of severity. A reading that the devices move by less, such as the source's own voltage,
+# says nothing about how much room they have left.
+_PUSHED = 1.0
+
+
+def find_violations(
+    context: StudyContext,
+    steps: IntArray,
+    readings: Readings,
+    fleet: Fleet,
+    level: FloatArray,
+    service: Envelope,
+) -> pd.DataFrame:
+    """Return a row for each violation, worst first. Divergence and unmet service rank highest.
+
+    `readings` and `level` have a row for each of the period's `steps`.
+    """
+    times = context.scenario.timeline.times[steps]
+    rows: list[tuple[Any, ...]] = [
+        (*failure(context, int(readings.unsettled[row])), 0, "", times[row], *_UNMEASURED)
+        for row in np.flatnonzero(~readings.converged).tolist()
+    ]
+    for part in pieces(level):
+        promised = np.clip(level[part], service.low[steps[part]], service.high[steps[part]])
+        for row, device in np.argwhere(np.abs(level[part] - promised) > fleet.level_tolerance):
+            group = next(group for group in fleet.groups if group.kind == fleet.kind[device])
+            where = (fleet.name[device], 0, context.premises.bus[fleet.site[device]])
+            figures = (level[part][row, device], promised[row, device], group.level_unit, np.inf)
+            rows.append(("unmet_service", *where, times[part][row], *figures))
+    limits = broken_limits(context.limits, readings, times, steps)
+    if not rows:
+        return limits
+    return pd.concat([pd.DataFrame(rows, columns=COLUMNS), limits], ignore_index=True)
+
+
+def failure(context: StudyContext, unsettled: int) -> tuple[str, str]:
+    """Return the kind of violation, and its element, for a step that has no solution."""
+    if unsettled < 0:
+        return "no_convergence", context.network.name
+    return UNSETTLED, context.feeder.opened.control_names[unsettled]
+
+
+def nearest_limit(context: StudyContext, readings: Readings) -> dict[str, Any]:
+    """Return the reading with the least room, among those that the devices pushed outward."""
+    limits = context.limits
+    severity = limits.severity(readings)
+    pushed = severity > limits.severity(context.base) + _PUSHED
+    ranked = np.where(pushed, severity, -np.inf) if pushed.any() else severity
+    step, quantity = map(
+        int, np.unravel_index(ranked.round(SEVERITY_DECIMALS).argmax(), ranked.shape)
+    )
+    value, low, high = (
+        each[step, quantity] for each in (readings.quantities, limits.low, limits.high)
+    )
+    place, near_top = limits.quantities.locate(quantity)[1], high - value < value - low
+    sign = reported_sign(limits.quantities, quantity, near_top)
+    return {
+        "kind": place.above if near_top else place.below,
+        "element": place.element,
+        "phase": place.phase,
+        "bus": place.bus,
+        "time": context.scenario.timeline.times[step],
+        "value": sign * value,
+        "limit": sign * (high if near_top else low),
+        "unit": place.unit,
+    }
