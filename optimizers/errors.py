@@ -1,12 +1,23 @@
-"""What can go wrong with a program."""
+"""The errors that solving an optimisation program can raise."""
 
 
 class SolverError(RuntimeError):
-    """No solver could solve a program. That says nothing about the feeder's capacity."""
+    """A program could not be solved. This says nothing about the feeder's capacity."""
 
 
 class InfeasibleError(SolverError):
-    """The devices cannot deliver their service, whatever the network does."""
+    """It is proved that no solution satisfies the program's constraints.
+
+    A dispatch may break the network's limits at a penalty, so an infeasible dispatch means that
+    a device cannot deliver its service. A numerical failure never raises this error.
+    """
+
+
+class InconclusiveError(SolverError):
+    """The solver suspects that the program has no solution, but has not proved it.
+
+    This happens at the very edge of feasibility, so slightly wider bounds may cure it.
+    """
 
 
 class LicenceError(ValueError):

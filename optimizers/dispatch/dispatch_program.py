@@ -9,7 +9,7 @@ import numpy as np
 from optimizers.devices import MODELS
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.devices.held import HeldModel
-from optimizers.errors import InfeasibleError
+from optimizers.errors import InconclusiveError, InfeasibleError, SolverError
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import FREE, Affine, joined
 from optimizers.modelling.blocks import Program
@@ -97,7 +97,7 @@ class Dispatch:
         self.program = Program(self._cost + terms.penalty, [*devices.models, *terms.blocks])
 
     def solve(self, options: SolverOptions) -> Solution:
-        solvers = (solve(self.program, options),) if self.program.variables else ()
+        solver = solve(self.program, options)
         return Solution(
             schedule=self.devices.schedule(),
             directions=[model.directions() for model in self.devices.models],
@@ -106,7 +106,7 @@ class Dispatch:
             objective=self.program.objective.value,
             excess=self._terms.excess(),
             real=self.devices.are_real(),
-            solvers=solvers,
+            solvers=(solver,) if solver else (),
             models=self.devices.models,
             terms=self._terms,
             program=self.program,
@@ -121,37 +121,50 @@ def solve_dispatch(
     modes: Sequence[Modes],
     options: SolverOptions,
 ) -> Solution:
-    if not options.persistent:
+    if not options.retry:
         return Dispatch(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
     try:
         return with_leeway(lambda h: Dispatch(fleet, h, network, modes).solve(options), horizon)
-    except InfeasibleError:
+    except (InfeasibleError, InconclusiveError) as error:
         if not all(isinstance(mode, str) for mode in modes):
-            raise
-        raise InfeasibleError(_unserved(fleet, horizon.widened(_LEEWAYS[-1]))) from None
+            raise  # the fixed modes may be at fault, and not a device
+        name = _device_that_cannot_serve(fleet, horizon.widened(_LEEWAYS[-1]))
+        if name is None:
+            raise SolverError(
+                "The solver failed numerically: it found no dispatch, although no device is shown "
+                "to be unable to deliver its service. Try another dispatch.solver."
+            ) from error
+        raise InfeasibleError(
+            f"{name} cannot deliver its service from step {horizon.steps.start + 1} to step "
+            f"{horizon.steps.stop}, whatever the network does. Lengthen "
+            "dispatch.horizon_hours, or leave it out with fleet.exclude."
+        ) from None
 
 
-def _unserved(fleet: Fleet, horizon: Horizon) -> str:
-    """Limits are elastic, so only a device can make the program infeasible. This finds which."""
+def _device_that_cannot_serve(fleet: Fleet, horizon: Horizon) -> str | None:
+    """Return the name of the first device whose own constraints are proved infeasible, if any.
+
+    The network's limits may be broken at a penalty, so only a device can make a dispatch
+    infeasible.
+    """
     for index, name in enumerate(fleet.name):
         only = np.array([index])
         device = FleetModel(fleet.only(only), horizon.of_devices(only), ["relaxed"])
         try:
             solve(Program(device.cost, device.models), SolverOptions("clarabel"))
         except InfeasibleError:
-            return (
-                f"{name} cannot deliver its service from step {horizon.steps.start + 1} to step "
-                f"{horizon.steps.stop}, whatever the network does. Lengthen "
-                "dispatch.horizon_hours, or leave it out with fleet.exclude."
-            )
-    return "The solver finds the dispatch infeasible. Try another dispatch.solver."
+            return name
+        except SolverError:  # a numerical failure proves nothing about this device
+            continue
+    return None
 
 
 def with_leeway(attempt: Callable[[Horizon], T], horizon: Horizon) -> T:
+    """Call `attempt` with ever wider service bounds, until it finds a solution."""
     for leeway in _LEEWAYS[:-1]:
         try:
             return attempt(horizon.widened(leeway))
-        except InfeasibleError:
+        except (InfeasibleError, InconclusiveError):
             continue
     return attempt(horizon.widened(_LEEWAYS[-1]))
 

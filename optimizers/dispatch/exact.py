@@ -54,7 +54,7 @@ class MixedInteger:
             for model, forward in zip(binary.devices.models, modes, strict=True):
                 for family in model.variables:
                     if family.item.boolean and not isinstance(forward, str):
-                        chosen = forward[family.step, family.thing].astype(float)
+                        chosen = forward[family.step, family.element].astype(float)
                         values.update(zip(entry_names(family), chosen, strict=True))
             matrices = Matrices(binary.program)
             bound = relaxed.program.objective.value
@@ -71,6 +71,6 @@ class MixedInteger:
         self.matrices.assign(best)
         bound = max(found.bound, self.relaxed_bound)
         certificate = Certificate(
-            found.solver, value(self.start), value(best), bound, found.timed_out
+            found.solver, value(self.start), value(best), bound, found.outcome == "timed out"
         )
         return [model.directions() for model in self.dispatch.devices.models], certificate

@@ -48,12 +48,12 @@ def _held_back(model: DeviceModel, prices: Prices) -> Iterator[tuple[str, IntArr
     for rule in model.constraints:
         item, expression = rule.item, rule.item.expression
         if item.sense == "cone":
-            yield rule.name, rule.thing, item.dual[:, 0] * expression.value[:, 0]
+            yield rule.name, rule.element, item.dual[:, 0] * expression.value[:, 0]
         elif item.sense == "at most":
             # Where two opposite rules pin a value, only the difference of their duals is real.
             dual = np.maximum(item.dual - duals.get(_opposite(rule.name), 0), 0)
             parts = (Affine(np.zeros(expression.shape), [term]) for term in expression.terms)
-            yield rule.name, rule.thing, (dual * sum(abs(part.value) for part in parts)).ravel()
+            yield rule.name, rule.element, (dual * sum(abs(part.value) for part in parts)).ravel()
     # Power that is no variable is held as if by a rule: firm load, and PV without a budget.
     column = np.searchsorted(prices.sites, model.devices.site)
     scarcity = prices.parts[:, 2:, 0].sum(axis=1)[:, column] * ~prices.cleared[:, None]

@@ -66,11 +66,11 @@ class Rounds:
             solution = self._agents.solve(self._model, modes)
         else:
             solver = (
-                self._options.solver.before_search()
+                self._options.solver.for_cone_programs()
                 if self._options.exact
                 else self._options.solver
             )
-            solver = replace(solver, persistent=persistent)
+            solver = replace(solver, retry=persistent)
             solution = solve_dispatch(self._fleet, self._horizon, self._model, modes, solver)
         self._solvers.update(solution.solvers)
         return solution
@@ -122,7 +122,7 @@ class Rounds:
     def mixed_integer(self, modes: Sequence[Modes], near: Trial) -> MixedInteger:
         self._trial = near
         self._model.observe(near.points)
-        solver = self._options.solver.before_search()
+        solver = self._options.solver.for_cone_programs()
         return MixedInteger.of(self._fleet, self._horizon, self._model, modes, solver)
 
     def search(self, modes: Sequence[Modes], known: Trial) -> tuple[Trial, Certificate]:

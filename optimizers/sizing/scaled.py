@@ -22,9 +22,9 @@ class Scaled(Block):
         self._share, self.variables = share, list(model.variables)
         for family in model.constraints:
             constraint = family.item
-            device = family.thing.reshape(-1, 1) if constraint.sense == "cone" else family.thing
+            device = family.element.reshape(-1, 1) if constraint.sense == "cone" else family.element
             scaled = Constraint(constraint.sense, self._scaled(constraint.expression, device))
-            self.add(family.name, scaled, family.step, family.thing)
+            self.add(family.name, scaled, family.step, family.element)
         device = np.tile(np.arange(share.size), len(model.horizon))
         self.p, self.q = (self._scaled(power, device) for power in (model.p, model.q))
         cost = model.own_cost()
@@ -39,9 +39,9 @@ class Scaled(Block):
 
     def _perspective(self, squared: Sequence[Squares]) -> Affine:
         """Σ weight y² <= cost share, as one cone for each device."""
-        if not any(len(part.thing) for part in squared):
+        if not any(len(part.element) for part in squared):
             return Affine(0)
-        device = np.concatenate([part.thing for part in squared])
+        device = np.concatenate([part.element for part in squared])
         entries = self._scaled(joined(2 * np.sqrt(s.weight) * s.vector for s in squared), device)
         costly, row, count = np.unique(device, return_inverse=True, return_counts=True)
         order, place = np.argsort(row, kind="stable"), np.empty(len(row), dtype=int)
@@ -57,7 +57,7 @@ class Scaled(Block):
 def costs_by_device(model: DeviceModel) -> FloatArray:
     """Of a solved model."""
     cost, count = model.own_cost(), len(model.things)
-    device = {family.item: family.thing for family in model.variables}
+    device = {family.item: family.element for family in model.variables}
     total = np.zeros(count)
     for variable, _, column, factor in cost.linear.terms:
         total += np.bincount(device[variable][column], factor * variable.value[column], count)

@@ -14,7 +14,7 @@ from optimizers.sizing.choices import Choices, Sizes
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.stage import Stage
-from optimizers.solvers.selection import SolverOptions, solve, solve_whole
+from optimizers.solvers.selection import SolverOptions, solve, solve_mixed_integer
 from scenarios.arrays import FloatArray
 
 _MARGIN_WORTH = 0.2  # of the penalty for missing the limit itself
@@ -45,7 +45,7 @@ def choose(
     options: SolverOptions,
 ) -> Sized:
     """The best sizes between the box's lowest and highest."""
-    options = replace(options.before_search(), rough=bool(second_stage.stages))
+    options = replace(options.for_cone_programs(), rough=bool(second_stage.stages))
     taken = cuts.distinct(np.mean(box, axis=0), choices, _NEW_CUTS)
     if second_stage.stages:
         taken = np.arange(len(cuts.bound))
@@ -80,7 +80,7 @@ def choose_whole(
         worth = (choices.worth_per_kw / choices.dollars_per_kw * sizes.kw).sum()
         objective = Cost(elastic.penalty + inertia * sizes.distance_kw(near_kw) - worth)
         search = replace(options, gap=_GAP, nodes=_NODES)
-        if not solve_whole(Program(objective, [sizes, elastic]), search):
+        if not solve_mixed_integer(Program(objective, [sizes, elastic]), search):
             break
         kw = np.round(sizes.kw.value / choices.step_kw) * choices.step_kw
         if not len(missed := _missed(cuts, taken, kw, choices)):

@@ -1,4 +1,4 @@
-"""A program in the standard form of Clarabel and SCS, and those two solvers."""
+"""Put a program into the standard form of Clarabel and SCS, and solve it with them."""
 
 from typing import Any
 
@@ -6,23 +6,27 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_array, diags_array, eye_array, triu, vstack
 
-from optimizers.errors import InfeasibleError, SolverError
+from optimizers.errors import InconclusiveError, InfeasibleError, SolverError
 from optimizers.modelling.blocks import Program
 from scenarios.arrays import FloatArray
+
+ADVICE = "Try another dispatch.solver, or a shorter dispatch.horizon_hours."
 
 _CLARABEL: dict[str, Any] = {
     "verbose": False,
     "direct_solve_method": "qdldl",
-    "equilibrate_enable": False,  # it scales costs by the limits' penalty, and doubles the work
+    # Equilibration scales the costs by the large penalty on limits, which doubles the iterations.
+    "equilibrate_enable": False,
     "tol_gap_rel": 1e-6,
     "tol_gap_abs": 1e-6,
-    # A level on the edge of passing has almost no interior, and the last digits of its cost are
-    # out of reach. Such a solution is kept if it is feasible.
+    # At a penetration that only just passes, the feasible set has almost no interior, and the
+    # solver cannot find the last digits of the cost. Such a solution is kept if it is feasible.
     "reduced_tol_gap_rel": 1e-3,
     "reduced_tol_feas": 1e-6,
 }
-_ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}
-_VARIATIONS: tuple[dict[str, Any], ...] = (
+_ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}  # sizes are rounded to whole units afterwards
+# Clarabel tries these in turn. The first is the fastest, and the others are more careful.
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"iterative_refinement_enable": False},
     {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
     {"equilibrate_enable": True},
@@ -30,93 +34,126 @@ _VARIATIONS: tuple[dict[str, Any], ...] = (
 
 
 class Conic:
-    """Minimise ½ x'Px + q'x with b - Ax zero, then not negative, then in second-order cones."""
+    """A program in the form: minimise ½ x'Px + q'x, subject to b - Ax in a cone.
+
+    The first entries of b - Ax must be zero, the next must not be negative, and the rest form
+    second-order cones.
+    """
 
     def __init__(self, program: Program, rough: bool = False) -> None:
-        """`rough` suits a program with sizes in it: fewer digits, and rows brought to one scale."""
+        """`rough` suits a sizing program: it asks for fewer digits, and scales the rows alike."""
         self._columns = columns = program.columns
+        if columns.boolean.any() or columns.whole.any():
+            raise ValueError(
+                "Clarabel and SCS cannot keep variables boolean or whole. Solve this program with "
+                "solve_mixed_integer()."
+            )
         equal, at_most, cones = (
-            [family.item for family in program.constraints if family.item.sense == sense]
+            [family for family in program.constraints if family.item.sense == sense]
             for sense in ("equal", "at most", "cone")
         )
-        self._constraints = [*equal, *at_most], cones
-        linear, linear_constant = columns.matrix(
-            [constraint.expression for constraint in self._constraints[0]]
-        )
-        conic, conic_constant = columns.matrix([constraint.expression for constraint in cones])
+        self._linear_families, self._cone_families = [*equal, *at_most], cones
+        linear, linear_constant = program.constraint_matrix(self._linear_families)
+        conic, conic_constant = program.constraint_matrix(cones)
         bounds = -eye_array(columns.size, format="csr")[np.flatnonzero(columns.nonneg)]
         self.a = csc_array(vstack([linear, bounds, -conic]))
         self.b = np.concatenate([-linear_constant, np.zeros(bounds.shape[0]), conic_constant])
-        self._zeros = sum(constraint.expression.size for constraint in equal)
+        self._equations = sum(family.item.expression.size for family in equal)
         self._first_cone = len(self.b) - len(conic_constant)
-        self._widths = [r.expression.shape[1] for r in cones for _ in range(r.expression.shape[0])]
+        shapes = [family.item.expression.shape for family in cones]
+        self._cone_widths = [width for count, width in shapes for _ in range(count)]
         self._options = _CLARABEL | (_ROUGH if rough else {})
-        self._row_factor = self._unit_rows() if rough else 1.0
+        self._row_factor = self._scale_rows() if rough else 1.0
 
-        objective = program.objective
-        weight = np.concatenate([np.zeros(0), *(part.weight for part in objective.squared)])
-        squared, offset = columns.matrix([part.vector for part in objective.squared])
+        _, slope, weight, squared, offset = program.objective_matrices()
         self.p = csc_array(triu(squared.T @ diags_array(2 * weight) @ squared))
-        self.q = (
-            columns.matrix([objective.linear])[0].toarray()[0] + (2 * weight * offset) @ squared
-        )
+        self.q = slope + (2 * weight * offset) @ squared
 
-    def _unit_rows(self) -> FloatArray:
-        """Bring each row's, or each cone's, largest coefficient to 1."""
+    def _scale_rows(self) -> FloatArray:
+        """Scale each row, or each cone, to a largest coefficient of 1, and return the factors."""
         largest = abs(self.a).max(axis=1).toarray().ravel()
-        if self._widths:
-            starts = self._first_cone + np.cumsum([0, *self._widths[:-1]])
-            largest[self._first_cone :] = np.maximum.reduceat(largest, starts).repeat(self._widths)
+        if widths := self._cone_widths:
+            starts = self._first_cone + np.cumsum([0, *widths[:-1]])
+            largest[self._first_cone :] = np.maximum.reduceat(largest, starts).repeat(widths)
         factor = 1 / np.where(largest > 0, largest, 1)
         self.a, self.b = csc_array(diags_array(factor) @ self.a), factor * self.b
         return factor
 
-    def solve(self, time_limit_s: float, persistent: bool = True) -> str:
-        """Give the program its values and duals, and return the name of the solver that did."""
+    def solve(self, time_limit_s: float, retry: bool = True) -> str:
+        """Give the program its values and duals, and return the name of the solver that did.
+
+        After a numerical failure Clarabel tries other settings, and then SCS tries for at most
+        `time_limit_s`. Without `retry`, the first failure raises a SolverError.
+        """
         failures = []
-        for variation in _VARIATIONS:
-            status = self._clarabel(self._options | variation)
+        for settings in _ATTEMPTS:
+            status = self._clarabel(self._options | settings)
             if status in ("Solved", "AlmostSolved"):
                 return "clarabel"
-            if "PrimalInfeasible" in status or not persistent:
-                raise InfeasibleError("Clarabel finds the dispatch infeasible.")
-            failures.append(f"clarabel: {status}")
-        if (status := self._scs(time_limit_s)) == "solved":
+            if status == "PrimalInfeasible":
+                raise InfeasibleError("Clarabel proves the program infeasible.")
+            failures.append(f"clarabel: {_describe(status)}")
+            if status == "AlmostPrimalInfeasible":
+                raise InconclusiveError(_failure_message(failures))
+            if not retry:
+                raise SolverError(_failure_message(failures))
+        status = self._scs(time_limit_s)
+        if status == "solved":
             return "scs"
-        raise SolverError(
-            f"The dispatch could not be solved ({'; '.join(failures)}; scs: {status}). Try another "
-            "dispatch.solver, or a shorter dispatch.horizon_hours."
-        )
+        if status == "infeasible":
+            raise InfeasibleError("SCS proves the program infeasible.")
+        raise SolverError(_failure_message([*failures, f"scs: {_describe(status)}"]))
 
     def _clarabel(self, options: dict[str, Any]) -> str:
+        """Run Clarabel once, and return its status."""
         settings = clarabel.DefaultSettings()
         for name, value in options.items():
             setattr(settings, name, value)
         cones = [
-            clarabel.ZeroConeT(self._zeros),
-            clarabel.NonnegativeConeT(self._first_cone - self._zeros),
-            *map(clarabel.SecondOrderConeT, self._widths),
+            clarabel.ZeroConeT(self._equations),
+            clarabel.NonnegativeConeT(self._first_cone - self._equations),
+            *map(clarabel.SecondOrderConeT, self._cone_widths),
         ]
         found = clarabel.DefaultSolver(self.p, self.q, self.a, self.b, cones, settings).solve()
         self._assign(np.array(found.x), np.array(found.z))
         return str(found.status)
 
     def _scs(self, time_limit_s: float) -> str:
-        import scs  # seldom needed
+        """Run SCS once, and return its status."""
+        import scs  # seldom needed, so it is not imported at start-up
 
-        cones = {"z": self._zeros, "l": self._first_cone - self._zeros, "q": self._widths}
-        data = {"P": self.p, "A": self.a, "b": self.b, "c": self.q}
+        # SCS takes no infinite bound, so such a row becomes 0 <= 1.
+        finite = np.isfinite(self.b)
+        a, b = csc_array(diags_array(1.0 * finite) @ self.a), np.where(finite, self.b, 1.0)
+        data = {"P": self.p, "A": a.sorted_indices(), "b": b, "c": self.q}
+        inequalities = self._first_cone - self._equations
+        cones = {"z": self._equations, "l": inequalities, "q": self._cone_widths}
         precision = {"eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit_secs": time_limit_s}
-        found = scs.solve(data, cones, verbose=False, **precision)
+        try:
+            found = scs.solve(data, cones, verbose=False, **precision)
+        except ValueError as error:  # it cannot factorise the matrices, or they have no rows
+            return f"could not start: {error}"
         self._assign(found["x"], found["y"])
         return str(found["info"]["status"])
 
     def _assign(self, x: FloatArray, duals: FloatArray) -> None:
         self._columns.assign(x)
         duals = duals * self._row_factor
-        for constraints, first in zip(self._constraints, (0, self._first_cone), strict=True):
-            for constraint in constraints:
-                constraint.dual = duals[first : first + constraint.expression.size].reshape(
-                    constraint.expression.shape
-                )
-                first += constraint.expression.size
+        for families, row in ((self._linear_families, 0), (self._cone_families, self._first_cone)):
+            for family in families:
+                expression = family.item.expression
+                family.item.dual = duals[row : row + expression.size].reshape(expression.shape)
+                row += expression.size
+
+
+def _describe(status: str) -> str:
+    """Reword the statuses of Clarabel and SCS that say "infeasible" without having proved it."""
+    if "DualInfeasible" in status:
+        return "the cost appears to be unbounded"
+    if "infeasible" in status.lower():
+        return "stopped with neither a solution nor a proof that there is none"
+    return status
+
+
+def _failure_message(failures: list[str]) -> str:
+    return f"The program could not be solved ({'; '.join(failures)}). {ADVICE}"

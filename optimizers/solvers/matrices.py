@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack, vstack
 
-from optimizers.modelling.affine import Constraint, Cost
+from optimizers.modelling.affine import Constraint
 from optimizers.modelling.blocks import Family, Program
 from scenarios.arrays import FloatArray, IntArray
 
@@ -34,10 +34,10 @@ class Matrices:
         self.columns = [name for family in program.variables for name in entry_names(family)]
         self.nonneg, self.cones = own.nonneg.tolist(), list[Cone]()
         self._defined: list[tuple[csr_array, FloatArray]] = []  # the added columns, by the own
-        self.constant, linear, squared = self._objective(program.objective)
+        self.constant, linear, squared = self._objective(program)
         for family in program.constraints:
             if family.item.sense == "cone":
-                self._cone(family)
+                self._cone(program, family)
 
         added, self.columns = len(self.columns) - own.size, _distinct(self.columns)
         self.linear, self.squared, self.binary, self.whole = (
@@ -45,7 +45,7 @@ class Matrices:
             for vector in (linear, squared, own.boolean, own.whole)
         )
         constraints = [family for family in program.constraints if family.item.sense != "cone"]
-        parts = [own.matrix([family.item.expression for family in constraints]), *self._defined]
+        parts = [program.constraint_matrix(constraints), *self._defined]
         self.bounds = -np.concatenate([constant for _, constant in parts])
         defining = -eye_array(len(self.bounds), added, k=added - len(self.bounds))
         self.rows = csr_array(hstack([vstack([matrix for matrix, _ in parts]), defining]))
@@ -74,29 +74,29 @@ class Matrices:
         """Give the program's variables these values."""
         self._own.assign(x)
 
-    def _objective(self, cost: Cost) -> tuple[float, FloatArray, FloatArray]:
-        slope, constant = self._own.matrix([cost.linear])
-        matrix, offset = self._own.matrix([part.vector for part in cost.squared])
-        weight = np.concatenate([np.zeros(0), *(part.weight for part in cost.squared)])
+    def _objective(self, program: Program) -> tuple[float, FloatArray, FloatArray]:
+        constant, slope, weight, matrix, offset = program.objective_matrices()
         alone = np.diff(matrix.indptr) <= 1
         rest = matrix[np.flatnonzero(~alone)]
         rest.sort_indices()
         last = rest.indices[rest.indptr[1:] - 1]
         self._define([f"change_in_{self.columns[n]}" for n in last], rest, offset[~alone], False)
         return (
-            float(constant[0] + weight * alone @ offset**2),
-            slope.toarray()[0] + 2 * (weight * offset * alone) @ matrix,
+            float(constant + weight * alone @ offset**2),
+            slope + 2 * (weight * offset * alone) @ matrix,
             np.concatenate([(weight * alone) @ matrix.power(2), weight[~alone]]),
         )
 
-    def _cone(self, family: Family[Constraint]) -> None:
-        names, expression = entry_names(family), family.item.expression
-        width = expression.shape[1] - 1
+    def _cone(self, program: Program, family: Family[Constraint]) -> None:
+        names, width = entry_names(family), family.item.expression.shape[1] - 1
+        matrix, constant = program.constraint_matrix([family])
+        is_top = np.arange(len(constant)) % (width + 1) == 0
+        top_rows, side_rows = np.flatnonzero(is_top), np.flatnonzero(~is_top)
         side_names = [f"side{side + 1}_{name}" for name in names for side in range(width)]
-        sides = self._define(side_names, *self._own.matrix([expression[:, 1:]]), False)
-        matrix, radius = self._own.matrix([expression[:, 0]])
+        sides = self._define(side_names, matrix[side_rows], constant[side_rows], False)
+        matrix, radius = matrix[top_rows], constant[top_rows]
         tops: list[int | None] = [None] * len(names)
-        if matrix.nnz:
+        if matrix.nnz or (radius < 0).any():  # squaring a negative radius would hide its sign
             tops = self._define([f"top_{name}" for name in names], matrix, radius, True).tolist()
         self.cones += map(Cone, names, sides.reshape(-1, width), tops, radius)
 
@@ -111,9 +111,11 @@ class Matrices:
 
 def entry_names(family: Family) -> list[str]:
     """In the few characters that every reader of LP and MPS files takes."""
-    things = {n: re.sub(r"[^A-Za-z0-9_.]", "_", family.things[n])[:80] for n in set(family.thing)}
-    entries = zip(family.thing, family.step, strict=True)
-    return _distinct([f"{family.name}({things[thing]},{step})" for thing, step in entries])
+    safe = {
+        n: re.sub(r"[^A-Za-z0-9_.]", "_", family.element_names[n])[:80] for n in set(family.element)
+    }
+    entries = zip(family.element, family.step, strict=True)
+    return _distinct([f"{family.name}({safe[element]},{step})" for element, step in entries])
 
 
 def named_values(program: Program) -> dict[str, float]:
