@@ -1,4 +1,4 @@
-"""What a plan is made for: a stretch of steps, the state before it, and what must hold in it."""
+"""The steps that one dispatch covers, with the devices' state and the service that they owe."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,18 +13,30 @@ from scenarios.scenario import Scenario
 
 @dataclass(frozen=True)
 class Horizon:
+    """Consecutive steps that are optimised together. Arrays are [step] or [step, device].
+
+    A device's *level* is its state variable, such as stored energy or temperature, and its *drive*
+    is the signed kW that it is told. The *baseline* is the whole period under the devices' own
+    rules.
+    """
+
     steps: slice  # of the study period
     step_h: float
     price_per_kwh: FloatArray
-    mean_price_per_kwh: float  # over the whole period, so that horizons add up
+    mean_price_per_kwh: float  # of the whole period, so that the horizons' costs add up
     solar_pu: FloatArray
     state: State
-    envelope: Envelope  # the service, ending in the handover
+    envelope: Envelope  # the lowest and highest level allowed at the end of each step
     baseline_kw: FloatArray  # the baseline's drive, with one step more unless the period ends here
-    held: Sequence[str] = ()  # kinds that keep to the baseline
+    held: Sequence[str] = ()  # the kinds of device that are not dispatched, and follow the baseline
 
     @classmethod
     def of(cls, steps: range, state: State, scenario: Scenario, baseline: Baseline) -> "Horizon":
+        """Return the horizon of these steps, starting from `state`.
+
+        The last step's bounds are tightened to the baseline's handover: the levels from which the
+        service can go on after the horizon.
+        """
         span, last = slice(steps.start, steps.stop), steps.stop - 1
         low, high = baseline.service.low[span].copy(), baseline.service.high[span].copy()
         low[-1] = np.maximum(low[-1], baseline.handover.low[last])
@@ -44,6 +56,7 @@ class Horizon:
         return len(self.price_per_kwh)
 
     def of_devices(self, part: slice | IntArray) -> "Horizon":
+        """Return the horizon of some of the devices."""
         return replace(
             self,
             state=State(self.state.level[part], self.state.drive_kw[part]),
@@ -52,23 +65,28 @@ class Horizon:
         )
 
     def is_served_by(self, fleet: Fleet, schedule: Schedule) -> bool:
-        """Whether a schedule delivers the service, and ends where the next plan can start."""
+        """Return whether a schedule keeps every level within its bounds, apart from rounding."""
         level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, schedule)
         return bool((self.envelope.shortfall(level) < 1e-4).all())
 
-    def in_weather(self, fleet: Fleet, rules: Schedule) -> "Horizon":
-        """After a wrong forecast, no more is promised than the devices' own rules can still do."""
-        level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, rules)
+    def in_weather(self, fleet: Fleet, own_rules: Schedule) -> "Horizon":
+        """Ease the service to what the devices' own rules, `own_rules`, achieve in this weather.
+
+        After a wrong forecast, the baseline's levels may be out of reach. Only the devices that the
+        weather acts on are affected.
+        """
+        level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, own_rules)
         exposed = np.array([bool(group.weather) for group in fleet.groups for _ in group.name])
         low, high = self.envelope.low, self.envelope.high
         eased = Envelope(
             np.where(exposed, np.minimum(low, level), low),
             np.where(exposed, np.maximum(high, level), high),
         )
-        rules_kw = np.vstack([rules.drive_kw, rules.drive_kw[-1:]])[: len(self.baseline_kw)]
+        rules_kw = np.vstack([own_rules.drive_kw, own_rules.drive_kw[-1:]])[: len(self.baseline_kw)]
         baseline_kw = np.where(exposed, rules_kw, self.baseline_kw)
         return replace(self, envelope=eased, baseline_kw=baseline_kw)
 
     def widened(self, leeway: float) -> "Horizon":
+        """Return the horizon with the bounds on every level moved outwards by `leeway`."""
         envelope = Envelope(self.envelope.low - leeway, self.envelope.high + leeway)
         return replace(self, envelope=envelope)

@@ -1,4 +1,4 @@
-"""The constraints and costs of each kind of device."""
+"""The constraints and costs of each kind of device. `MODELS` maps a kind to its model."""
 
 from optimizers.devices.base import DeviceModel
 from optimizers.devices.data_centre import DataCentreModel

@@ -1,4 +1,4 @@
-"""Data centres in the dispatch."""
+"""Data centres in the dispatch. The drive is the demand, and the level is the deferred work."""
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from scenarios.devices.data_centre import DataCentres
 
 
 class DataCentreModel(DeviceModel):
+    """A firm load, plus deferrable work that may wait until its deadline."""
+
     of = DataCentres
 
     def build(self, devices: DataCentres, horizon: Horizon, modes: Modes) -> None:
@@ -28,7 +30,7 @@ class DataCentreModel(DeviceModel):
         p: Affine,
         level: Affine,
     ) -> Cost:
-        """Σ cost step backlog, plus cycling."""
+        """Return Σ delay_cost Δ backlog[t], plus the cycling cost. Δ is the step in hours."""
         waiting = devices.settings.delay_cost * horizon.step_h * level.sum()
         return waiting + cycling(devices, horizon, drive)
 
@@ -40,6 +42,10 @@ class DataCentreModel(DeviceModel):
 def work_balance(
     backlog: Affine, work: Affine, devices: DataCentres, horizon: Horizon
 ) -> Constraint:
-    """B[t+1] = B[t] + step (deferrable - work[t])."""
+    """B[t] = B[t-1] + Δ (deferrable - work[t]).
+
+    B is the backlog in kWh at the end of a step, and Δ is the step in hours. Deferrable work
+    arrives at a constant kW, and `work` is the kW spent on it.
+    """
     arriving = devices.deferrable_kw
     return backlog == previous(backlog, horizon.state.level) + horizon.step_h * (arriving - work)

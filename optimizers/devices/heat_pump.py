@@ -1,4 +1,8 @@
-"""Heat pumps in the dispatch. Forward is heating."""
+"""Heat pumps in the dispatch.
+
+The drive is the electric kW of heating less that of cooling, and the level is the indoor
+temperature in °C. The forward flow is heating, and the backward flow is cooling.
+"""
 
 import numpy as np
 
@@ -10,11 +14,13 @@ from scenarios.devices.heat_pump import HeatPumps
 
 
 class HeatPumpModel(DeviceModel):
+    """Heat pumps that may move the indoor temperature within its comfort band."""
+
     of = HeatPumps
 
     def build(self, devices: HeatPumps, horizon: Horizon, modes: Modes) -> None:
         self.p_range_kw = most_kw = devices.most_kw[horizon.steps]
-        may_heat, may_cool = sensible_modes(devices, horizon)
+        may_heat, may_cool = allowed_modes(devices, horizon)
         self._heating_kw, self._cooling_kw = most_kw * may_heat, most_kw * may_cool
         flow = self.two_way(("heating", "cooling"), self._heating_kw, self._cooling_kw, modes)
         self.drive, self.p = flow.forward - flow.backward, -(flow.forward + flow.backward)
@@ -32,24 +38,29 @@ class HeatPumpModel(DeviceModel):
         p: Affine,
         level: Affine,
     ) -> Cost:
-        """Σ cost homes step (T - setpoint)², plus cycling, in which a change of mode counts."""
+        """Return Σ comfort_cost homes Δ (T[t] - setpoint)², plus the cycling cost.
+
+        The cycling cost is on the signed drive, so a change between heating and cooling counts.
+        """
         weight = devices.settings.comfort_cost * devices.homes * horizon.step_h
         discomfort = squares(weight, level - devices.setpoint_c)
         return discomfort + cycling(devices, horizon, drive)
 
     @staticmethod
     def modes_for_sizing(horizon: Horizon) -> Modes:
-        """The thermostat's. One that heated and cooled at once could burn its whole rating."""
+        """Return the thermostat's modes. Heating and cooling at once could waste the rating."""
         return horizon.baseline_kw[: len(horizon)] >= 0
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
         return np.clip(self.drive.value, -self._cooling_kw, self._heating_kw), self.q_range_kvar
 
 
-def sensible_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, BoolArray]:
-    """Heat only if it can be colder outside than in, and cool only if it can be warmer.
+def allowed_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, BoolArray]:
+    """Return where each heat pump may heat, and where it may cool.
 
-    Otherwise a plan would cool homes on a cold morning, to have more to heat at noon.
+    It may heat unless the outdoor temperature is above the comfort band, and cool unless that is
+    below the band. It may always do what its thermostat does. Without this restriction, the
+    dispatch would cool homes on a cold morning, to have more to heat at noon.
     """
     above_c = devices.outdoor_c[horizon.steps, None] - devices.setpoint_c
     band_c, thermostat_kw = devices.settings.comfort_band_c, horizon.baseline_kw[: len(horizon)]
@@ -57,7 +68,12 @@ def sensible_modes(devices: HeatPumps, horizon: Horizon) -> tuple[BoolArray, Boo
 
 
 def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Horizon) -> Constraint:
-    """T[t+1] = inertia T[t] + (1 - inertia) (outdoor[t] + lift[t] (heating[t] - cooling[t]))."""
+    """T[t] = θ T[t-1] + (1 - θ) (outdoor[t] + lift[t] (heating[t] - cooling[t])).
+
+    T is the indoor temperature in °C at the end of a step. The inertia θ is exp(-step / RC), for
+    the home's thermal resistance R and capacitance C. The lift is R × COP, in °C for each electric
+    kW.
+    """
     kept = devices.inertia * previous(indoor, horizon.state.level)
     settles_at = (
         devices.outdoor_c[horizon.steps, None] + devices.lift_c_per_kw[horizon.steps] * drive
@@ -66,9 +82,10 @@ def heat_balance(indoor: Affine, drive: Affine, devices: HeatPumps, horizon: Hor
 
 
 def ramp_limits(drive: Affine, devices: HeatPumps, horizon: Horizon) -> list[Constraint]:
-    """|drive[t] - drive[t-1]| <= ramp, into the horizon, within it and out of it.
+    """|drive[t] - drive[t-1]| <= ramp, as an upper and a lower limit.
 
-    Where the weather takes capacity away faster than that, the thermostat's own change is allowed.
+    They also cover the change into the first step, and from the last step back to the thermostat.
+    Where the weather takes capacity away faster than the ramp, the thermostat's change is allowed.
     """
     change = drive - previous(drive, horizon.state.drive_kw)
     if len(horizon.baseline_kw) > len(horizon):

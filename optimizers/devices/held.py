@@ -1,4 +1,4 @@
-"""Devices that the dispatch must take as they come: a project, or a kind left to its own rule."""
+"""Devices that the dispatch cannot move: a project, or a kind that is left to its own rule."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from scenarios.devices.project import Projects
 
 
 class HeldModel(DeviceModel):
+    """A model without variables, whose power is held at that of the uncoordinated baseline."""
+
     of = Projects
 
     def build(self, devices: Devices, horizon: Horizon, modes: Modes) -> None:

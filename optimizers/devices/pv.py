@@ -1,4 +1,4 @@
-"""Solar arrays in the dispatch."""
+"""Solar arrays in the dispatch. The drive is the output, and the level is the curtailed energy."""
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from optimizers.modelling.affine import FREE, Affine, Constraint, Cost, squares
 from scenarios.arrays import FloatArray
 from scenarios.devices.pv import SolarArrays
 
-_SMALLEST_BUDGET_KWH = 0.01  # less than this is the solver's leeway, not a budget
+_SMALLEST_BUDGET_KWH = 0.01  # a smaller budget is only the leeway for the solver's rounding
 
 
 class SolarModel(DeviceModel):
+    """Arrays that may be curtailed within an energy budget, and may exchange reactive power."""
+
     of = SolarArrays
 
     def build(self, devices: SolarArrays, horizon: Horizon, modes: Modes) -> None:
@@ -40,7 +42,7 @@ class SolarModel(DeviceModel):
         p: Affine,
         level: Affine,
     ) -> Cost:
-        """Σ cost step (available - P)² / rating."""
+        """Return Σ curtailment_cost Δ (available[t] - P[t])² / rating. Δ is the step in hours."""
         if devices.settings.curtailment_percent == 0:
             return FREE
         weight = devices.settings.curtailment_cost * horizon.step_h / devices.rating_kw
@@ -54,5 +56,8 @@ class SolarModel(DeviceModel):
 
 
 def curtailment_budget(curtailed: Affine, budget_kwh: FloatArray, step_h: float) -> Constraint:
-    """Σ step curtailed[t] <= budget, for each array."""
-    return step_h * curtailed.T.added_up(np.zeros(curtailed.shape[0], int), 1).T <= budget_kwh
+    """Σ Δ curtailed[t] <= budget, for each array.
+
+    Curtailment is in kW, Δ is the step in hours, and the budget is the kWh still left to curtail.
+    """
+    return step_h * curtailed.sum(axis=0).reshape(1, -1) <= budget_kwh

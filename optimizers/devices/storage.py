@@ -1,4 +1,8 @@
-"""Batteries and cars in the dispatch. Forward is discharging."""
+"""Batteries and electric vehicles in the dispatch.
+
+The drive is the net discharge in kW, and the level is the stored energy in kWh. The forward flow
+is discharging, and the backward flow is charging.
+"""
 
 from typing import Any
 
@@ -13,10 +17,26 @@ from scenarios.devices.ev import ElectricVehicles
 from scenarios.devices.storage import Storage
 
 
+def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Constraint:
+    """E[t] = retention E[t-1] + Δ (η charge[t] - discharge[t] / η) - trips[t].
+
+    E is the stored energy in kWh at the end of a step, and Δ is the step in hours. Charge and
+    discharge are in kW at the terminals, and η is the one-way efficiency. Retention is the share
+    that self-discharge leaves after a step, and trips are the kWh that a car uses in driving.
+    """
+    charge, discharge = flow.backward, flow.forward
+    kept = devices.retention * previous(energy, horizon.state.level)
+    net_kw = devices.efficiency * charge - discharge / devices.efficiency
+    return energy == kept + horizon.step_h * net_kw - devices.used_kwh(horizon.steps)
+
+
 class StorageModel(DeviceModel):
+    """The constraints that batteries and electric vehicles share."""
+
     def _build(
         self, devices: Storage, horizon: Horizon, modes: Modes, plugged: BoolArray, v2g: bool
     ) -> None:
+        """`plugged` says when each device is connected, and `v2g` whether it may discharge."""
         self.p_range_kw = self._charge_kw = devices.rating_kw * plugged
         self._discharge_kw = self._charge_kw * v2g
         self.q_range_kvar = self._charge_kw * devices.kvar_per_kw
@@ -31,16 +51,17 @@ class StorageModel(DeviceModel):
         self.add("inverter_kva", inverter, *np.nonzero(reactive))  # P² + Q² <= rating²
 
     def directions(self) -> BoolArray:
-        return self._real_kw() > 1e-6 * self.devices.rating_kw
+        """Return True where the stored energy is discharged. An idle device may charge."""
+        return self._one_way_kw() > 1e-6 * self.devices.rating_kw
 
-    def _real_kw(self) -> FloatArray:
-        """The power that changes the stored energy as solved, by running in one direction."""
+    def _one_way_kw(self) -> FloatArray:
+        """Return the power that changes the stored energy as solved, in one direction only."""
         efficiency = self.devices.efficiency
         drawn_kw = self._flow.forward.value / efficiency - self._flow.backward.value * efficiency
         return np.where(drawn_kw > 0, drawn_kw * efficiency, drawn_kw / efficiency)
 
     def setpoints(self) -> tuple[FloatArray, FloatArray]:
-        p_kw = np.clip(self._real_kw(), -self._charge_kw, self._discharge_kw)
+        p_kw = np.clip(self._one_way_kw(), -self._charge_kw, self._discharge_kw)
         most_kvar = np.minimum(
             np.abs(p_kw) * self.devices.kvar_per_kw, np.sqrt(self._charge_kw**2 - p_kw**2)
         )
@@ -48,6 +69,8 @@ class StorageModel(DeviceModel):
 
 
 class BatteryModel(StorageModel):
+    """Stationary batteries, which are always connected and may discharge."""
+
     of = Batteries
 
     def build(self, devices: Batteries, horizon: Horizon, modes: Modes) -> None:
@@ -61,12 +84,17 @@ class BatteryModel(StorageModel):
         p: Affine,
         level: Affine,
     ) -> Cost:
-        """Wear and sun, less Σ step (price - mean price) P."""
+        """Return the cycling and solar costs, less Σ Δ (price[t] - mean price) P[t]."""
         spread = horizon.price_per_kwh - horizon.mean_price_per_kwh
-        return wear_and_sun(devices, horizon, p) + (-horizon.step_h * spread[:, None] * p).sum()
+        return (
+            cycling_and_solar_cost(devices, horizon, p)
+            + (-horizon.step_h * spread[:, None] * p).sum()
+        )
 
 
 class EvModel(StorageModel):
+    """Electric vehicles, which exchange power only while they are plugged in."""
+
     of = ElectricVehicles
 
     def build(self, devices: ElectricVehicles, horizon: Horizon, modes: Modes) -> None:
@@ -80,21 +108,22 @@ class EvModel(StorageModel):
         p: Affine,
         level: Affine,
     ) -> Cost:
-        """Wear and sun, plus Σ cost (E - target)² / capacity at each departure."""
+        """Return the cycling and solar costs, plus a cost of missing the target charge.
+
+        That cost is Σ target_cost (E - target)² / capacity, over the departures.
+        """
         weight = (
             devices.leaving[horizon.steps] * devices.settings.target_cost / devices.capacity_kwh
         )
-        return wear_and_sun(devices, horizon, p) + squares(weight, level - devices.target_kwh)
+        return cycling_and_solar_cost(devices, horizon, p) + squares(
+            weight, level - devices.target_kwh
+        )
 
 
-def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Constraint:
-    """E[t+1] = retention E[t] + step (efficiency charge - discharge / efficiency) - trips."""
-    kept = devices.retention * previous(energy, horizon.state.level)
-    net_kw = devices.efficiency * flow.backward - 1 / devices.efficiency * flow.forward
-    return energy == kept + horizon.step_h * net_kw - devices.used_kwh(horizon.steps)
+def cycling_and_solar_cost(devices: Any, horizon: Horizon, p: Affine) -> Cost:
+    """Return the cycling cost, plus Σ solar_credit Δ sun[t] P[t].
 
-
-def wear_and_sun(devices: Any, horizon: Horizon, p: Affine) -> Cost:
-    """The cycling cost, plus Σ credit step sun[t] P[t], which favours charging in sunshine."""
+    P is the injection and sun is the solar output per unit, so charging in sunshine earns a credit.
+    """
     sun = devices.settings.solar_credit * horizon.step_h * (horizon.solar_pu[:, None] * p).sum()
     return cycling(devices, horizon, p) + sun

@@ -1,4 +1,4 @@
-"""Water heaters in the dispatch."""
+"""Water heaters in the dispatch. The drive is the element's kW, and the level is the tank's °C."""
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from scenarios.devices.water_heater import WaterHeaters
 
 
 class WaterHeaterModel(DeviceModel):
+    """Electric tanks that may store heat within their range of temperature."""
+
     of = WaterHeaters
 
     def build(self, devices: WaterHeaters, horizon: Horizon, modes: Modes) -> None:
@@ -36,7 +38,12 @@ class WaterHeaterModel(DeviceModel):
 def tank_balance(
     tank: Affine, element: Affine, devices: WaterHeaters, horizon: Horizon
 ) -> Constraint:
-    """T[t+1] = inertia T[t] + (1 - inertia) (room + R (element[t] - use[t]))."""
+    """T[t] = θ T[t-1] + (1 - θ) (room + R (element[t] - use[t])).
+
+    T is the tank's temperature in °C at the end of a step. R is its thermal resistance in °C per
+    kW, and the inertia θ is exp(-step / RC) for its heat capacity C. `use` is the kW drawn as hot
+    water.
+    """
     kept = devices.inertia * previous(tank, horizon.state.level)
     above_room = devices.resistance_c_per_kw * (element - devices.use_kw[horizon.steps])
     return tank == kept + (1 - devices.inertia) * (devices.settings.room_c + above_room)

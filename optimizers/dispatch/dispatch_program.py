@@ -20,49 +20,54 @@ from scenarios.fleet import Fleet, Schedule, join
 
 T = TypeVar("T")
 
-# A state that the last plan left on the edge of the service is over it by the solver's rounding.
-# The largest leeway is a tenth of what the judge of service tolerates.
+# The solver's rounding can leave a level just outside its bounds when the next horizon starts, so
+# the bounds are widened by each of these in turn, in the level's unit. The largest is a tenth of
+# `Devices.level_tolerance`, so the service still counts as delivered.
 _LEEWAYS = (1e-6, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The solved dispatch program of one round."""
+
     schedule: Schedule
-    directions: list[BoolArray]  # one a group
-    forward_shares: list[FloatArray]
+    directions: list[BoolArray]  # for each kind of device, the modes that its net power implies
+    forward_shares: list[FloatArray]  # for each kind, see `DeviceModel.forward_share`
     cost: float  # dollars
     objective: float  # the cost and the penalties
-    excess: float
-    real: bool  # no device runs both ways at once
-    solvers: tuple[str, ...]  # none if nothing could be decided
-    models: Sequence[DeviceModel]  # solved
-    terms: NetworkTerms
-    program: Program | None = None  # unless many agents solved it
+    excess: float  # the worst violation that the program expects; 1 is 0.001 pu or 1 % of a rating
+    runs_both_ways: bool  # a device does, so no real device could follow the schedule
+    solvers: tuple[str, ...]  # empty if the program has no variables
+    models: Sequence[DeviceModel]  # the devices' part of the solved program
+    terms: NetworkTerms  # the network's part
+    program: Program | None = None  # None under distributed coordination
     prediction: ModelPrediction | None = None
-    converged: bool = True
+    converged: bool = True  # False if the distributed agents did not agree
 
     def prices(self) -> Prices:
-        """Gurobi and SCIP give no duals of a cone program, so Clarabel solves theirs again."""
+        """Return the sites' prices, from the program's duals.
+
+        Gurobi and SCIP give no duals here, so Clarabel first solves their program again.
+        """
         if self.program and {"gurobi", "scip"} & set(self.solvers):
             solve(self.program, SolverOptions("clarabel"))
         return self.terms.prices()
 
 
 class FleetModel:
-    """A fleet's part of a program."""
+    """The devices' variables, constraints and costs: one model for each kind of device."""
 
     def __init__(self, fleet: Fleet, horizon: Horizon, modes: Sequence[Modes]) -> None:
         self.fleet, self.horizon = fleet, horizon
         self._relaxed = any(isinstance(mode, str) and mode == "relaxed" for mode in modes)
-        self.models = [
-            (HeldModel if group.kind in horizon.held else MODELS[group.kind])(
-                group, horizon.of_devices(part), mode
-            )
-            for (group, part), mode in zip(fleet.parts(), modes, strict=True)
-        ]
-        self.cost = sum((model.own_cost() for model in self.models), FREE)
+        self.models: list[DeviceModel] = []
+        for (group, part), mode in zip(fleet.parts(), modes, strict=True):
+            model_class = HeldModel if group.kind in horizon.held else MODELS[group.kind]
+            self.models.append(model_class(group, horizon.of_devices(part), mode))
+        self.cost = sum((model.operating_cost() for model in self.models), FREE)
 
     def injections(self) -> Injections:
+        """Return the devices' powers, and their ranges, summed at each site."""
         sites, column = np.unique(self.fleet.site, return_inverse=True)
 
         def at_sites(name: str) -> Affine:
@@ -72,12 +77,17 @@ class FleetModel:
         ranges = at_sites("p_range_kw").constant, at_sites("q_range_kvar").constant
         return Injections(sites, at_sites("p"), at_sites("q"), *ranges)
 
-    def are_real(self) -> bool:
-        """Whether no device runs both ways at once, as a relaxed one may."""
-        return not (self._relaxed and any(model.runs_both_ways() for model in self.models))
+    def runs_both_ways(self) -> bool:
+        """Return whether a solved device runs both ways at once, as relaxed modes allow."""
+        return self._relaxed and any(model.runs_both_ways() for model in self.models)
 
     def schedule(self) -> Schedule:
-        if not self.are_real():  # as the program has it, so that its rehearsal tests the network
+        """Return the solved setpoints.
+
+        If a device runs both ways, its powers are returned exactly as the program has them. The
+        trial power flow then tests the network model, although no device could follow the schedule.
+        """
+        if self.runs_both_ways():
             names = ("drive", "p", "q")
             return Schedule(*(np.hstack([getattr(m, n).value for m in self.models]) for n in names))
         drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
@@ -86,7 +96,7 @@ class FleetModel:
 
 
 class Dispatch:
-    """The whole program, as one coordinator solves it."""
+    """The whole dispatch program on one linearisation, as a central coordinator solves it."""
 
     def __init__(
         self, fleet: Fleet, horizon: Horizon, network: NetworkModel, modes: Sequence[Modes]
@@ -105,7 +115,7 @@ class Dispatch:
             forward_shares=[model.forward_share() for model in self.devices.models],
             objective=self.program.objective.value,
             excess=self._terms.excess(),
-            real=self.devices.are_real(),
+            runs_both_ways=self.devices.runs_both_ways(),
             solvers=(solver,) if solver else (),
             models=self.devices.models,
             terms=self._terms,
@@ -121,6 +131,11 @@ def solve_dispatch(
     modes: Sequence[Modes],
     options: SolverOptions,
 ) -> Solution:
+    """Build and solve the dispatch program. `modes` has an entry for each kind of device.
+
+    If the modes are not fixed and a device cannot deliver its service, the InfeasibleError names
+    it.
+    """
     if not options.retry:
         return Dispatch(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
     try:
@@ -170,7 +185,7 @@ def with_leeway(attempt: Callable[[Horizon], T], horizon: Horizon) -> T:
 
 
 def device_cost(fleet: Fleet, horizon: Horizon, schedule: Schedule, level: FloatArray) -> float:
-    """The devices' terms of the objective, for a schedule and the levels that it led to."""
+    """Return the devices' terms of the objective, for a schedule and the levels that it led to."""
     applied = (schedule.drive_kw, schedule.p_kw, level)
     return sum(
         MODELS[group.kind]

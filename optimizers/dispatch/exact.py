@@ -1,4 +1,4 @@
-"""A horizon's mixed-integer program, with the default path's solution to start from."""
+"""A horizon's mixed-integer program, in which branch and bound chooses the devices' modes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from scenarios.fleet import Fleet
 
 @dataclass(frozen=True)
 class Certificate:
-    """Values of the program's objective, in dollars."""
+    """How near to the optimum branch and bound came, by the program's objective in dollars."""
 
     solver: str
-    start: float
-    best: float
+    start: float  # of the starting solution
+    best: float  # of the best solution found
     bound: float  # no solution costs less
     timed_out: bool
 
@@ -30,10 +30,12 @@ class Certificate:
 
 @dataclass(frozen=True)
 class MixedInteger:
+    """The dispatch program with a binary variable for each mode, and a solution to start from."""
+
     dispatch: Dispatch
     matrices: Matrices
     start: FloatArray  # a value for each column
-    relaxed_bound: float
+    relaxed_bound: float  # the objective with relaxed modes
 
     @classmethod
     def of(
@@ -44,12 +46,18 @@ class MixedInteger:
         modes: Sequence[Modes],
         options: SolverOptions,
     ) -> "MixedInteger":
-        def attempt(eased: Horizon) -> MixedInteger:
-            relaxed = Dispatch(fleet, eased, network, ["relaxed"] * len(modes))
+        """Build the program on the network model's present linearisation.
+
+        Two cone programs are solved on the way. Relaxed modes give a lower bound on the objective,
+        and the fixed `modes` give the starting solution.
+        """
+
+        def attempt(widened: Horizon) -> MixedInteger:
+            relaxed = Dispatch(fleet, widened, network, ["relaxed"] * len(modes))
             relaxed.solve(options)
-            fixed = Dispatch(fleet, eased, network, modes)
+            fixed = Dispatch(fleet, widened, network, modes)
             fixed.solve(options)
-            binary = Dispatch(fleet, eased, network, ["binary"] * len(modes))
+            binary = Dispatch(fleet, widened, network, ["binary"] * len(modes))
             values = named_values(fixed.program)
             for model, forward in zip(binary.devices.models, modes, strict=True):
                 for family in model.variables:
@@ -63,9 +71,9 @@ class MixedInteger:
         return with_leeway(attempt, horizon)
 
     def search(self, options: SolverOptions) -> tuple[list[BoolArray], Certificate]:
-        """The best modes that branch and bound finds in its time."""
-        enough = self.relaxed_bound + options.gap * abs(self.relaxed_bound)
-        found = branch_and_bound(self.matrices, self.start, enough, options)
+        """Return the best modes that branch and bound finds within its gap and its time limit."""
+        target_cost = self.relaxed_bound + options.gap * abs(self.relaxed_bound)
+        found = branch_and_bound(self.matrices, self.start, target_cost, options)
         value = self.matrices.value
         best = self.start if found.x is None else min(self.start, found.x, key=value)
         self.matrices.assign(best)

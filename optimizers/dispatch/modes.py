@@ -1,4 +1,8 @@
-"""Choose each device's direction at each step, from a solution in which they were relaxed."""
+"""Choose each device's direction in each step, from a solution in which the modes were relaxed.
+
+A mode is True for *forward* (discharging, or heating) and False for *backward* (charging, or
+cooling). The relaxed solution's objective is a lower bound for every choice of modes.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -10,69 +14,85 @@ from optimizers.networks.base import FIRM_MARGIN
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.fleet import Fleet
 
-_GOOD_ENOUGH = 0.003  # of the objective, above the relaxed bound
-_MOST_FLIPS = 4
-_SMALL_VARIABLES = 500  # a program that solves in milliseconds
-_IDLE = 1e-4  # of the rating
+# Each other choice of modes costs a solve, so the search ends within this share of the bound. The
+# tolerance in dollars is for an objective near zero.
+_ACCEPTABLE_GAP_SHARE, _ACCEPTABLE_GAP_DOLLARS = 0.003, 1e-4
+_MOST_IDLE_REVERSALS = 4  # each costs a solve too
+_SMALL_VARIABLES = 500  # such a program solves in milliseconds, so it gets a longer search
+_IDLE_SHARE = 1e-4  # of the rating: less power is the solver's rounding
+# Rounding from different offsets makes a device take its turns earlier or later.
+_ROUNDING_OFFSETS = (0.5, 0.2, 0.8)
 
 
 def fix_modes(
     fleet: Fleet,
     relaxed: Solution,
     solve: Callable[[Sequence[BoolArray], bool], Solution],
-    turnover: float,
+    dollars_traded: float,
 ) -> tuple[list[BoolArray], Solution]:
-    """Each device keeps its net direction. If that costs much, other modes are tried too.
+    """Return the best modes found, and the solution with those modes fixed.
 
-    A relaxed store burns a surplus by running both ways at once. A real one can do nearly as well
-    by taking turns, which the net direction never shows. `solve` is told whether to persist.
+    Each device first keeps the net direction that it has in `relaxed`. While that costs much more
+    than `relaxed` does, three changes are tried:
+
+    1. Devices that ran both ways take turns. A relaxed battery wastes a surplus by charging and
+       discharging at once, and a real one can do nearly as well by alternating.
+    2. Idle devices are reversed. That can never cost more, since they may stay idle.
+    3. In a small program, each mode that ran both ways is reversed on its own.
+
+    `solve(modes, retry)` solves the program with the given modes. In a large program, the gap is
+    measured against `dollars_traded` at the substation if that exceeds the objective.
     """
     modes, best = relaxed.directions, solve(relaxed.directions, True)
     if relaxed.excess > FIRM_MARGIN:  # no modes can keep the limits
         return modes, best
     small = relaxed.program is not None and relaxed.program.columns.size <= _SMALL_VARIABLES
-    enough = _GOOD_ENOUGH * max(abs(relaxed.objective), 0 if small else turnover) + 1e-4
+    scale = max(abs(relaxed.objective), 0 if small else dollars_traded)
+    acceptable_gap = _ACCEPTABLE_GAP_SHARE * scale + _ACCEPTABLE_GAP_DOLLARS
 
-    def improves(tried: list[BoolArray]) -> bool:
+    def try_modes(candidate: list[BoolArray]) -> bool:
+        """Keep the candidate if it is better, and return whether it is clearly better."""
         nonlocal modes, best
-        if best.objective - relaxed.objective <= enough or all(map(np.array_equal, tried, modes)):
+        good_enough = best.objective - relaxed.objective <= acceptable_gap
+        if good_enough or all(map(np.array_equal, candidate, modes)):
             return False
         try:
-            found, before = solve(tried, False), best.objective
-        except SolverError:  # under such modes a device may be unable to serve its owner
+            found, best_before = solve(candidate, False), best.objective
+        except SolverError:  # a device cannot deliver its service so, or the solver failed
             return False
-        if found.objective < before:
-            modes, best = tried, found
-        return found.objective < before - enough / 10
+        if found.objective < best_before:
+            modes, best = candidate, found
+        return found.objective < best_before - acceptable_gap / 10
 
-    for first in (0.5, 0.2, 0.8):
-        improves(
-            [
-                _in_turns(share, direction, first)
-                for share, direction in zip(relaxed.forward_shares, relaxed.directions, strict=True)
-            ]
-        )
-    for _ in range(_MOST_FLIPS):  # turning an idle device round can never cost more
-        idle = np.abs(best.schedule.drive_kw) < _IDLE * fleet.rating_kw
-        turned = [
+    for offset in _ROUNDING_OFFSETS:
+        groups = zip(relaxed.forward_shares, relaxed.directions, strict=True)
+        try_modes([_taking_turns(share, direction, offset) for share, direction in groups])
+    for _ in range(_MOST_IDLE_REVERSALS):
+        idle = np.abs(best.schedule.drive_kw) < _IDLE_SHARE * fleet.rating_kw
+        candidate = [
             mode ^ idle[:, part] for mode, (_, part) in zip(modes, fleet.parts(), strict=True)
         ]
-        if not improves(turned):
+        if not try_modes(candidate):
             break
-    for group, share in enumerate(relaxed.forward_shares if small else ()):
-        for entry in np.argwhere(_mixed(share)):
-            turned = [mode.copy() for mode in modes]
-            turned[group][tuple(entry)] ^= True
-            improves(turned)
+    if small:
+        for group, share in enumerate(relaxed.forward_shares):
+            for entry in np.argwhere(_runs_both_ways(share)):
+                candidate = [mode.copy() for mode in modes]
+                candidate[group][tuple(entry)] ^= True
+                try_modes(candidate)
     return modes, best
 
 
-def _mixed(forward_share: FloatArray) -> BoolArray:
+def _runs_both_ways(forward_share: FloatArray) -> BoolArray:
     return (forward_share > 0.01) & (forward_share < 0.99)
 
 
-def _in_turns(forward_share: FloatArray, direction: BoolArray, first: float) -> BoolArray:
-    """Sum-up rounding: over any stretch, a device goes forward about as often as its shares say."""
-    mixed = _mixed(forward_share)
-    turns = np.floor(np.cumsum(forward_share * mixed, axis=0) + first)
-    return np.where(mixed, np.diff(turns, axis=0, prepend=0) > 0, direction)
+def _taking_turns(forward_share: FloatArray, direction: BoolArray, offset: float) -> BoolArray:
+    """Turn the shares of the steps that run both ways into modes, by sum-up rounding.
+
+    A device goes forward each time that its running total of shares passes a whole number. Over
+    any stretch it then goes forward about as often as the shares say. Other steps keep `direction`.
+    """
+    both_ways = _runs_both_ways(forward_share)
+    turns = np.floor(np.cumsum(forward_share * both_ways, axis=0) + offset)
+    return np.where(both_ways, np.diff(turns, axis=0, prepend=0) > 0, direction)

@@ -1,4 +1,4 @@
-"""What the dispatch is asked, and what it answers."""
+"""The inputs and the result of one horizon's dispatch."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,38 +20,46 @@ from scenarios.fleet import Schedule
 
 @dataclass(frozen=True)
 class FeederAccess:
-    """The feeder as a plan meets it."""
+    """What the dispatch knows of the feeder, and its way of trying a schedule in OpenDSS."""
 
     network: Network
     limits: Limits  # over the horizon
-    trial_power_flow: Callable[[Schedule], Sequence[OperatingPoint]]  # a power flow of each step
-    equivalent: Equivalent | None = None  # with one, the network model is `branch-flow`
+    trial_power_flow: Callable[[Schedule], Sequence[OperatingPoint]]  # solves each step
+    equivalent: Equivalent | None = None  # if given, the network model is `branch-flow`
 
 
 @dataclass(frozen=True)
 class DispatchOptions:
+    """How the dispatch is to be solved."""
+
     solver: SolverOptions
-    exact: bool  # go on to branch and bound, from the modes that the relaxation suggests
+    exact: bool  # also search for the devices' best modes by branch and bound
     loss_cost_per_kwh: float
-    consensus: Consensus | None = None  # with one, coordination is distributed
-    only_if_needed: bool = False  # leave the devices' own rules only for a limit, not for money
+    consensus: Consensus | None = None  # if given, coordination is distributed
+    only_if_needed: bool = False  # depart from the devices' own rules only to keep a limit
 
 
 @dataclass(frozen=True)
 class DispatchResult:
+    """A horizon's schedule, with its prices and a record of how it was found."""
+
     schedule: Schedule
-    solvers: frozenset[str] = frozenset()
-    relaxation_gap: float = 0.0  # dollars that real modes cost over relaxed ones
+    solvers: frozenset[str] = frozenset()  # the names of those that were used
+    relaxation_gap: float = 0.0  # the dollars that fixed modes cost more than relaxed ones
     fell_back: bool = False  # the uncoordinated schedule did better than any optimised one
     prices: Prices | None = None
-    prediction: ModelPrediction | None = None
-    obstacles: Sequence[Obstacle] = ()  # if no plan holds
-    certificate: Certificate | None = None
-    residuals: Sequence[Residuals] = ()  # one a round
-    converged: bool = True  # the agents agreed on the schedule
+    prediction: ModelPrediction | None = None  # from the branch-flow model
+    obstacles: Sequence[Obstacle] = ()  # why no schedule keeps the limits, if none does
+    certificate: Certificate | None = None  # from branch and bound
+    residuals: Sequence[Residuals] = ()  # from distributed coordination, one for each round
+    converged: bool = True  # False if the distributed agents did not agree on the schedule
 
     def during(self, rows: slice) -> "DispatchResult":
-        """Some of its steps alone. How it was found goes with its first."""
+        """Return the result for some of the steps.
+
+        The certificate and the residuals stay only with a part that starts at the first step, so
+        that they are counted once.
+        """
         schedule = _during(self.schedule, rows)
         part = replace(
             self,
@@ -63,12 +71,12 @@ class DispatchResult:
         return replace(part, certificate=None, residuals=()) if rows.start else part
 
     def record(self, steps: int) -> "DispatchResult":
-        """How its first steps were planned. The run keeps their setpoints, so those go."""
+        """Return the result for the first `steps` without the setpoints, which the run stores."""
         first = self.during(slice(steps))
         return replace(first, schedule=_during(first.schedule, slice(0)))
 
 
 def _during(record: Any, rows: slice) -> Any:
-    """Copies, so that a long run does not keep every horizon."""
+    """Copy some rows of each of a dataclass's arrays. Views would keep the whole in memory."""
     arrays = {name: a for name, a in vars(record).items() if isinstance(a, np.ndarray)}
     return replace(record, **{name: array[rows].copy() for name, array in arrays.items()})

@@ -1,18 +1,36 @@
-"""The rounds of one horizon: solve on the network model, rehearse, and move the model there."""
+"""The rounds in which a horizon's schedule is optimised, and checked in OpenDSS.
+
+The optimiser sees the feeder only through a network model, which is accurate near one operating
+point for each step. So the dispatch works in rounds. One round (`Rounds.run_round`) is:
+
+1. Linearise the network model at the operating points of the latest trial power flow.
+2. Solve the cone program: minimise cost, subject to the devices' constraints and the network's
+   limits. The program may exceed a limit at a high penalty, so the limits never make it infeasible.
+3. Run a trial power flow: try the new schedule in OpenDSS, without applying it.
+
+A round gives two measures of how badly the limits are broken. The *excess* is the worst violation
+that the program expects, and the *severity* is the worst that OpenDSS finds. In both, 1 means
+0.001 pu of voltage or 1 % of a rating. A schedule *holds* if its severity is at most 0. Severity
+without excess means that the model was wrong, which another round can correct. Excess that
+persists means that the devices cannot keep the limit.
+
+A device's *mode* is its direction in a step: charging or discharging, heating or cooling. With
+*relaxed* modes a device may do both at once, which keeps the program convex. With *fixed* modes
+each direction is given. `scheduling.py` runs rounds with relaxed modes, and then with fixed ones.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dss_models.limits.bounds import Limits
-from dss_models.network.model import FloatArray, Network
+from dss_models.network.model import FloatArray
 from dss_models.network.readings import OperatingPoint, Readings
 from optimizers.devices.base import Modes
 from optimizers.dispatch.dispatch_program import Solution, solve_dispatch
-from optimizers.dispatch.distributed import Distributed
+from optimizers.dispatch.distributed import DistributedSolver
 from optimizers.dispatch.exact import Certificate, MixedInteger
-from optimizers.dispatch.obstacles import obstacles
+from optimizers.dispatch.obstacles import find_obstacles
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
 from optimizers.horizon import Horizon
 from optimizers.networks.base import NetworkModel, Prices
@@ -20,27 +38,41 @@ from optimizers.networks.branch_flow import BranchFlow
 from optimizers.networks.three_phase import ThreePhase
 from scenarios.fleet import Fleet, Schedule
 
+# Each round costs a solve and a power flow of every step. Relaxed rounds only have to bring the
+# linearisation close. The later rounds decide whether the horizon holds, so they get more tries.
 _MOST_RELAXED_ROUNDS = 4
-_MOST_ROUNDS = 12
-_RIGHT_WITHIN_PU = 1e-5
-_STEADY = 0.01  # of the turnover: a round that changes the cost by less is the last
-_PATIENCE = 2  # rounds without progress in which the program itself sees no way to hold
-_PROGRESS = 0.9  # a round makes progress if it cuts the worst violation to this share
-# No further round undoes such an excess, once the rehearsal bears it out. The first linearisation
-# lies far from any plan, and can be wrong by five.
-_GROSS_EXCESS, _GROSS_EXCESS_AT_FIRST = 5.0, 25.0
-_HOPELESS_EXCESS = 0.001  # in the gauges' scale
+_MOST_FIXED_ROUNDS = 12
+# A model that predicts every voltage this well, to a hundredth of a unit of severity, would gain
+# nothing from being linearised again.
+_ACCURATE_WITHIN_PU = 1e-5
+# The cost is steady once a round changes it by less than this share of the dollars traded. A
+# smaller share spends rounds on small savings, and a larger one stops at a dearer schedule.
+_STEADY_COST_SHARE = 0.01
+# A round is stalled if the program expects to break a limit, and the severity does not fall below
+# this share of the best so far. One stalled round may be due to a tap that moved, so two are taken.
+_PROGRESS_SHARE, _MOST_STALLED_ROUNDS = 0.9, 2
+# A smaller excess is the solver's rounding. A larger one means that a limit is really exceeded.
+_NEGLIGIBLE_EXCESS = 0.001
+# More rounds cannot remove an excess this large, so they stop when OpenDSS confirms it to within
+# `_CONFIRMED_SHARE`. The first linearisation is far from any optimised schedule and can be wrong by
+# 5, so it needs a larger excess.
+_HOPELESS_EXCESS, _HOPELESS_FIRST_EXCESS = 5.0, 25.0
+_CONFIRMED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A schedule, and what a trial power flow found for it."""
+
     schedule: Schedule
-    points: Sequence[OperatingPoint]
-    severity: float  # of the worst violation; at most 0 if the schedule holds
-    solution: Solution | None = None
+    points: Sequence[OperatingPoint]  # one for each step
+    severity: float  # at most 0 if the schedule holds; infinite if the power flow diverged
+    solution: Solution | None = None  # the program's solution, if the schedule came from one
 
 
 class Rounds:
+    """The network model and the latest trial of one horizon, and the loops that improve them."""
+
     def __init__(
         self,
         fleet: Fleet,
@@ -50,132 +82,197 @@ class Rounds:
         start: Trial,
         cautious: bool = False,
     ) -> None:
+        """The first round is linearised at `start`.
+
+        If `cautious`, moving a device costs far more than it can save. The schedule then changes
+        only as much as the limits demand, and is unlikely to move a regulator's tap.
+        """
         self._fleet, self._horizon, self._grid, self._options = fleet, horizon, grid, options
         self._model = network_model(fleet, horizon, grid, options.loss_cost_per_kwh, cautious)
-        self._agents = None
+        self._distributed = None
         if options.consensus:
-            self._agents = Distributed(fleet, horizon, options.solver, options.consensus)
-        self._trial, self._solvers = start, set[str]()
+            self._distributed = DistributedSolver(fleet, horizon, options.solver, options.consensus)
+        self._latest_trial, self._solvers_used = start, set[str]()
 
-    def solve(self, modes: Sequence[Modes]) -> Solution:
-        return self.trial_power_flow(self.propose(modes))
+    # One round
 
-    def propose(self, modes: Sequence[Modes], persistent: bool = True) -> Solution:
-        """Solve on the present linearisation."""
-        if self._agents:
-            solution = self._agents.solve(self._model, modes)
+    def run_round(self, modes: Sequence[Modes], widen_margins: bool = False) -> Solution:
+        """Linearise, solve, and try the schedule. `modes` has an entry for each kind of device.
+
+        With `widen_margins`, the program keeps further from the limits that the last trial broke.
+        """
+        self._model.observe(self._latest_trial.points, widen_margins)
+        solution = self.solve_program(modes)
+        self.try_solution(solution)
+        return solution
+
+    def solve_program(self, modes: Sequence[Modes], retry: bool = True) -> Solution:
+        """Solve the program on the present linearisation. See `SolverOptions` for `retry`."""
+        if self._distributed:
+            solution = self._distributed.solve(self._model, modes)
         else:
-            solver = (
-                self._options.solver.for_cone_programs()
-                if self._options.exact
-                else self._options.solver
-            )
-            solver = replace(solver, retry=persistent)
+            solver = replace(self._options.solver, retry=retry)
+            if self._options.exact:
+                solver = solver.for_cone_programs()
             solution = solve_dispatch(self._fleet, self._horizon, self._model, modes, solver)
-        self._solvers.update(solution.solvers)
+        self._solvers_used.update(solution.solvers)
         return solution
 
-    def trial_power_flow(self, solution: Solution) -> Solution:
-        trial = trial_power_flow(solution.schedule, self._grid, self._trial)
-        self._trial = replace(trial, solution=solution)
-        return solution
+    def try_solution(self, solution: Solution) -> None:
+        """Run the trial power flow of a solution, at which the next round is linearised."""
+        trial = trial_power_flow(solution.schedule, self._grid, self._latest_trial)
+        self._latest_trial = replace(trial, solution=solution)
 
-    def relax(self, warm: bool, modes: Sequence[Modes] = ()) -> Solution:
-        """Settle the operating point and the working set, with the modes relaxed or as given."""
+    # Loops of rounds
+
+    def iterate_until_steady(self, warm_start: bool, modes: Sequence[Modes] = ()) -> Solution:
+        """Run rounds until the schedule holds and its cost is steady, and return the last solution.
+
+        The modes are relaxed unless they are given. `warm_start` says that the first linearisation
+        is already near the optimum, so the first schedule that holds is good enough.
+        """
         modes = modes or ["relaxed"] * len(self._fleet.groups)
-        before = np.inf
-        for done in range(_MOST_RELAXED_ROUNDS):
-            earlier = self._trial
-            self._model.observe(earlier.points)
-            solution = self.solve(modes)
-            steady = abs(solution.cost - before) < _STEADY * self.turnover()
-            settled = self._trial.severity <= 0 and (
-                warm or steady or self._was_right(solution, earlier)
-            )
-            if settled or (done and solution.excess > _HOPELESS_EXCESS) or self._is_lost(solution):
+        previous_cost = np.inf
+        for rounds_done in range(_MOST_RELAXED_ROUNDS):
+            previous_trial = self._latest_trial
+            solution = self.run_round(modes)
+            steady = abs(solution.cost - previous_cost) < _STEADY_COST_SHARE * self.dollars_traded()
+            if self._latest_trial.severity <= 0 and (
+                warm_start or steady or self._model_was_accurate(solution, previous_trial)
+            ):
                 break
-            before = solution.cost
+            excess_persists = rounds_done > 0 and solution.excess > _NEGLIGIBLE_EXCESS
+            if excess_persists or self._is_hopeless(solution):
+                break
+            previous_cost = solution.cost
         return solution
 
-    def mend(self) -> Trial:
-        """Keep the modes of the schedule at hand, and move it until it holds."""
-        drive_kw = self._trial.schedule.drive_kw
-        modes = [drive_kw[:, part] > 0 for _, part in self._fleet.parts()]
-        self._model.observe(self._trial.points)
-        return self.enforce(modes, self.solve(modes))
+    def iterate_until_limits_hold(self, modes: Sequence[Modes], solution: Solution) -> Trial:
+        """Run rounds with fixed modes until a schedule holds, or more rounds cannot help.
 
-    def enforce(self, modes: Sequence[Modes], solution: Solution) -> Trial:
-        """Go on with real modes until a plan holds, or more rounds are of no use."""
-        best, stalled = self._trial, 0
-        for _ in range(_MOST_ROUNDS):
-            if best.severity <= 0 or stalled >= _PATIENCE or self._is_lost(solution):
+        `solution` is the one that was tried last. Returns the trial with the least severity.
+        """
+        best, stalled_rounds = self._latest_trial, 0
+        for _ in range(_MOST_FIXED_ROUNDS):
+            stalled = stalled_rounds >= _MOST_STALLED_ROUNDS
+            if best.severity <= 0 or stalled or self._is_hopeless(solution):
                 break
-            hopeful = solution.excess < _HOPELESS_EXCESS and solution.converged
-            self._model.observe(self._trial.points, surprised=hopeful)
-            solution = self.solve(modes)
-            progress = self._trial.severity < _PROGRESS * best.severity
-            hopeful = solution.excess < _HOPELESS_EXCESS and solution.converged
-            stalled = 0 if progress or hopeful else stalled + 1
-            best = min(best, self._trial, key=lambda trial: trial.severity)
+            # The last schedule broke a limit. If it was expected to hold, a margin was too thin.
+            solution = self.run_round(modes, widen_margins=_expects_to_hold(solution))
+            progress = self._latest_trial.severity < _PROGRESS_SHARE * best.severity
+            stalled_rounds = 0 if progress or _expects_to_hold(solution) else stalled_rounds + 1
+            best = min(best, self._latest_trial, key=lambda trial: trial.severity)
         return best
 
-    def mixed_integer(self, modes: Sequence[Modes], near: Trial) -> MixedInteger:
-        self._trial = near
-        self._model.observe(near.points)
+    def repair(self) -> Trial:
+        """Keep the modes of the latest trial's schedule, and change its powers until it holds."""
+        drive_kw = self._latest_trial.schedule.drive_kw
+        modes = [drive_kw[:, part] > 0 for _, part in self._fleet.parts()]
+        return self.iterate_until_limits_hold(modes, self.run_round(modes))
+
+    def branch_and_bound(self, modes: Sequence[Modes], start: Trial) -> tuple[Trial, Certificate]:
+        """Search for better modes than those of `start`, and run rounds with the best ones found.
+
+        Returns `start` itself if the new schedule breaks the limits by more.
+        """
+        modes, certificate = self.mixed_integer_program(modes, start).search(self._options.solver)
+        self._solvers_used.add(certificate.solver)
+        solution = self.solve_program(modes)
+        self.try_solution(solution)
+        found = self.iterate_until_limits_hold(modes, solution)
+        return (found if found.severity <= max(start.severity, 0) else start), certificate
+
+    def mixed_integer_program(self, modes: Sequence[Modes], trial: Trial) -> MixedInteger:
+        """Linearise at `trial`, and return the program with binary modes that start as `modes`."""
+        self._latest_trial = trial
+        self._model.observe(trial.points)
         solver = self._options.solver.for_cone_programs()
         return MixedInteger.of(self._fleet, self._horizon, self._model, modes, solver)
 
-    def search(self, modes: Sequence[Modes], known: Trial) -> tuple[Trial, Certificate]:
-        """Branch and bound from a plan, then make the best modes hold in the power flow."""
-        modes, certificate = self.mixed_integer(modes, known).search(self._options.solver)
-        self._solvers.add(certificate.solver)
-        found = self.enforce(modes, self.solve(modes))
-        return (found if found.severity <= max(known.severity, 0) else known), certificate
+    # Results
 
-    def plan(self, trial: Trial) -> DispatchResult:
+    def result(self, trial: Trial) -> DispatchResult:
+        """Return a round's schedule with its prices and, if it cannot hold, the obstacles."""
         solution = trial.solution
         assert solution is not None
         prices = solution.prices()
-        stuck = trial.severity > 0 and solution.excess > _HOPELESS_EXCESS
+        cannot_hold = trial.severity > 0 and solution.excess > _NEGLIGIBLE_EXCESS
         return DispatchResult(
             trial.schedule,
-            frozenset(self._solvers),
+            frozenset(self._solvers_used),
             prices=prices.payable(solution.converged),
             prediction=solution.prediction,
-            obstacles=obstacles(solution.models, prices) if stuck else (),
-            residuals=tuple(self._agents.residuals) if self._agents else (),
+            obstacles=find_obstacles(solution.models, prices) if cannot_hold else (),
+            residuals=tuple(self._distributed.residuals) if self._distributed else (),
             converged=solution.converged,
         )
 
     def prices_without_limits(self, trial: Trial, cleared: bool) -> Prices:
-        """Energy and marginal losses, for a schedule that no program's duals stand behind."""
+        """Return prices of energy and marginal losses alone, for a schedule that has no duals.
+
+        `cleared` says whether the steps are reported as a market that cleared.
+        """
+        grid, loss_cost_per_kwh = self._grid, self._options.loss_cost_per_kwh
+        connected_kw = _connected_kw(self._fleet, grid)
         model = ThreePhase(
-            *_known(self._fleet, self._horizon, self._grid), self._options.loss_cost_per_kwh, False
+            grid.network, grid.limits, self._horizon, connected_kw, loss_cost_per_kwh, False
         )
         model.observe(trial.points)
         return model.marginal_losses().payable(cleared)
 
-    def _was_right(self, solution: Solution, earlier: Trial) -> bool:
-        """Whether a model that is made anew at this plan would have nothing to add."""
-        if solution.prediction is None:
-            return not solution.terms.binds()
-        before, now = (
-            Readings.stack([p.readings for p in t.points]) for t in (earlier, self._trial)
-        )
-        error_pu = np.abs(now.voltage_pu - solution.prediction.voltage_pu).max()
-        same_taps = np.array_equal(now.taps, before.taps) and not solution.prediction.inexact
-        return same_taps and (error_pu < _RIGHT_WITHIN_PU or not solution.terms.binds())
+    def dollars_traded(self) -> float:
+        """Return the worth of the energy through the substation, imports and exports alike.
 
-    def turnover(self) -> float:
-        """Dollars traded at the substation, either way. The cost itself can be near zero."""
-        traded_kw = np.abs([point.readings.source_kw for point in self._trial.points])
+        Changes in cost are measured against this, because the cost itself can be near zero.
+        """
+        traded_kw = np.abs([point.readings.source_kw for point in self._latest_trial.points])
         price = np.abs(self._horizon.price_per_kwh) + self._options.loss_cost_per_kwh
         return float(self._horizon.step_h * price @ traded_kw)
 
-    def _is_lost(self, solution: Solution) -> bool:
-        borne_out = abs(self._trial.severity - solution.excess) < 0.2 * solution.excess
-        gross = _GROSS_EXCESS if self._model.observations > 1 else _GROSS_EXCESS_AT_FIRST
-        return solution.excess > gross and borne_out
+    # Tests for stopping
+
+    def _model_was_accurate(self, solution: Solution, previous_trial: Trial) -> bool:
+        """Return whether linearising again would leave the solution much as it is.
+
+        That is so if no limit binds, or if the model predicted the voltages well. Only the
+        branch-flow model predicts them; it must also be exact, and no tap may have moved.
+        """
+        prediction = solution.prediction
+        if prediction is None:
+            return not solution.terms.binds()
+        before, now = (
+            Readings.stack([point.readings for point in trial.points])
+            for trial in (previous_trial, self._latest_trial)
+        )
+        if prediction.inexact or not np.array_equal(now.taps, before.taps):
+            return False
+        error_pu = np.abs(now.voltage_pu - prediction.voltage_pu).max()
+        return error_pu < _ACCURATE_WITHIN_PU or not solution.terms.binds()
+
+    def _is_hopeless(self, solution: Solution) -> bool:
+        """Return whether the program expects a large violation, and OpenDSS confirms it."""
+        error = abs(self._latest_trial.severity - solution.excess)
+        large = _HOPELESS_EXCESS if self._model.observations > 1 else _HOPELESS_FIRST_EXCESS
+        return solution.excess > large and error < _CONFIRMED_SHARE * solution.excess
+
+
+def _expects_to_hold(solution: Solution) -> bool:
+    return solution.excess < _NEGLIGIBLE_EXCESS and solution.converged
+
+
+def trial_power_flow(schedule: Schedule, grid: FeederAccess, fallback: Trial | None) -> Trial:
+    """Try a schedule in OpenDSS without applying it, and measure its worst violation.
+
+    A step that diverges has no operating point to linearise at, so it keeps that of `fallback`.
+    """
+    points = grid.trial_power_flow(schedule)
+    readings = Readings.stack([point.readings for point in points])
+    if readings.converged.all():
+        return Trial(schedule, points, float(grid.limits.severity(readings).max()))
+    if fallback is not None:
+        pairs = zip(points, fallback.points, strict=True)
+        points = [new if new.readings.converged else old for new, old in pairs]
+    return Trial(schedule, points, np.inf)
 
 
 def network_model(
@@ -185,24 +282,16 @@ def network_model(
     loss_cost_per_kwh: float,
     cautious: bool = False,
 ) -> NetworkModel:
-    known = (*_known(fleet, horizon, grid), loss_cost_per_kwh, cautious)
-    return ThreePhase(*known) if grid.equivalent is None else BranchFlow(grid.equivalent, *known)
+    """Return the three-phase model, or the branch-flow model if there is a balanced equivalent."""
+    connected_kw = _connected_kw(fleet, grid)
+    arguments = (grid.network, grid.limits, horizon, connected_kw, loss_cost_per_kwh, cautious)
+    if grid.equivalent is None:
+        return ThreePhase(*arguments)
+    return BranchFlow(grid.equivalent, *arguments)
 
 
-def _known(
-    fleet: Fleet, horizon: Horizon, grid: FeederAccess
-) -> tuple[Network, Limits, Horizon, FloatArray]:
+def _connected_kw(fleet: Fleet, grid: FeederAccess) -> FloatArray:
+    """Return the sum of the devices' ratings at each of the network's sites."""
     connected_kw = np.zeros(len(grid.network.sites.name))
     np.add.at(connected_kw, fleet.site, fleet.rating_kw)
-    return grid.network, grid.limits, horizon, connected_kw
-
-
-def trial_power_flow(schedule: Schedule, grid: FeederAccess, earlier: Trial | None) -> Trial:
-    points = grid.trial_power_flow(schedule)
-    readings = Readings.stack([point.readings for point in points])
-    if readings.converged.all():
-        return Trial(schedule, points, float(grid.limits.severity(readings).max()))
-    if earlier is not None:  # a step that diverged stays linearised where it last converged
-        pairs = zip(points, earlier.points, strict=True)
-        points = [new if new.readings.converged else old for new, old in pairs]
-    return Trial(schedule, points, np.inf)
+    return connected_kw

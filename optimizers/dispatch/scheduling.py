@@ -1,4 +1,17 @@
-"""Find a horizon's plan: propose it, rehearse it in the power flow, and repeat until it holds."""
+"""Find the devices' schedule for one horizon.
+
+A *round* solves the program on a linearised feeder, and tries the answer in OpenDSS (`rounds.py`).
+A schedule *holds* if that trial power flow breaks no limit. `dispatch` goes through these steps:
+
+1. Run a trial power flow of a first guess, to have operating points to linearise at.
+2. Run rounds with relaxed modes, in which a device may charge and discharge (or heat and cool)
+   at once, until the cost is steady.
+3. If a device did run both ways at once, give each device one direction in each step (`modes.py`).
+4. Run rounds with those modes fixed, until the schedule holds or stops improving.
+5. With `dispatch.exact`, find cheaper modes by branch and bound (`exact.py`), and repeat step 4.
+6. If the schedule does not hold, and the devices' own uncoordinated rules break the limits less,
+   use their schedule instead. If that does not hold either, try to repair it by small changes.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,75 +35,78 @@ def dispatch(
     guess: Schedule | None = None,
     keep_model: Callable[[MixedInteger], None] | None = None,
 ) -> DispatchResult:
-    """The cheapest plan found that holds or, if none does, the one that violates least.
+    """Return the cheapest schedule found that holds or, if none does, the one that violates least.
 
-    The network is first linearised at `guess`, which devices need not be able to follow.
+    `uncoordinated` is what the devices would do under their own rules. The network is first
+    linearised at `guess`, which the devices need not be able to follow. `keep_model` is called
+    with the horizon's mixed-integer program, so that it can be exported.
     """
+    # Step 1: find operating points to linearise at.
     if options.only_if_needed:
         guess = None
     start = first = trial_power_flow(guess or uncoordinated, grid, None)
-    if options.only_if_needed and (plan := _least_action(fleet, horizon, grid, options, first)):
-        return plan
+    if options.only_if_needed:
+        trial = _smallest_change(fleet, horizon, grid, options, first)
+        if trial is not None:
+            solvers = trial.solution.solvers if trial.solution else ()
+            return DispatchResult(trial.schedule, frozenset(solvers))
     if not np.isfinite(start.severity):
-        start = trial_power_flow(_relieved(first), grid, None)
-    if not np.isfinite(start.severity):  # there is no operating point to linearise
+        start = trial_power_flow(_without_demand_where_diverged(first), grid, None)
+    if not np.isfinite(start.severity):
         return DispatchResult(uncoordinated, fell_back=True)
     rounds = Rounds(fleet, horizon, grid, options, start)
     if not fleet.groups:
-        return DispatchResult(
-            uncoordinated, prices=rounds.prices_without_limits(start, cleared=True)
-        )
+        prices = rounds.prices_without_limits(start, cleared=True)
+        return DispatchResult(uncoordinated, prices=prices)
 
-    relaxed = rounds.relax(warm=guess is not None)
-    modes, real = relaxed.directions, relaxed
-    if not relaxed.real:
-        modes, real = fix_modes(fleet, relaxed, rounds.propose, rounds.turnover())
-        rounds.trial_power_flow(real)
-    best, certificate = rounds.enforce(modes, real), None
+    # Steps 2 to 5: optimise.
+    relaxed = rounds.iterate_until_steady(warm_start=guess is not None)
+    modes, fixed = relaxed.directions, relaxed
+    if relaxed.runs_both_ways:
+        modes, fixed = fix_modes(fleet, relaxed, rounds.solve_program, rounds.dollars_traded())
+        rounds.try_solution(fixed)
+    best, certificate = rounds.iterate_until_limits_hold(modes, fixed), None
     if options.exact:
-        best, certificate = rounds.search(modes, best)
-    plan = replace(
-        rounds.plan(best), relaxation_gap=max(real.cost - relaxed.cost, 0), certificate=certificate
-    )
+        best, certificate = rounds.branch_and_bound(modes, best)
+    relaxation_gap = max(fixed.cost - relaxed.cost, 0)
+    result = replace(rounds.result(best), relaxation_gap=relaxation_gap, certificate=certificate)
     if keep_model:
-        keep_model(rounds.mixed_integer(modes, best))
-    if best.severity <= 0 or not horizon.is_served_by(fleet, uncoordinated):
-        return plan
-    first = trial_power_flow(uncoordinated, grid, None) if guess else first
-    if best.severity <= first.severity:
-        return plan
+        keep_model(rounds.mixed_integer_program(modes, best))
 
-    # Saving money has moved taps that the devices' own rules leave alone.
-    kept = first
-    if first.severity > 0:
-        mended = Rounds(fleet, horizon, grid, options, first, cautious=True).mend()
-        kept = min(first, mended, key=lambda trial: trial.severity)
-    return replace(
-        plan,
-        schedule=kept.schedule,
-        fell_back=kept is first,
-        prices=rounds.prices_without_limits(kept, cleared=False),
-        prediction=kept.solution.prediction if kept.solution else None,
-        obstacles=plan.obstacles if kept.severity > 0 else (),
-    )
+    # Step 6: the devices' own rules can do better, because a schedule that saves money may move
+    # regulator taps that those rules leave alone.
+    if best.severity > 0 and horizon.is_served_by(fleet, uncoordinated):
+        own_rules = trial_power_flow(uncoordinated, grid, None) if guess else first
+        if own_rules.severity < best.severity:
+            best = own_rules
+            if own_rules.severity > 0:
+                repaired = Rounds(fleet, horizon, grid, options, own_rules, cautious=True).repair()
+                best = min(own_rules, repaired, key=lambda trial: trial.severity)
+            result = replace(
+                result,
+                schedule=best.schedule,
+                fell_back=best is own_rules,
+                prices=rounds.prices_without_limits(best, cleared=False),
+                prediction=best.solution.prediction if best.solution else None,
+                obstacles=result.obstacles if best.severity > 0 else (),
+            )
+    return result
 
 
-def _least_action(
-    fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions, rules: Trial
-) -> DispatchResult | None:
-    """The devices' own rules, moved as little as the limits demand. None if that does not hold."""
-    if not (np.isfinite(rules.severity) and horizon.is_served_by(fleet, rules.schedule)):
+def _smallest_change(
+    fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions, own_rules: Trial
+) -> Trial | None:
+    """Change the devices' own schedule as little as the limits demand. None if that fails."""
+    if not (np.isfinite(own_rules.severity) and horizon.is_served_by(fleet, own_rules.schedule)):
         return None
-    if rules.severity <= 0 or not fleet.groups:
-        return DispatchResult(rules.schedule)
-    mended = Rounds(fleet, horizon, grid, options, rules, cautious=True).mend()
-    if mended.severity > 0 or mended.solution is None:
-        return None
-    return DispatchResult(mended.schedule, frozenset(mended.solution.solvers))
+    if own_rules.severity <= 0 or not fleet.groups:
+        return own_rules
+    repaired = Rounds(fleet, horizon, grid, options, own_rules, cautious=True).repair()
+    return None if repaired.severity > 0 else repaired
 
 
-def _relieved(trial: Trial) -> Schedule:
-    """The schedule without the devices' demand in the steps where the power flow diverged."""
+def _without_demand_where_diverged(trial: Trial) -> Schedule:
+    """Return the schedule without the devices' demand in the steps whose power flow diverged."""
     converged = np.array([point.readings.converged for point in trial.points])[:, None]
     p_kw = trial.schedule.p_kw
     return replace(trial.schedule, p_kw=np.where(converged, p_kw, np.maximum(p_kw, 0)))

@@ -16,7 +16,9 @@ from optimizers.modelling.blocks import Block
 from scenarios.arrays import FloatArray, IntArray
 
 
-class Scaled(Block):
+class ScaledDeviceModel(Block):
+    """A device model in which each device's size is the variable `share` of its full size."""
+
     def __init__(self, model: DeviceModel, share: Affine) -> None:
         super().__init__(model.things)
         self._share, self.variables = share, list(model.variables)
@@ -27,10 +29,11 @@ class Scaled(Block):
             self.add(family.name, scaled, family.step, family.element)
         device = np.tile(np.arange(share.size), len(model.horizon))
         self.p, self.q = (self._scaled(power, device) for power in (model.p, model.q))
-        cost = model.own_cost()
+        cost = model.operating_cost()
         self.cost = Affine(0, cost.linear.terms) + self._perspective(cost.squared)
 
     def _scaled(self, expression: Affine, device: IntArray) -> Affine:
+        """Multiply each entry's constant by the share of that entry's `device`."""
         shape, size = expression.shape, expression.size
         column = np.broadcast_to(device, shape).ravel() if device.ndim > 1 else device
         entries = (expression.constant.ravel(), (np.arange(size), column))
@@ -38,29 +41,34 @@ class Scaled(Block):
         return Affine(np.zeros(shape), expression.terms) + constant.reshape(*shape)
 
     def _perspective(self, squared: Sequence[Squares]) -> Affine:
-        """Σ weight y² <= cost share, as one cone for each device."""
+        """Return the sum of new variables c, one for each device, with Σ weight y² <= c s.
+
+        y are the device's squared expressions, scaled, and s is its share. The inequality is the
+        second-order cone ‖(c - s, 2 √weight y)‖ <= c + s.
+        """
         if not any(len(part.element) for part in squared):
             return Affine(0)
         device = np.concatenate([part.element for part in squared])
         entries = self._scaled(joined(2 * np.sqrt(s.weight) * s.vector for s in squared), device)
+        # Lay the entries out with a row for each device that has any, padded with zeros.
         costly, row, count = np.unique(device, return_inverse=True, return_counts=True)
-        order, place = np.argsort(row, kind="stable"), np.empty(len(row), dtype=int)
-        place[order] = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
-        width, first = count.max(), np.zeros(len(costly), dtype=int)
-        sides = entries.reshape(1, -1).added_up(row * width + place, len(costly) * width)
-        cost, share = self.vector("cost", first, costly), self._share[costly]
+        order, column = np.argsort(row, kind="stable"), np.empty(len(row), dtype=int)
+        column[order] = np.arange(len(row)) - np.repeat(np.cumsum(count) - count, count)
+        width, step = count.max(), np.zeros(len(costly), dtype=int)
+        sides = entries.reshape(1, -1).added_up(row * width + column, len(costly) * width)
+        cost, share = self.vector("cost", step, costly), self._share[costly]
         parts = [part.reshape(len(costly), -1) for part in (cost + share, cost - share, sides)]
-        self.add("perspective", Constraint("cone", joined(parts, axis=1)), first, costly)
+        self.add("perspective", Constraint("cone", joined(parts, axis=1)), step, costly)
         return cost.sum()
 
 
 def costs_by_device(model: DeviceModel) -> FloatArray:
-    """Of a solved model."""
-    cost, count = model.own_cost(), len(model.things)
+    """Return each device's part of a solved model's cost, without the linear part's constant."""
+    cost, count = model.operating_cost(), len(model.things)
     device = {family.item: family.element for family in model.variables}
     total = np.zeros(count)
     for variable, _, column, factor in cost.linear.terms:
         total += np.bincount(device[variable][column], factor * variable.value[column], count)
-    for weight, vector, thing in cost.squared:
-        total += np.bincount(thing, weight * vector.value**2, count)
+    for weight, vector, element in cost.squared:
+        total += np.bincount(element, weight * vector.value**2, count)
     return total

@@ -1,6 +1,9 @@
-"""The program that chooses sizes: the most worth, less the risk of the dispatch cost.
+"""The program that chooses sizes: maximise their worth, less the risk of the dispatch cost.
 
-A scenario takes part as a whole second stage, or by its cuts and estimates alone.
+The *risk* is the expected cost over the scenarios or, if asked, its conditional value at risk
+(CVaR). A scenario takes part in one of two ways. A `Stage` puts its whole dispatch into the
+program. Otherwise it gives only *cuts*, which are linear limits on the sizes, and *estimates*,
+which are linear lower bounds on its dispatch cost.
 """
 
 from collections.abc import Sequence
@@ -10,16 +13,22 @@ import numpy as np
 
 from optimizers.modelling.affine import FREE, Affine, Cost, joined
 from optimizers.modelling.blocks import Block, Program
-from optimizers.sizing.choices import Choices, Sizes
+from optimizers.sizing.choices import Choices, SizeVariables
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.stage import Stage
 from optimizers.solvers.selection import SolverOptions, solve, solve_mixed_integer
 from scenarios.arrays import FloatArray
 
-_MARGIN_WORTH = 0.2  # of the penalty for missing the limit itself
-_NEW_CUTS, _MOST_PASSES = 120, 8
-_GAP, _NODES = 1e-3, 100  # at which the search for whole sizes ends
+# Using up a limit's margin costs this share of the penalty for exceeding the limit. It is below 1,
+# so that no limit is broken to keep the margin of another.
+_MARGIN_PENALTY_SHARE = 0.2
+# Cuts are dense rows, which slow the solver. So the program starts with this many, and is solved
+# again with as many more of those that its solution broke, up to a number of passes.
+_CUTS_PER_PASS, _MOST_PASSES = 120, 8
+# The search for whole sizes ends at this relative gap, or after this many nodes. It only rounds
+# sizes that OpenDSS then has to confirm, so a proof of optimality is not worth its time.
+_GAP, _NODES = 1e-3, 100
 
 
 @dataclass(frozen=True)
@@ -32,9 +41,11 @@ class SecondStage:
 
 
 @dataclass(frozen=True)
-class Sized:
+class SizingResult:
+    """The size that the program chose for each kind of device at each site."""
+
     kw: FloatArray
-    worth: float  # dollars, less the risk of the dispatch cost
+    worth: float  # the sizes' worth less the risk of the dispatch cost, in dollars
 
 
 def choose(
@@ -43,23 +54,24 @@ def choose(
     cuts: Cuts,
     second_stage: SecondStage,
     options: SolverOptions,
-) -> Sized:
-    """The best sizes between the box's lowest and highest."""
+) -> SizingResult:
+    """Return the best sizes, as real numbers. `box` holds the lowest and highest allowed."""
     options = replace(options.for_cone_programs(), rough=bool(second_stage.stages))
-    taken = cuts.distinct(np.mean(box, axis=0), choices, _NEW_CUTS)
+    included = cuts.distinct(np.mean(box, axis=0), choices, _CUTS_PER_PASS)
     if second_stage.stages:
-        taken = np.arange(len(cuts.bound))
+        included = np.arange(len(cuts.bound))
     for _ in range(_MOST_PASSES):
-        sizes = Sizes(choices, *box, whole=False)
-        blocks, risk, penalty = _second_stage(sizes, second_stage)
-        elastic = _Elastic(sizes, cuts.only(taken), choices)
-        net = (choices.worth_per_kw * -sizes.kw).sum() + risk
-        objective = 1 / choices.dollars_per_kw * net + penalty + elastic.penalty
+        sizes = SizeVariables(choices, *box, whole=False)
+        blocks, risk, penalty = _second_stage_terms(sizes, second_stage)
+        elastic = _ElasticCuts(sizes, cuts.only(included), choices)
+        net_cost = (choices.worth_per_kw * -sizes.kw).sum() + risk
+        objective = 1 / choices.dollars_per_kw * net_cost + penalty + elastic.penalty
         solve(Program(objective, [sizes, elastic, *blocks]), options)
-        if not len(missed := _missed(cuts, taken, sizes.kw.value, choices)):
+        broken = _broken_cuts(cuts, included, sizes.kw.value, choices)
+        if not len(broken):
             break
-        taken = np.concatenate([taken, missed])
-    return Sized(choices.tidied(sizes.kw.value), -net.value)
+        included = np.concatenate([included, broken])
+    return SizingResult(choices.without_rounding(sizes.kw.value), -net_cost.value)
 
 
 def choose_whole(
@@ -68,49 +80,61 @@ def choose_whole(
     cuts: Cuts,
     near_kw: FloatArray,
     options: SolverOptions,
-    inertia: float = 1e-3,  # of a kW's worth: no size moves for less
+    move_cost: float = 1e-3,
 ) -> FloatArray | None:
-    """The best whole sizes in the box, and of those the nearest; None if it holds none."""
+    """Return the best whole sizes in the box, or None if the search finds none.
+
+    Each kW of distance from `near_kw` costs `move_cost`, as a share of the worth of a kW, so no
+    size moves for a smaller gain.
+    """
     if np.array_equal(*box):
         return box[0]
-    taken, kw = cuts.distinct(near_kw, choices, _NEW_CUTS), None
+    included, kw = cuts.distinct(near_kw, choices, _CUTS_PER_PASS), None
     for _ in range(_MOST_PASSES):
-        sizes = Sizes(choices, *box, whole=True)
-        elastic = _Elastic(sizes, cuts.only(taken), choices)
+        sizes = SizeVariables(choices, *box, whole=True)
+        elastic = _ElasticCuts(sizes, cuts.only(included), choices)
         worth = (choices.worth_per_kw / choices.dollars_per_kw * sizes.kw).sum()
-        objective = Cost(elastic.penalty + inertia * sizes.distance_kw(near_kw) - worth)
+        objective = Cost(elastic.penalty + move_cost * sizes.distance_kw(near_kw) - worth)
         search = replace(options, gap=_GAP, nodes=_NODES)
         if not solve_mixed_integer(Program(objective, [sizes, elastic]), search):
             break
         kw = np.round(sizes.kw.value / choices.step_kw) * choices.step_kw
-        if not len(missed := _missed(cuts, taken, kw, choices)):
+        broken = _broken_cuts(cuts, included, kw, choices)
+        if not len(broken):
             break
-        taken = np.concatenate([taken, missed])
+        included = np.concatenate([included, broken])
     return kw
 
 
 def risk_of(costs: FloatArray, probability: FloatArray, tail: float) -> float:
-    """The mean of the worst costs whose probabilities add up to `tail`."""
+    """Return the CVaR: the mean of the worst costs whose probabilities add up to `tail`."""
     order = np.argsort(-costs, kind="stable")
     within = np.diff(np.minimum(np.cumsum(probability[order]), tail), prepend=0)
     return float(within @ costs[order] / tail)
 
 
-def _missed(cuts: Cuts, taken: np.ndarray, kw: FloatArray, choices: Choices) -> np.ndarray:
-    """Cuts are dense, so the program gets only those that a solution has broken."""
-    broken = np.setdiff1d(np.flatnonzero(cuts.beyond(kw) + cuts.margin / 2 > 0), taken)
-    return broken[cuts.only(broken).distinct(kw, choices, _NEW_CUTS)]
+def _broken_cuts(cuts: Cuts, included: np.ndarray, kw: FloatArray, choices: Choices) -> np.ndarray:
+    """Return the cuts to add: those not yet included that `kw` breaks, with half their margin."""
+    broken = np.setdiff1d(np.flatnonzero(cuts.beyond(kw) + cuts.margin / 2 > 0), included)
+    return broken[cuts.only(broken).distinct(kw, choices, _CUTS_PER_PASS)]
 
 
-def _second_stage(sizes: Sizes, second_stage: SecondStage) -> tuple[list[Block], Cost, Cost]:
-    """Blocks, risk and penalty. A limit counts in full, however unlikely its scenario."""
+def _second_stage_terms(
+    sizes: SizeVariables, second_stage: SecondStage
+) -> tuple[list[Block], Cost, Cost]:
+    """Return the scenarios' blocks, the risk of their dispatch costs, and their penalties.
+
+    The penalties are not weighted, so a limit counts in full however unlikely its scenario is.
+    """
     count = len(second_stage.stages) + len(second_stage.estimates)
     scenarios, costs = Block([str(n) for n in range(count)]), list[Affine]()
     blocks, risk, penalty = [scenarios], FREE, FREE
     for weight, stage in second_stage.stages:
-        own, cost, missed = stage.terms(sizes.share)
-        blocks, penalty = [*blocks, *own], penalty + missed
-        risk += weight * Cost(Affine(0), cost.squared)  # the losses' curvature, 0 once it settles
+        stage_blocks, cost, stage_penalty = stage.terms(sizes.share)
+        blocks, penalty = [*blocks, *stage_blocks], penalty + stage_penalty
+        # The squares are the losses' curvature about the latest trial. They vanish as the rounds
+        # converge, so they are kept out of the CVaR, which then needs only linear constraints.
+        risk += weight * Cost(Affine(0), cost.squared)
         costs.append(cost.linear.reshape(1))
     for number, (_, estimates) in enumerate(second_stage.estimates, len(costs)):
         steps, which = np.arange(len(estimates)), np.full(len(estimates), number)
@@ -127,23 +151,28 @@ def _second_stage(sizes: Sizes, second_stage: SecondStage) -> tuple[list[Block],
     if second_stage.tail == 1:
         return blocks, risk + (probability * joined(costs)).sum(), penalty
 
-    # Rockafellar and Uryasev: CVaR = min level + E[max(cost - level, 0)] / tail.
+    # Rockafellar and Uryasev: CVaR = the minimum over v of v + E[max(cost - v, 0)] / tail.
     each = np.zeros(count, dtype=int), np.arange(count)
-    level = scenarios.vector("value_at_risk", each[0][:1], each[1][:1])
+    value_at_risk = scenarios.vector("value_at_risk", each[0][:1], each[1][:1])
     above = scenarios.vector("above", *each, nonneg=True)
-    scenarios.add("tail", joined(costs) - np.ones((count, 1)) @ level <= above, *each)
-    return blocks, risk + level.sum() + (probability / second_stage.tail * above).sum(), penalty
+    scenarios.add("tail", joined(costs) - np.ones((count, 1)) @ value_at_risk <= above, *each)
+    mean_above = (probability / second_stage.tail * above).sum()
+    return blocks, risk + value_at_risk.sum() + mean_above, penalty
 
 
-class _Elastic(Block):
-    """slope kW <= bound - margin + margin used + excess."""
+class _ElasticCuts(Block):
+    """slope @ kw <= bound - margin + used + excess, with 0 <= used <= margin and excess >= 0.
 
-    def __init__(self, sizes: Sizes, cuts: Cuts, choices: Choices) -> None:
+    `used` is the part of the margin that is given up, and `excess` is how far the limit itself is
+    exceeded. Both are penalised.
+    """
+
+    def __init__(self, sizes: SizeVariables, cuts: Cuts, choices: Choices) -> None:
         super().__init__(["cut"])
         each = np.arange(len(cuts.bound)), np.zeros(len(cuts.bound), dtype=int)
         used, excess = (self.vector(name, *each, nonneg=True) for name in ("used", "excess"))
         effect = np.abs(cuts.slope) * choices.most_kw
-        slope = np.where(effect > 1e-6, cuts.slope, 0)
+        slope = np.where(effect > 1e-6, cuts.slope, 0)  # tiny coefficients only slow the solver
         self.add("margin", used <= cuts.margin, *each)
         self.add("cut", slope @ sizes.kw <= cuts.bound - cuts.margin + used + excess, *each)
-        self.penalty = choices.excess_kw * (_MARGIN_WORTH * used + excess).sum()
+        self.penalty = choices.excess_kw * (_MARGIN_PENALTY_SHARE * used + excess).sum()

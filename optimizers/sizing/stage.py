@@ -1,4 +1,4 @@
-"""The second stage of the dynamic case: one scenario's dispatch, as a part of the whole program."""
+"""The second stage of the dynamic case: one scenario's dispatch, as part of the sizing program."""
 
 from dataclasses import dataclass
 
@@ -17,14 +17,17 @@ from optimizers.modelling.blocks import Block
 from optimizers.networks.base import Injections
 from optimizers.sizing.choices import Choices
 from optimizers.sizing.cuts import Cuts, limit_cuts
-from optimizers.sizing.scaled import Scaled
+from optimizers.sizing.scaled import ScaledDeviceModel
 from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet
 from scenarios.scenario import Scenario
 
-_LEEWAY = 1e-3  # of the service, as the dispatch allows at most
-_LEAST_SHARE = 1e-3  # at which the rule of a device that is not there is asked
-_NUDGE = 0.01  # of a site's maximum
+_LEEWAY = 1e-3  # by which the bounds on levels are widened: the most that the dispatch allows
+# A device of size 0 has no behaviour, so its own rule is evaluated at this share of its maximum.
+_LEAST_SHARE = 1e-3
+# The step of the finite difference in `marginal`, as a share of a site's maximum. It is small, so
+# that it seldom crosses a kink in a device's rule.
+_DIFFERENCE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,22 +40,27 @@ class Candidates:
     site_load_kw: FloatArray
 
     def horizon(self, kw: FloatArray) -> Horizon:
-        """The whole period. A battery's rule, and so its start, depends on the sizes beside it."""
+        """Return the whole period as one horizon, for the sizes `kw`.
+
+        A battery's own rule, and so its starting charge, depends on the sizes of the devices beside
+        it.
+        """
         baseline = self.fleet.baseline(self.site_load_kw, self._share(kw))
         period = range(self.scenario.timeline.steps)
         return Horizon.of(period, baseline.start, self.scenario, baseline).widened(_LEEWAY)
 
     def uncoordinated(self, horizon: Horizon) -> ComplexArray:
-        """What a kW of each entry injects under its own rule."""
+        """Return what each entry injects per kW of size under its own rule, as [step, entry]."""
         p_kw = self.fleet.schedule(horizon.baseline_kw, horizon.baseline_kw).p_kw
         none = np.zeros((len(horizon), len(self.choices)), dtype=complex)
         return self.choices.per_kw(self.fleet, p_kw.astype(complex), none)
 
     def marginal(self, kw: FloatArray) -> ComplexArray:
-        """What one more kW of each entry adds to its site's injection, under the rules.
+        """Return what one more kW of each entry adds to its site's injection, uncoordinated.
 
-        That is not what the others inject: more battery stores nothing unless there is more to
-        store. No rule looks beyond its site, so one run tries a kind at every site.
+        This differs from the average per kW: more battery stores nothing unless there is more
+        surplus to store. No device's rule looks beyond its site, so one finite difference covers a
+        kind at every site.
         """
         choices, kw = self.choices, np.maximum(kw, _LEAST_SHARE * self.choices.most_kw)
 
@@ -64,24 +72,33 @@ class Candidates:
             )
             return total[:, choices.site]
 
-        now, nudge_kw = at_sites(kw), _NUDGE * choices.most_kw
-        kinds = (choices.kind == kind for kind in range(len(choices.kinds)))
-        change = np.sum([own * (at_sites(kw + own * nudge_kw) - now) for own in kinds], axis=0)
-        return np.asarray(change / nudge_kw, dtype=complex)
+        now, added_kw = at_sites(kw), _DIFFERENCE_SHARE * choices.most_kw
+        change = np.zeros(now.shape)
+        for kind in range(len(choices.kinds)):
+            of_kind = choices.kind == kind
+            change += of_kind * (at_sites(kw + of_kind * added_kw) - now)
+        return np.asarray(change / added_kw, dtype=complex)
 
     def _share(self, kw: FloatArray) -> FloatArray:
+        """Return each device's size as a share of its site's maximum."""
         return np.maximum(kw / self.choices.most_kw, _LEAST_SHARE)[self.choices.owner(self.fleet)]
 
-    def relaxed(self, horizon: Horizon) -> FleetModel:
+    def fleet_model(self, horizon: Horizon) -> FleetModel:
+        """Return the candidates' model at full size, with the modes that sizing uses."""
         return FleetModel(self.fleet, horizon, sizing_modes(self.fleet, horizon))
 
 
 def sizing_modes(fleet: Fleet, horizon: Horizon) -> list[Modes]:
+    """Return the modes that each kind of device has in a sizing program."""
     return [MODELS[g.kind].modes_for_sizing(horizon.of_devices(part)) for g, part in fleet.parts()]
 
 
 class Stage:
-    """Its network model stays from round to round, and moves to each rehearsal."""
+    """One scenario's dispatch in the sizing program, and its latest trial power flow.
+
+    In each round of sizing, `terms` linearises the network at the latest trial and returns this
+    scenario's part of the program. Once that is solved, `follow` runs the next trial.
+    """
 
     def __init__(
         self,
@@ -91,60 +108,74 @@ class Stage:
         kw: FloatArray,
         shift: ComplexArray | float,
     ) -> None:
+        """The first trial has sizes `kw`. Each kW injects as its own rule says, plus `shift`."""
         self._candidates, self._grid, self._choices = candidates, grid, candidates.choices
         self._owner = self._choices.owner(candidates.fleet)
         self._horizon = candidates.horizon(kw)
         self._model = network_model(candidates.fleet, self._horizon, grid, loss_cost_per_kwh)
-        self._rules = candidates.uncoordinated(self._horizon)
-        self._kw, self._per_kw = kw, self._rules + shift
+        self._uncoordinated_per_kw = candidates.uncoordinated(self._horizon)
+        self._kw, self._per_kw = kw, self._uncoordinated_per_kw + shift
         self.trial = self._trial_power_flow(None)
 
     @property
     def shift(self) -> ComplexArray:
-        """What coordination changes for each kW, which is a fair guess in another scenario."""
-        return self._per_kw - self._rules
+        """What coordination adds to the injection per kW of size, as [step, entry].
+
+        It is a fair first guess in another scenario.
+        """
+        return self._per_kw - self._uncoordinated_per_kw
 
     def terms(self, share: Affine) -> tuple[list[Block], Cost, Cost]:
-        """The blocks, the dispatch cost in dollars, and the penalty of missing limits."""
+        """Return the blocks, the dispatch cost in dollars, and the penalty for exceeding limits.
+
+        `share` is each entry's size, as a share of its site's maximum.
+        """
         self._model.observe(self.trial.points)
-        fleet, devices = self._candidates.fleet, self._candidates.relaxed(self._horizon)
-        own = eye_array(len(self._choices), format="csr")[self._owner] @ share
+        fleet, devices = self._candidates.fleet, self._candidates.fleet_model(self._horizon)
+        device_share = eye_array(len(self._choices), format="csr")[self._owner] @ share
         parts = zip(devices.models, fleet.parts(), strict=True)
-        scaled = [Scaled(model, own[part]) for model, (_, part) in parts]
+        scaled = [ScaledDeviceModel(model, device_share[part]) for model, (_, part) in parts]
         self._power = [joined([getattr(s, name) for s in scaled], axis=1) for name in "pq"]
         full = devices.injections()
-        at = np.searchsorted(full.sites, fleet.site)
-        p, q = (each.added_up(at, len(full.sites)) for each in self._power)
-        # What no dispatch can move, a size still does.
+        site_column = np.searchsorted(full.sites, fleet.site)
+        p, q = (each.added_up(site_column, len(full.sites)) for each in self._power)
+        # Power that the dispatch cannot move, such as firm load, still changes with the size.
         p_range_kw = full.p_range_kw + np.abs(full.p.constant)
         self._terms = self._model.terms(Injections(full.sites, p, q, p_range_kw, full.q_range_kvar))
         cost = self._terms.cost + sum(each.cost for each in scaled)
         return [*scaled, *self._terms.blocks], cost, 1 / self._horizon.step_h * self._terms.penalty
 
     def follow(self, kw: FloatArray) -> None:
-        """Rehearse the solved dispatch at the solved sizes."""
+        """Run a trial power flow of the solved dispatch at the solved sizes, `kw`."""
         choices, (p, q) = self._choices, self._power
         self.excess, self._horizon = self._terms.excess(), self._candidates.horizon(kw)
-        self._rules = self._candidates.uncoordinated(self._horizon)
-        at_most = choices.per_kw(self._candidates.fleet, p.value + 1j * q.value, self._rules)
+        self._uncoordinated_per_kw = self._candidates.uncoordinated(self._horizon)
+        # p and q are at the solved sizes, but the candidates are rated at the sites' maxima.
+        per_most_kw = choices.per_kw(
+            self._candidates.fleet, p.value + 1j * q.value, self._uncoordinated_per_kw
+        )
         self._per_kw = np.divide(
-            at_most * choices.most_kw, kw, out=self._rules.copy(), where=kw > 0
+            per_most_kw * choices.most_kw, kw, out=self._uncoordinated_per_kw.copy(), where=kw > 0
         )
         self._kw = kw
         self.trial = self._trial_power_flow(self.trial)
 
     def cuts(self) -> Cuts:
-        """What the last rehearsal still broke is left to the closed loop, which plans anew."""
+        """Return linear limits on the sizes, if each kW keeps the dispatch of the latest trial.
+
+        A limit that the trial still broke is eased to the trial's value. The closed loop, which
+        dispatches again, is left to remove that violation.
+        """
         network, limits, points = self._grid.network, self._grid.limits, self.trial.points
         cuts = limit_cuts(network, limits, points, self._choices, self._kw, self._per_kw)
         bound = cuts.bound + np.maximum(cuts.beyond(self._kw), 0)
         return Cuts(cuts.slope, bound, 0 * bound)
 
-    def _trial_power_flow(self, earlier: Trial | None) -> Trial:
+    def _trial_power_flow(self, fallback: Trial | None) -> Trial:
         share = (self._kw / self._choices.most_kw)[self._owner]
         schedule = self._choices.schedule(self._candidates.fleet, self._per_kw, share)
-        if earlier is None:  # there must be an operating point at every step
-            earlier = trial_power_flow(
+        if fallback is None:  # a step that diverges is linearised at the feeder without devices
+            fallback = trial_power_flow(
                 self._choices.schedule(self._candidates.fleet, self._per_kw, 0.0), self._grid, None
             )
-        return trial_power_flow(schedule, self._grid, earlier)
+        return trial_power_flow(schedule, self._grid, fallback)

@@ -1,3 +1,5 @@
+"""The modelling layer, against NumPy and a problem solved by hand."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,13 +11,13 @@ from optimizers.solvers.selection import SolverOptions, solve
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 5))
-def test_an_expression_has_the_value_that_numpy_gives(seed, steps, things):
-    random, block = np.random.default_rng(seed), Block(["thing"] * things)
-    free, factor = random.random((steps, things)) < 0.7, random.normal(size=(steps, things))
-    variable, numbers = block.variable("x", free), random.normal(size=free.shape) * free
+def test_an_expression_has_the_value_that_numpy_gives(seed, steps, elements):
+    rng, block = np.random.default_rng(seed), Block(["element"] * elements)
+    free, factor = rng.random((steps, elements)) < 0.7, rng.normal(size=(steps, elements))
+    variable, numbers = block.variable("x", free), rng.normal(size=free.shape) * free
     for family in block.variables:
         family.item.value = numbers[free]
-    matrix, into = random.normal(size=(3, 2 * free.size)), random.integers(0, 2, things)
+    matrix, into = rng.normal(size=(3, 2 * free.size)), rng.integers(0, 2, elements)
 
     def worked(x, join):
         shifted = join([factor[:1], x[:-1]], 0)

@@ -1,3 +1,5 @@
+"""Distributed coordination, against the central dispatch."""
+
 import pytest
 
 import cosim
@@ -46,7 +48,7 @@ def test_each_agent_holds_one_sites_devices_and_the_network_none(monkeypatch):
 
     monkeypatch.setattr(distributed.SiteAgent, "__init__", watched)
     cosim.simulate("tiny", settings=AGENTS)
-    assert {len(own) for own in sites} == {1}
+    assert {len(site) for site in sites} == {1}
     assert len(set.union(*sites)) == 3
 
 

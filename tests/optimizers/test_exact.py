@@ -1,3 +1,5 @@
+"""Branch and bound, and the LP and MPS files, against SCIP and the default dispatch."""
+
 import re
 from pathlib import Path
 
@@ -78,13 +80,13 @@ def test_the_search_starts_from_the_default_solution(solver, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_default_path_is_within_one_percent_where_relaxed_stores_burn_energy(seed):
-    random = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     settings = {
         **BINDING,
-        "time.start": f"2021-05-15T{random.integers(10, 14)}:00",
+        "time.start": f"2021-05-15T{rng.integers(10, 14)}:00",
         "fleet": {
-            "pv_percent": random.integers(130, 200),
-            "battery_percent": random.integers(4, 30),
+            "pv_percent": rng.integers(130, 200),
+            "battery_percent": rng.integers(4, 30),
         },
         "pv": {"curtailment_percent": 60, "min_power_factor": 0.999},
     }

@@ -34,7 +34,8 @@ class Market:
         )
 
 
-def plan(world, per_kvarh=0.0, exact=False, **kinds):
+def dispatched(world, per_kvarh=0.0, exact=False, **kinds):
+    """Dispatch one device of each kind, and return the solution, levels, fleet and horizon."""
     devices, steps = fleet(world, **kinds), range(world.timeline.steps)
     baseline = devices.baseline(np.ones((len(steps), 1)))
     horizon = Horizon.of(steps, baseline.start, world, baseline)
@@ -53,7 +54,7 @@ def plan(world, per_kvarh=0.0, exact=False, **kinds):
 @pytest.mark.parametrize("exact", [False, "scip", "gurobi"])
 def test_a_battery_buys_low_and_sells_high(exact):
     world = scenario(2, price_per_mwh=[20, 100])
-    solution, *_ = plan(world, exact=exact, battery={**FREE, "efficiency": 0.9})
+    solution, *_ = dispatched(world, exact=exact, battery={**FREE, "efficiency": 0.9})
     assert solution.schedule.p_kw[:, 0] == pytest.approx([-5, 5 * 0.81], abs=1e-3)
     # The paper's objective pays the price, and again its difference from the mean of 60.
     assert solution.cost == pytest.approx(5 * (0.02 - 0.04) - 4.05 * (0.1 + 0.04), abs=1e-4)
@@ -63,7 +64,7 @@ def test_a_car_without_v2g_charges_in_the_cheapest_hours_that_it_is_home():
     price = np.full(24, 90.0)
     price[[12, 21, 22, 23]] = 1, 30, 10, 20
     ev = {**FREE, "efficiency": 1, "v2g": False, "target_percent": 100}
-    solution, *_ = plan(scenario(price_per_mwh=price), ev=ev)
+    solution, *_ = dispatched(scenario(price_per_mwh=price), ev=ev)
     assert -solution.schedule.p_kw[:, 0] == pytest.approx([0] * 21 + [0.8, 9.6, 9.6], abs=1e-3)
 
 
@@ -72,7 +73,7 @@ def test_a_water_heater_stores_what_it_can_in_the_cheap_hour():
     price = np.full(24, 90.0)
     price[5] = -50
     tank = {"setpoint_c": 55, "loss_w_per_c": 1e-6, "use_kwh_per_day": 4, "cycling_cost": 0}
-    solution, level, *_ = plan(scenario(price_per_mwh=price), water_heater=tank)
+    solution, level, *_ = dispatched(scenario(price_per_mwh=price), water_heater=tank)
     assert solution.schedule.drive_kw[5] == pytest.approx(15 * 190 * 4.186 / 3600, abs=2e-3)
     assert solution.schedule.drive_kw.sum() == pytest.approx(4, abs=2e-3)
     assert (level.max(), level[-1, 0]) == pytest.approx((70, 55), abs=2e-3)
@@ -81,13 +82,13 @@ def test_a_water_heater_stores_what_it_can_in_the_cheap_hour():
 def test_a_data_centre_puts_work_off_until_its_deadline_and_no_longer():
     centre = {"firm_percent": 50, "deferrable_percent": 20, "deadline_hours": 2, "cycling_cost": 0}
     world = scenario(6, price_per_mwh=[120, 110, 100, 90, 10, 20])
-    solution, level, *_ = plan(world, data_centre=centre)
+    solution, level, *_ = dispatched(world, data_centre=centre)
     assert -solution.schedule.p_kw[:, 0] == pytest.approx([50, 50, 70, 70, 100, 80], abs=1e-2)
     assert level[:, 0] == pytest.approx([20, 40, 40, 40, 10, 0], abs=1e-2)
 
 
 def test_a_device_that_cannot_serve_is_named():
-    *_, devices, horizon = plan(scenario(2), heat_pump={}, battery={})
+    *_, devices, horizon = dispatched(scenario(2), heat_pump={}, battery={})
     empty = replace(horizon, state=State(horizon.state.level - [0, 50], horizon.state.drive_kw))
     with pytest.raises(InfeasibleError, match="battery cannot deliver its service"):
         solve_dispatch(devices, empty, Market(empty, 0), ["relaxed"] * 2, SolverOptions("clarabel"))
@@ -95,13 +96,13 @@ def test_a_device_that_cannot_serve_is_named():
 
 def test_curtailment_stops_at_its_budget():
     world = scenario(4, solar_pu=1, price_per_mwh=[-5000, 50, 50, 50])
-    solution, level, *_ = plan(world, pv={"curtailment_percent": 10})
+    solution, level, *_ = dispatched(world, pv={"curtailment_percent": 10})
     assert solution.schedule.p_kw[:, 0] == pytest.approx([7 - 2.8, 7, 7, 7], abs=1e-3)
     assert level[-1] == pytest.approx(2.8, abs=1e-3)
 
 
 def test_heat_pumps_do_not_cool_on_a_cold_day_to_burn_energy():
-    solution, level, *_ = plan(
+    solution, level, *_ = dispatched(
         scenario(outdoor_c=15, price_per_mwh=-900), heat_pump={"setpoint_c": 22}
     )
     assert solution.schedule.drive_kw.min() >= 0
@@ -116,7 +117,7 @@ def test_heat_pumps_do_not_cool_on_a_cold_day_to_burn_energy():
     st.floats(-15, 45),
     st.sampled_from([15, 60]),
 )
-def test_a_plan_is_one_that_real_devices_can_follow(
+def test_a_schedule_is_one_that_real_devices_can_follow(
     prices, efficiency, per_kvarh, outdoor_c, step_minutes
 ):
     """The levels come from the physics alone, which knows one direction a step.
@@ -125,7 +126,7 @@ def test_a_plan_is_one_that_real_devices_can_follow(
     """
     world = scenario(len(prices), step_minutes, 0.5, outdoor_c, prices)
     store = {"efficiency": efficiency}
-    solution, level, devices, horizon = plan(
+    solution, level, devices, horizon = dispatched(
         world, per_kvarh, heat_pump={}, ev=store, battery=store
     )
     schedule = solution.schedule

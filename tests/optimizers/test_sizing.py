@@ -1,3 +1,5 @@
+"""The sizing program's scaled devices and its measure of risk."""
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from optimizers.dispatch.dispatch_program import FleetModel
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import Affine, Cost
 from optimizers.modelling.blocks import Program
-from optimizers.sizing.scaled import Scaled, costs_by_device
+from optimizers.sizing.scaled import ScaledDeviceModel, costs_by_device
 from optimizers.sizing.sizing_program import risk_of
 from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.devices import KINDS
@@ -33,12 +35,12 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
     price = 0.3 * np.cos(np.arange(24) / 3)[:, None]
 
     (small,) = FleetModel(real, horizon, ["relaxed"]).models
-    known = Program(small.own_cost() + (price * small.p + 0.02 * small.q).sum(), [small])
+    known = Program(small.operating_cost() + (price * small.p + 0.02 * small.q).sum(), [small])
     solve(known, CLARABEL)
-    assert costs_by_device(small).sum() == pytest.approx(small.own_cost().value)
+    assert costs_by_device(small).sum() == pytest.approx(small.operating_cost().value)
 
-    (large,) = candidates.relaxed(candidates.horizon(share * choices.most_kw)).models
-    scaled = Scaled(large, Affine(share))
+    (large,) = candidates.fleet_model(candidates.horizon(share * choices.most_kw)).models
+    scaled = ScaledDeviceModel(large, Affine(share))
     found = Program(Cost(scaled.cost + (price * scaled.p + 0.02 * scaled.q).sum()), [scaled])
     solve(found, CLARABEL)
     assert found.objective.value == pytest.approx(known.objective.value, rel=1e-3)

@@ -1,3 +1,5 @@
+"""The solvers agree on a dispatch, and one takes over when another fails."""
+
 import gurobipy
 import pytest
 
@@ -67,7 +69,7 @@ def test_the_next_solver_takes_over_and_total_failure_is_no_capacity(monkeypatch
         cosim.hca("tiny", settings=settings)
 
 
-def test_a_level_on_the_edge_is_solved_although_its_first_linearisation_fails(tmp_path):
+def test_a_penetration_on_the_edge_is_solved_although_its_first_linearisation_fails(tmp_path):
     settings = {
         "feeder.ratings": {"line.*": 400},
         "fleet.pv_percent": 101,
