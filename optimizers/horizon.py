@@ -55,6 +55,11 @@ class Horizon:
     def __len__(self) -> int:
         return len(self.price_per_kwh)
 
+    @property
+    def step_numbers(self) -> tuple[int, int]:
+        """The first and last step, counted from 1 as messages count them."""
+        return self.steps.start + 1, self.steps.stop
+
     def of_devices(self, part: slice | IntArray) -> "Horizon":
         """Return the horizon of some of the devices."""
         return replace(

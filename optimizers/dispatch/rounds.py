@@ -19,6 +19,7 @@ A device's *mode* is its direction in a step: charging or discharging, heating o
 each direction is given. `scheduling.py` runs rounds with relaxed modes, and then with fixed ones.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -37,6 +38,8 @@ from optimizers.networks.base import NetworkModel, Prices
 from optimizers.networks.branch_flow import BranchFlow
 from optimizers.networks.three_phase import ThreePhase
 from scenarios.fleet import Fleet, Schedule
+
+logger = logging.getLogger(__name__)
 
 # Each round costs a solve and a power flow of every step. Relaxed rounds only have to bring the
 # linearisation close. The later rounds decide whether the horizon holds, so they get more tries.
@@ -93,17 +96,21 @@ class Rounds:
         if options.consensus:
             self._distributed = DistributedSolver(fleet, horizon, options.solver, options.consensus)
         self._latest_trial, self._solvers_used = start, set[str]()
+        self._round_number = 0
 
     # One round
 
-    def run_round(self, modes: Sequence[Modes], widen_margins: bool = False) -> Solution:
+    def run_round(
+        self, modes: Sequence[Modes], phase: str, widen_margins: bool = False
+    ) -> Solution:
         """Linearise, solve, and try the schedule. `modes` has an entry for each kind of device.
 
-        With `widen_margins`, the program keeps further from the limits that the last trial broke.
+        `phase` names the round in the log. With `widen_margins`, the program keeps further from
+        the limits that the last trial broke.
         """
         self._model.observe(self._latest_trial.points, widen_margins)
         solution = self.solve_program(modes)
-        self.try_solution(solution)
+        self.try_solution(solution, phase)
         return solution
 
     def solve_program(self, modes: Sequence[Modes], retry: bool = True) -> Solution:
@@ -118,10 +125,23 @@ class Rounds:
         self._solvers_used.update(solution.solvers)
         return solution
 
-    def try_solution(self, solution: Solution) -> None:
-        """Run the trial power flow of a solution, at which the next round is linearised."""
+    def try_solution(self, solution: Solution, phase: str) -> None:
+        """End a round: run the solution's trial power flow, and log what it found."""
         trial = trial_power_flow(solution.schedule, self._grid, self._latest_trial)
         self._latest_trial = replace(trial, solution=solution)
+        self._round_number += 1
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(
+                "Steps %d to %d, round %d (%s): solver %s, cost $%.2f, expected excess %.3f, "
+                "worst violation in the trial power flow %.3f",
+                *self._horizon.step_numbers,
+                self._round_number,
+                phase,
+                "+".join(sorted(solution.solvers)) or "none",
+                solution.cost,
+                solution.excess,
+                max(trial.severity, 0.0),
+            )
 
     # Loops of rounds
 
@@ -131,11 +151,12 @@ class Rounds:
         The modes are relaxed unless they are given. `warm_start` says that the first linearisation
         is already near the optimum, so the first schedule that holds is good enough.
         """
+        phase = "given modes" if modes else "relaxed modes"
         modes = modes or ["relaxed"] * len(self._fleet.groups)
         previous_cost = np.inf
         for rounds_done in range(_MOST_RELAXED_ROUNDS):
             previous_trial = self._latest_trial
-            solution = self.run_round(modes)
+            solution = self.run_round(modes, phase)
             steady = abs(solution.cost - previous_cost) < _STEADY_COST_SHARE * self.dollars_traded()
             if self._latest_trial.severity <= 0 and (
                 warm_start or steady or self._model_was_accurate(solution, previous_trial)
@@ -147,7 +168,9 @@ class Rounds:
             previous_cost = solution.cost
         return solution
 
-    def iterate_until_limits_hold(self, modes: Sequence[Modes], solution: Solution) -> Trial:
+    def iterate_until_limits_hold(
+        self, modes: Sequence[Modes], solution: Solution, phase: str
+    ) -> Trial:
         """Run rounds with fixed modes until a schedule holds, or more rounds cannot help.
 
         `solution` is the one that was tried last. Returns the trial with the least severity.
@@ -158,7 +181,7 @@ class Rounds:
             if best.severity <= 0 or stalled or self._is_hopeless(solution):
                 break
             # The last schedule broke a limit. If it was expected to hold, a margin was too thin.
-            solution = self.run_round(modes, widen_margins=_expects_to_hold(solution))
+            solution = self.run_round(modes, phase, widen_margins=_expects_to_hold(solution))
             progress = self._latest_trial.severity < _PROGRESS_SHARE * best.severity
             stalled_rounds = 0 if progress or _expects_to_hold(solution) else stalled_rounds + 1
             best = min(best, self._latest_trial, key=lambda trial: trial.severity)
@@ -168,7 +191,7 @@ class Rounds:
         """Keep the modes of the latest trial's schedule, and change its powers until it holds."""
         drive_kw = self._latest_trial.schedule.drive_kw
         modes = [drive_kw[:, part] > 0 for _, part in self._fleet.parts()]
-        return self.iterate_until_limits_hold(modes, self.run_round(modes))
+        return self.iterate_until_limits_hold(modes, self.run_round(modes, "repair"), "repair")
 
     def branch_and_bound(self, modes: Sequence[Modes], start: Trial) -> tuple[Trial, Certificate]:
         """Search for better modes than those of `start`, and run rounds with the best ones found.
@@ -178,8 +201,9 @@ class Rounds:
         modes, certificate = self.mixed_integer_program(modes, start).search(self._options.solver)
         self._solvers_used.add(certificate.solver)
         solution = self.solve_program(modes)
-        self.try_solution(solution)
-        found = self.iterate_until_limits_hold(modes, solution)
+        phase = "modes from branch and bound"
+        self.try_solution(solution, phase)
+        found = self.iterate_until_limits_hold(modes, solution, phase)
         return (found if found.severity <= max(start.severity, 0) else start), certificate
 
     def mixed_integer_program(self, modes: Sequence[Modes], trial: Trial) -> MixedInteger:

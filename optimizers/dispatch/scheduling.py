@@ -13,6 +13,7 @@ A schedule *holds* if that trial power flow breaks no limit. `dispatch` goes thr
    use their schedule instead. If that does not hold either, try to repair it by small changes.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,6 +25,8 @@ from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederA
 from optimizers.dispatch.rounds import Rounds, Trial, trial_power_flow
 from optimizers.horizon import Horizon
 from scenarios.fleet import Fleet, Schedule
+
+logger = logging.getLogger(__name__)
 
 
 def dispatch(
@@ -41,6 +44,24 @@ def dispatch(
     linearised at `guess`, which the devices need not be able to follow. `keep_model` is called
     with the horizon's mixed-integer program, so that it can be exported.
     """
+    result, severity = _find_schedule(
+        fleet, horizon, grid, uncoordinated, options, guess, keep_model
+    )
+    if logger.isEnabledFor(logging.INFO):
+        logger.info("Steps %d to %d: %s", *horizon.step_numbers, _outcome(result, severity))
+    return result
+
+
+def _find_schedule(
+    fleet: Fleet,
+    horizon: Horizon,
+    grid: FeederAccess,
+    uncoordinated: Schedule,
+    options: DispatchOptions,
+    guess: Schedule | None,
+    keep_model: Callable[[MixedInteger], None] | None,
+) -> tuple[DispatchResult, float]:
+    """Carry out steps 1 to 6, and return the result with the severity of its worst violation."""
     # Step 1: find operating points to linearise at.
     if options.only_if_needed:
         guess = None
@@ -49,23 +70,23 @@ def dispatch(
         trial = _smallest_change(fleet, horizon, grid, options, first)
         if trial is not None:
             solvers = trial.solution.solvers if trial.solution else ()
-            return DispatchResult(trial.schedule, frozenset(solvers))
+            return DispatchResult(trial.schedule, frozenset(solvers)), trial.severity
     if not np.isfinite(start.severity):
         start = trial_power_flow(_without_demand_where_diverged(first), grid, None)
     if not np.isfinite(start.severity):
-        return DispatchResult(uncoordinated, fell_back=True)
+        return DispatchResult(uncoordinated, fell_back=True), np.inf
     rounds = Rounds(fleet, horizon, grid, options, start)
     if not fleet.groups:
         prices = rounds.prices_without_limits(start, cleared=True)
-        return DispatchResult(uncoordinated, prices=prices)
+        return DispatchResult(uncoordinated, prices=prices), start.severity
 
     # Steps 2 to 5: optimise.
     relaxed = rounds.iterate_until_steady(warm_start=guess is not None)
     modes, fixed = relaxed.directions, relaxed
     if relaxed.runs_both_ways:
         modes, fixed = fix_modes(fleet, relaxed, rounds.solve_program, rounds.dollars_traded())
-        rounds.try_solution(fixed)
-    best, certificate = rounds.iterate_until_limits_hold(modes, fixed), None
+        rounds.try_solution(fixed, "fixed modes")
+    best, certificate = rounds.iterate_until_limits_hold(modes, fixed, "fixed modes"), None
     if options.exact:
         best, certificate = rounds.branch_and_bound(modes, best)
     relaxation_gap = max(fixed.cost - relaxed.cost, 0)
@@ -90,7 +111,21 @@ def dispatch(
                 prediction=best.solution.prediction if best.solution else None,
                 obstacles=result.obstacles if best.severity > 0 else (),
             )
-    return result
+    return result, best.severity
+
+
+def _outcome(result: DispatchResult, severity: float) -> str:
+    """Say how a horizon ended, for the log."""
+    if severity <= 0:
+        verdict = "the schedule holds"
+    elif np.isfinite(severity):
+        verdict = (
+            f"the schedule does not hold (worst violation {severity:.3f}, where 1 is 0.001 pu or "
+            "1 % of a rating)"
+        )
+    else:
+        verdict = "the schedule does not hold (the power flow diverged)"
+    return f"fell back to the devices' own rules; {verdict}" if result.fell_back else verdict
 
 
 def _smallest_change(

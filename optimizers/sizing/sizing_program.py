@@ -6,6 +6,7 @@ program. Otherwise it gives only *cuts*, which are linear limits on the sizes, a
 which are linear lower bounds on its dispatch cost.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,8 @@ from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.stage import Stage
 from optimizers.solvers.selection import SolverOptions, solve, solve_mixed_integer
 from scenarios.arrays import FloatArray
+
+logger = logging.getLogger(__name__)
 
 # Using up a limit's margin costs this share of the penalty for exceeding the limit. It is below 1,
 # so that no limit is broken to keep the margin of another.
@@ -66,7 +69,19 @@ def choose(
         elastic = _ElasticCuts(sizes, cuts.only(included), choices)
         net_cost = (choices.worth_per_kw * -sizes.kw).sum() + risk
         objective = 1 / choices.dollars_per_kw * net_cost + penalty + elastic.penalty
-        solve(Program(objective, [sizes, elastic, *blocks]), options)
+        solver = solve(Program(objective, [sizes, elastic, *blocks]), options)
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(
+                "Sizing program (%d sizes, %d cuts, %d scenarios in full, %d estimated): "
+                "solver %s, total %.1f kW, worth $%.2f",
+                len(choices),
+                len(included),
+                len(second_stage.stages),
+                len(second_stage.estimates),
+                solver or "none",
+                sizes.kw.value.sum(),
+                -net_cost.value,
+            )
         broken = _broken_cuts(cuts, included, sizes.kw.value, choices)
         if not len(broken):
             break
@@ -96,9 +111,23 @@ def choose_whole(
         worth = (choices.worth_per_kw / choices.dollars_per_kw * sizes.kw).sum()
         objective = Cost(elastic.penalty + move_cost * sizes.distance_kw(near_kw) - worth)
         search = replace(options, gap=_GAP, nodes=_NODES)
-        if not solve_mixed_integer(Program(objective, [sizes, elastic]), search):
+        solver = solve_mixed_integer(Program(objective, [sizes, elastic]), search)
+        if solver is None:
+            logger.info(
+                "Whole-size program (%d sizes, %d cuts): no solution found",
+                len(choices),
+                len(included),
+            )
             break
         kw = np.round(sizes.kw.value / choices.step_kw) * choices.step_kw
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(
+                "Whole-size program (%d sizes, %d cuts): solver %s, total %.1f kW",
+                len(choices),
+                len(included),
+                solver,
+                kw.sum(),
+            )
         broken = _broken_cuts(cuts, included, kw, choices)
         if not len(broken):
             break
