@@ -22,7 +22,7 @@ from cosim.loop.closed_loop import run_case
 from cosim.prepare.context import open_study
 from cosim.progress import Progress
 from dss_models.engine.feeder import Feeder
-from optimizers.dispatch.dispatch_program import Dispatch
+from optimizers.dispatch.dispatch_program import DispatchProgram
 from optimizers.networks.branch_flow import BranchFlow
 from optimizers.networks.three_phase import ThreePhase
 from optimizers.solvers.conic import Conic
@@ -30,7 +30,7 @@ from optimizers.solvers.conic import Conic
 MOST_REPEATS, ENOUGH_SECONDS = 5, 15
 PARTS = {
     "building": [
-        (Dispatch, "__init__"),
+        (DispatchProgram, "__init__"),
         (Conic, "__init__"),
         (ThreePhase, "observe"),
         (BranchFlow, "observe"),

@@ -74,7 +74,7 @@ class Horizon:
         level = fleet.levels(range(self.steps.start, self.steps.stop), self.state, schedule)
         return bool((self.envelope.shortfall(level) < 1e-4).all())
 
-    def in_weather(self, fleet: Fleet, own_rules: Schedule) -> "Horizon":
+    def eased_for_weather(self, fleet: Fleet, own_rules: Schedule) -> "Horizon":
         """Ease the service to what the devices' own rules, `own_rules`, achieve in this weather.
 
         After a wrong forecast, the baseline's levels may be out of reach. Only the devices that the

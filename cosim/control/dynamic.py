@@ -102,7 +102,7 @@ class DynamicController(CaseController):
         uncoordinated = fleet.uncoordinated(window.steps, state, load_kw)
         horizon = Horizon.of(window.steps, state, expected, self._baseline)
         if errors.any:
-            horizon = horizon.in_weather(fleet, uncoordinated)
+            horizon = horizon.eased_for_weather(fleet, uncoordinated)
         horizon = replace(horizon, held=context.study.dispatch.uncoordinated)
         if REACTIVE in horizon.held:
             fleet = fleet.without_reactive_power()

@@ -95,7 +95,7 @@ class FleetModel:
         return self.fleet.schedule(join(drive_kw, steps), join(q_kvar, steps))
 
 
-class Dispatch:
+class DispatchProgram:
     """The whole dispatch program on one linearisation, as a central coordinator solves it."""
 
     def __init__(
@@ -137,9 +137,11 @@ def solve_dispatch(
     it.
     """
     if not options.retry:
-        return Dispatch(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
+        return DispatchProgram(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
     try:
-        return with_leeway(lambda h: Dispatch(fleet, h, network, modes).solve(options), horizon)
+        return with_leeway(
+            lambda h: DispatchProgram(fleet, h, network, modes).solve(options), horizon
+        )
     except (InfeasibleError, InconclusiveError) as error:
         if not all(isinstance(mode, str) for mode in modes):
             raise  # the fixed modes may be at fault, and not a device

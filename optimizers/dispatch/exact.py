@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from optimizers.devices.base import Modes
-from optimizers.dispatch.dispatch_program import Dispatch, with_leeway
+from optimizers.dispatch.dispatch_program import DispatchProgram, with_leeway
 from optimizers.horizon import Horizon
 from optimizers.networks.base import NetworkModel
 from optimizers.solvers.matrices import Matrices, entry_names, named_values
@@ -32,7 +32,7 @@ class Certificate:
 class MixedInteger:
     """The dispatch program with a binary variable for each mode, and a solution to start from."""
 
-    dispatch: Dispatch
+    dispatch: DispatchProgram
     matrices: Matrices
     start: FloatArray  # a value for each column
     relaxed_bound: float  # the objective with relaxed modes
@@ -53,11 +53,11 @@ class MixedInteger:
         """
 
         def attempt(widened: Horizon) -> MixedInteger:
-            relaxed = Dispatch(fleet, widened, network, ["relaxed"] * len(modes))
+            relaxed = DispatchProgram(fleet, widened, network, ["relaxed"] * len(modes))
             relaxed.solve(options)
-            fixed = Dispatch(fleet, widened, network, modes)
+            fixed = DispatchProgram(fleet, widened, network, modes)
             fixed.solve(options)
-            binary = Dispatch(fleet, widened, network, ["binary"] * len(modes))
+            binary = DispatchProgram(fleet, widened, network, ["binary"] * len(modes))
             values = named_values(fixed.program)
             for model, forward in zip(binary.devices.models, modes, strict=True):
                 for family in model.variables:

@@ -38,7 +38,7 @@ def find_obstacles(models: Sequence[DeviceModel], prices: Prices) -> list[Obstac
     for model in models:
         for constraint, indices, values in _constraint_dollars(model, prices):
             for device, value in zip(indices, values, strict=True):
-                dollars[model.devices.kind, constraint][model.things[device]] += value
+                dollars[model.devices.kind, constraint][model.element_names[device]] += value
     total = {key: sum(by_device.values()) for key, by_device in dollars.items()}
     found = []
     for key in sorted(total, key=total.__getitem__, reverse=True)[:_MOST_OBSTACLES]:
@@ -69,7 +69,7 @@ def _constraint_dollars(
     # valued at the congestion and voltage prices of their sites, in the steps that break a limit.
     column = np.searchsorted(prices.sites, model.devices.site)
     limit_price = prices.parts[:, 2:, 0].sum(axis=1)[:, column] * ~prices.cleared[:, None]
-    fixed_kw, devices = model.p.constant, np.arange(len(model.things))
+    fixed_kw, devices = model.p.constant, np.arange(len(model.element_names))
     harm = model.horizon.step_h * np.maximum(-limit_price * fixed_kw, 0)
     yield "firm_load", devices, (harm * (fixed_kw < 0)).sum(axis=0)
     yield "fixed_power", devices, (harm * (fixed_kw > 0) * (model.p_range_kw == 0)).sum(axis=0)

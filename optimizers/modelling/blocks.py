@@ -34,11 +34,11 @@ class Family(Generic[T]):
 class Block:
     """The variables and constraints of one set of elements, such as the batteries or the buses.
 
-    `things` holds the elements' names. Matrices are indexed [step, element].
+    `element_names` holds the elements' names. Matrices are indexed [step, element].
     """
 
-    def __init__(self, things: Sequence[str]) -> None:
-        self.things = things
+    def __init__(self, element_names: Sequence[str]) -> None:
+        self.element_names = element_names
         self.variables: list[Family[Variable]] = []
         self.constraints: list[Family[Constraint]] = []
 
@@ -92,7 +92,7 @@ class Block:
         _check_labels(name, count, step, element)
         constraint.dual = np.zeros(expression.shape)
         if count:
-            self.constraints.append(Family(name, constraint, step, element, self.things))
+            self.constraints.append(Family(name, constraint, step, element, self.element_names))
         return constraint
 
     def _new_variable(
@@ -101,7 +101,7 @@ class Block:
         if not len(step):
             return Affine(np.zeros(free.shape))
         variable = Variable(len(step), name=name, **flags)
-        self.variables.append(Family(name, variable, step, element, self.things))
+        self.variables.append(Family(name, variable, step, element, self.element_names))
         return Affine.of(variable, free)
 
 

@@ -153,7 +153,7 @@ class _Program:
     def _power_flow(self, injections: Injections, carried: Affine) -> None:
         model, radial, flow, per_size = self._model, self._radial, self._flow, 1 / self._size
         place = model.equivalent.place[model.network.sites.bus[injections.sites]]
-        places = len(self.buses.things)
+        places = len(self.buses.element_names)
         kw, kvar = (
             each.added_up(place, places).reshape(-1) for each in (injections.p, injections.q)
         )
@@ -198,7 +198,7 @@ class _Program:
 
     def _by_place(self, limits: FloatArray, place: Any, tightest: bool) -> FloatArray:
         """Upper limits of gauges as those of their places. Their phases' limits can differ."""
-        found = np.full((len(self.buses.things), self._steps), np.nan)
+        found = np.full((len(self.buses.element_names), self._steps), np.nan)
         (np.fmin if tightest else np.fmax).at(found, place, limits.T)
         return np.where(np.isnan(found), np.inf, found).T.ravel()
 
@@ -275,7 +275,7 @@ class _Limit:
     ) -> None:
         self._limited = limited = np.isfinite(bound)
         weight = np.broadcast_to(per_unit, bound.shape)[limited]
-        self.step, thing = np.divmod(np.flatnonzero(limited), len(block.things))
+        self.step, thing = np.divmod(np.flatnonzero(limited), len(block.element_names))
         self.excess = block.vector(f"{name}_excess", self.step, thing, nonneg=True)
         self.beyond, self._sign = weight * (value[limited] - bound[limited]), np.sign(weight)
         # In the value's own unit, so that neither side has large numbers.

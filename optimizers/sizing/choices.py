@@ -18,7 +18,7 @@ _PENALTY_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Choices:
+class SizingChoices:
     """The sizes to be chosen, with their bounds and their worth.
 
     An *entry* is one kind of device at one site that may have it. Sizes are arrays of kW by entry.
@@ -95,7 +95,7 @@ class SizeVariables(Block):
     """
 
     def __init__(
-        self, choices: Choices, low_kw: FloatArray, high_kw: FloatArray, whole: bool
+        self, choices: SizingChoices, low_kw: FloatArray, high_kw: FloatArray, whole: bool
     ) -> None:
         places = zip(choices.kind, choices.site, strict=True)
         super().__init__([f"{choices.kinds[kind]}_{site}" for kind, site in places])
@@ -115,7 +115,7 @@ class SizeVariables(Block):
             self.require("least_if_built", kw >= choices.least_kw * built, has_minimum[None])
             self.require("none_unless_built", kw <= choices.most_kw * built, has_minimum[None])
 
-    def _limit_totals(self, choices: Choices) -> None:
+    def _limit_totals(self, choices: SizingChoices) -> None:
         """Require each kind's total to equal its fixed value, or to stay within its budget."""
         room_kw = choices.totals_kw(choices.most_kw)
         total = 1 / room_kw * self.kw.reshape(1, -1).added_up(choices.kind, len(room_kw))

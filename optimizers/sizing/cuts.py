@@ -9,7 +9,7 @@ from dss_models.limits.bounds import Limits
 from dss_models.network.model import ComplexArray, Network
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 
 _WITHIN = 12.0  # in the gauges' scale: a limit further off makes no cut
@@ -27,7 +27,7 @@ class Cuts:
     margin: FloatArray
 
     @classmethod
-    def joined(cls, parts: Sequence["Cuts"], choices: Choices) -> "Cuts":
+    def joined(cls, parts: Sequence["Cuts"], choices: SizingChoices) -> "Cuts":
         parts = [cls(np.zeros((0, len(choices))), np.zeros(0), np.zeros(0)), *parts]
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
@@ -40,7 +40,7 @@ class Cuts:
     def tightened(self, by: FloatArray) -> "Cuts":
         return Cuts(self.slope, self.bound, self.margin + by)
 
-    def distinct(self, kw: FloatArray, choices: Choices, most: int) -> IntArray:
+    def distinct(self, kw: FloatArray, choices: SizingChoices, most: int) -> IntArray:
         """The tightest at these sizes, without those that lie nearly along a tighter one."""
         slope = self.slope * choices.most_kw
         length = np.maximum(np.linalg.norm(slope, axis=1), 1e-30)
@@ -56,7 +56,7 @@ def limit_cuts(
     network: Network,
     limits: Limits,
     points: Sequence[OperatingPoint],
-    choices: Choices,
+    choices: SizingChoices,
     kw: FloatArray,
     per_kw: ComplexArray,
     regulated: IntArray | None = None,

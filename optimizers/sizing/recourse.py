@@ -43,7 +43,7 @@ class Recourse:
     cut: Cuts | None  # if no dispatch keeps the limits at these sizes
     excess: float  # the worst violation that the program expects
     penalty: float  # the dollars that the objective charges for exceeding limits and margins
-    shift: ComplexArray  # see `Stage.shift`
+    shift: ComplexArray  # see `ScenarioDispatch.shift`
 
 
 def recourse(

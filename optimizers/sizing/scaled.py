@@ -20,7 +20,7 @@ class ScaledDeviceModel(Block):
     """A device model in which each device's size is the variable `share` of its full size."""
 
     def __init__(self, model: DeviceModel, share: Affine) -> None:
-        super().__init__(model.things)
+        super().__init__(model.element_names)
         self._share, self.variables = share, list(model.variables)
         for family in model.constraints:
             constraint = family.item
@@ -64,7 +64,7 @@ class ScaledDeviceModel(Block):
 
 def costs_by_device(model: DeviceModel) -> FloatArray:
     """Return each device's part of a solved model's cost, without the linear part's constant."""
-    cost, count = model.operating_cost(), len(model.things)
+    cost, count = model.operating_cost(), len(model.element_names)
     device = {family.item: family.element for family in model.variables}
     total = np.zeros(count)
     for variable, _, column, factor in cost.linear.terms:

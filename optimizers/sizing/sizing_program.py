@@ -1,8 +1,8 @@
 """The program that chooses sizes: maximise their worth, less the risk of the dispatch cost.
 
 The *risk* is the expected cost over the scenarios or, if asked, its conditional value at risk
-(CVaR). A scenario takes part in one of two ways. A `Stage` puts its whole dispatch into the
-program. Otherwise it gives only *cuts*, which are linear limits on the sizes, and *estimates*,
+(CVaR). A scenario takes part in one of two ways. A `ScenarioDispatch` puts its whole dispatch into
+the program. Otherwise it gives only *cuts*, which are linear limits on the sizes, and *estimates*,
 which are linear lower bounds on its dispatch cost.
 """
 
@@ -14,10 +14,10 @@ import numpy as np
 
 from optimizers.modelling.affine import FREE, Affine, Cost, joined
 from optimizers.modelling.blocks import Block, Program
-from optimizers.sizing.choices import Choices, SizeVariables
+from optimizers.sizing.choices import SizeVariables, SizingChoices
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Estimate
-from optimizers.sizing.stage import Stage
+from optimizers.sizing.stage import ScenarioDispatch
 from optimizers.solvers.selection import SolverOptions, solve, solve_mixed_integer
 from scenarios.arrays import FloatArray
 
@@ -38,7 +38,7 @@ _GAP, _NODES = 1e-3, 100
 class SecondStage:
     """The scenarios that have a cost, each with its probability."""
 
-    stages: Sequence[tuple[float, Stage]] = ()
+    stages: Sequence[tuple[float, ScenarioDispatch]] = ()
     estimates: Sequence[tuple[float, Sequence[Estimate]]] = ()
     tail: float = 1.0  # the probability of the worst costs that count; 1 gives the expected cost
 
@@ -52,7 +52,7 @@ class SizingResult:
 
 
 def choose(
-    choices: Choices,
+    choices: SizingChoices,
     box: tuple[FloatArray, FloatArray],
     cuts: Cuts,
     second_stage: SecondStage,
@@ -90,7 +90,7 @@ def choose(
 
 
 def choose_whole(
-    choices: Choices,
+    choices: SizingChoices,
     box: tuple[FloatArray, FloatArray],
     cuts: Cuts,
     near_kw: FloatArray,
@@ -142,7 +142,9 @@ def risk_of(costs: FloatArray, probability: FloatArray, tail: float) -> float:
     return float(within @ costs[order] / tail)
 
 
-def _broken_cuts(cuts: Cuts, included: np.ndarray, kw: FloatArray, choices: Choices) -> np.ndarray:
+def _broken_cuts(
+    cuts: Cuts, included: np.ndarray, kw: FloatArray, choices: SizingChoices
+) -> np.ndarray:
     """Return the cuts to add: those not yet included that `kw` breaks, with half their margin."""
     broken = np.setdiff1d(np.flatnonzero(cuts.beyond(kw) + cuts.margin / 2 > 0), included)
     return broken[cuts.only(broken).distinct(kw, choices, _CUTS_PER_PASS)]
@@ -196,7 +198,7 @@ class _ElasticCuts(Block):
     exceeded. Both are penalised.
     """
 
-    def __init__(self, sizes: SizeVariables, cuts: Cuts, choices: Choices) -> None:
+    def __init__(self, sizes: SizeVariables, cuts: Cuts, choices: SizingChoices) -> None:
         super().__init__(["cut"])
         each = np.arange(len(cuts.bound)), np.zeros(len(cuts.bound), dtype=int)
         used, excess = (self.vector(name, *each, nonneg=True) for name in ("used", "excess"))

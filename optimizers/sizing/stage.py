@@ -15,7 +15,7 @@ from optimizers.horizon import Horizon
 from optimizers.modelling.affine import Affine, Cost, joined
 from optimizers.modelling.blocks import Block
 from optimizers.networks.base import Injections
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.scaled import ScaledDeviceModel
 from scenarios.arrays import FloatArray
@@ -34,7 +34,7 @@ _DIFFERENCE_SHARE = 0.01
 class Candidates:
     """Every device that the choices allow, at its site's maximum, in one scenario."""
 
-    choices: Choices
+    choices: SizingChoices
     fleet: Fleet
     scenario: Scenario
     site_load_kw: FloatArray
@@ -93,7 +93,7 @@ def sizing_modes(fleet: Fleet, horizon: Horizon) -> list[Modes]:
     return [MODELS[g.kind].modes_for_sizing(horizon.of_devices(part)) for g, part in fleet.parts()]
 
 
-class Stage:
+class ScenarioDispatch:
     """One scenario's dispatch in the sizing program, and its latest trial power flow.
 
     In each round of sizing, `terms` linearises the network at the latest trial and returns this

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import FloatArray
 
 # A size that reverses its direction has overshot, so its move limit is halved. Every other limit
@@ -14,7 +14,7 @@ _NEGLIGIBLE_MOVE = 0.05  # of the move limit: the direction of a smaller move me
 class TrustRegion:
     """How far each size may move in a round. At first that is `share` of its site's maximum."""
 
-    def __init__(self, choices: Choices, share: float) -> None:
+    def __init__(self, choices: SizingChoices, share: float) -> None:
         self._most_kw, self._move_limit_kw = choices.most_kw, share * choices.most_kw
         self._last_change_kw = np.zeros(len(choices))
 

@@ -8,7 +8,7 @@ from cosim.config.schema import Study
 from cosim.errors import InputError
 from cosim.name_patterns import matching
 from cosim.prepare.context import StudyContext
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.stage import Candidates
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.devices import KINDS, kind_named
@@ -27,7 +27,7 @@ def total_of(study: Study, kind: str) -> str:
     return study.plan.totals.get(kind, "maximised" if kind == study.hca.der else "fixed")
 
 
-def first_stage(context: StudyContext) -> Choices:
+def first_stage(context: StudyContext) -> SizingChoices:
     study, premises = context.study, context.premises
     largest = _with_sizes(context, {kind.kind: _site_most_kw(context, kind) for kind in KINDS})
     entries, totals = [], list[tuple[float, float]]()
@@ -51,16 +51,16 @@ def first_stage(context: StudyContext) -> Choices:
         )
     least_total, most_total = np.array(totals, dtype=float).T
     columns = map(np.concatenate, zip(*entries, strict=True))
-    return Choices(premises.nameplate_kw.sum(), kinds, least_total, most_total, *columns)
+    return SizingChoices(premises.nameplate_kw.sum(), kinds, least_total, most_total, *columns)
 
 
-def spread_evenly(choices: Choices) -> FloatArray:
+def spread_evenly(choices: SizingChoices) -> FloatArray:
     """The fixed totals, in proportion to the sites' maxima."""
     share = choices.least_total_kw / choices.totals_kw(choices.most_kw)
     return share[choices.kind] * choices.most_kw
 
 
-def fleet_at(context: StudyContext, choices: Choices, kw: FloatArray) -> Fleet:
+def fleet_at(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> Fleet:
     """The devices that a placement table of these sizes makes."""
     table = np.zeros((len(choices.kinds), len(context.premises.name)))
     table[choices.kind, choices.site] = kw
@@ -68,13 +68,15 @@ def fleet_at(context: StudyContext, choices: Choices, kw: FloatArray) -> Fleet:
 
 
 def candidates_in(
-    context: StudyContext, choices: Choices, among: BoolArray | bool = True
+    context: StudyContext, choices: SizingChoices, among: BoolArray | bool = True
 ) -> Candidates:
     fleet = fleet_at(context, choices, choices.most_kw * among)
     return Candidates(choices, fleet, context.scenario, context.site_load_kw)
 
 
-def levels_percent(context: StudyContext, choices: Choices, kw: FloatArray) -> dict[str, float]:
+def levels_percent(
+    context: StudyContext, choices: SizingChoices, kw: FloatArray
+) -> dict[str, float]:
     found = dict(zip(choices.kinds, choices.totals_kw(kw), strict=True))
     return {
         kind: round(100 * total / _kw_at(context, kind_named(kind), 100), 6)

@@ -17,7 +17,7 @@ from cosim.studies.sizing.first_stage import levels_percent, total_of
 from cosim.studies.sizing.methods import Design
 from cosim.studies.sizing.sample import Sample
 from cosim.studies.sizing.sizing_tasks import Verdict
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
 from scenarios.uncertainty.reduction import Reduction
@@ -57,7 +57,7 @@ def describe(
     return summary, {name: with_case({case: table}) for name, table in tables.items()}, warnings
 
 
-def capacity(context: StudyContext, choices: Choices, found: Design) -> dict[str, Any]:
+def capacity(context: StudyContext, choices: SizingChoices, found: Design) -> dict[str, Any]:
     """A plan that does not hold has a capacity of 0."""
     der, levels = context.study.hca.der, levels_percent(context, choices, found.kw)
     own = np.array(choices.kinds)[choices.kind] == der
@@ -75,7 +75,7 @@ def capacity(context: StudyContext, choices: Choices, found: Design) -> dict[str
     }
 
 
-def _real_taps(context: StudyContext, choices: Choices, found: Design) -> dict[str, Any]:
+def _real_taps(context: StudyContext, choices: SizingChoices, found: Design) -> dict[str, Any]:
     runs = [verdict.extremes for verdict in found.with_real_taps.values()]
     before = levels_percent(context, choices, found.at_setpoints_kw).get(context.study.hca.der, 0.0)
     unchanged = found.holds and np.array_equal(found.kw, found.at_setpoints_kw)
@@ -86,7 +86,7 @@ def _real_taps(context: StudyContext, choices: Choices, found: Design) -> dict[s
     }
 
 
-def placement(context: StudyContext, choices: Choices, kw: FloatArray) -> pd.DataFrame:
+def placement(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
     """A kind that is not built has a row of 0 kW, or a study would add its own level of it."""
     rows = [
         (choices.kinds[kind], site, size)
@@ -171,7 +171,7 @@ def _trials(sample: Sample, found: Design, fresh: Mapping[int, Verdict]) -> pd.D
     return pd.DataFrame(rows).astype(kinds)
 
 
-def _colocation(choices: Choices, kw: FloatArray) -> pd.DataFrame:
+def _colocation(choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
     """Spearman's correlation of each pair of kinds' kW, over the sites that could have either."""
     sites, column = np.unique(choices.site, return_inverse=True)
     sizes = np.zeros((len(choices.kinds), len(sites)))

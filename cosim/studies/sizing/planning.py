@@ -22,7 +22,7 @@ from cosim.studies.sizing.methods import design, reduced
 from cosim.studies.sizing.sample import Sample, own_scenarios
 from cosim.studies.sizing.sizing_tasks import Verdict
 from cosim.workers import Workers
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import FloatArray
 from scenarios.scenario import Scenario
 from scenarios.uncertainty import sets
@@ -63,7 +63,7 @@ def in_full(
     context: StudyContext,
     scenario: Scenario,
     case: str,
-    choices: Choices,
+    choices: SizingChoices,
     kw: FloatArray,
     progress: Progress,
     command: str = "plan",

@@ -9,7 +9,7 @@ from cosim.control.registry import optimises
 from cosim.errors import InputError
 from cosim.studies.sizing.sample import Sample
 from cosim.studies.sizing.sizing_tasks import Verdict
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.sizing_program import choose_whole
 from scenarios.arrays import FloatArray
@@ -147,7 +147,7 @@ class Proof:
 
 
 def _around(
-    choices: Choices, kw: FloatArray, share: FloatArray | float
+    choices: SizingChoices, kw: FloatArray, share: FloatArray | float
 ) -> tuple[FloatArray, FloatArray]:
     """Whole sizes on either side, and across any minimum size. A few sizes get a step more."""
     step = choices.step_kw

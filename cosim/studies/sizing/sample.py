@@ -18,9 +18,9 @@ from cosim.studies.sizing.first_stage import candidates_in
 from cosim.studies.sizing.sizing_tasks import SizingTask, Verdict
 from cosim.workers import Workers
 from dss_models.network.model import ComplexArray
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.recourse import Recourse
-from optimizers.sizing.stage import Stage
+from optimizers.sizing.stage import ScenarioDispatch
 from optimizers.solvers.selection import SolverOptions
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.scenario import Scenario
@@ -53,7 +53,7 @@ def own_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict[int,
 @dataclass
 class Sample:
     shared: SharedSetup
-    choices: Choices
+    choices: SizingChoices
     scenarios: Mapping[int, Scenario]
     probability: Mapping[int, float]  # of those that count towards a rate
     load_kw: FloatArray  # each load's nameplate
@@ -123,12 +123,14 @@ class Sample:
 
     def stage(
         self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
-    ) -> Stage:
+    ) -> ScenarioDispatch:
         settled = partial(context_for, self._task(number))
         context = settled()
         candidates = candidates_in(context, self.choices, among)
         grid = sizing_tasks.grid_of(context, candidates.fleet, settled)
-        return Stage(candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift)
+        return ScenarioDispatch(
+            candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift
+        )
 
     def _task(self, number: int) -> Task:
         return Task(self.shared, self.scenarios[number])

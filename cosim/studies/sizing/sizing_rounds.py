@@ -12,7 +12,7 @@ from dss_models.network.model import ComplexArray
 from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Estimate
 from optimizers.sizing.sizing_program import SecondStage, choose
-from optimizers.sizing.stage import Stage
+from optimizers.sizing.stage import ScenarioDispatch
 from optimizers.sizing.trust_region import TrustRegion
 from scenarios.arrays import FloatArray
 
@@ -44,7 +44,7 @@ class Sizing:
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
         self._dispatched = optimises(case)
-        self._stages: dict[int, Stage] = {}
+        self._stages: dict[int, ScenarioDispatch] = {}
         self._shift: ComplexArray | float = 0.0
         self._second_stage, self._tail = SecondStage(), 1.0
         if sample.study.plan.risk == "cvar":
@@ -157,7 +157,7 @@ class Sizing:
             before = worth
         self.cuts = self._joined([stage.cuts() for _, stage in self._second_stage.stages])
 
-    def _staged(self, probability: Mapping[int, float]) -> list[tuple[float, Stage]]:
+    def _staged(self, probability: Mapping[int, float]) -> list[tuple[float, ScenarioDispatch]]:
         shift = self._latest_shift()
         for number in sorted(set(probability) - set(self._stages)):
             self._stages[number] = self._sample.stage(number, self.kw, shift, self._among)

@@ -20,7 +20,7 @@ from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.topology import regulated_voltmeters
 from optimizers.dispatch.problem import DispatchOptions, FeederAccess
-from optimizers.sizing.choices import Choices
+from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.recourse import Recourse, recourse
 from optimizers.solvers.selection import SolverOptions
@@ -35,7 +35,7 @@ _LEAST_STEPS = 0.05  # a smaller device only upsets the solver
 @dataclass(frozen=True)
 class SizingTask:
     task: Task
-    choices: Choices
+    choices: SizingChoices
     kw: FloatArray
     case: str = ""
     always_cuts: bool = False  # otherwise only if it fails
