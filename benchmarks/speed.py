@@ -61,7 +61,7 @@ def rows(ieee8500: Path | None) -> list[Row]:
         Row("Static week; bare OpenDSS", ("simulate", WEEK), ("bare", WEEK), False),
         Row("Static week; PyDSS", ("simulate", WEEK), ("pydss", WEEK)),
         Row("Fast search; stepwise", ("hca", {}), ("hca", {"hca.search": "stepwise"})),
-        Row("Re-planned hourly; one plan", ("loop", HOURLY), ("loop", BINDING), False),
+        Row("Re-planned hourly; one schedule", ("loop", HOURLY), ("loop", BINDING), False),
         Row(
             "The same with forecast error",
             ("loop", HOURLY | UNSURE),

@@ -195,19 +195,19 @@ class Observation:
         }
         return pd.DataFrame(columns, timeline.times[rows].rename("time"), copy=True)
 
-    # What follows is in the package's own types, for the loop and the bundled controllers.
-
     @property
     def state(self) -> State:
+        """For the package's own use: the devices' levels, and their drives in the step before."""
         return self._state
 
     @property
     def baseline(self) -> Baseline:
+        """For the package's own use: the whole period under the devices' own rules."""
         return self._run.baseline
 
     @cached_property
     def own_rules(self) -> Schedule:
-        """What each device's own rule would do in the coming step, as a schedule of one row."""
+        """For the package's own use: what each device's own rule would do in the coming step."""
         fleet, baseline, step = self._run.fleet, self._run.baseline, self._rule_step
         before = baseline.before(step)
         if np.array_equal(self._state.level, before.level) and np.array_equal(
@@ -220,6 +220,7 @@ class Observation:
 
     @cached_property
     def power_range(self) -> PowerRange:
+        """For the package's own use: what each device can inject in the coming step."""
         own_drive_kw: FloatArray = self.own_rules.drive_kw[0]
         return self._run.fleet.power_range(self._rule_step, self._state, own_drive_kw)
 

@@ -7,6 +7,7 @@ scenarios. docs/extending.md has its own test, and so has a Dask cluster.
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from cosim.commands import running
 from cosim.config.loading import load_study
 from cosim.config.schema import Study
 from dss_models.parsing.reader import BUNDLED
-from scripts import settings_page
+from scripts import api_page, settings_page
 from tests.files import epw, write
 from tests.utility import export_steps, write_master
 
@@ -36,6 +37,7 @@ def a_users_files():
     for folder in ("small", "circuits", "my", "utility"):
         write_master(small, f"{folder}/Master.dss")
     export_steps(Path("utility/Master.dss"), "utility/exports", numbers=(1,))
+    shutil.copytree(ROOT / "examples", "examples")
     epw().rename("my.epw")
     hours = (f"2021-05-15 {hour:02}:00,{20 + hour}" for hour in range(24))
     write("time,price ($/MWh)", *hours, name="prices.csv")
@@ -101,6 +103,15 @@ def test_examples_run(command, words, request, monkeypatch, capfd):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
     assert words in " ".join(capfd.readouterr().out.split())
+
+
+def test_the_api_page_is_the_docstrings():
+    assert api_page.PAGE.read_text("utf-8") == api_page.page(), "Run python scripts/api_page.py"
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
 
 
 def test_the_settings_page_is_the_schemas():
