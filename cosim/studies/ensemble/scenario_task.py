@@ -1,4 +1,7 @@
-"""One scenario's search, as a worker runs it."""
+"""Define the task that a worker runs for one scenario, and the digest that identifies it.
+
+A digest is a hash of everything that decides a result. The journal stores results under it.
+"""
 
 import hashlib
 import threading
@@ -20,8 +23,9 @@ from dss_models.engine.feeder import Feeder
 from scenarios.scenario import Scenario
 
 _STATISTICS = ("v_min_pu", "v_mean_pu", "v_max_pu", "loading_mean_percent", "loading_max_percent")
-# Settings that reach a scenario only through the circuit and the arrays, or not at all.
-_INDIRECT: Any = {
+# These settings are left out of the digest. Each either has no effect on a scenario's result, or
+# acts through something that is hashed anyway, such as the circuit or the scenario's arrays.
+_UNHASHED_SETTINGS: Any = {
     "inputs": True,
     "plan": True,
     "sweep": True,
@@ -31,11 +35,14 @@ _INDIRECT: Any = {
     "fleet": {"homes"},
 }
 
-_kept = threading.local()  # a worker's open feeder, for its next scenario
+# Each worker thread keeps its feeder open here, so that its next scenario need not open it again.
+_thread_state = threading.local()
 
 
 @dataclass(frozen=True)
 class SharedSetup:
+    """The part of a task that all scenarios share, ready to be sent to workers."""
+
     setup: Setup
 
     def __post_init__(self) -> None:
@@ -44,11 +51,14 @@ class SharedSetup:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of all but the scenario that decides a result, our code and the user's too."""
+        """A hash of what decides a result, apart from the scenario.
+
+        It covers the code of this package and of the user's controllers too.
+        """
         setup, settings = self.setup, self.setup.study.uncertainty
         premises = setup.premises
         return digest_of(
-            setup.study.model_dump_json(exclude=_INDIRECT),
+            setup.study.model_dump_json(exclude=_UNHASHED_SETTINGS),
             (settings.vary_devices, settings.vary_placement, setup.operation, versions()),
             source_digest(),
             sorted((case, supplied.digest) for case, supplied in setup.controllers.items()),
@@ -60,39 +70,44 @@ class SharedSetup:
 
 @dataclass(frozen=True)
 class Task:
+    """Everything that a worker needs to run one scenario."""
+
     shared: SharedSetup
     scenario: Scenario
 
     @property
     def digest(self) -> str:
+        """A hash of the shared setup and the scenario."""
         s = self.scenario
         series = (s.solar_pu, s.outdoor_c, s.price_per_mwh, s.load_pu, s.hot_water_share)
         return digest_of(self.shared.digest, s.seed, s.day, *series, *astuple(s.ev_habits))
 
 
 def context_for(task: Task) -> StudyContext:
-    """On this thread's open feeder, if the task before had the same."""
+    """Return a task's context, on this thread's open feeder if the last task had the same setup."""
     setup = task.shared.setup
-    if getattr(_kept, "digest", None) != task.shared.digest:
+    if getattr(_thread_state, "digest", None) != task.shared.digest:
         close_feeder()
-        _kept.feeder = Feeder(setup.circuit, setup.operation)
-        _kept.digest = task.shared.digest
-    return context_on(_kept.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
+        _thread_state.feeder = Feeder(setup.circuit, setup.operation)
+        _thread_state.digest = task.shared.digest
+    return context_on(_thread_state.feeder, setup, Inputs(task.scenario, {}, []), workers=1)
 
 
 def close_feeder() -> None:
-    if hasattr(_kept, "feeder"):
-        _kept.feeder.close()
-    vars(_kept).clear()
+    """Close the feeder that this thread has kept open, if there is one."""
+    if hasattr(_thread_state, "feeder"):
+        _thread_state.feeder.close()
+    vars(_thread_state).clear()
 
 
 def search_scenario(task: Task) -> Record:
+    """Find each case's capacity in the task's scenario, and return a row for each case."""
     with as_input_errors():
         context = context_for(task)
         _, left_out, found = find_capacities(context, Progress())
     rows = []
     for case, capacity in found.items():
-        level = next(row for row in capacity.levels if row["percent"] == capacity.percent)
+        at_capacity = next(row for row in capacity.rows if row["percent"] == capacity.percent)
         limit = {key: capacity.limit.get(key) for key in ("kind", "element", "time", "value")}
         rows.append(
             {
@@ -102,7 +117,7 @@ def search_scenario(task: Task) -> Record:
                 "passed": capacity.limit.get("level_percent") != 0,
                 "lowered_from_percent": capacity.real_taps.get("lowered_from_percent"),
                 **{f"limit_{key}": value for key, value in limit.items()},
-                **{name: level[name] for name in _STATISTICS},
+                **{name: at_capacity[name] for name in _STATISTICS},
                 "left_out": len(left_out),
                 "day": task.scenario.day,
             }
@@ -111,6 +126,7 @@ def search_scenario(task: Task) -> Record:
 
 
 def digest_of(*parts: Any) -> str:
+    """Return a hash of the parts: arrays by their bytes, and anything else by its repr."""
     total = hashlib.sha256()
     for part in parts:
         content = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()

@@ -1,4 +1,4 @@
-"""The hosting capacity of every case in one scenario."""
+"""Find the hosting capacity of every case in one scenario, and assemble the results."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -32,17 +32,24 @@ from dss_models.engine.hunting import why_unsettled
 from scenarios.devices import KINDS
 from scenarios.messages import listed
 
+# The order in which sources of flexibility are credited with the gain from coordination. Any other
+# kind of device follows these.
 _FIRST_SOURCES = (REACTIVE, "battery", "heat_pump", "ev")
 
 
 def find_capacities(
     context: StudyContext, progress: Progress, guess: float = 0.0
 ) -> tuple[SearchScope, list[str], dict[str, Capacity]]:
-    """Also what the searches shared, and the names of the devices that had to be left out."""
+    """Screen the fleet, then search for the capacity of each case.
+
+    Return what the searches shared, the names of the devices that screening left out, and the
+    capacities by case. `guess` is a likely capacity in per cent. Each later search takes the
+    highest capacity so far as its guess, if that is higher.
+    """
     days = CriticalDays.of(context)
     context, left_out = screen_fleet(context, progress, days.stretches() if days else None)
-    built = context.with_real_taps() if context.feeder.at_setpoints else None
-    scope, found = SearchScope(context, built, days), dict[str, Capacity]()
+    as_built = context.with_real_taps() if context.feeder.at_setpoints else None
+    scope, found = SearchScope(context, as_built, days), dict[str, Capacity]()
     for case in context.study.dispatch.cases:
         found[case] = find_capacity(scope, case, guess, progress)
         guess = max(guess, found[case].percent)
@@ -50,9 +57,15 @@ def find_capacities(
 
 
 def capacity_results(context: StudyContext, progress: Progress, guess: float = 0.0) -> Results:
+    """Run the study, and return its summary, tables and warnings.
+
+    `guess` is a likely capacity in per cent, which can shorten the search.
+    """
     scope, left_out, found = find_capacities(context, progress, guess)
     context = scope.context
-    cases = {case: _case(scope, case, capacity, progress) for case, capacity in found.items()}
+    cases = {
+        case: _case_summary(scope, case, capacity, progress) for case, capacity in found.items()
+    }
     if context.study.hca.split_gain and "dynamic" in found:
         cases["dynamic"]["gain_by_source"] = _gain_by_source(scope, found, progress)
     additions = {"der": context.study.hca.der, "left_out": left_out, "cases": cases}
@@ -61,20 +74,23 @@ def capacity_results(context: StudyContext, progress: Progress, guess: float = 0
     warnings = [_left_out_warning(left_out)] if left_out else []
     for case, capacity in found.items():
         warnings += _warnings(scope, case, capacity, progress)
-    warnings += strayed_taps(context, scope.built) if scope.built else []
+    warnings += strayed_taps(context, scope.as_built) if scope.as_built else []
     warnings += light_load(context)
-    tables = {"levels": with_case({case: pd.DataFrame(c.levels) for case, c in found.items()})}
-    if scope.built:
-        rows = {case: pd.DataFrame(each.real_tap_levels) for case, each in found.items()}
+    tables = {"levels": with_case({case: pd.DataFrame(c.rows) for case, c in found.items()})}
+    if scope.as_built:
+        rows = {case: pd.DataFrame(each.real_tap_rows) for case, each in found.items()}
         tables["real_taps"] = with_case(rows)
     runs = {case: capacity.run for case, capacity in found.items()}
     results = gather("hca", context, runs, additions, tables, list(dict.fromkeys(warnings)))
-    # This comes last, because it settles the feeder for other days.
+    # This comes last: it prepares the feeder for other days, so `context` cannot run afterwards.
     results.summary["warnings"][:0] = more_critical_days(context, found, progress)
     return results
 
 
-def _case(scope: SearchScope, case: str, capacity: Capacity, progress: Progress) -> dict[str, Any]:
+def _case_summary(
+    scope: SearchScope, case: str, capacity: Capacity, progress: Progress
+) -> dict[str, Any]:
+    """Return one case's part of the summary. Some of its figures need further searches."""
     figures = {
         "capacity_percent": capacity.percent,
         "capacity_kw": capacity.kw,
@@ -86,24 +102,25 @@ def _case(scope: SearchScope, case: str, capacity: Capacity, progress: Progress)
     if not optimises(case):
         figures["by_criterion"] = by_criterion(scope, case, capacity, progress)
     elif scope.days:
-        planned = (
-            len(window.committed) for window, plan in capacity.run.dispatches if plan.solvers
+        dispatched_steps = sum(
+            len(window.committed) for window, result in capacity.run.dispatches if result.solvers
         )
-        figures["dispatched_hours"] = sum(planned) * scope.context.scenario.timeline.step_h
-    own = {"capacity_percent": capacity.percent}
-    measure = partial(_capacity, scope, case, capacity.percent, progress)
-    return figures | forecast_figures(scope.context, case, own, measure)
+        figures["dispatched_hours"] = dispatched_steps * scope.context.scenario.timeline.step_h
+    this_case = {"capacity_percent": capacity.percent}
+    measure = partial(_capacity_for_comparison, scope, case, capacity.percent, progress)
+    return figures | forecast_figures(scope.context, case, this_case, measure)
 
 
 def _warnings(
     scope: SearchScope, case: str, capacity: Capacity, progress: Progress
 ) -> Iterator[str]:
+    """Yield the warnings about one case's capacity."""
     limit = capacity.limit
     if limit.get("level_percent") == 0:
-        how = " with the real taps, even" if "real_taps" in limit else ""
+        how = " with the real taps" if "real_taps" in limit else ""
         yield (
-            f"The {case} case fails{how} with none of this DER at all, so its capacity of 0 does "
-            "not pass either. Lower the rest of the fleet, or look at the limit that it breaks."
+            f"The {case} case fails{how} even with none of this DER, so its capacity of 0 does "
+            "not pass either. Reduce the rest of the fleet, or look at the limit that it breaks."
         )
     if limit["kind"] == UNSETTLED:
         feeder = scope.judged_on(limit).feeder
@@ -123,28 +140,38 @@ def _warnings(
 def _gain_by_source(
     scope: SearchScope, found: Mapping[str, Capacity], progress: Progress
 ) -> dict[str, float]:
-    """Points of capacity, as each source in turn joins those before it. PV's is its curtailment."""
+    """Return the percentage points of capacity that each source of flexibility adds.
+
+    The sources are coordinated one after another, each together with those before it, so their
+    shares depend on that order. PV counts as a source only if it may be curtailed.
+    """
     context = scope.context
     kinds = set(context.fleet(**{context.study.hca.der: 100}).kind)
     if not dict(context.study)["pv"].curtailment_percent:
         kinds.discard("pv")
     ordered = dict.fromkeys([*_FIRST_SOURCES, *(kind.kind for kind in KINDS)])
-    always = context.study.dispatch.uncoordinated
-    sources = [s for s in ordered if (s == REACTIVE or s in kinds) and s not in always]
-    levels = [(found.get("static") or find_capacity(scope, "static", 0, progress)).percent]
+    never_coordinated = context.study.dispatch.uncoordinated
+    sources = [s for s in ordered if (s == REACTIVE or s in kinds) and s not in never_coordinated]
+    capacities_percent = [
+        (found.get("static") or find_capacity(scope, "static", 0, progress)).percent
+    ]
     for count in range(1, len(sources)):
         progress.say(f"With only these coordinated: {', '.join(sources[:count])}")
-        fewer = scope.with_settings("dispatch", uncoordinated=(*always, *sources[count:]))
-        levels.append(find_capacity(fewer, "dynamic", levels[-1], progress).percent)
-    gains = np.diff([*levels, found["dynamic"].percent]).round(9)
+        fewer = scope.with_settings(
+            "dispatch", uncoordinated=(*never_coordinated, *sources[count:])
+        )
+        capacities_percent.append(
+            find_capacity(fewer, "dynamic", capacities_percent[-1], progress).percent
+        )
+    gains = np.diff([*capacities_percent, found["dynamic"].percent]).round(9)
     return dict(zip(sources, gains.tolist(), strict=False))
 
 
-def _capacity(
+def _capacity_for_comparison(
     scope: SearchScope, case: str, guess: float, progress: Progress, context: StudyContext
 ) -> dict[str, float]:
-    """With the forecast and the re-planning of another context."""
-    how = "each plan applied whole" if context.study.forecast.any else "no forecast error"
+    """Return the capacity under the forecast and dispatch settings of `context`."""
+    how = "no re-planning" if context.study.forecast.any else "no forecast error"
     progress.say(f"For comparison, with {how}:")
     for section in ("forecast", "dispatch"):
         scope = scope.with_settings(section, **dict(getattr(context.study, section)))
@@ -153,6 +180,6 @@ def _capacity(
 
 def _left_out_warning(left_out: list[str]) -> str:
     return (
-        f"Left out of both cases, because they break a limit before the search adds "
-        f"anything: {listed(left_out, 3)}. hca.screen_fleet = false keeps them."
+        "These devices are left out of every case, because they break a limit before the search "
+        f"adds any DER: {listed(left_out, 3)}. Set hca.screen_fleet = false to keep them."
     )

@@ -1,4 +1,7 @@
-"""The hosting capacity of one case: search the levels, then confirm the answer."""
+"""Find the hosting capacity of one case: search the penetration levels, then confirm the answer.
+
+A `penetration` here is a whole number of steps of `hca.step_percent`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,35 +20,44 @@ from cosim.studies.hosting.critical_days import CriticalDays
 from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
 from cosim.studies.hosting.real_tap_check import RealTaps
 
-# A tap's dead band can fail a level and pass the next, so a case without an optimiser climbs
-# through every level while a run has no more node-steps than this: IEEE 123 at 96 steps.
-_CHEAP_RUN = 30_000
-_LONGEST_STRIDE = 20  # levels
-# At the set points a violation rises smoothly, so no failing level lies between two that pass.
+# With a tap's dead band, one penetration can fail and the next pass. A case without an optimiser
+# therefore tries every penetration, as long as a run has at most this many nodes times steps, which
+# covers IEEE 123 at 96 steps. Larger runs take a proportionally longer stride.
+_CHEAP_RUN_NODE_STEPS = 30_000
+# That stride is at most this many penetration steps. A longer one could skip too many failures.
+_LONGEST_STRIDE = 20
+# With regulators at their set points, violations grow smoothly with the penetration. No failure
+# lies between two penetrations that pass, so the search can take strides of this size.
 _SMOOTH_STRIDE_PERCENT = 10
-_TIGHT_PERCENT = 0.3  # of a rating: coordination has little left to give once a branch is so full
-_LEVELS_BEYOND = 5  # run above a static voltage limit, to see whether a tap relieves it
+# Once a branch is within this percentage of its loading limit, coordination has little left to
+# give, so the search goes on in small jumps.
+_TIGHT_PERCENT = 0.3
+# This many penetrations above a voltage violation are run, to see whether a tap change removes it.
+# Each costs a run, and serves only a warning.
+_PENETRATIONS_BEYOND = 5
 
 
 @dataclass(frozen=True)
 class SearchScope:
-    """What the searches of one scenario share."""
+    """The contexts and critical days that all the searches in one scenario share."""
 
     context: StudyContext
-    built: (
-        StudyContext | None
-    )  # with the controls as built, if the study has them at their set points
-    days: CriticalDays | None  # of a long period
+    # The same study with the controls as built. It is None unless `context` holds the regulators
+    # at their set points.
+    as_built: StudyContext | None
+    days: CriticalDays | None  # None if every run covers the whole period
 
     def with_settings(self, section: str, **values: Any) -> "SearchScope":
-        built = self.built and self.built.with_settings(section, **values)
-        return SearchScope(self.context.with_settings(section, **values), built, self.days)
+        """Return a copy in which both contexts have these settings changed."""
+        as_built = self.as_built and self.as_built.with_settings(section, **values)
+        return SearchScope(self.context.with_settings(section, **values), as_built, self.days)
 
     def judged_on(self, limit: Mapping[str, Any]) -> StudyContext:
-        """The context on which a limit was met."""
-        return self.built if self.built and "real_taps" in limit else self.context
+        """Return the context in which the violation `limit` was found."""
+        return self.as_built if self.as_built and "real_taps" in limit else self.context
 
-    def levels(self, case: str, progress: Progress) -> Penetrations:
+    def penetrations(self, case: str, progress: Progress) -> Penetrations:
+        """Return the penetrations of a case, none yet run, on the current critical days."""
         return Penetrations(
             self.context, case, progress, self.days.stretches() if self.days else None
         )
@@ -53,89 +65,98 @@ class SearchScope:
 
 @dataclass(frozen=True)
 class Capacity:
-    level: int
+    """The hosting capacity of one case, with what limits it and the runs that support it."""
+
+    penetration: int  # in steps of hca.step_percent
     percent: float
     kw: float
-    limit: dict[str, Any]  # the worst violation one level up, or the ceiling
+    limit: dict[str, Any]  # the worst violation at the next penetration, or the search's ceiling
     run: Run  # at the capacity, over the whole period
-    levels: list[dict[str, Any]]  # a row for each level that was run
-    every_level_run: bool  # so no level below the capacity can fail unseen
-    real_taps: dict[str, Any]
-    real_tap_levels: list[dict[str, Any]]  # a row for each level that was run with them
+    rows: list[dict[str, Any]]  # of the `levels` table, one for each penetration that was run
+    every_level_run: bool  # whether every lower penetration was run over the whole period
+    real_taps: dict[str, Any]  # the summary of the check with the real taps
+    real_tap_rows: list[dict[str, Any]]  # of the `real_taps` table
 
 
 def find_capacity(
     scope: SearchScope, case: str, guess_percent: float, progress: Progress
 ) -> Capacity:
-    """Search the levels, lower the answer if the real taps demand it, and confirm it.
+    """Search for the capacity, lower it if the real taps require that, and confirm it.
 
-    The confirmation runs the whole period. A level that fails it becomes the bound of another
-    search, and the days on which it failed become critical days.
+    The confirmation runs the whole period. If a penetration fails it, the search is repeated below
+    that penetration, and the days on which it failed become critical days.
     """
-    levels = scope.levels(case, progress)
-    _ensure_placeable(levels)
-    bound = at_setpoints = levels.at_ceiling()
+    penetrations = scope.penetrations(case, progress)
+    _ensure_placeable(penetrations)
+    # `upper_bound` is the most that the capacity can still be, and `bound` is the current answer.
+    # `at_setpoints` is the answer before the real taps lower it.
+    upper_bound = at_setpoints = penetrations.at_ceiling()
     guess = round(guess_percent / scope.context.study.hca.step_percent)
     while True:
-        edge = bound
-        if (failed := _first_failure(levels, bound.level, guess)) is not None:
-            edge = at_setpoints = levels.below(failed)
-        taps = scope.built and RealTaps(levels, scope.built)
-        edge = taps.lowered(edge) if taps else edge
-        run = _over_whole_period(scope, levels, edge.level)
-        if taps and scope.days and (run.passed or not edge.level):
-            taps.over_whole_period(edge.level, run)
+        bound = upper_bound
+        if (failed := _first_failure(penetrations, upper_bound.penetration, guess)) is not None:
+            bound = at_setpoints = penetrations.below(failed)
+        taps = scope.as_built and RealTaps(penetrations, scope.as_built)
+        bound = taps.lowered(bound) if taps else bound
+        run = _over_whole_period(scope, penetrations, bound.penetration)
+        if taps and scope.days and (run.passed or not bound.penetration):
+            taps.over_whole_period(bound.penetration, run)
         if not run.passed:
-            bound = at_setpoints = levels.below(edge.level)
+            upper_bound = at_setpoints = penetrations.below(bound.penetration)
             failures = run.violations
-        elif taps and not (failures := taps.trials[edge.level].beyond_allowance).empty:
-            bound = taps.below(edge.level)
+        elif taps and not (failures := taps.trials[bound.penetration].beyond_allowance).empty:
+            upper_bound = taps.below(bound.penetration)
         else:
             break
-        if not edge.level:
-            edge = bound
+        if not bound.penetration:  # even a penetration of 0 fails, so there is nothing lower to try
+            bound = upper_bound
             break
         if scope.days:
-            scope.days.add_failures(failures, with_day_before=levels.optimises)
-            levels, guess = scope.levels(case, progress), bound.level
+            scope.days.add_failures(failures, with_day_before=penetrations.optimises)
+            penetrations, guess = scope.penetrations(case, progress), upper_bound.penetration
 
     if taps:
         lowered_from = (
-            levels.percent(at_setpoints.level) if edge.level < at_setpoints.level else None
+            penetrations.percent(at_setpoints.penetration)
+            if bound.penetration < at_setpoints.penetration
+            else None
         )
-        real_taps = taps.summary(edge.level) | {"lowered_from_percent": lowered_from}
-    else:  # the study's own taps are real ones
-        first_failure = {"first_failure_percent": edge.limit.get("level_percent")}
+        real_taps = taps.summary(bound.penetration) | {"lowered_from_percent": lowered_from}
+    else:  # the search itself ran with real taps
+        first_failure = {"first_failure_percent": bound.limit.get("level_percent")}
         real_taps = tap_figures(scope.context, run.readings) | first_failure
+    none_skipped = all(n in penetrations.outcomes for n in range(bound.penetration))
     return Capacity(
-        level=edge.level,
-        percent=levels.percent(edge.level),
-        kw=levels.kw(edge.level),
-        limit=edge.limit | existing_condition(scope.judged_on(edge.limit), edge.limit),
+        penetration=bound.penetration,
+        percent=penetrations.percent(bound.penetration),
+        kw=penetrations.kw(bound.penetration),
+        limit=bound.limit | existing_condition(scope.judged_on(bound.limit), bound.limit),
         run=run,
-        levels=[outcome.row for _, outcome in sorted(levels.outcomes.items())],
-        every_level_run=not scope.days and all(n in levels.outcomes for n in range(edge.level)),
+        rows=[outcome.row for _, outcome in sorted(penetrations.outcomes.items())],
+        every_level_run=none_skipped and not scope.days,
         real_taps=real_taps,
-        real_tap_levels=taps.rows() if taps else [],
+        real_tap_rows=taps.rows() if taps else [],
     )
 
 
 def by_criterion(
     scope: SearchScope, case: str, capacity: Capacity, progress: Progress
 ) -> dict[str, dict[str, Any]]:
-    """The capacity under each kind of limit alone. None is below the capacity under them all."""
-    levels, binding = scope.levels(case, progress), CRITERION.get(capacity.limit["kind"])
+    """Return the capacity under each kind of limit alone, which is at least `capacity`."""
+    penetrations = scope.penetrations(case, progress)
+    binding = CRITERION.get(capacity.limit["kind"])
     found = {}
     for name in dict.fromkeys([*stated_criteria(scope.context), *filter(None, [binding])]):
-        # The ceiling, or a step with no solution, ends every criterion at the same level.
-        edge = CapacityBound(capacity.level, capacity.limit)
+        # The ceiling, or a step with no solution, stops every criterion at the same penetration.
+        bound = CapacityBound(capacity.penetration, capacity.limit)
         if binding not in (name, None):
-            edge = _edge_under(levels, name, capacity.level)
+            bound = _bound_under(penetrations, name, capacity.penetration)
+        is_same = bound.penetration == capacity.penetration
         found[name] = {
-            "capacity_percent": levels.percent(edge.level),
-            "capacity_kw": capacity.kw if edge.level == capacity.level else levels.kw(edge.level),
-            "at_least": edge.limit["kind"] == "ceiling",
-            "limit": edge.limit,
+            "capacity_percent": penetrations.percent(bound.penetration),
+            "capacity_kw": capacity.kw if is_same else penetrations.kw(bound.penetration),
+            "at_least": bound.limit["kind"] == "ceiling",
+            "limit": bound.limit,
         }
     return found
 
@@ -143,68 +164,91 @@ def by_criterion(
 def passes_again_percent(
     scope: SearchScope, case: str, capacity: Capacity, progress: Progress
 ) -> float | None:
-    """A level a little above a voltage limit that passes, because a real tap has moved."""
-    context, levels = scope.context, scope.levels(case, progress)
+    """Return a penetration, in per cent, that passes although a slightly lower one failed.
+
+    This can happen at a voltage limit, when a real tap moves. Return None if none is found.
+    """
+    context, penetrations = scope.context, scope.penetrations(case, progress)
     taps_move = context.study.feeder.regulators == "auto" and context.feeder.start.taps
-    if not taps_move or capacity.limit["unit"] != "pu" or levels.optimises:
+    if not taps_move or capacity.limit["unit"] != "pu" or penetrations.optimises:
         return None
-    beyond = range(capacity.level + 2, min(capacity.level + 1 + _LEVELS_BEYOND, levels.top) + 1)
-    return next((levels.percent(level) for level in beyond if levels.run(level).passed), None)
+    beyond = range(
+        capacity.penetration + 2,
+        min(capacity.penetration + 1 + _PENETRATIONS_BEYOND, penetrations.top) + 1,
+    )
+    return next(
+        (
+            penetrations.percent(penetration)
+            for penetration in beyond
+            if penetrations.run(penetration).passed
+        ),
+        None,
+    )
 
 
-def _ensure_placeable(levels: Penetrations) -> None:
-    kind = levels.kind
-    if kind.kind not in levels.context.fleet(**{kind.kind: levels.ceiling}).kind:
+def _ensure_placeable(penetrations: Penetrations) -> None:
+    """Raise an InputError if even the highest penetration places no device."""
+    kind = penetrations.kind
+    if kind.kind not in penetrations.context.fleet(**{kind.kind: penetrations.ceiling}).kind:
         raise InputError(
             f"There is nowhere to place {kind.label}: the feeder has no live load, or the "
             "placement table gives that kind no kW. Add some, or choose another hca.der."
         )
 
 
-def _first_failure(levels: Penetrations, top: int, guess: int) -> int | None:
-    context, settings = levels.context, levels.context.study.hca
+def _first_failure(penetrations: Penetrations, top: int, guess: int) -> int | None:
+    """Return the lowest penetration up to `top` that fails, by the search that suits the case."""
+    context, settings = penetrations.context, penetrations.context.study.hca
 
-    def trial(level: int) -> float | None:
-        severity = levels.trial(level)
+    def trial(penetration: int) -> float | None:
+        severity = penetrations.trial(penetration)
         advance()
         return severity
 
     def is_tight() -> bool:
-        return bool(0 <= levels.loading_room_percent() < _TIGHT_PERCENT)
+        return bool(0 <= penetrations.loading_room_percent() < _TIGHT_PERCENT)
 
-    with levels.progress.bar(f"{levels.case}: levels run") as advance:
+    with penetrations.progress.bar(f"{penetrations.case}: levels run") as advance:
         if settings.search == "stepwise":
             return search.climb(trial, top)
-        if levels.optimises or levels.days:
-            return search.bracket(trial, top, guess, lambda: levels.optimises and is_tight())
-        work = context.scenario.timeline.steps * len(context.network.nodes)
-        stride = min(math.ceil(work / _CHEAP_RUN), _LONGEST_STRIDE)
+        if penetrations.optimises or penetrations.days:
+            return search.bracket(trial, top, guess, lambda: penetrations.optimises and is_tight())
+        node_steps = context.scenario.timeline.steps * len(context.network.nodes)
+        stride = min(math.ceil(node_steps / _CHEAP_RUN_NODE_STEPS), _LONGEST_STRIDE)
         # A user's controller may switch at a threshold, so its violations need not rise smoothly.
-        if context.feeder.at_setpoints and not is_users_own(levels.case):
+        if context.feeder.at_setpoints and not is_users_own(penetrations.case):
             stride = max(stride, round(_SMOOTH_STRIDE_PERCENT / settings.step_percent))
         return search.climb(trial, top, stride)
 
 
-def _over_whole_period(scope: SearchScope, levels: Penetrations, level: int) -> Run:
+def _over_whole_period(scope: SearchScope, penetrations: Penetrations, penetration: int) -> Run:
+    """Return the run of a penetration over the whole period.
+
+    If it passes in a case without an optimiser, its readings choose the critical days afresh.
+    """
     if not scope.days:
-        return levels.run(level)
+        return penetrations.run(penetration)
     days = len(scope.days)
-    levels.progress.say(f"{levels.label(level)}, from {days} critical days: the whole period")
-    run = levels.run_on(scope.context, level, None)
-    levels.record(level, run)
-    if run.passed and not levels.optimises:
+    penetrations.progress.say(
+        f"{penetrations.label(penetration)}, from {days} critical days: the whole period"
+    )
+    run = penetrations.run_on(scope.context, penetration, None)
+    penetrations.record(penetration, run)
+    if run.passed and not penetrations.optimises:
         scope.days.choose_by(run.readings)
     return run
 
 
-def _edge_under(levels: Penetrations, criterion: str, passed: int) -> CapacityBound:
-    def trial(level: int) -> float | None:
-        if 0 < level <= passed:
-            return None
-        return severity_of(under(levels.outcome(level).worst, criterion))
+def _bound_under(penetrations: Penetrations, criterion: str, passed: int) -> CapacityBound:
+    """Return the capacity under one criterion alone. Penetrations up to `passed` pass them all."""
 
-    if (failed := search.bracket(trial, levels.top, passed)) is None:
-        edge = levels.at_ceiling()
+    def trial(penetration: int) -> float | None:
+        if 0 < penetration <= passed:
+            return None
+        return severity_of(under(penetrations.outcome(penetration).worst, criterion))
+
+    if (failed := search.bracket(trial, penetrations.top, passed)) is None:
+        bound = penetrations.at_ceiling()
     else:
-        edge = levels.below(failed, under(levels.outcome(failed).worst, criterion))
-    return replace(edge, limit=edge.limit | existing_condition(levels.context, edge.limit))
+        bound = penetrations.below(failed, under(penetrations.outcome(failed).worst, criterion))
+    return replace(bound, limit=bound.limit | existing_condition(penetrations.context, bound.limit))

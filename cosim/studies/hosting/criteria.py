@@ -1,6 +1,7 @@
 """Group violations by criterion, and tell whether a limit is reached before any DER is added.
 
-A criterion is a kind of limit, or the devices' service.
+A criterion is a kind of limit, such as voltage or thermal, or else the service that the devices owe
+their users.
 """
 
 from collections.abc import Mapping
@@ -16,8 +17,8 @@ from cosim.prepare.context import StudyContext
 # The criterion of each kind of violation. A step with no solution has none, and fails them all.
 CRITERION = {violation: kind.name for violation, kind in BY_VIOLATION.items()}
 CRITERION["unmet_service"] = "service"
-# In units of severity, so 0.001 pu or 1 % of a rating. A value with less room than this is at its
-# limit: it leaves new DER about one step of the search.
+# A value with less room than this counts as at its limit, because it leaves new DER only about one
+# step of the search. The unit is severity, in which 1 is 0.001 pu or 1 % of a rating.
 _AT_LIMIT = 1.0
 
 
@@ -50,6 +51,7 @@ def existing_condition(context: StudyContext, limit: Mapping[str, Any]) -> dict[
     first = of_element[0]
     too_high = limit["kind"] == places[first].above
     outward, bound = (1, stated.high) if too_high else (-1, stated.low)
+    # Multiplying by `outward` lets the same maximum serve an upper and a lower limit.
     furthest = max(
         np.max(outward * read.quantities[:, of_element]) for _, read in context.base.pieces()
     )

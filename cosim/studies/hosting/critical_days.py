@@ -1,7 +1,7 @@
-"""The few days of a long period on which a capacity is likely to be decided.
+"""Choose the few days of a long period that are likely to decide the capacity.
 
-They only choose what to run first. The capacity is then confirmed on every day, and a day that
-fails there joins them.
+The search runs only these critical days. Its answer is then confirmed on every day, and a day that
+fails the confirmation becomes a critical day too.
 """
 
 import math
@@ -14,18 +14,25 @@ from cosim.studies.hosting.criteria import CRITERION
 from dss_models.network.readings import Readings
 from scenarios.arrays import FloatArray
 
-_LONG_HOURS = 168  # up to a week, every level is run over the whole period
-_SCREENED_PERCENT = 100.0  # the level whose demand or output ranks the days
-_DAYS_A_MEASURE = 3  # of stress, or of nearness to a kind of limit
-_FAILING_DAYS = 4  # for each criterion, of those that fail a confirmation
+# Up to a week, critical days would save little, so every run covers the whole period.
+_LONG_HOURS = 168
+# The capacity is not yet known when the days are first ranked, so they are ranked at this
+# penetration.
+_RANKING_PERCENT = 100.0
+# Each measure of stress, or of nearness to a limit, chooses this many days. More days slow every
+# run, and fewer make it likelier that the confirmation fails and the search is repeated.
+_DAYS_PER_MEASURE = 3
+# A failed confirmation adds this many of its worst days for each criterion, on the same trade-off.
+_FAILING_DAYS = 4
 
 
 def stress(context: StudyContext, percent: float) -> FloatArray:
-    """Measures of how hard each step is on the feeder, as [measure, step].
+    """Return measures of how hard each step is on the feeder, as [measure, step].
 
-    The net injection, in all and on each of the most loaded phases, stands for the loading near
-    the source. Weighted by each site's impedance
-    from the source, it stands for the voltage far from it. Each is taken in both directions.
+    The new DER is at a penetration of `percent`, and no power flow is solved. The net injection, in
+    total and on each of the most loaded phases, stands for the loading near the source. The net
+    injection weighted by each site's impedance from the source stands for the voltage far from it.
+    Each measure appears with both signs, to cover export and import.
     """
     fleet, net_kw = context.fleet(**{context.study.hca.der: percent}), -context.site_load_kw
     drive_kw = fleet.baseline(context.site_load_kw).drive_kw
@@ -42,24 +49,25 @@ def stress(context: StudyContext, percent: float) -> FloatArray:
 
 
 class CriticalDays:
-    """A day is 24 hours from the start's time of day, or the whole horizons that cover them."""
+    """The days of a long period on which the search runs.
+
+    Days are counted from the period's start. Each lasts 24 hours, rounded up to a whole number of
+    the intervals between dispatches.
+    """
 
     def __init__(self, context: StudyContext) -> None:
-        self._context, timeline, dispatch = (
-            context,
-            context.scenario.timeline,
-            context.study.dispatch,
-        )
-        stride = timeline.steps_in(dispatch.replan_hours or dispatch.horizon_hours)
-        self._length = math.ceil(timeline.steps_in(24) / stride) * stride
+        self._context = context
+        timeline, dispatch = context.scenario.timeline, context.study.dispatch
+        dispatch_steps = timeline.steps_in(dispatch.replan_hours or dispatch.horizon_hours)
+        self._steps_per_day = math.ceil(timeline.steps_in(24) / dispatch_steps) * dispatch_steps
         self._days: set[int] = set()
-        self._ever: set[int] = set()
-        self._add_highest(stress(context, _SCREENED_PERCENT))
+        self._earlier_days: set[int] = set()
+        self._add_highest(stress(context, _RANKING_PERCENT))
         self._add_highest(self._nearness(context.base), count=1)
 
     @classmethod
     def of(cls, context: StudyContext) -> "CriticalDays | None":
-        """None where every level is to be run over the whole period."""
+        """Return the study's critical days, or None if every run must cover the whole period."""
         study = context.study
         # With real taps a day's result depends on the days before it.
         dead_bands = study.feeder.regulators == "auto" and context.feeder.has_memory
@@ -68,41 +76,51 @@ class CriticalDays:
         return cls(context)
 
     def stretches(self) -> list[range]:
-        """Their steps, with days that follow each other as one stretch."""
+        """Return the steps of the critical days, with consecutive days joined into one range."""
+        period = range(self._context.scenario.timeline.steps)
         found: list[range] = []
         for day in sorted(self._days):
-            steps = range(self._context.scenario.timeline.steps)[day * self._length :][
-                : self._length
-            ]
-            joins = found and found[-1].stop == steps.start
-            found.append(range(found.pop().start if joins else steps.start, steps.stop))
+            steps = period[day * self._steps_per_day : (day + 1) * self._steps_per_day]
+            if found and found[-1].stop == steps.start:
+                found[-1] = range(found[-1].start, steps.stop)
+            else:
+                found.append(steps)
         return found
 
     def __len__(self) -> int:
         return len(self._days)
 
     def dates(self) -> list[str]:
-        """Of every day that has been critical."""
+        """Return the date of every day that is critical now or was earlier."""
         times = self._context.scenario.timeline.times
-        return [f"{times[day * self._length]:%Y-%m-%d}" for day in sorted(self._days | self._ever)]
+        return [
+            f"{times[day * self._steps_per_day]:%Y-%m-%d}"
+            for day in sorted(self._days | self._earlier_days)
+        ]
 
     def choose_by(self, readings: Readings) -> None:
-        """Keep only the days on which a run of the whole period comes nearest to each limit.
+        """Replace the critical days with those on which `readings` come nearest to each limit.
 
-        That run knows more than the screening did, and every day costs a coordinator a dispatch.
+        `readings` cover the whole period, so they are a better guide than the first ranking. The
+        earlier days are dropped because every day costs the coordinator a dispatch.
         """
-        self._ever |= self._days
+        self._earlier_days |= self._days
         self._days = set()
         self._add_highest(self._nearness(readings))
 
     def _nearness(self, readings: Readings) -> FloatArray:
-        """To the upper and the lower limits of each kind, as [kind and side, step]."""
+        """Return how near each step is to the upper and the lower limits of each kind.
+
+        The result is [kind and side, step], in units of severity, and is negative within the
+        limits. Sides that have no limit are left out.
+        """
         limits, quantities = self._context.limits, self._context.limits.quantities
         parts, nearness = list(quantities.parts.values()), []
         for rows, read in readings.pieces():
-            own = limits.during(rows)
+            piece_limits = limits.during(rows)
             sides = (
-                np.array([read.quantities - own.high, own.low - read.quantities]) / quantities.scale
+                np.array([read.quantities - piece_limits.high, piece_limits.low - read.quantities])
+                / quantities.scale
             )
             nearness.append([sides[..., part].max(axis=2, initial=-np.inf) for part in parts])
         by_step = np.concatenate(nearness, axis=-1).reshape(2 * len(parts), -1)
@@ -110,14 +128,26 @@ class CriticalDays:
         return by_step[np.isfinite(by_step.max(axis=1))]
 
     def add_failures(self, violations: pd.DataFrame, with_day_before: bool) -> None:
-        """`with_day_before` suits a coordinator, which carries stored energy from day to day."""
+        """Add the worst days of each criterion, from violations that are in order of severity.
+
+        `with_day_before` also adds the day before each. A coordinator needs that day, because it
+        carries stored energy from one day to the next.
+        """
         step = self._context.scenario.timeline.times.get_indexer(pd.Index(violations["time"]))
         days = pd.DataFrame(
-            {"day": step // self._length, "criterion": violations["kind"].map(CRITERION).to_numpy()}
+            {
+                "day": step // self._steps_per_day,
+                "criterion": violations["kind"].map(CRITERION).to_numpy(),
+            }
         )
         worst = days.drop_duplicates().groupby("criterion", dropna=False).head(_FAILING_DAYS)["day"]
-        self._days.update(worst.tolist(), (worst - 1).clip(0).tolist() if with_day_before else ())
+        self._days.update(worst.tolist())
+        if with_day_before:
+            self._days.update((worst - 1).clip(0).tolist())
 
-    def _add_highest(self, measures: FloatArray, count: int = _DAYS_A_MEASURE) -> None:
-        daily = np.maximum.reduceat(measures, np.arange(0, measures.shape[1], self._length), axis=1)
+    def _add_highest(self, measures: FloatArray, count: int = _DAYS_PER_MEASURE) -> None:
+        """Add the `count` days with the highest peaks in each row of `measures`."""
+        daily = np.maximum.reduceat(
+            measures, np.arange(0, measures.shape[1], self._steps_per_day), axis=1
+        )
         self._days.update(np.argsort(-daily, axis=1, kind="stable")[:, :count].ravel().tolist())

@@ -14,18 +14,28 @@ from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 
-# Past both of these the fleet as a whole is too much for the feeder, and that is the answer.
-_MOST_SHARE = 0.2  # of the other devices' kW
+# Screening may leave out this share of the other devices' kW, or _MOST_ANYWAY_KW if that is more,
+# so that a small fleet can lose a few devices too. If more would have to go, the fleet as a whole
+# is too much for the feeder. Nothing is then left out, and the study reports that failure.
+_MOST_SHARE = 0.2
 _MOST_ANYWAY_KW = 30.0
-_DOMINANT = 0.3  # the share of all devices' effect on a broken limit that makes one its cause
+# A device is the cause of a violation if it has more than this share of all the devices' effect on
+# it. A much smaller share would blame single devices for what many cause together.
+_DOMINANT_SHARE = 0.3
+# Each round blames at most one device for each violation, so several rounds may be needed. These
+# two caps bound the time: a round costs a run, and the sensitivities of each violated quantity.
 _MOST_ROUNDS = 10
-_MOST_QUANTITIES = 300  # a round
+_MOST_QUANTITIES = 300
 
 
 def screen_fleet(
     context: StudyContext, progress: Progress, stretches: Sequence[range] | None = None
 ) -> tuple[StudyContext, list[str]]:
-    """A context without the devices that break a limit at static level 0, and their names."""
+    """Return a context without the devices that break a limit, and those devices' names.
+
+    The test is the static case with none of the DER under study. `stretches` restricts it to those
+    steps of a long period.
+    """
     if not context.study.hca.screen_fleet:
         return context, []
     der = context.study.hca.der
@@ -36,20 +46,22 @@ def screen_fleet(
         return run_case(screened, fleet, "static", progress, "Screening", stretches)
 
     left_out: list[str] = []
-    run = whole = run_without([])
-    most_kw = max(_MOST_SHARE * whole.fleet.rating_kw.sum(), _MOST_ANYWAY_KW)
+    run = unscreened = run_without([])
+    most_kw = max(_MOST_SHARE * unscreened.fleet.rating_kw.sum(), _MOST_ANYWAY_KW)
     for _ in range(_MOST_ROUNDS):
         if run.passed or not (culprits := _culprits(context, run)):
             break
         left_out += culprits
         run = run_without(left_out)
-        if whole.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
+        if unscreened.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
             return context, []
     if not run.passed and _only_adds_to_what_was_broken(context, run):
-        # Such a feeder has room for nothing, and the question asked is about one kind alone.
-        others = sorted(whole.fleet.groups, key=lambda group: not group.counted_in_homes)
+        # The feeder already breaks these limits, so it has no room for the other devices. The study
+        # asks about one kind of DER, so whole kinds are left out, those counted in homes first.
+        others = sorted(unscreened.fleet.groups, key=lambda group: not group.counted_in_homes)
         for count in range(1, len(others) + 1):
-            if run_without(kinds := [f"{group.kind}*" for group in others[:count]]).passed:
+            kinds = [f"{group.kind}*" for group in others[:count]]
+            if run_without(kinds).passed:
                 return _without(context, kinds), kinds
     return _without(context, left_out), left_out
 
@@ -59,13 +71,14 @@ def _without(context: StudyContext, names: list[str]) -> StudyContext:
 
 
 def _only_adds_to_what_was_broken(context: StudyContext, run: Run) -> bool:
+    """Return whether the base case already has every kind of violation that `run` has."""
     times = context.scenario.timeline.times
     before = broken_limits(context.stated_limits, context.base, times)
     return set(run.violations["kind"]) <= set(before["kind"])
 
 
 def _culprits(context: StudyContext, run: Run) -> list[str]:
-    """For each broken limit, the device that causes it at its worst step, if one does."""
+    """Return the names of the devices that are the main cause of a violation at its worst step."""
     limits, readings, fleet = context.limits.during(run.steps), run.readings, run.fleet
     if not fleet.name or not readings.converged.all():
         return []
@@ -73,7 +86,7 @@ def _culprits(context: StudyContext, run: Run) -> list[str]:
     broken = np.argsort(-severity.max(axis=0), kind="stable")[:_MOST_QUANTITIES]
     broken = broken[severity.max(axis=0)[broken] > 0]
     worst_step = severity[:, broken].argmax(axis=0)
-    sites, column = np.unique(fleet.site, False, True)
+    sites, column = np.unique(fleet.site, return_inverse=True)
     structure = JacobianPattern(context.network, context.feeder.opened.admittance, sites)
     found: set[int] = set()
     for step in np.unique(worst_step):
@@ -85,13 +98,14 @@ def _culprits(context: StudyContext, run: Run) -> list[str]:
         outward = np.where(
             readings.quantities[step, quantities] > limits.high[step, quantities], 1, -1
         )
-        along = np.where(
+        # A magnitude grows along its own phasor. Any other quantity grows towards its broken limit.
+        direction = np.where(
             limits.quantities.is_magnitude[quantities],
             np.exp(-1j * np.angle(phasors.value)),
             outward,
         )
-        added = (along[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
-        found.update(
-            added.argmax(axis=1)[added.max(axis=1) > _DOMINANT * np.abs(added).sum(axis=1)].tolist()
-        )
+        # `added` is [quantity, device]: how much each device's kW adds to each violation.
+        added = (direction[:, None] * phasors.slope[:, 0]).real[:, column] * p_kw
+        has_one_cause = added.max(axis=1) > _DOMINANT_SHARE * np.abs(added).sum(axis=1)
+        found.update(added.argmax(axis=1)[has_one_cause].tolist())
     return [fleet.name[device] for device in sorted(found)]

@@ -26,13 +26,20 @@ from scenarios.errors import ScenarioError
 from scenarios.series import utc_timestamp
 
 _DAY = timedelta(days=1)
+# Days are read about a month at a time, which bounds the size of the [step, site] arrays.
 _DAYS_AT_A_TIME = 32
-_FURTHEST_DAYS = 3 * 366  # from the period: older load says little about today's feeder
-_DAYS_A_MEASURE = 2  # that are run in OpenDSS
-_DAYS_DISPATCHED = 2  # the worst of those, since a dispatch is slow
+# Only days within three years of the period count: older load says little about today's feeder.
+_FURTHEST_DAYS = 3 * 366
+# This many of the highest days by each measure of stress are run in OpenDSS. The measures are only
+# estimates, so the highest day alone might not be the hardest.
+_DAYS_PER_MEASURE = 2
+# A dispatch is slow, so an optimised case runs only this many of the days that fail without it.
+_DAYS_DISPATCHED = 2
 
 
 class Failure(NamedTuple):
+    """A day on which a capacity fails, with its violations, worst first."""
+
     start: datetime
     violations: pd.DataFrame
 
@@ -40,29 +47,31 @@ class Failure(NamedTuple):
 def more_critical_days(
     context: StudyContext, found: Mapping[str, Capacity], progress: Progress
 ) -> list[str]:
-    """A warning for each case whose capacity fails in OpenDSS on a day that was not studied.
+    """Return a warning for each case whose capacity fails in OpenDSS on a day that was not studied.
 
-    It settles the feeder for those days, so the context must not run again.
+    This prepares the open feeder for those days, so `context` must not be run again afterwards.
     """
     study = context.study
     found = {case: capacity for case, capacity in found.items() if capacity.percent}
     if not found or context.scenario.seed is not None or study.time.period != "continuous":
         return []
-    # Prices decide no limit, so a file of them need not cover the other days.
+    # Prices do not decide whether a limit holds, so the price file need not cover the other days.
     files = replace(read_files(study), prices=None)
     percent = min(capacity.percent for capacity in found.values())
     failures: dict[str, list[Failure]] = {case: [] for case in found}
     for start in _hardest(context, files, percent):
         if day := _on_day(context, files, start):
             for case, capacity in found.items():
-                own_rules = "static" if optimises(case) else case
-                failures[case] += _failure(day, own_rules, capacity.percent, progress)
+                unoptimised_case = "static" if optimises(case) else case
+                failures[case] += _failure(day, unoptimised_case, capacity.percent, progress)
     warnings = []
     for case, failed in failures.items():
-        if optimises(case):  # a day that the devices' own rules hold needs no dispatch
-            starts = (each.start for each in sorted(failed, key=_severity)[-_DAYS_DISPATCHED:])
-            days = filter(None, (_on_day(context, files, start) for start in starts))
-            failed = [f for day in days for f in _failure(day, case, found[case].percent, progress)]
+        if optimises(case):  # only a day that fails under the devices' own rules needs a dispatch
+            starts = [each.start for each in sorted(failed, key=_severity)[-_DAYS_DISPATCHED:]]
+            failed = []
+            for start in starts:
+                if day := _on_day(context, files, start):
+                    failed += _failure(day, case, found[case].percent, progress)
         if failed:
             start, violations = max(failed, key=_severity)
             warnings.append(
@@ -75,7 +84,11 @@ def more_critical_days(
 
 
 def _on_day(context: StudyContext, files: Files, start: datetime) -> StudyContext | None:
-    """None if the feeder has no solution on that day even with no new DER."""
+    """Return a context for the 24 hours from `start`.
+
+    Return None if that day's inputs cannot be read, or if the feeder has no solution then even with
+    no new DER.
+    """
     setup = replace(context.setup, study=context.study.during(start, hours=24.0))
     with suppress(InputError, FeederError, ScenarioError):
         inputs = read_inputs(setup.study, context.feeder, context.premises, files)
@@ -84,6 +97,7 @@ def _on_day(context: StudyContext, files: Files, start: datetime) -> StudyContex
 
 
 def _failure(day: StudyContext, case: str, percent: float, progress: Progress) -> list[Failure]:
+    """Run a case on one day. Return a list of its one failure, or an empty list if it passes."""
     start, fleet = cast(datetime, day.study.time.start), day.fleet(**{day.study.hca.der: percent})
     run = run_case(day, fleet, case, progress, f"{case}: {start:%Y-%m-%d}")
     return [] if run.passed else [Failure(start, run.violations)]
@@ -94,28 +108,28 @@ def _severity(failure: Failure) -> float:
 
 
 def _hardest(context: StudyContext, files: Files, percent: float) -> list[datetime]:
-    """The starts of the other days that rank highest by each measure of stress."""
+    """Return the starts of the other days that rank highest by each measure of stress."""
     starts, peaks = [], []
-    for days in _runs_of_days(_other_days(context, files)):
-        for read, by_step in _stress_on(context, files, days, percent):
-            starts += read
-            peaks.append(by_step.reshape(len(by_step), len(read), 24).max(axis=2))
+    for days in _consecutive_days(_other_days(context, files)):
+        for readable_days, by_step in _stress_on(context, files, days, percent):
+            starts += readable_days
+            peaks.append(by_step.reshape(len(by_step), len(readable_days), 24).max(axis=2))
     if not starts:
         return []
-    ranked = np.argsort(-np.hstack(peaks), axis=1, kind="stable")[:, :_DAYS_A_MEASURE]
+    ranked = np.argsort(-np.hstack(peaks), axis=1, kind="stable")[:, :_DAYS_PER_MEASURE]
     return [starts[day] for day in np.unique(ranked)]
 
 
 def _other_days(context: StudyContext, files: Files) -> list[datetime]:
-    """Each day's start that the weather and load files span, and the period does not cover."""
+    """Return the start of each day that the weather and load data cover and the period does not."""
     study, first = context.study, cast(datetime, context.study.time.start)
-    deciding = [file.series for file in (files.weather, files.load) if file]
+    series = [file.series for file in (files.weather, files.load) if file]
     shapes = (follower.shape for follower in context.feeder.existing.loads)
-    own_year = study.inputs.load == CIRCUIT and any(s and s.period_h > 24 for s in shapes)
-    if not deciding and not own_year:
+    has_long_shapes = study.inputs.load == CIRCUIT and any(s and s.period_h > 24 for s in shapes)
+    if not series and not has_long_shapes:
         return []
     low, high = first.replace(month=1, day=1), first.replace(month=12, day=31)
-    dated = [each for each in deciding if not each.typical]
+    dated = [each for each in series if not each.typical]
     if dated and not study.inputs.any_year:
         low = max(utc_timestamp(each.start_s[0]) for each in dated).to_pydatetime()
         high = min(utc_timestamp(each.end_s[-1]) for each in dated).to_pydatetime() - _DAY
@@ -124,8 +138,8 @@ def _other_days(context: StudyContext, files: Files) -> list[datetime]:
     return [day for day in days if low <= day <= high and not first <= day <= end - _DAY]
 
 
-def _runs_of_days(days: list[datetime]) -> Iterator[list[datetime]]:
-    """Days that follow each other at 24 hours, a month or so at a time."""
+def _consecutive_days(days: list[datetime]) -> Iterator[list[datetime]]:
+    """Yield groups of days that start exactly 24 hours apart, about a month at a time."""
     run: list[datetime] = []
     for day in days:
         if run and (day.timestamp() - run[-1].timestamp() != 86400 or len(run) == _DAYS_AT_A_TIME):
@@ -139,7 +153,11 @@ def _runs_of_days(days: list[datetime]) -> Iterator[list[datetime]]:
 def _stress_on(
     context: StudyContext, files: Files, days: list[datetime], percent: float
 ) -> Iterator[tuple[list[datetime], np.ndarray]]:
-    """Hourly, for the days that can be read. A gap in a file costs only the days that it is in."""
+    """Yield groups of days, each with its hourly measures of stress.
+
+    If the days cannot be read together, each half is tried separately, so a gap in a file loses
+    only the days that it touches.
+    """
     study = context.study.during(days[0], hours=24.0 * len(days), step_minutes=60)
     with suppress(ScenarioError):
         inputs = read_inputs(study, context.feeder, context.premises, files)

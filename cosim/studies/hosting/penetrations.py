@@ -1,4 +1,4 @@
-"""The levels of one case, each run through the closed loop at most once."""
+"""Run one case through the closed loop at each penetration level, and remember the outcomes."""
 
 import math
 from collections.abc import Sequence
@@ -24,26 +24,30 @@ _STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.medi
 
 @dataclass(frozen=True)
 class CapacityBound:
-    """The highest level that passes, and what stops the next."""
+    """The highest penetration that passes, and the limit that stops the next one.
 
-    level: int
+    If even a penetration of 0 fails, `penetration` is 0 and `limit` is its own violation.
+    """
+
+    penetration: int
     limit: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class PenetrationOutcome:
-    """What is kept of one level's run."""
+    """The parts of one penetration's run that are kept for the results."""
 
     row: dict[str, Any]  # of the `levels` table
     worst: pd.DataFrame  # the worst violation under each criterion, worst first
-    obstacles: list[dict[str, Any]]
+    obstacles: list[dict[str, Any]]  # what kept the coordinator from avoiding the worst violation
 
 
 class Penetrations:
-    """Levels are whole steps of `hca.step_percent`, from 0 to `top`.
+    """The penetration levels of one case, each of which is run when it is first needed.
 
-    With `days`, a run covers only those stretches of a long period, and a coordinator acts only
-    where the devices' own rules break a limit.
+    A `penetration` is a whole number of steps of `hca.step_percent`, from 0 to `top`. If `days` is
+    given, a run covers only those stretches of a long period, and the coordinator acts only where
+    the devices' own rules break a limit.
     """
 
     def __init__(
@@ -59,54 +63,66 @@ class Penetrations:
         self.ceiling = min(settings.max_percent, 100 if self.kind.counted_in_homes else math.inf)
         self.top = math.ceil(self.ceiling / settings.step_percent - 1e-9)
         self.outcomes: dict[int, PenetrationOutcome] = {}
-        self._kept: tuple[int, Run] | None = None  # the last that passed, as searches end there
+        # Runs are large, so only one is kept. It is the last that passed, because a search ends
+        # there, or the first run if none has passed.
+        self._kept_run: tuple[int, Run] | None = None
 
-    def percent(self, level: int) -> float:
-        return min(round(level * self.context.study.hca.step_percent, 9), self.ceiling)
+    def percent(self, penetration: int) -> float:
+        """Return a penetration in per cent, which is never above the search's ceiling."""
+        return min(round(penetration * self.context.study.hca.step_percent, 9), self.ceiling)
 
-    def label(self, level: int) -> str:
-        return f"{self.case}: {self.kind.label} at {self.percent(level):g} %"
+    def label(self, penetration: int) -> str:
+        return f"{self.case}: {self.kind.label} at {self.percent(penetration):g} %"
 
-    def kw(self, level: int) -> float:
-        return self.outcome(level).row["kw"]
+    def kw(self, penetration: int) -> float:
+        """Return the installed kW of the DER under study at a penetration."""
+        return self.outcome(penetration).row["kw"]
 
-    def run(self, level: int) -> Run:
-        if self._kept and self._kept[0] == level:
-            return self._kept[1]
-        run = self.run_on(self.context, level, self.days)
-        self.record(level, run)
-        if run.passed or not self._kept:
-            self._kept = level, run
+    def run(self, penetration: int) -> Run:
+        """Run a penetration and record its outcome, unless its run is the one that is kept."""
+        if self._kept_run and self._kept_run[0] == penetration:
+            return self._kept_run[1]
+        run = self.run_on(self.context, penetration, self.days)
+        self.record(penetration, run)
+        if run.passed or not self._kept_run:
+            self._kept_run = penetration, run
         return run
 
-    def run_on(self, context: StudyContext, level: int, days: Sequence[range] | None) -> Run:
-        """A run that is not recorded, as on other controls or over the whole period."""
-        fleet = context.fleet(**{self.kind.kind: self.percent(level)})
+    def run_on(self, context: StudyContext, penetration: int, days: Sequence[range] | None) -> Run:
+        """Run a penetration in any context and on any days, without recording the outcome."""
+        fleet = context.fleet(**{self.kind.kind: self.percent(penetration)})
         controller = controller_for(self.case, context, fleet)
         if isinstance(controller, DynamicController):
             controller.only_if_needed = self.days is not None
-        return run_controller(controller, self.progress, self.label(level), days)
+        return run_controller(controller, self.progress, self.label(penetration), days)
 
-    def record(self, level: int, run: Run) -> None:
-        row = _row(self.context, run, self.percent(level))
-        self.outcomes[level] = PenetrationOutcome(
+    def record(self, penetration: int, run: Run) -> None:
+        """Store the outcome of `run` for this penetration, in place of any earlier one."""
+        row = _row(self.context, run, self.percent(penetration))
+        self.outcomes[penetration] = PenetrationOutcome(
             row, worst_by_criterion(run.violations), obstacles(run)
         )
 
-    def outcome(self, level: int) -> PenetrationOutcome:
-        if level not in self.outcomes:
-            self.run(level)
-        return self.outcomes[level]
+    def outcome(self, penetration: int) -> PenetrationOutcome:
+        """Return a penetration's outcome, and run it first if there is none yet."""
+        if penetration not in self.outcomes:
+            self.run(penetration)
+        return self.outcomes[penetration]
 
-    def trial(self, level: int) -> float | None:
-        """The severity of its worst violation, or None if it passes."""
-        new, found = level not in self.outcomes, severity_of(self.outcome(level).worst)
-        if new and (self.optimises or found is not None):
-            self.progress.say(f"{self.label(level)} {'passes' if found is None else 'fails'}")
-        return found
+    def trial(self, penetration: int) -> float | None:
+        """Return the severity of a penetration's worst violation, or None if it passes."""
+        is_new = penetration not in self.outcomes
+        severity = severity_of(self.outcome(penetration).worst)
+        if is_new and (self.optimises or severity is not None):
+            verdict = "passes" if severity is None else "fails"
+            self.progress.say(f"{self.label(penetration)} {verdict}")
+        return severity
 
     def below(self, failed: int, violations: pd.DataFrame | None = None) -> CapacityBound:
-        """The edge under a level that fails, by its own violations or by these."""
+        """Return the bound just below the penetration `failed`.
+
+        Its limit is the worst of `violations`, which default to that penetration's own.
+        """
         limit = worst(self.outcome(failed).worst if violations is None else violations) or {}
         limit["level_percent"] = self.percent(failed)
         if violations is None and (held_back := self.outcome(failed).obstacles):
@@ -114,21 +130,24 @@ class Penetrations:
         return CapacityBound(max(failed - 1, 0), limit)
 
     def at_ceiling(self) -> CapacityBound:
+        """Return the bound of a search in which no penetration fails."""
         limit = {"kind": "ceiling", "element": None, "time": None, "value": self.ceiling}
         return CapacityBound(self.top, limit | {"unit": "%"})
 
     def loading_room_percent(self) -> float:
-        """What the fullest branch had left, at the last level that passed."""
-        assert self._kept
-        loading = self.outcomes[self._kept[0]].row["loading_max_percent"]
+        """Return the loading limit less the highest loading, at the last passing penetration."""
+        assert self._kept_run
+        loading = self.outcomes[self._kept_run[0]].row["loading_max_percent"]
         return self.context.study.limits.loading_percent - np.nan_to_num(loading)
 
 
 def severity_of(violations: pd.DataFrame) -> float | None:
+    """Return the severity of the first violation, which is the worst, or None if there is none."""
     return None if violations.empty else float(violations["severity"].iloc[0])
 
 
 def _row(context: StudyContext, run: Run, percent: float) -> dict[str, Any]:
+    """Return a run's row of the `levels` table."""
     readings, limit = run.readings, worst(run.violations) or {}
     der, (voltage_pu, loading_percent) = context.study.hca.der, context.limits.counted(readings)
     row = {

@@ -1,4 +1,8 @@
-"""Try a capacity that was found at the regulators' set points with the controls as built."""
+"""Check a capacity that was found at the regulators' set points against the controls as built.
+
+A real regulator rests anywhere in its dead band, so these runs may exceed a limit by an allowance
+of half the widest band. A larger violation lowers the capacity.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,67 +20,85 @@ from cosim.results.summary import worst
 from cosim.studies.hosting import search
 from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
 
-_LEVELS_BELOW = 10
+# A case without an optimiser also tries about this many penetrations below its capacity, because
+# with real taps a lower one can fail where a higher one passes. Each costs a run.
+_PENETRATIONS_BELOW = 10
 
 
 @dataclass(frozen=True)
 class TapTrial:
-    """One level with the real taps."""
+    """The outcome of one penetration with the real taps."""
 
-    figures: dict[str, float]
-    violations: pd.DataFrame  # only the worst
-    beyond_allowance: pd.DataFrame
+    figures: dict[str, float]  # the extreme readings, and the node-hours outside the limits
+    violations: pd.DataFrame  # only the worst violation, or no row if the run passes
+    beyond_allowance: pd.DataFrame  # the violations that the dead bands do not explain
 
 
 class RealTaps:
-    """`built` is the context with the controls as built."""
+    """The runs of one case with the real taps.
 
-    def __init__(self, levels: Penetrations, built: StudyContext) -> None:
-        self._levels, self._built = levels, built
+    `penetrations` holds the runs at the set points, and `as_built` is the context with the controls
+    as built. A `penetration` is a whole number of steps of `hca.step_percent`.
+    """
+
+    def __init__(self, penetrations: Penetrations, as_built: StudyContext) -> None:
+        self._penetrations, self._as_built = penetrations, as_built
         self.trials: dict[int, TapTrial] = {}
 
-    def lowered(self, edge: CapacityBound) -> CapacityBound:
-        """The edge below the first level that passes the allowance, or else the same edge."""
-        if not self._levels.optimises:
-            stride = max(math.ceil(edge.level / _LEVELS_BELOW), 1)
-            search.climb(self._outside_limits, edge.level, stride)
-            search.climb(self._beyond_allowance, edge.level, stride)
-        elif self._beyond_allowance(edge.level) is not None:
-            search.descend(self._beyond_allowance, edge.level)
-        failed = [level for level in self.trials if self._beyond_allowance(level) is not None]
+    def lowered(self, bound: CapacityBound) -> CapacityBound:
+        """Return the bound below the first penetration that exceeds the allowance.
+
+        Return `bound` itself if no penetration that is tried exceeds it.
+        """
+        if not self._penetrations.optimises:
+            stride = max(math.ceil(bound.penetration / _PENETRATIONS_BELOW), 1)
+            # Both searches fill `self.trials`. The first looks for `first_failure_percent`.
+            search.climb(self._outside_limits, bound.penetration, stride)
+            search.climb(self._beyond_allowance, bound.penetration, stride)
+        elif self._beyond_allowance(bound.penetration) is not None:
+            search.descend(self._beyond_allowance, bound.penetration)
+        failed = [
+            penetration
+            for penetration in self.trials
+            if self._beyond_allowance(penetration) is not None
+        ]
         if not failed:
-            return edge
+            return bound
         first = min(failed)
         while first and self._beyond_allowance(first - 1) is not None:
             first -= 1
         return self.below(first)
 
     def below(self, failed: int) -> CapacityBound:
-        edge = self._levels.below(failed, self.trials[failed].beyond_allowance)
-        return replace(edge, limit=edge.limit | {"real_taps": True})
+        """Return the bound just below `failed`, with a limit that is marked as the real taps'."""
+        bound = self._penetrations.below(failed, self.trials[failed].beyond_allowance)
+        return replace(bound, limit=bound.limit | {"real_taps": True})
 
-    def over_whole_period(self, level: int, at_setpoints: Run) -> None:
-        """Try a level of a long period on every day, in place of the critical ones."""
-        self._levels.progress.say(f"{self._levels.label(level)}: the whole period, with real taps")
-        self.trials[level] = self._tried(level, None, at_setpoints)
+    def over_whole_period(self, penetration: int, at_setpoints: Run) -> None:
+        """Try a penetration on every day, and replace its trial on the critical days."""
+        self._penetrations.progress.say(
+            f"{self._penetrations.label(penetration)}: the whole period, with real taps"
+        )
+        self.trials[penetration] = self._run_trial(penetration, None, at_setpoints)
 
-    def summary(self, level: int) -> dict[str, Any]:
+    def summary(self, penetration: int) -> dict[str, Any]:
+        """Return the `real_taps` part of the summary, for a capacity at this penetration."""
         failed = [tried for tried, trial in self.trials.items() if not trial.violations.empty]
         return {
-            **self.trials[level].figures,
-            "first_failure_percent": self._levels.percent(min(failed)) if failed else None,
-            "base_node_hours_outside": node_hours_outside(self._built, self._built.base),
-            "allowance_pu": allowance_pu(self._built),
+            **self.trials[penetration].figures,
+            "first_failure_percent": self._penetrations.percent(min(failed)) if failed else None,
+            "base_node_hours_outside": node_hours_outside(self._as_built, self._as_built.base),
+            "allowance_pu": allowance_pu(self._as_built),
         }
 
     def rows(self) -> list[dict[str, Any]]:
-        """Of the table `real_taps`."""
+        """Return the rows of the table `real_taps`, one for each penetration that was tried."""
         rows = []
-        for level, trial in sorted(self.trials.items()):
+        for penetration, trial in sorted(self.trials.items()):
             limit = worst(trial.violations) or {}
             rows.append(
                 {
-                    "percent": self._levels.percent(level),
+                    "percent": self._penetrations.percent(penetration),
                     "passed": trial.violations.empty,
                     "within_allowance": trial.beyond_allowance.empty,
                     **trial.figures,
@@ -85,28 +107,34 @@ class RealTaps:
             )
         return rows
 
-    def _outside_limits(self, level: int) -> float | None:
-        return severity_of(self._trial(level).violations)
+    def _outside_limits(self, penetration: int) -> float | None:
+        return severity_of(self._trial(penetration).violations)
 
-    def _beyond_allowance(self, level: int) -> float | None:
-        return severity_of(self._trial(level).beyond_allowance)
+    def _beyond_allowance(self, penetration: int) -> float | None:
+        return severity_of(self._trial(penetration).beyond_allowance)
 
-    def _trial(self, level: int) -> TapTrial:
-        if level not in self.trials:
-            self.trials[level] = self._tried(level, self._levels.days)
-        return self.trials[level]
+    def _trial(self, penetration: int) -> TapTrial:
+        if penetration not in self.trials:
+            self.trials[penetration] = self._run_trial(penetration, self._penetrations.days)
+        return self.trials[penetration]
 
-    def _tried(
-        self, level: int, days: Sequence[range] | None, at_setpoints: Run | None = None
+    def _run_trial(
+        self, penetration: int, days: Sequence[range] | None, at_setpoints: Run | None = None
     ) -> TapTrial:
-        levels, built = self._levels, self._built
-        if levels.optimises and levels.days:
-            # Planning a long period again would double the study's time. Repeating the setpoints
-            # is the harder test, since the coordinator cannot answer what the taps do.
-            known = at_setpoints or levels.run(level)
-            replay = ReplayController(built, known.fleet, known.applied, known.steps)
-            run = run_controller(replay, levels.progress, levels.label(level), days)
+        """Run a penetration with the real taps, on `days` or else over the whole period.
+
+        `at_setpoints` is the same run with the regulators at their set points, if it is at hand.
+        """
+        penetrations, as_built = self._penetrations, self._as_built
+        if penetrations.optimises and penetrations.days:
+            # Dispatching a long period again would double the study's time. Replaying the same
+            # setpoints is the harder test, because the coordinator cannot react to the taps.
+            original = at_setpoints or penetrations.run(penetration)
+            replay = ReplayController(as_built, original.fleet, original.applied, original.steps)
+            run = run_controller(
+                replay, penetrations.progress, penetrations.label(penetration), days
+            )
         else:
-            run = levels.run_on(built, level, days)
-        beyond = beyond_allowance(built, run.violations)
-        return TapTrial(tap_figures(built, run.readings), run.violations.head(1), beyond)
+            run = penetrations.run_on(as_built, penetration, days)
+        beyond = beyond_allowance(as_built, run.violations)
+        return TapTrial(tap_figures(as_built, run.readings), run.violations.head(1), beyond)

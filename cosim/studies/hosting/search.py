@@ -1,73 +1,88 @@
-"""Find the highest passing level below the first failing one.
+"""Search the whole numbers from 0 to `top` for the first one that fails a test.
 
-Levels are whole steps from 0 to `top`. A trial runs one and returns its worst violation's
-severity, or None if it passes. Each search returns the first failing level, or None.
+Each number is an index into a list of candidates, such as penetration levels. The function `trial`
+runs one index. It returns the severity of the worst violation, or None if the index passes. Each
+search returns the first failing index, or None if it finds no failure.
 """
 
 import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-LevelTest: TypeAlias = Callable[[int], float | None]
+IndexTest: TypeAlias = Callable[[int], float | None]
 
+# Extrapolation saves trials where the severity is nearly linear in the index. Elsewhere it can
+# advance by one index at a time, so the search falls back on bisection after this many.
 _MOST_EXTRAPOLATIONS = 3
 
 
-def climb(trial: LevelTest, top: int, stride: int = 1) -> int | None:
-    """Walk upward. With a stride of 1 this is the paper's search, and it misses nothing."""
+def climb(trial: IndexTest, top: int, stride: int = 1) -> int | None:
+    """Try every `stride`-th index from 0 upward, then search below the first one that fails.
+
+    With a stride of 1 this is the paper's search, and it cannot miss a failure.
+    """
     passed = -1
-    for level in [*range(0, top, stride), top]:
-        if (severity := trial(level)) is not None:
-            return _narrow(trial, passed, {level: severity})
-        passed = level
+    for index in [*range(0, top, stride), top]:
+        if (severity := trial(index)) is not None:
+            return _narrow(trial, passed, {index: severity})
+        passed = index
     return None
 
 
 def bracket(
-    trial: LevelTest, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
+    trial: IndexTest, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
 ) -> int | None:
-    """Leap upward from a guess, then close in. It assumes that no skipped level fails.
+    """Try 0, then `guess`, then ever larger jumps upward, and search below the first failure.
 
-    `is_tight` says that the last level only just passed, and the leaps then start again, small.
+    The search assumes that no skipped index fails. `is_tight` returns whether the last index only
+    just passed. In that case a failure is probably near, so the jumps are 1, 2, 4 and so on.
     """
-    passed, level, growth, stride = -1, 0, 0.25, 1
-    while (severity := trial(level)) is None:
-        if level == top:
+    passed, index, growth, stride = -1, 0, 0.25, 1
+    while (severity := trial(index)) is None:
+        if index == top:
             return None
-        passed = level
-        if level < guess:
-            level = min(guess, top)
+        passed = index
+        if index < guess:
+            index = min(guess, top)
         elif is_tight():
-            level, stride = min(level + stride, top), 2 * stride
+            index, stride = min(index + stride, top), 2 * stride
         else:
-            level = min(level + max(math.ceil(growth * level), math.ceil(top * growth / 10)), top)
+            # The second term keeps the jumps from being tiny while the index is near 0.
+            jump = max(math.ceil(growth * index), math.ceil(top * growth / 10))
+            index = min(index + jump, top)
             growth *= 2
-    return _narrow(trial, passed, {level: severity})
+    return _narrow(trial, passed, {index: severity})
 
 
-def descend(trial: LevelTest, failed: int) -> int:
-    """Leap downward from a level that fails until one passes, then close in."""
-    failures, level, stride = {}, failed, 1
-    while level >= 0 and (severity := trial(level)) is not None:
-        failures[level] = severity
-        level, stride = (max(level - stride, 0) if level else -1), 2 * stride
-    return _narrow(trial, level, failures)
+def descend(trial: IndexTest, failed: int) -> int:
+    """Jump downward from the index `failed` until an index passes, then search between the two."""
+    failures, index, stride = {}, failed, 1
+    while index >= 0 and (severity := trial(index)) is not None:
+        failures[index] = severity
+        index = max(index - stride, 0) if index else -1
+        stride *= 2
+    return _narrow(trial, index, failures)
 
 
-def _narrow(trial: LevelTest, passed: int, failures: dict[int, float]) -> int:
-    """Bisect, but aim where the two lowest failures say that the violation vanishes."""
+def _narrow(trial: IndexTest, passed: int, failures: dict[int, float]) -> int:
+    """Return the first failing index between `passed` and the lowest index in `failures`.
+
+    `failures` holds the severity at each index that is known to fail. The search bisects. Once it
+    knows two failures, it may instead try the index at which a straight line through the lowest two
+    reaches a severity of zero.
+    """
     extrapolations = 0
     while (failed := min(failures)) - passed > 1:
-        level = (passed + failed) // 2
+        index = (passed + failed) // 2
         if len(failures) > 1 and extrapolations < _MOST_EXTRAPOLATIONS:
             above = sorted(failures)[1]
             slope = (failures[above] - failures[failed]) / (above - failed)
             if 0 < slope < math.inf:
-                aim = math.floor(failed - failures[failed] / slope)
-                level = min(max(aim, passed + 1), failed - 1)
+                zero_crossing = math.floor(failed - failures[failed] / slope)
+                index = min(max(zero_crossing, passed + 1), failed - 1)
                 extrapolations += 1
-        if (severity := trial(level)) is None:
-            passed = level
+        if (severity := trial(index)) is None:
+            passed = index
         else:
-            failures[level] = severity
+            failures[index] = severity
     return failed

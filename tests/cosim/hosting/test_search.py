@@ -9,16 +9,16 @@ def test_each_search_finds_the_first_failure_and_runs_no_level_twice(first, gues
     for find, aid in ((search.bracket, guess), (search.climb, stride)):
         tried = []
 
-        def trial(level, tried=tried):
-            tried.append(level)
-            return None if level < first else (level - first + 0.5) ** power
+        def trial(index, tried=tried):
+            tried.append(index)
+            return None if index < first else (index - first + 0.5) ** power
 
         assert find(trial, 300, aid) == (first if first <= 300 else None)
         assert len(set(tried)) == len(tried)
         assert min(first, 301) - 1 in [-1, *tried]
-        passed = [level for level in tried if level < first]
+        passed = [index for index in tried if index < first]
         assert passed == sorted(passed)
 
 
 def test_climbing_stops_at_a_failure_that_higher_levels_would_hide():
-    assert search.climb(lambda level: 1.0 if level == 7 or level > 50 else None, 100) == 7
+    assert search.climb(lambda index: 1.0 if index == 7 or index > 50 else None, 100) == 7
