@@ -1,4 +1,4 @@
-"""Judge a run: every limit that it broke, and every service that it missed."""
+"""Judge a run: find every limit that it broke, and every service that it failed to deliver."""
 
 from typing import Any
 
@@ -15,8 +15,9 @@ from scenarios.fleet import Fleet
 
 UNSETTLED = "unsettled_control"
 _UNMEASURED = (np.nan, np.nan, "", np.inf)  # the value, limit, unit and severity of a failed step
-# In units of severity. A reading that the devices move by less, such as the source's own voltage,
-# says nothing about how much room they have left.
+# The devices count as pushing a reading towards its limit if they raise its severity by more than
+# this, which is 0.001 pu or 1 % of a rating. A reading that they barely move, such as the source's
+# voltage, says nothing about how much room they have left.
 _PUSHED = 1.0
 
 
@@ -30,7 +31,9 @@ def find_violations(
 ) -> pd.DataFrame:
     """Return a row for each violation, worst first. Divergence and unmet service rank highest.
 
-    `readings` and `level` have a row for each of the period's `steps`.
+    `readings` and `level` have a row for each of the period's `steps`. `level` is each device's
+    state, such as its stored energy or temperature, and `service` holds the bounds that it must
+    stay within.
     """
     times = context.scenario.timeline.times[steps]
     rows: list[tuple[Any, ...]] = [
@@ -51,14 +54,21 @@ def find_violations(
 
 
 def failure(context: StudyContext, unsettled: int) -> tuple[str, str]:
-    """Return the kind of violation, and its element, for a step that has no solution."""
+    """Return the kind of violation, and its element, for a step that has no solution.
+
+    `unsettled` is the index of the control that never settled, or is negative if the power flow
+    itself did not converge.
+    """
     if unsettled < 0:
         return "no_convergence", context.network.name
     return UNSETTLED, context.feeder.opened.control_names[unsettled]
 
 
 def nearest_limit(context: StudyContext, readings: Readings) -> dict[str, Any]:
-    """Return the reading with the least room, among those that the devices pushed outward."""
+    """Return the reading nearest to its limit, among those that the devices pushed towards it.
+
+    If the devices pushed none, all the readings are considered.
+    """
     limits = context.limits
     severity = limits.severity(readings)
     pushed = severity > limits.severity(context.base) + _PUSHED

@@ -1,7 +1,8 @@
-"""Finished tasks, stored at once beside the results folder until that is complete.
+"""Store each task's result as soon as it finishes, so that an interrupted study can resume.
 
-Each is filed under a digest of everything that it depends on, so one that was made with other
-settings, other input files or other code is never found.
+The results are kept in a hidden folder beside the results folder, until that is complete. Each is
+stored under a digest, a hash of everything that it depends on. A result that was made with other
+settings, other input files or other code is therefore never reused.
 """
 
 import json
@@ -28,15 +29,17 @@ _LOCK_NAME = "lock"
 
 @dataclass(frozen=True)
 class Batch:
-    work: Callable[[Any], Record]
-    count: int
-    noun: str  # what one task is called
-    said: Callable[[Record], str]  # its line of progress
+    """How to run a set of similar tasks, and how to report their progress."""
+
+    work: Callable[[Any], Record]  # runs one task
+    count: int  # the number of tasks
+    noun: str  # what messages call one task, such as "scenario"
+    progress_line: Callable[[Record], str]  # returns the line of progress for a finished task
 
 
 @dataclass(frozen=True)
 class Finished:
-    """By the tasks' keys. Each has a record, or the cause of its failure."""
+    """The outcome of a batch, by task key. Each task has a record or a cause of failure."""
 
     records: dict[Any, Record] = field(default_factory=dict)
     causes: dict[Any, str] = field(default_factory=dict)
@@ -44,7 +47,7 @@ class Finished:
 
 
 class Journal:
-    """Without a results folder it stores nothing."""
+    """The store of finished tasks for the results folder `out`. If that is None, it stores none."""
 
     def __init__(self, out: Path | None) -> None:
         self._out = out and out.resolve()
@@ -60,7 +63,7 @@ class Journal:
             self._lock.release()
 
     def open(self) -> int:
-        """Take the folder for this run, and return how many tasks earlier runs finished."""
+        """Lock the journal's folder, and return how many tasks earlier runs finished."""
         if not (self._out and self._folder):
             return 0
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -71,13 +74,16 @@ class Journal:
                 f"Another run is working on {self._out}. Wait for it, or choose another folder."
             ) from None
         self._lock = lock
-        with suppress(OSError, ValueError, KeyError):  # complete results of scenarios serve too
+        # The scenarios in an earlier, complete results folder can be reused too.
+        with suppress(OSError, ValueError, KeyError):
             rows = pd.read_parquet(self._out / "tables" / "scenarios.parquet")
-            for digest, own in rows[rows["cause"] == ""].groupby("digest", sort=False):
-                own = own.drop(columns=["scenario", "digest", "cause"]).astype(object)
-                self._earlier[str(digest)] = plain(own.where(own.notna(), None).to_dict("records"))
+            for digest, task_rows in rows[rows["cause"] == ""].groupby("digest", sort=False):
+                task_rows = task_rows.drop(columns=["scenario", "digest", "cause"]).astype(object)
+                self._earlier[str(digest)] = plain(
+                    task_rows.where(task_rows.notna(), None).to_dict("records")
+                )
         for path in self._folder.glob("*.json"):
-            with suppress(OSError, ValueError):  # one that a power cut tore is run again
+            with suppress(OSError, ValueError):  # if a file is damaged, its task is run again
                 self._earlier[path.stem] = json.loads(path.read_bytes())
         return len(self._earlier)
 
@@ -89,7 +95,12 @@ class Journal:
         scheduler: str | None,
         progress: Progress,
     ) -> Finished:
-        """Run those of the keyed tasks whose `digest` is not stored. They are made one by one."""
+        """Run the tasks that have no stored result, and return the outcomes of all the tasks.
+
+        `tasks` yields pairs of a key and a task, which has a `digest`. Each pair is taken only when
+        it is needed, so the tasks need not all be in memory. If every task fails, raise a
+        SolverError.
+        """
         stored, reused, done = self.open(), 0, Finished()
 
         def missing() -> Iterator[tuple[Any, Any]]:
@@ -107,10 +118,12 @@ class Journal:
                 if outcome.cause:
                     done.causes[outcome.key] = outcome.cause
                 else:
-                    self._keep(done.digests[outcome.key], outcome.value)
+                    self._store(done.digests[outcome.key], outcome.value)
                     done.records[outcome.key] = outcome.value
                 number = list(done.digests).index(outcome.key) + 1
-                progress.say(f"{batch.noun} {number}: {outcome.cause or batch.said(outcome.value)}")
+                progress.say(
+                    f"{batch.noun} {number}: {outcome.cause or batch.progress_line(outcome.value)}"
+                )
                 advance()
         if stored:
             progress.say(
@@ -123,7 +136,8 @@ class Journal:
             raise SolverError(f"Every {batch.noun} failed. The first: {first}")
         return replace(done, causes=causes)
 
-    def _keep(self, digest: str, record: Record) -> None:
+    def _store(self, digest: str, record: Record) -> None:
+        """Write a record to a draft and then rename it, so that no partial record is ever read."""
         if self._folder:
             draft = self._folder / f"{digest}.draft"
             with draft.open("w", encoding="utf-8") as file:
@@ -133,7 +147,7 @@ class Journal:
             draft.replace(draft.with_suffix(".json"))
 
     def clear(self) -> None:
-        """Once the results folder holds them all."""
+        """Delete the journal's folder. Call this once the results folder has been written."""
         if self._lock and self._folder:
             self._lock.release()
             shutil.rmtree(self._folder, ignore_errors=True)

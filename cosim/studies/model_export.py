@@ -1,4 +1,4 @@
-"""Write what lies behind some results: their programs, scenarios or balanced equivalent."""
+"""Export the models behind stored results: dispatch programs, scenarios or a balanced circuit."""
 
 import tempfile
 from contextlib import suppress
@@ -28,14 +28,18 @@ from scenarios.uncertainty.sets import write_set
 INDEX_NAME = "horizons.csv"
 
 
-class _Written(Exception):
-    """The horizon that was asked for is written, so the loop need not go on."""
+class _HorizonWritten(Exception):
+    """Raised to stop the closed loop once the horizon that was asked for has been written."""
 
 
 def write_programs(
     results: Results, name: str, folder: Path, suffix: str, horizon: int | None
 ) -> None:
-    """The study runs again, because each program depends on the plans before it."""
+    """Write the dispatch program and a starting solution for each horizon of the case `name`.
+
+    `suffix` is the programs' file extension. `horizon` chooses one horizon, counted from 1, and
+    None chooses all. The study runs again, because each program depends on the schedules before it.
+    """
     case, rows = results.summary["cases"][name], []
     if name != "dynamic" or not case["fleet_kw"]:
         raise InputError(
@@ -48,7 +52,9 @@ def write_programs(
             "table as fleet.placement, and export that."
         )
     if results.summary.get("map", {}).get("period") == "month-hour":
-        raise InputError("The 576 hours of a map have no program to export. Run cosim simulate.")
+        raise InputError(
+            "A month-hour map has no program to export. Run cosim simulate, and export that."
+        )
     study = _study(results)
     if "scenario" in case:
         exclude = [*study.fleet.exclude, *case["left_out"]]
@@ -60,7 +66,7 @@ def write_programs(
         if horizon is not None and not 1 <= horizon <= len(windows):
             raise InputError(f"There is no horizon {horizon}. Choose from 1 to {len(windows)}.")
 
-        def keep(window: Window, model: MixedInteger) -> None:
+        def write_horizon(window: Window, model: MixedInteger) -> None:
             number, matrices = windows.index(window) + 1, model.matrices
             if horizon not in (None, number):
                 return
@@ -83,18 +89,23 @@ def write_programs(
                 }
             )
             if horizon:
-                raise _Written
+                raise _HorizonWritten
 
-        level = {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
-        fleet = context.fleet(**level)
-        with suppress(_Written):
-            run_controller(DynamicController(context, fleet, keep), progress, "")
+        penetration = (
+            {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
+        )
+        fleet = context.fleet(**penetration)
+        with suppress(_HorizonWritten):
+            run_controller(DynamicController(context, fleet, write_horizon), progress, "")
     if not rows:
-        raise InputError("The power flow diverged there, so there is no program. Lower the fleet.")
+        raise InputError(
+            "The power flow diverged, so there is no program to export. Use a smaller fleet."
+        )
     pd.DataFrame(rows).to_csv(folder / INDEX_NAME, index=False)
 
 
 def write_balanced(results: Results, folder: Path) -> None:
+    """Write the balanced equivalent of the results' circuit as an OpenDSS model."""
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
         write_files(Path(scratch), results.circuit)
         circuit = read_circuit(str(Path(scratch, SCRIPT_NAME)))
@@ -105,6 +116,7 @@ def write_balanced(results: Results, folder: Path) -> None:
 
 
 def write_scenarios(results: Results, folder: Path) -> None:
+    """Draw the study's scenarios again, and write them as a scenario set."""
     study = _study(results)
     if not study.uncertainty.many:
         raise InputError("These results have one scenario. Run with uncertainty.scenarios above 1.")
@@ -115,6 +127,7 @@ def write_scenarios(results: Results, folder: Path) -> None:
 
 
 def _study(results: Results, settings: dict[str, Any] | None = None) -> Study:
+    """Load the study that is stored in the results, with `settings` overriding its own."""
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
         write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
         return load_study(scratch, settings=settings)

@@ -1,4 +1,7 @@
-"""Run every scenario, then describe the sample and, in full, each case's worst scenario."""
+"""Find the hosting capacity in every scenario of a Monte Carlo sample.
+
+The results hold the statistics of the sample, and the full tables of each case's worst scenario.
+"""
 
 from dataclasses import replace
 
@@ -19,13 +22,18 @@ from cosim.studies.journal import Batch, Journal, Record
 def over_scenarios(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
+    """Search every scenario, and return the results of the whole sample.
+
+    `journal` stores finished scenarios, so that an interrupted study can resume. `scheduler` is the
+    address of a Dask scheduler, or None to use this machine.
+    """
     sampler = Sampler(context.study, context.feeder, context.premises, context.scenario)
     rows = _run_all(context, sampler, progress, journal, scheduler)
     finished = rows[rows["cause"] == ""]
     worst = {}
-    for case, own in finished.groupby("case", sort=False):
-        row = own.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
-        worst[str(case)] = _in_full(context, sampler, progress, finished, row)
+    for case, case_rows in finished.groupby("case", sort=False):
+        row = case_rows.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
+        worst[str(case)] = _repeat_in_full(context, sampler, progress, finished, row)
     summary, tables, warnings = sample_summary.describe(context.study, rows)
     results = extended(side_by_side(worst), summary, {**tables, "scenarios": rows}, warnings)
     return replace(results, study_toml=study_text(context.study))
@@ -38,42 +46,52 @@ def _run_all(
     journal: Journal,
     scheduler: str | None,
 ) -> pd.DataFrame:
+    """Return the `scenarios` table, which has a row for each scenario and case."""
     count, shared = context.study.uncertainty.scenarios, SharedSetup(context.setup)
     numbers = range(1, count + 1)
     tasks = ((number, Task(shared, sampler.scenario(number))) for number in numbers)
-    batch = Batch(search_scenario, count, "scenario", _said)
+    batch = Batch(search_scenario, count, "scenario", _progress_line)
     done = journal.run(batch, tasks, context.workers, scheduler, progress)
-    failed = [{"case": case} for case in context.study.dispatch.cases]
+    rows_if_failed = [{"case": case} for case in context.study.dispatch.cases]
     return sample_summary.typed(
         pd.DataFrame(
             {**row, "scenario": number, "cause": done.causes.get(number, ""), "digest": digest}
             for number, digest in done.digests.items()
-            for row in done.records.get(number, failed)
+            for row in done.records.get(number, rows_if_failed)
         )
     )
 
 
-def _said(rows: Record) -> str:
+def _progress_line(rows: Record) -> str:
     return ", ".join(f"{row['case']} {row['capacity_percent']:g} %" for row in rows)
 
 
-def _in_full(
+def _repeat_in_full(
     context: StudyContext, sampler: Sampler, progress: Progress, rows: pd.DataFrame, row: pd.Series
 ) -> Results:
-    """The search of one case in one scenario, as its worker ran it, with all its tables."""
+    """Repeat the search behind `row` in this process, and return it with all its tables.
+
+    A worker returns only one row for each case. `rows` holds those of all the finished scenarios.
+    """
     number, case = int(row["scenario"]), row["case"]
     progress.say(f"The {case} case's worst scenario is {number}:")
     inputs = replace(context.inputs, scenario=sampler.scenario(number))
-    alone = context_on(context.feeder, context.setup, inputs, workers=1)
-    own = rows[rows["scenario"] == number]
-    guess = max(own["capacity_percent"].iloc[: list(own["case"]).index(case)], default=0.0)
-    results = capacity_results(alone.with_settings("dispatch", cases=(case,)), progress, guess)
+    scenario_context = context_on(context.feeder, context.setup, inputs, workers=1)
+    scenario_rows = rows[rows["scenario"] == number]
+    # The worker's guess was the highest capacity among the cases that it searched before this one.
+    guess = max(
+        scenario_rows["capacity_percent"].iloc[: list(scenario_rows["case"]).index(case)],
+        default=0.0,
+    )
+    results = capacity_results(
+        scenario_context.with_settings("dispatch", cases=(case,)), progress, guess
+    )
     found = results.summary["cases"][case]
     found |= {"scenario": number, "left_out": results.summary["left_out"]}
     if found["capacity_percent"] != row["capacity_percent"]:
         results.summary["warnings"].append(
             f"Scenario {number}'s {case} capacity was {row['capacity_percent']:g} % on its worker, "
-            f"and is {found['capacity_percent']:g} % here. The machines round differently, or one "
-            "has a Gurobi licence; trust the lower."
+            f"and is {found['capacity_percent']:g} % here. Either the machines round "
+            "differently, or only one has a Gurobi licence. Use the lower figure."
         )
     return results

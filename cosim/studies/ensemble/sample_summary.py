@@ -1,4 +1,4 @@
-"""The summary, tables and warnings of a sample of scenarios."""
+"""Build the summary, tables and warnings that describe a sample of scenarios."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -31,20 +31,28 @@ _COLUMNS = {
 
 
 def typed(rows: pd.DataFrame) -> pd.DataFrame:
-    """The `scenarios` table, the same whether its rows were run, stored or failed."""
+    """Return `rows` with the columns and types of the `scenarios` table.
+
+    The table then has the same form whether its scenarios were just run, were stored or failed.
+    """
     return rows.reindex(columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
 def describe(
     study: Study, rows: pd.DataFrame
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
+    """Return the summary, the tables and the warnings, given the rows of the `scenarios` table."""
     settings, finished = study.uncertainty, rows[rows["cause"] == ""]
     risk, confidence = settings.risk_percent / 100, settings.confidence_percent / 100
-    by_case = {str(case): own for case, own in finished.groupby("case", sort=False)}
-    capacities = {case: own["capacity_percent"].to_numpy() for case, own in by_case.items()}
+    by_case = {str(case): case_rows for case, case_rows in finished.groupby("case", sort=False)}
+    capacities = {
+        case: case_rows["capacity_percent"].to_numpy() for case, case_rows in by_case.items()
+    }
     limits = {
-        case: statistics.limit_shares(list(own["limit_kind"]), list(own["limit_element"]))
-        for case, own in by_case.items()
+        case: statistics.limit_shares(
+            list(case_rows["limit_kind"]), list(case_rows["limit_element"])
+        )
+        for case, case_rows in by_case.items()
     }
     failed = rows[rows["cause"] != ""].drop_duplicates("scenario")
     cases: dict[str, Any] = {
@@ -88,28 +96,32 @@ def describe(
 def _warnings(
     study: Study, by_case: dict[str, pd.DataFrame], failed: pd.DataFrame
 ) -> Iterator[str]:
+    """Yield a warning for each thing that biases the statistics or limits their meaning."""
     if numbers := list(map(str, failed["scenario"])):
         yield (
-            f"{len(failed)} of {study.uncertainty.scenarios} scenarios failed and are in no "
-            f"statistic, so the worst case may be lower: {listed(numbers, 3)}. "
-            f"The first: {failed['cause'].iloc[0]} The same command tries them again."
+            f"{len(failed)} of {study.uncertainty.scenarios} scenarios failed and are left out of "
+            f"the statistics, so the worst case may be lower: {listed(numbers, 3)}. "
+            f"The first: {failed['cause'].iloc[0]} Run the same command again to retry them."
         )
-    for case, own in by_case.items():
-        if count := (own["limit_kind"] == "ceiling").sum():
+    for case, case_rows in by_case.items():
+        if count := (case_rows["limit_kind"] == "ceiling").sum():
             yield (
-                f"In {count} of the scenarios the {case} case reaches the search's ceiling, and "
-                "counts as that, so its mean and spread are too low."
+                f"In {count} of the scenarios the {case} case reaches the search's ceiling. The "
+                "ceiling counts as the capacity there, so the mean and the spread are too low."
             )
-        if count := (~own["passed"]).sum():
+        if count := (~case_rows["passed"]).sum():
             yield f"In {count} of the scenarios the {case} case fails even at 0 %, and counts as 0."
-        if count := own["lowered_from_percent"].notna().sum():
+        if count := case_rows["lowered_from_percent"].notna().sum():
             yield (
                 f"In {count} of the scenarios the {case} capacity was lowered, so that it also "
                 "holds with the real taps."
             )
     first = next(iter(by_case.values()))
     if count := (first["left_out"] > 0).sum():
-        yield f"In {count} of the scenarios some other devices broke a limit, and were left out."
+        yield (
+            f"In {count} of the scenarios some devices broke a limit before the search added any "
+            "DER, and were left out."
+        )
     if (first["day"] != "").all() and (days := first["day"].nunique()) < len(first):
         yield (
             f"The {len(first)} scenarios fall on {days} different days, so the intervals say "

@@ -1,4 +1,7 @@
-"""What a sample of capacities says."""
+"""Compute the statistics of a sample of capacities.
+
+The arguments `risk` and `confidence` are fractions between 0 and 1.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +13,12 @@ from scipy import stats
 from scenarios.arrays import FloatArray
 
 _QUANTILES = (5, 25, 50, 75, 95)
+# This many points draw a smooth curve, and keep the table small.
 _DENSITY_POINTS = 200
 
 
 def distribution(values: FloatArray) -> dict[str, Any]:
+    """Return the count, extremes, mean, median, standard deviation and quantiles of a sample."""
     return {
         "count": len(values),
         "min": values.min(),
@@ -28,10 +33,11 @@ def distribution(values: FloatArray) -> dict[str, Any]:
 
 
 def at_risk(values: FloatArray, risk: float, confidence: float) -> dict[str, Any]:
-    """The highest level that no more than `risk` of the scenarios fall short of.
+    """Return the highest capacity that at most the share `risk` of the scenarios fall short of.
 
-    The interval lies between two order statistics, so it holds for any distribution. An end that
-    the sample is too small to give is None.
+    Its confidence interval lies between two order statistics, so it holds for any distribution. An
+    end of the interval is None if the sample is too small to give it. `scenarios_needed` is the
+    smallest sample that gives the lower end.
     """
     ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
     low, high = stats.binom.ppf([tail, 1 - tail], count, risk).astype(int)
@@ -44,7 +50,7 @@ def at_risk(values: FloatArray, risk: float, confidence: float) -> dict[str, Any
 
 
 def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
-    """Student's."""
+    """Return Student's t confidence interval for the mean, or NaNs for fewer than two values."""
     if len(values) < 2:
         return np.nan, np.nan
     half = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * stats.sem(values)
@@ -52,21 +58,25 @@ def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
 
 
 def rate_interval(passed: int, count: int, confidence: float) -> tuple[float, float]:
-    """Clopper and Pearson's."""
+    """Return the Clopper-Pearson confidence interval for the pass rate `passed` / `count`."""
     low, high = stats.binomtest(passed, count).proportion_ci(confidence)
     return float(low), float(high)
 
 
 def density(values: FloatArray, step: float) -> pd.DataFrame:
-    """A Gaussian kernel, by Scott's rule but no narrower than a step, and folded back at 0."""
+    """Return a Gaussian kernel estimate of the capacity's probability density.
+
+    The bandwidth follows Scott's rule, but is at least half of the search's `step`, because
+    capacities are multiples of it. The kernels are reflected at 0, as no capacity is negative.
+    """
     width = max(values.std() * len(values) ** -0.2, step / 2)
     at = np.linspace(max(values.min() - 4 * width, 0), values.max() + 4 * width, _DENSITY_POINTS)
-    each = sum(stats.norm.pdf(at[:, None], centres, width) for centres in (values, -values))
-    return pd.DataFrame({"capacity_percent": at, "density": np.mean(each, axis=1)})
+    kernels = sum(stats.norm.pdf(at[:, None], centres, width) for centres in (values, -values))
+    return pd.DataFrame({"capacity_percent": at, "density": np.mean(kernels, axis=1)})
 
 
 def convergence(values: FloatArray, risk: float, confidence: float) -> pd.DataFrame:
-    """The estimates from the first scenarios alone, for up to 200 sizes of sample."""
+    """Return the estimates from the first n scenarios alone, for up to 200 values of n."""
     rows = []
     for count in np.unique(np.linspace(1, len(values), 200).round().astype(int)):
         first = values[:count]
@@ -85,7 +95,7 @@ def convergence(values: FloatArray, risk: float, confidence: float) -> pd.DataFr
 
 
 def limit_shares(kinds: Sequence[str], elements: Sequence[str]) -> pd.DataFrame:
-    """How often each element is the limit, most often first."""
+    """Return how often each element and kind of violation is the limit, most frequent first."""
     found = (
         pd.DataFrame({"kind": kinds, "element": elements}).fillna("").groupby(["kind", "element"])
     )
