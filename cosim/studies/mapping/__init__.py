@@ -1,1 +1,1 @@
-"""What each bus can take, and the envelopes of projects."""
+"""The hosting capacity of each bus, and the operating envelopes of proposed projects."""

@@ -1,4 +1,8 @@
-"""The map of every case, and the projects' envelopes, as results."""
+"""Run `cosim map`: find the size of one more project that each bus can take, in each case.
+
+The buses are searched in groups on the workers. This module joins their rows into one table, checks
+the values with the real taps, and adds the envelopes of the proposed projects.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -27,33 +31,38 @@ from cosim.studies.mapping.real_tap_sample import check_real_taps
 from dss_models.engine.feeder import Feeder
 from scenarios.arrays import Names
 
-_BUSES_A_TASK, _DYNAMIC_BUSES_A_TASK = 32, 2
+# Every task first runs the period with the fleet alone, and its buses share that cost. Larger tasks
+# spread less evenly over the workers. A bus that needs closed-loop runs is far slower.
+_BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 32, 2
 
 
 def map_results(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
 ) -> Results:
-    if context.study.map.period == "month-hour" != context.study.time.period:
+    """Map the buses in every case, and return the summary, tables and warnings."""
+    if context.study.map.period == "month-hour" and context.study.time.period != "month-hour":
         context = _over_month_hours(context)
     study, fleet = context.study, context.fleet()
-    live = tuple(context.network.buses.name[bus] for bus in context.network.whole_buses[0].bus)
-    if unknown := [bus for bus in study.map.projects if bus not in live]:
+    live_buses = tuple(
+        context.network.buses.name[bus] for bus in context.network.whole_buses[0].bus
+    )
+    if unknown := [bus for bus in study.map.projects if bus not in live_buses]:
         raise InputError(
             f"map.projects names {unknown[0]}, and the feeder has no such live bus. Its names are "
-            f"like {live[-1]}."
+            f"like {live_buses[-1]}."
         )
     setup = replace(context.setup, operation=replace(context.setup.operation, whole_buses=True))
-    tasks = dict(_tasks(context, Task(SharedSetup(setup), context.scenario), live))
+    tasks = dict(_tasks(context, Task(SharedSetup(setup), context.scenario), live_buses))
     runs = {
         case: run_case(context, fleet, case, progress, f"{case} case")
         for case in study.dispatch.cases
     }
-    if broken := [case for case, run in runs.items() if not run.readings.converged.all()]:
+    if diverged := [case for case, run in runs.items() if not run.readings.converged.all()]:
         raise InputError(
-            f"With the {broken[0]} fleet the power flow does not converge. Lower [fleet]."
+            f"With the {diverged[0]} fleet the power flow does not converge. Lower [fleet]."
         )
 
-    batch = Batch(map_buses, len(tasks), "task", _said)
+    batch = Batch(map_buses, len(tasks), "task", _progress_line)
     done = journal.run(batch, tasks.items(), context.workers, scheduler, progress)
     records, causes = done.records, done.causes
     rows = [
@@ -62,34 +71,39 @@ def map_results(
         for row in records.get(key, [{"case": task.case, "bus": bus} for bus in task.names])
     ]
     with Feeder(setup.circuit, setup.operation) as feeder:
-        whole = context_on(feeder, setup, context.inputs, workers=1)
+        bus_context = context_on(feeder, setup, context.inputs, workers=1)
         checks: dict[str, Any] = {case: {} for case in runs}
         if feeder.at_setpoints:
-            built = whole.with_real_taps()
+            as_built = bus_context.with_real_taps()
             for case in runs:
-                own = [row for row in rows if row["case"] == case]
-                checks[case] = check_real_taps(built, case, own, progress)
-        tables = {"map": _table(whole, rows)}
-        offered, more, warnings = offers(whole, progress)
+                case_rows = [row for row in rows if row["case"] == case]
+                checks[case] = check_real_taps(as_built, case, case_rows, progress)
+        tables = {"map": _table(bus_context, rows)}
+        offer_summary, offer_tables, warnings = offers(bus_context, progress)
     period = "month-hour" if study.time.period == "month-hour" else "study"
     summary = {
         "status": "partial" if causes else "complete",
-        "map": {"period": period, "ceiling_kw": ceiling_kw(context), **offered},
-        "cases": {case: _case(tables["map"], case, study.map.uses) | checks[case] for case in runs},
+        "map": {"period": period, "ceiling_kw": ceiling_kw(context), **offer_summary},
+        "cases": {
+            case: _case_summary(tables["map"], case, study.map.uses) | checks[case] for case in runs
+        },
     }
     warnings = [*_warnings(context, tables["map"], runs), *warnings, *baseline_alone(context)]
-    return gather("map", context, runs, summary, tables | more, warnings)
+    return gather("map", context, runs, summary, tables | offer_tables, warnings)
 
 
 def _warnings(context: StudyContext, table: pd.DataFrame, runs: Mapping[str, Run]) -> Iterator[str]:
     if len(causes := table["cause"][table["cause"] != ""]):
         first = causes.iloc[0]
-        yield f"{len(causes)} buses failed. The first: {first} The same command tries them again."
+        yield (
+            f"{len(causes)} buses could not be mapped. The first error was: {first} Run the same "
+            "command to try them again."
+        )
     limits = table[[f"{use}_limit" for use in context.study.map.uses]]
     dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
     if dead_bands and limits.isin(["overvoltage", "undervoltage"]).any(axis=None):
         yield (
-            "Where a voltage is the limit, it may hang on the dead band of a regulator or a "
+            "Where a voltage is the limit, it may depend on the dead band of a regulator or a "
             "capacitor: a larger project can pass again, and a smaller one can fail. "
             'feeder.regulators = "setpoint" gives a smoother map.'
         )
@@ -97,17 +111,19 @@ def _warnings(context: StudyContext, table: pd.DataFrame, runs: Mapping[str, Run
         yield "The fleet breaks a limit before any project is added. " + (
             "As limits.strict is true, no bus has any room."
             if context.study.limits.strict
-            else "There a project may make it no worse than the tolerances in [limits] allow."
+            else "A project may worsen that violation only by the tolerances in [limits]."
         )
     if "load" in context.study.map.uses:
         yield from light_load(context, for_demand=True)
 
 
-def _said(rows: list[dict[str, Any]]) -> str:
+def _progress_line(rows: list[dict[str, Any]]) -> str:
+    """Return the line of progress that is printed when a task finishes."""
     return f"{rows[0]['case']}: {len(rows)} buses from {rows[0]['bus']}"
 
 
 def _over_month_hours(context: StudyContext) -> StudyContext:
+    """Return the context with its period replaced by a day of each month at low and high load."""
     spread = context.study.map.load_spread_percent
     year = context.with_settings("time", period="month-hour", load_spread_percent=spread)
     setup = replace(year.setup, study=month_hour_study(year.study))
@@ -115,17 +131,19 @@ def _over_month_hours(context: StudyContext) -> StudyContext:
     return context_on(context.feeder, setup, inputs, context.workers)
 
 
-def _tasks(context: StudyContext, task: Task, live: Names) -> Iterator[tuple[Any, BusTask]]:
+def _tasks(context: StudyContext, task: Task, live_buses: Names) -> Iterator[tuple[Any, BusTask]]:
+    """Yield the tasks that map the chosen buses. Each key is a case and the task's first index."""
     settings = context.study.map
-    mapped = matching(live, settings.buses, "map.buses", "live bus")
+    mapped = matching(live_buses, settings.buses, "map.buses", "live bus")
     for case in context.study.dispatch.cases:
-        chosen, count = mapped, _BUSES_A_TASK
+        chosen, count = mapped, _BUSES_PER_TASK
         if coordinates(case):
             chosen = mapped & matching(
-                live, settings.dynamic_buses, "map.dynamic_buses", "live bus"
+                live_buses, settings.dynamic_buses, "map.dynamic_buses", "live bus"
             )
-            count = _DYNAMIC_BUSES_A_TASK
-        if not (names := [name for name, wanted in zip(live, chosen, strict=True) if wanted]):
+            count = _DYNAMIC_BUSES_PER_TASK
+        names = [name for name, wanted in zip(live_buses, chosen, strict=True) if wanted]
+        if not names:
             raise InputError(
                 f"The {case} case has no bus to map. Widen map.buses or map.dynamic_buses."
             )
@@ -134,7 +152,7 @@ def _tasks(context: StudyContext, task: Task, live: Names) -> Iterator[tuple[Any
 
 
 def _table(context: StudyContext, rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Times arrive as the numbers of their steps."""
+    """Return the `map` table. The rows give times as step numbers, which become timestamps."""
     table, times = pd.DataFrame(rows), context.scenario.timeline.times
     site, sites = whole_bus_sites(context, tuple(table["bus"])), context.network.sites
     columns: dict[str, Any] = {
@@ -144,28 +162,29 @@ def _table(context: StudyContext, rows: list[dict[str, Any]]) -> pd.DataFrame:
         "phases": sites.phases[site],
         "kv": sites.kv[site],
     }
-    least = [
+    # These columns exist even if every task failed.
+    required = [
         f"{use}_{c}" for use in context.study.map.uses for c in ("kw", "limit", "element", "time")
     ]
-    for name, cells in table.reindex(
-        columns=list(dict.fromkeys([*least, *table.columns[2:]]))
-    ).items():
+    names = list(dict.fromkeys([*required, *table.columns[2:]]))
+    for name, values in table.reindex(columns=names).items():
         if str(name).endswith("_time"):
-            steps = cells.astype(float).fillna(-1).to_numpy(int)
+            steps = values.astype(float).fillna(-1).to_numpy(int)
             columns[str(name)] = times[np.maximum(steps, 0)].where(steps >= 0)
         else:
-            columns[str(name)] = cells.astype(float if str(name).endswith("_kw") else "string")
+            columns[str(name)] = values.astype(float if str(name).endswith("_kw") else "string")
     return pd.DataFrame(columns)
 
 
-def _case(table: pd.DataFrame, case: str, uses: tuple[str, ...]) -> dict[str, Any]:
-    own = table[(table["case"] == case) & (table["cause"] == "")]
+def _case_summary(table: pd.DataFrame, case: str, uses: tuple[str, ...]) -> dict[str, Any]:
+    """Return the range of a case's capacities, and how many buses each kind of limit binds."""
+    mapped = table[(table["case"] == case) & (table["cause"] == "")]
     return {
-        "buses": len(own),
+        "buses": len(mapped),
         **{
             f"bus_{use}": {
-                **own[f"{use}_kw"].agg(["min", "median", "max"]).add_suffix("_kw"),
-                "limits": dict(own[f"{use}_limit"].value_counts()),
+                **mapped[f"{use}_kw"].agg(["min", "median", "max"]).add_suffix("_kw"),
+                "limits": dict(mapped[f"{use}_limit"].value_counts()),
             }
             for use in uses
         },

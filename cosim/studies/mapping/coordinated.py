@@ -23,8 +23,10 @@ from scenarios.fleet import Fleet
 # the direction of the flow through a regulator.
 BEYOND_DISPATCH = (VOLTAGE_CHANGE, REVERSE_REGULATORS)
 _STEP = 0.02  # Each size tried is this share above the last; finer steps cost more dispatches.
-_LEAST_SHARE = 0.01  # of the upper bound: where the search starts if the static capacity is less
-_USUAL_GAIN_STEPS = 8  # the first guess, about 17 % above the static capacity
+# The search starts at no less than this share of its upper bound, because steps of 2 % from a tiny
+# static capacity would be too many.
+_LEAST_SHARE = 0.01
+_USUAL_GAIN_STEPS = 8  # The first guess is this many steps, or 17 %, above the static capacity.
 
 
 def coordinated(
@@ -47,6 +49,7 @@ def coordinated(
         return static
     least_kw = max(context.study.map.min_kw, GRAIN_KW)
     first_kw = min(max(static.kw, _LEAST_SHARE * bound.kw, least_kw), bound.kw)
+    # The sizes are numbered from 0 to `top`, and `first_kw` has the number `below`.
     if optimises(case):
         below, assured_kw = 0, static.kw
     else:
@@ -58,6 +61,7 @@ def coordinated(
         return min(whole_grains(first_kw * (1 + _STEP) ** (index - below)), bound.kw)
 
     def trial(index: int) -> float | None:
+        """Return the severity of the worst violation at this size, or None if it passes."""
         if index == 0 and first_kw == assured_kw:
             return None
         run = run_with_project(context, case, site, use, size_kw(index))
@@ -66,24 +70,28 @@ def coordinated(
         causes[index] = cause_of(context, run.violations)
         return float(run.violations["severity"].iloc[0])
 
-    likely = min(limit.kw for name, limit in by_criterion.items() if name != static.criterion)
-    guess = top if likely >= bound.kw and static.criterion == "voltage" else _USUAL_GAIN_STEPS
-    if (
-        failed := search.bracket(trial, top, min(guess, top) if optimises(case) else below)
-    ) is None:
+    # If only voltage keeps the project below the bound, the search tries the bound first.
+    next_limit_kw = min(
+        limit.kw for name, limit in by_criterion.items() if name != static.criterion
+    )
+    guess = (
+        top if next_limit_kw >= bound.kw and static.criterion == "voltage" else _USUAL_GAIN_STEPS
+    )
+    failed = search.bracket(trial, top, min(guess, top) if optimises(case) else below)
+    if failed is None:
         return bound
     return replace(causes[failed], kw=size_kw(failed - 1) if failed else assured_kw)
 
 
 def run_with_project(context: StudyContext, case: str, site: int, use: str, kw: float) -> Run:
     """Run a case with the project as one more device, which no controller can move."""
-    at = np.array([site])
-    siting = Siting("project", ("project",), at, np.array([kw]), at, 0)
+    sites = np.array([site])
+    siting = Siting("project", ("project",), sites, np.array([kw]), sites, 0)
     project = Projects.build(siting, profile_of(context, use), context.scenario)
     return run_case(context, Fleet((*context.fleet().groups, project)), case, Progress(), "")
 
 
 def cause_of(context: StudyContext, violations: pd.DataFrame) -> BusCapacity:
-    """The worst of them, as a limit that has no size yet."""
+    """Return the kind, element and step of the worst violation, as a capacity of 0 kW."""
     worst, times = violations.iloc[0], context.scenario.timeline.times
     return BusCapacity(0, worst["kind"], worst["element"], times.tolist().index(worst["time"]))

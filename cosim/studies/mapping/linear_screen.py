@@ -1,6 +1,7 @@
-"""What each probe could inject or draw at each step, if the feeder were linear.
+"""Estimate from sensitivities the kW that each bus could inject or draw at each step.
 
-No such figure is reported. They say which steps to run in OpenDSS, and at what size to begin.
+These linear estimates are never reported. They decide which steps are run in OpenDSS, and the size
+at which each search begins. A *probe* is a test injection at one of the buses being mapped.
 """
 
 import numpy as np
@@ -19,10 +20,12 @@ from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from scenarios.arrays import FloatArray, IntArray
 
-_TINY = 1e-30
+_TINY = 1e-30  # avoids dividing by zero where a probe has no effect on a reading
 
 
-class Screen:
+class LinearScreen:
+    """The linear estimates for each criterion, direction, step and probe."""
+
     def __init__(self, context: StudyContext, criteria: Criteria, sites: IntArray) -> None:
         self._network, self._criteria = context.network, criteria
         self._structure = JacobianPattern(context.network, context.feeder.opened.admittance, sites)
@@ -30,11 +33,12 @@ class Screen:
         self._kw = {name: np.zeros(shape) for name in criteria.names}
 
     def sizes_kw(self, name: str, probe: int, profile: FloatArray) -> FloatArray:
-        """At each step, the size at which a project with this profile would reach the criterion."""
+        """Return, by step, the size at which a project with this profile reaches a criterion."""
         kw = np.where(profile > 0, *self._kw[name][:, :, probe])
         return np.divide(kw, np.abs(profile), out=np.full(len(kw), np.inf), where=profile != 0)
 
     def add(self, step: int, point: OperatingPoint) -> None:
+        """Make one step's estimates from its operating point with the fleet alone."""
         if not point.readings.converged:
             return
         criteria, sensitivity = self._criteria, Sensitivity(self._structure, point)
@@ -44,33 +48,41 @@ class Screen:
         response = sensitivity.response()
         slope, head = sensitivity.voltage_change(response), quantities.source.start
         regulated = sensitivity.regulated(response)
-        steady = sensitivity.voltage_change(regulated)
-        imported = np.full((len(response), 1), -1.0)
-        found = {
-            VOLTAGE: _reach(steady, up[quantities.voltage], down[quantities.voltage]),
-            VOLTAGE_CHANGE: _reach(slope, criteria.most_change_pu, criteria.most_change_pu),
+        regulated_slope = sensitivity.voltage_change(regulated)
+        import_slope = np.full((len(response), 1), -1.0)  # each kW injected is a kW less imported
+        estimates_kw = {
+            VOLTAGE: _limit_reached(
+                regulated_slope, up[quantities.voltage], down[quantities.voltage]
+            ),
+            VOLTAGE_CHANGE: _limit_reached(slope, criteria.most_change_pu, criteria.most_change_pu),
             THERMAL: np.minimum(
                 self._ampacity(point, response, criteria.limits.high[step, quantities.loading]),
-                _reach(imported, up[[head]], down[[head]]),
+                _limit_reached(import_slope, up[[head]], down[[head]]),
             ),
         }
         for kind in quantities.further:
             volts = point.volts + np.vstack([0 * point.volts, regulated])
             phasors = kind.phasors(volts, (point.admittance.conductor_current_matrix @ volts.T).T)
             most = criteria.limits.high[step, quantities.parts[kind.name]]
-            found[kind.name] = _magnitude_reached(phasors[0], phasors[1:] - phasors[0], most)
+            estimates_kw[kind.name] = _magnitude_reached(phasors[0], phasors[1:] - phasors[0], most)
         for name in filter(criteria.needs_point, criteria.names):
             now = criteria.forward_kw(name, point, point.volts)
             moved = criteria.forward_kw(name, point, point.volts + response) - now
-            room = now - criteria.least_kw[name][step]
-            found[name] = _reach(imported if name == REVERSE_HEAD else moved, room + np.inf, room)
-        for name, kw in found.items():
+            room = now - criteria.least_forward_kw[name][step]
+            estimates_kw[name] = _limit_reached(
+                import_slope if name == REVERSE_HEAD else moved, room + np.inf, room
+            )
+        for name, kw in estimates_kw.items():
             self._kw[name][:, step] = kw
 
     def _ampacity(
         self, point: OperatingPoint, response: ComplexArray, most: FloatArray
     ) -> FloatArray:
-        """The two roots of |I + s dI| = limit, at the end of each branch that is loaded most."""
+        """Return the kW, injected and drawn, at which the first branch reaches its limit.
+
+        `most` is each branch's limit in percent. Only the conductor that is now loaded most is
+        checked in each branch.
+        """
         meters, currents = self._network.ammeters, point.admittance.conductor_current_matrix
         loading = (currents @ point.volts)[meters.conductor] * 100 / meters.rating_a
         counted = np.flatnonzero(np.isfinite(most) & np.isfinite(meters.rating_a).any(axis=1))
@@ -93,8 +105,12 @@ def _magnitude_reached(now: ComplexArray, per_kw: ComplexArray, most: FloatArray
     return np.array([(root - b) / a, (root + b) / a]).min(axis=2, initial=np.inf)
 
 
-def _reach(slope: FloatArray, up: FloatArray, down: FloatArray) -> FloatArray:
-    """The kW, injected and drawn, at which the first of some readings has used up its room."""
+def _limit_reached(slope: FloatArray, up: FloatArray, down: FloatArray) -> FloatArray:
+    """Return the kW, injected and drawn, at which the first of some readings reaches its limit.
+
+    `slope` is the change per kW injected, as [site, reading]. `up` and `down` are how far each
+    reading may rise and fall.
+    """
     rising, size = slope > 0, np.abs(slope) + _TINY
     rooms = np.where(rising, up, down), np.where(rising, down, up)
     return np.array([(np.maximum(room, 0) / size).min(axis=1) for room in rooms])

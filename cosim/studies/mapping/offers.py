@@ -1,4 +1,4 @@
-"""What a utility can offer each proposed project: so much firm, or more within an envelope."""
+"""What a utility can offer each proposed project: a firm size, or more with curtailment."""
 
 from typing import Any
 
@@ -13,13 +13,17 @@ from cosim.studies.mapping.envelopes import curtailed_share, envelopes
 from cosim.studies.mapping.firm import profile_of
 from cosim.studies.mapping.probes import Probes
 
+# The curtailment curve runs to twice the requested or firm size, in steps of 5 % of that size.
 _CURVE_POINTS = 41
 
 
 def offers(
     context: StudyContext, progress: Progress
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
-    """Summary, tables and warnings. The fleet keeps to its own rules."""
+    """Return the summary, tables and warnings for the projects in `map.projects`.
+
+    The fleet is uncoordinated, as in the static case.
+    """
     settings, timeline = context.study.map, context.scenario.timeline
     if not settings.projects:
         return {}, {}, []
@@ -30,8 +34,10 @@ def offers(
             probes, asked_kw if settings.sharing == "proportional" else np.ones(len(buses))
         )
     causes = {
-        f"{way}_{part}": np.repeat([step[side][index] or "" for step in found.causes], len(buses))
-        for side, way in enumerate(("export", "import"))
+        f"{direction}_{part}": np.repeat(
+            [step[side][index] or "" for step in found.causes], len(buses)
+        )
+        for side, direction in enumerate(("export", "import"))
         for index, part in enumerate(("limit", "element"))
     }
     table = series(
@@ -67,10 +73,12 @@ def offers(
         "sharing": settings.sharing,
         "envelopes_held": found.held,
     }
-    warnings = [
-        f"At random points inside the envelopes, {100 - 100 * found.held:.1f} % of steps break "
-        "a limit, as a tap or a capacitor is left where an earlier step put it. Keep a margin, or "
-        'set feeder.regulators = "locked".'
-    ]
+    warnings = []
+    if found.held < 1:
+        warnings.append(
+            f"At random points inside the envelopes, {100 - 100 * found.held:.1f} % of steps "
+            "break a limit, as a tap or a capacitor is left where an earlier step put it. Keep a "
+            'margin, or set feeder.regulators = "locked".'
+        )
     tables = {"envelopes": table, "curtailment": pd.concat(curves, ignore_index=True)}
-    return summary, tables, warnings * (found.held < 1)
+    return summary, tables, warnings

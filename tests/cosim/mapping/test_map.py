@@ -72,7 +72,7 @@ def test_a_source_that_sits_on_the_voltage_limit_takes_no_room_from_the_buses():
 
 @pytest.mark.parametrize("most_nodes", [1000, 0], ids=["small", "large"])
 def test_less_room_than_the_smallest_project_counts_as_none(monkeypatch, most_nodes):
-    monkeypatch.setattr(firm, "_SMALL", most_nodes)
+    monkeypatch.setattr(firm, "_SMALL_FEEDER_NODES", most_nodes)
     settings = {"feeder.regulators": "locked", "map.buses": "end", "map.uses": "generation"}
 
     def rows(least_kw):
