@@ -1,1 +1,1 @@
-"""Siting and sizing: the two-stage program, its proof in OpenDSS, and sweeps of it."""
+"""Siting and sizing: choose where devices go, check the plan in OpenDSS, and sweep a grid."""

@@ -1,4 +1,8 @@
-"""What a sweep's cells say together."""
+"""Summarise a sweep: the volume of its feasible space, and its Pareto front.
+
+A sweep's table has a row for each cell of a grid. The cell fixes the penetrations of two kinds of
+device, called *across* and *up*, and holds the capacity found for a third.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +13,15 @@ import pandas as pd
 from scenarios.arrays import BoolArray
 from scenarios.devices.base import Devices
 
-_LEVELS = ["across_percent", "up_percent", "capacity_percent"]
+_PENETRATION_COLUMNS = ["across_percent", "up_percent", "capacity_percent"]
 
 
 def describe(cells: pd.DataFrame, *kinds: str) -> dict[str, Any]:
-    """`kinds` are the one across, the one up, and the one that was maximised."""
-    largest = cells.loc[cells["feasible"], _LEVELS].max()
+    """Return the volume, the number of feasible cells, and each kind's largest penetration.
+
+    `kinds` names the kind across, the kind up, and the kind that was maximised.
+    """
+    largest = cells.loc[cells["feasible"], _PENETRATION_COLUMNS].max()
     return {
         "volume": volume(cells),
         "feasible_cells": cells["feasible"].sum(),
@@ -23,19 +30,24 @@ def describe(cells: pd.DataFrame, *kinds: str) -> dict[str, Any]:
 
 
 def volume(cells: pd.DataFrame) -> float:
-    """Under the surface of capacities, by trapezoids, with each level as a share of 100 %."""
+    """Return the volume under the surface of capacities, by trapezoids. 100 % counts as 1."""
     surface = cells.pivot(index="up_percent", columns="across_percent", values="capacity_percent")
     rows = np.trapezoid(surface.to_numpy(float), surface.columns.to_numpy(float))
     return float(np.trapezoid(rows, surface.index.to_numpy(float)) / 100**3)
 
 
 def is_pareto(cells: pd.DataFrame, axes: Sequence[type[Devices]]) -> BoolArray:
-    """The feasible cells that no other betters in one level without being worse in another.
+    """Return which cells are feasible and are not dominated by another feasible cell.
 
-    Each cell is an ε-constraint problem. More is better, except of a kind that has no capacity of
-    its own: batteries are a cost.
+    A cell dominates another if it is better in one penetration and worse in none. More is better,
+    except for a kind that has no hosting capacity of its own: batteries count as a cost. `axes`
+    holds the kinds across and up.
     """
-    good = cells[_LEVELS].to_numpy() * [*(1 if kind.design_start else -1 for kind in axes), 1]
+    merit = cells[_PENETRATION_COLUMNS].to_numpy() * [
+        *(1 if kind.design_start else -1 for kind in axes),
+        1,
+    ]
     feasible = cells["feasible"].to_numpy(bool)
-    ahead = good[feasible][:, None] - good
-    return np.asarray(feasible & ~((ahead >= 0).all(axis=2) & (ahead > 0).any(axis=2)).any(axis=0))
+    advantage = merit[feasible][:, None] - merit
+    dominates = (advantage >= 0).all(axis=2) & (advantage > 0).any(axis=2)  # [feasible cell, cell]
+    return np.asarray(feasible & ~dominates.any(axis=0))

@@ -1,4 +1,9 @@
-"""The three ways to a plan. Each ends in the same proof."""
+"""Make one case's plan by the method in `plan.method`.
+
+`equivalent` puts every scenario into the sizing program, `accelerated` puts in a few that represent
+the rest, and `decomposed` uses Benders decomposition. Every method ends with the same *proof*: the
+sizes are rounded, run in OpenDSS, and repaired if they fail.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -19,35 +24,44 @@ from scenarios.devices import kind_named
 from scenarios.uncertainty import reduction
 from scenarios.uncertainty.reduction import Reduction
 
-_MOST_ADDITIONS = 2  # of failing scenarios; what fails after that is repaired
-_SLIGHT = 2.0  # in the gauges' scale: such failures join as cuts, which is what a repair is
-_MOST_ADDED = 5  # at a time, the worst first
-_MOST_SIZE_STEPS = 1_000_000  # in one program, at about 12 kB each
+# Failing scenarios are added to the program at most this many times, and this many at a time,
+# because each addition means solving a larger program. What still fails is repaired.
+_MOST_ADDITIONS, _MOST_ADDED = 2, 5
+# Failures below this severity (1 is 0.001 pu, or 1 % of a rating) are repaired at once, which is
+# cheaper than solving the program again.
+_SLIGHT_SEVERITY = 2.0
+# The most scenarios × steps × sizes in one program. Each takes about 12 kB of memory.
+_MOST_SIZE_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Design:
-    """A plan for one case, and what OpenDSS made of it."""
+class Plan:
+    """A plan for one case, and the results of running it in OpenDSS."""
 
-    kw: FloatArray  # one an entry of the choices
-    holds: bool  # in as many scenarios as the planner asks
+    kw: FloatArray  # the size of each entry of the SizingChoices
+    holds: bool  # whether it passes as many scenarios as plan.feasibility_percent asks
     verdicts: Mapping[int, Verdict]
     feasibility_rate: float
-    objective: float  # dollars: its worth, less the risk of its dispatch cost
-    in_program: list[int]
-    bound: float | None
-    history: list[dict[str, Any]]
-    at_setpoints_kw: FloatArray  # before the real taps made it any smaller
+    objective: float  # the sizes' worth less the expected dispatch cost or its CVaR, in dollars
+    in_program: list[int]  # the numbers of the scenarios in the sizing program
+    bound: float | None  # the decomposed method's upper bound on the linearised objective
+    history: list[dict[str, Any]]  # the rows of the `rounds` table
+    at_setpoints_kw: FloatArray  # the sizes before any reduction for the real taps
     with_real_taps: Mapping[int, Verdict]
 
     @property
-    def shown(self) -> int:
-        """The scenario nearest a limit among those that pass; the worst, if the plan fails."""
+    def reported_scenario(self) -> int:
+        """The number of the scenario whose run is reported in detail.
+
+        It is the passing scenario that comes nearest to a limit, or the worst one if the plan
+        fails.
+        """
         passing = [n for n, verdict in self.verdicts.items() if verdict.passed and self.holds]
         return max(passing or self.verdicts, key=lambda n: self.verdicts[n].severity)
 
 
-def reduced(sample: Sample) -> Reduction | None:
+def reduce_scenarios(sample: Sample) -> Reduction | None:
+    """Return the accelerated method's representative scenarios, or None if all are used."""
     settings, counted = sample.study.uncertainty, list(sample.probability)
     if sample.study.plan.method != "accelerated" or len(counted) == 1:
         return None
@@ -61,49 +75,59 @@ def reduced(sample: Sample) -> Reduction | None:
     )
 
 
-def design(sample: Sample, case: str, few: Reduction | None) -> Design:
-    settings, choices, everyone = sample.study.plan, sample.choices, list(sample.scenarios)
-    stands_for = {number: number for number in everyone}
-    if few:
+def make_plan(sample: Sample, case: str, reduced_set: Reduction | None) -> Plan:
+    """Choose the sizes for one case, and prove them in all of the sample's scenarios.
+
+    If scenarios outside the program fail badly, the worst are added to it and it is solved again.
+    Other failures are repaired.
+    """
+    settings, choices, all_scenarios = sample.study.plan, sample.choices, list(sample.scenarios)
+    stands_for = {number: number for number in all_scenarios}
+    if reduced_set:
         counted = list(sample.probability)
-        stands_for |= {n: counted[by] for n, by in zip(counted, few.stands_for, strict=True)}
+        stands_for |= {
+            n: counted[by] for n, by in zip(counted, reduced_set.stands_for, strict=True)
+        }
     if settings.method != "decomposed":
         _ensure_fits(sample, case, len(set(stands_for.values())))
     log = _Log(sample, case)
     sizing, bound = Sizing(sample, case, log.sized), None
-    if few:
-        sizing.narrow(len(set(stands_for.values())))
+    if reduced_set:
+        sizing.drop_unused_sites(len(set(stands_for.values())))
     for additions in range(_MOST_ADDITIONS + 1):
         program: dict[int, float] = defaultdict(float)
         for number, representative in stands_for.items():
             program[representative] += sample.probability.get(number, 0.0)
         if settings.method == "decomposed":
-            sizing.decomposed(program)
+            sizing.solve_decomposed(program)
             bound = sizing.bound()
         else:
-            sizing.together(program)
+            sizing.solve_equivalent(program)
         proof = Proof(sample, case, sizing.kw, sizing.cuts, log.note)
         holds = proof.make_hold(sample.hardest[:2], list(program))
-        if not holds or not (failed := proof.failing(everyone)):
+        if not holds:
             break
-        log.measured(sample.judge(everyone, case, proof.kw), proof.kw)
+        failed = proof.failing(all_scenarios)
+        if not failed:
+            break
+        log.measured(sample.judge(all_scenarios, case, proof.kw), proof.kw)
         added = [number for number in failed if number not in program][:_MOST_ADDED]
-        slight = max(verdict.severity for verdict in failed.values()) < _SLIGHT
+        slight = max(verdict.severity for verdict in failed.values()) < _SLIGHT_SEVERITY
         if slight or not added or additions == _MOST_ADDITIONS:
-            holds = proof.make_hold(list(failed), everyone)
+            holds = proof.make_hold(list(failed), all_scenarios)
             break
         stands_for |= {number: number for number in added}
 
-    at_setpoints_kw, real = proof.kw, dict[int, Verdict]()
+    at_setpoints_kw, real_tap_verdicts = proof.kw, dict[int, Verdict]()
     if holds and sample.at_setpoints:
-        holds, real = proof.hold_with_real_taps(everyone)
-    verdicts = sample.judge(everyone, case, proof.kw)
+        holds, real_tap_verdicts = proof.hold_with_real_taps(all_scenarios)
+    verdicts = sample.judge(all_scenarios, case, proof.kw)
     costs = np.array([verdicts[number].dispatch_cost for number in sample.probability])
     tail = settings.tail_percent / 100 if settings.risk == "cvar" else 1.0
     risk = risk_of(np.nan_to_num(costs), np.array(list(sample.probability.values())), tail)
     rate = log.measured(verdicts, proof.kw)
     objective = float(choices.worth_per_kw @ proof.kw) - risk
-    return Design(
+    return Plan(
         proof.kw,
         holds,
         verdicts,
@@ -113,11 +137,12 @@ def design(sample: Sample, case: str, few: Reduction | None) -> Design:
         bound,
         log.rows,
         at_setpoints_kw,
-        real,
+        real_tap_verdicts,
     )
 
 
 def _ensure_fits(sample: Sample, case: str, count: int) -> None:
+    """Raise an InputError if a program with `count` scenarios would need too much memory."""
     size = count * sample.study.time.steps * len(sample.choices)
     if optimises(case) and size > _MOST_SIZE_STEPS:
         raise InputError(
@@ -129,22 +154,25 @@ def _ensure_fits(sample: Sample, case: str, count: int) -> None:
 
 
 class _Log:
-    """The plan's way to its sizes, as rows of a table and lines of progress."""
+    """Records each step towards a plan, as a row of the `rounds` table and a line of progress."""
 
     def __init__(self, sample: Sample, case: str) -> None:
         self._sample, self._case, self.rows = sample, case, list[dict[str, Any]]()
 
     def sized(self, scenarios: int, kw: FloatArray) -> None:
-        self.note("sized", kw, f" for {scenarios} scenarios" * (scenarios > 1), scenarios=scenarios)
+        detail = f" for {scenarios} scenarios" if scenarios > 1 else ""
+        self.note("sized", kw, detail, scenarios=scenarios)
 
     def measured(self, verdicts: Mapping[int, Verdict], kw: FloatArray) -> float:
+        """Record and return the share of the scenarios that pass."""
         rate = float(np.mean([verdicts[number].passed for number in self._sample.probability]))
         self.note("proved", kw, f" in {100 * rate:g} % of the scenarios", feasibility_rate=rate)
         return rate
 
-    def note(self, step: str, kw: FloatArray, words: str = "", **figures: float) -> None:
+    def note(self, step: str, kw: FloatArray, detail: str = "", **figures: float) -> None:
+        """Record one step. `detail` ends its line of progress, and `figures` go into its row."""
         choices, der = self._sample.choices, self._sample.study.hca.der
         der_kw = dict(zip(choices.kinds, choices.totals_kw(kw), strict=True)).get(der, 0.0)
         self.rows.append({"step": step, "proposed_kw": der_kw, **figures})
         label = kind_named(der).label
-        self._sample.progress.say(f"{self._case}: {der_kw:,.0f} kW of {label}, {step}{words}")
+        self._sample.progress.say(f"{self._case}: {der_kw:,.0f} kW of {label}, {step}{detail}")

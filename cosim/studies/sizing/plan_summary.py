@@ -13,8 +13,8 @@ from cosim.prepare.audit import light_load
 from cosim.prepare.context import StudyContext
 from cosim.results.frames import with_case
 from cosim.studies.ensemble.statistics import rate_interval
-from cosim.studies.sizing.first_stage import levels_percent, total_of
-from cosim.studies.sizing.methods import Design
+from cosim.studies.sizing.first_stage import penetrations_percent, total_of
+from cosim.studies.sizing.methods import Plan
 from cosim.studies.sizing.sample import Sample
 from cosim.studies.sizing.sizing_tasks import Verdict
 from optimizers.sizing.choices import SizingChoices
@@ -22,20 +22,26 @@ from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
 from scenarios.uncertainty.reduction import Reduction
 
-_ROUNDED_AWAY = 0.95  # of a fixed total: to keep less than this is worth a warning
+# Rounding down to whole units nearly always loses a little of a fixed total. A warning is given
+# only if less than this share is left.
+_LEAST_SHARE_AFTER_ROUNDING = 0.95
 _COLOCATION = {"kind_a": "string", "kind_b": "string", "spearman": "float64", "p_value": "float64"}
 
 
 def describe(
-    context: StudyContext, sample: Sample, case: str, found: Design, fresh: Mapping[int, Verdict]
+    context: StudyContext, sample: Sample, case: str, plan: Plan, fresh: Mapping[int, Verdict]
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
+    """Return one case's summary, tables and warnings.
+
+    `fresh` holds the results in scenarios that played no part in making the plan.
+    """
     passed = sum(verdict.passed for verdict in fresh.values())
     confidence = context.study.uncertainty.confidence_percent / 100
     low, high = rate_interval(passed, len(fresh), confidence) if fresh else (None, None)
     summary = {
-        **capacity(context, sample.choices, found),
-        "scenario": found.shown,
-        "scenarios_in_program": len(set(found.in_program) & set(sample.probability)),
+        **capacity(context, sample.choices, plan),
+        "scenario": plan.reported_scenario,
+        "scenarios_in_program": len(set(plan.in_program) & set(sample.probability)),
         "fresh": {
             "scenarios": len(fresh),
             "feasibility_rate": passed / len(fresh) if fresh else None,
@@ -43,58 +49,67 @@ def describe(
             "high": high,
         },
     }
-    if found.bound is not None:
-        summary["bound"] = found.bound
+    if plan.bound is not None:
+        summary["bound"] = plan.bound
     tables = {
-        "placement": placement(context, sample.choices, found.kw),
-        "trials": _trials(sample, found, fresh),
+        "placement": placement(context, sample.choices, plan.kw),
+        "trials": _trials(sample, plan, fresh),
         "rounds": pd.DataFrame(
-            found.history, columns=["step", "proposed_kw", "scenarios", "feasibility_rate"]
+            plan.history, columns=["step", "proposed_kw", "scenarios", "feasibility_rate"]
         ).astype({"scenarios": "Int64", "feasibility_rate": "float64"}),
-        "colocation": _colocation(sample.choices, found.kw),
+        "colocation": _colocation(sample.choices, plan.kw),
     }
-    warnings = [*_warnings(context, case, found, summary), *light_load(context)]
+    warnings = [*_warnings(context, case, plan, summary), *light_load(context)]
     return summary, {name: with_case({case: table}) for name, table in tables.items()}, warnings
 
 
-def capacity(context: StudyContext, choices: SizingChoices, found: Design) -> dict[str, Any]:
-    """A plan that does not hold has a capacity of 0."""
-    der, levels = context.study.hca.der, levels_percent(context, choices, found.kw)
-    own = np.array(choices.kinds)[choices.kind] == der
-    most_kw = min(choices.most_kw[own].sum(), *choices.most_total_kw[choices.kind[own]][:1], np.inf)
-    full = found.kw[own].sum() > most_kw * (1 - 1e-9) > 0
+def capacity(context: StudyContext, choices: SizingChoices, plan: Plan) -> dict[str, Any]:
+    """Return a plan's capacity and main figures. A plan that does not hold has a capacity of 0."""
+    der, penetrations = context.study.hca.der, penetrations_percent(context, choices, plan.kw)
+    is_der = np.array(choices.kinds)[choices.kind] == der
+    most_kw = min(
+        choices.most_kw[is_der].sum(), *choices.most_total_kw[choices.kind[is_der]][:1], np.inf
+    )
+    at_maximum = plan.kw[is_der].sum() > most_kw * (1 - 1e-9) > 0
     return {
-        "capacity_percent": levels.get(der, 0.0) * found.holds,
-        "capacity_kw": found.kw[own].sum() * found.holds,
-        "at_least": bool(found.holds and full and total_of(context.study, der) == "maximised"),
-        "feasible": found.holds,
-        "levels_percent": levels,
-        "objective": found.objective,
-        "feasibility_rate": found.feasibility_rate,
-        **({"real_taps": _real_taps(context, choices, found)} if found.with_real_taps else {}),
+        "capacity_percent": penetrations.get(der, 0.0) if plan.holds else 0.0,
+        "capacity_kw": plan.kw[is_der].sum() if plan.holds else 0.0,
+        "at_least": bool(plan.holds and at_maximum and total_of(context.study, der) == "maximised"),
+        "feasible": plan.holds,
+        "levels_percent": penetrations,
+        "objective": plan.objective,
+        "feasibility_rate": plan.feasibility_rate,
+        **({"real_taps": _real_taps(context, choices, plan)} if plan.with_real_taps else {}),
     }
 
 
-def _real_taps(context: StudyContext, choices: SizingChoices, found: Design) -> dict[str, Any]:
-    runs = [verdict.extremes for verdict in found.with_real_taps.values()]
-    before = levels_percent(context, choices, found.at_setpoints_kw).get(context.study.hca.der, 0.0)
-    unchanged = found.holds and np.array_equal(found.kw, found.at_setpoints_kw)
+def _real_taps(context: StudyContext, choices: SizingChoices, plan: Plan) -> dict[str, Any]:
+    """Return the worst figures with the real taps, and the capacity before any reduction."""
+    runs = [verdict.extremes for verdict in plan.with_real_taps.values()]
+    before = penetrations_percent(context, choices, plan.at_setpoints_kw).get(
+        context.study.hca.der, 0.0
+    )
+    unchanged = plan.holds and np.array_equal(plan.kw, plan.at_setpoints_kw)
     return worst_figures(runs) | {
         "allowance_pu": runs[0]["allowance_pu"],
-        "scenarios": list(found.with_real_taps),
+        "scenarios": list(plan.with_real_taps),
         "lowered_from_percent": None if unchanged else before,
     }
 
 
 def placement(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
-    """A kind that is not built has a row of 0 kW, or a study would add its own level of it."""
+    """Return the sizes as a table that `fleet.placement` can read.
+
+    A kind that is not built gets a row of 0 kW. Without one, a study that reads the table would add
+    that kind at its penetration in [fleet].
+    """
     rows = [
         (choices.kinds[kind], site, size)
         for kind, site, size in zip(choices.kind, choices.site, kw.round(9), strict=True)
         if size > 0
     ]
-    built = {row[0] for row in rows}
-    rows += [(kind.kind, choices.site[0], 0.0) for kind in KINDS if kind.kind not in built]
+    placed_kinds = {row[0] for row in rows}
+    rows += [(kind.kind, choices.site[0], 0.0) for kind in KINDS if kind.kind not in placed_kinds]
     premises = context.premises
     return pd.DataFrame(
         [(kind, premises.name[site], premises.bus[site], size) for kind, site, size in rows],
@@ -102,22 +117,27 @@ def placement(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> 
     )
 
 
-def method(sample: Sample, few: Reduction | None) -> dict[str, Any]:
+def method(sample: Sample, reduced_set: Reduction | None) -> dict[str, Any]:
+    """Return the part of the summary that says how the plans were made."""
     settings = sample.study.plan
-    found = {
+    summary = {
         "method": settings.method,
         "scenarios": len(sample.probability),
         "risk": settings.risk,
         "feasibility_percent": settings.feasibility_percent,
         "confidence_percent": sample.study.uncertainty.confidence_percent,
     }
-    if few:
-        found |= {"reduced_to": len(np.unique(few.stands_for)), "clusters": few.clusters}
-    return found
+    if reduced_set:
+        summary |= {
+            "reduced_to": len(np.unique(reduced_set.stands_for)),
+            "clusters": reduced_set.clusters,
+        }
+    return summary
 
 
-def sample_tables(sample: Sample, few: Reduction | None) -> dict[str, pd.DataFrame]:
-    if not few:
+def sample_tables(sample: Sample, reduced_set: Reduction | None) -> dict[str, pd.DataFrame]:
+    """Return the tables that describe the scenario reduction, if there was one."""
+    if not reduced_set:
         return {}
     numbers = np.array(list(sample.probability))
     scenarios = [sample.scenarios[number] for number in numbers]
@@ -130,11 +150,13 @@ def sample_tables(sample: Sample, few: Reduction | None) -> dict[str, pd.DataFra
         "reduction": pd.DataFrame(
             {
                 "scenario": numbers,
-                "stands_for": numbers[few.stands_for],
-                "extreme": np.isin(np.arange(len(numbers)), few.extremes),
+                "stands_for": numbers[reduced_set.stands_for],
+                "extreme": np.isin(np.arange(len(numbers)), reduced_set.extremes),
             }
         ),
-        "elbow": pd.DataFrame({"clusters": np.arange(len(few.within)) + 1, "within": few.within}),
+        "elbow": pd.DataFrame(
+            {"clusters": np.arange(len(reduced_set.within)) + 1, "within": reduced_set.within}
+        ),
         "scenario_inputs": pd.DataFrame(
             {
                 "scenario": numbers.repeat(len(times)),
@@ -146,17 +168,20 @@ def sample_tables(sample: Sample, few: Reduction | None) -> dict[str, pd.DataFra
     }
 
 
-def _trials(sample: Sample, found: Design, fresh: Mapping[int, Verdict]) -> pd.DataFrame:
+def _trials(sample: Sample, plan: Plan, fresh: Mapping[int, Verdict]) -> pd.DataFrame:
+    """Return the `trials` table, with a row for each scenario that the plan was run in."""
+
+    def role(number: int) -> str:
+        if number in fresh:
+            return "fresh"
+        return "own" if number in sample.probability else "baseline"
+
     rows = [
         {
             "scenario": number,
-            "role": "fresh"
-            if number in fresh
-            else "own"
-            if number in sample.probability
-            else "baseline",
+            "role": role(number),
             "probability": sample.probability.get(number, 0.0),
-            "in_program": number in found.in_program,
+            "in_program": number in plan.in_program,
             "passed": verdict.passed,
             "dispatch_cost": verdict.dispatch_cost,
             **verdict.extremes,
@@ -165,48 +190,55 @@ def _trials(sample: Sample, found: Design, fresh: Mapping[int, Verdict]) -> pd.D
                 for key in ("kind", "element", "value")
             },
         }
-        for number, verdict in {**found.verdicts, **fresh}.items()
+        for number, verdict in {**plan.verdicts, **fresh}.items()
     ]
     kinds = {"limit_kind": "string", "limit_element": "string", "limit_value": "float64"}
     return pd.DataFrame(rows).astype(kinds)
 
 
 def _colocation(choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
-    """Spearman's correlation of each pair of kinds' kW, over the sites that could have either."""
+    """Return Spearman's correlation between each pair of kinds' kW, over the candidate sites."""
     sites, column = np.unique(choices.site, return_inverse=True)
     sizes = np.zeros((len(choices.kinds), len(sites)))
     sizes[choices.kind, column] = kw
     rows = []
     for a, b in combinations(range(len(sizes)), 2):
         varies = len(sites) > 2 and np.ptp(sizes[a]) > 0 and np.ptp(sizes[b]) > 0
-        found = stats.spearmanr(sizes[a], sizes[b]) if varies else (np.nan, np.nan)
-        rows.append((choices.kinds[a], choices.kinds[b], *found))
+        correlation = stats.spearmanr(sizes[a], sizes[b]) if varies else (np.nan, np.nan)
+        rows.append((choices.kinds[a], choices.kinds[b], *correlation))
     return pd.DataFrame(rows, columns=list(_COLOCATION)).astype(_COLOCATION)
 
 
 def _warnings(
-    context: StudyContext, case: str, found: Design, summary: Mapping[str, Any]
+    context: StudyContext, case: str, plan: Plan, summary: Mapping[str, Any]
 ) -> Iterator[str]:
     study, fresh = context.study, summary["fresh"]
-    if not found.holds:
+    if not plan.holds:
         yield (
             f"No {case} plan was found that passes enough scenarios, so its capacity is 0, and its "
             "placement is only the last that was tried. Lower the fixed levels in [fleet]."
         )
     elif not fresh["scenarios"]:
-        yield "The plans were tried on no fresh scenario, so nothing says how they fare in others."
+        yield (
+            "The plans were not tried on any fresh scenario, so it is not known how often they "
+            "pass in scenarios that they were not made for."
+        )
     elif 100 * fresh["feasibility_rate"] < 0.9 * study.plan.feasibility_percent:
         yield (
             f"The {case} plan fails in {100 - 100 * fresh['feasibility_rate']:.0f} % of the "
-            "scenarios that it has not seen: it fits its own too closely. "
+            "fresh scenarios, because it is fitted too closely to those that it was made for. "
             "Raise uncertainty.scenarios."
         )
     for kind in KINDS:
         asked = getattr(study.fleet, f"{kind.kind}_percent")
-        built = summary["levels_percent"].get(kind.kind, 0.0)
+        placed = summary["levels_percent"].get(kind.kind, 0.0)
         listed = kind.kind in context.setup.table_kw
-        if total_of(study, kind.kind) == "fixed" and not listed and built < _ROUNDED_AWAY * asked:
+        if (
+            total_of(study, kind.kind) == "fixed"
+            and not listed
+            and placed < _LEAST_SHARE_AFTER_ROUNDING * asked
+        ):
             yield (
-                f"In whole units, {asked:g} % of {kind.label} comes to {built:.3g} %. "
+                f"In whole units, {asked:g} % of {kind.label} comes to {placed:.3g} %. "
                 f"A smaller {kind.kind}.unit_kw comes closer."
             )

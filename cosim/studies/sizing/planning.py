@@ -1,4 +1,7 @@
-"""A plan for each case, tried on fresh scenarios, as results."""
+"""Run `cosim plan`: make a plan for each case, try it on fresh scenarios, and gather the results.
+
+A *fresh* scenario is one that played no part in making or repairing the plan.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,8 +21,8 @@ from cosim.results.summary import gather
 from cosim.studies.ensemble.scenario_task import SharedSetup, close_feeder
 from cosim.studies.sizing import plan_summary
 from cosim.studies.sizing.first_stage import first_stage, fleet_at
-from cosim.studies.sizing.methods import design, reduced
-from cosim.studies.sizing.sample import Sample, own_scenarios
+from cosim.studies.sizing.methods import make_plan, reduce_scenarios
+from cosim.studies.sizing.sample import Sample, planning_scenarios
 from cosim.studies.sizing.sizing_tasks import Verdict
 from cosim.workers import Workers
 from optimizers.sizing.choices import SizingChoices
@@ -27,12 +30,15 @@ from scenarios.arrays import FloatArray
 from scenarios.scenario import Scenario
 from scenarios.uncertainty import sets
 
+# By default a plan is tried on as many fresh scenarios as it was made for, and at least this many.
+# With fewer, the confidence interval of the pass rate is too wide to be of use.
 _LEAST_FRESH = 20
 
 
 def plan_results(context: StudyContext, progress: Progress, scheduler: str | None) -> Results:
+    """Plan every case, and return the summary, tables and warnings."""
     study, choices, by_case = context.study, first_stage(context), {}
-    scenarios, probability = own_scenarios(context)
+    scenarios, probability = planning_scenarios(context)
     shared, load_kw = SharedSetup(context.setup), context.network.loads.kw
     with _workers(context.workers, scheduler) as workers:
         sample = Sample(
@@ -45,21 +51,23 @@ def plan_results(context: StudyContext, progress: Progress, scheduler: str | Non
             progress,
             context.feeder.at_setpoints,
         )
-        few = reduced(sample)
+        reduced_set = reduce_scenarios(sample)
         for case in study.dispatch.cases:
-            found = design(sample, case, few)
-            fresh = _on_fresh_scenarios(context, sample, case, found.kw) if found.holds else {}
-            summary, tables, warnings = plan_summary.describe(context, sample, case, found, fresh)
-            shown = scenarios[found.shown]
-            by_case[case] = in_full(context, shown, case, choices, found.kw, progress)
+            plan = make_plan(sample, case, reduced_set)
+            fresh = _on_fresh_scenarios(context, sample, case, plan.kw) if plan.holds else {}
+            summary, tables, warnings = plan_summary.describe(context, sample, case, plan, fresh)
+            scenario = scenarios[plan.reported_scenario]
+            by_case[case] = detailed_results(context, scenario, case, choices, plan.kw, progress)
             by_case[case] = extended(by_case[case], {"cases": {case: summary}}, tables, warnings)
-    tables = plan_summary.sample_tables(sample, few)
+    tables = plan_summary.sample_tables(sample, reduced_set)
     for case, results in by_case.items():
         tables[f"placement_{case}"] = results.tables["placement"].drop(columns="case")
-    return extended(side_by_side(by_case), {"plan": plan_summary.method(sample, few)}, tables, [])
+    return extended(
+        side_by_side(by_case), {"plan": plan_summary.method(sample, reduced_set)}, tables, []
+    )
 
 
-def in_full(
+def detailed_results(
     context: StudyContext,
     scenario: Scenario,
     case: str,
@@ -68,21 +76,28 @@ def in_full(
     progress: Progress,
     command: str = "plan",
 ) -> Results:
-    """One case's run with these sizes, with all its tables."""
+    """Run one case in one scenario with the sizes `kw`, and return its results with all tables."""
     inputs = replace(context.inputs, scenario=scenario)
-    alone = context_on(context.feeder, context.setup, inputs, workers=1)
-    run = run_case(alone, fleet_at(alone, choices, kw), case, progress, f"{case} case")
-    own: dict[str, Any] = (
-        {"nearest_limit": nearest_limit(alone, run.readings)} if run.passed else {}
+    scenario_context = context_on(context.feeder, context.setup, inputs, workers=1)
+    run = run_case(
+        scenario_context, fleet_at(scenario_context, choices, kw), case, progress, f"{case} case"
+    )
+    figures: dict[str, Any] = (
+        {"nearest_limit": nearest_limit(scenario_context, run.readings)} if run.passed else {}
     )
     if run.objective is not None:
-        own["dispatch_cost"] = run.objective
-    return gather(command, alone, {case: run}, {"der": context.study.hca.der, "cases": {case: own}})
+        figures["dispatch_cost"] = run.objective
+    return gather(
+        command,
+        scenario_context,
+        {case: run},
+        {"der": context.study.hca.der, "cases": {case: figures}},
+    )
 
 
 @contextmanager
 def _workers(count: int, scheduler: str | None) -> Iterator[Workers]:
-    """One worker is this process."""
+    """Open the workers. If only one is asked for, this process does the work itself."""
     try:
         with Workers(count if count > 1 else 0, scheduler) as workers:
             yield workers
@@ -93,14 +108,18 @@ def _workers(count: int, scheduler: str | None) -> Iterator[Workers]:
 def _on_fresh_scenarios(
     context: StudyContext, sample: Sample, case: str, kw: FloatArray
 ) -> dict[int, Verdict]:
-    """Those that follow the plan's own, as far as a saved set has any."""
+    """Run the plan in the scenarios whose numbers follow those that it was made for.
+
+    A saved set of scenarios may have fewer left than are wanted, or none.
+    """
     study, first = context.study, max(sample.scenarios) + 1
     count = study.plan.fresh_scenarios
     last = first - 1 + (max(len(sample.probability), _LEAST_FRESH) if count is None else count)
     if study.uncertainty.source:
         last = min(last, sets.count_in(Path(study.uncertainty.source)))
     base = context.scenario
-    if study.uncertainty.scenario:  # then that is no baseline
+    if study.uncertainty.scenario:
+        # The context holds a sampled scenario, but the sampler needs the inputs as given.
         plain_study = context.with_settings("uncertainty", scenario=None).study
         base = read_inputs(plain_study, context.feeder, context.premises).scenario
     sampler = Sampler(study, context.feeder, context.premises, base)

@@ -1,4 +1,9 @@
-"""Round sizes to whole devices, run them through the closed loop, and repair them if they fail."""
+"""Round sizes to whole devices, run them through the closed loop, and repair them if they fail.
+
+A repair linearises the limits that were broken into *cuts*, which are linear limits on the sizes,
+and chooses nearby whole sizes that keep them. Margins on cuts are in units of 0.001 pu, or 1 % of a
+rating.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -14,19 +19,32 @@ from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.sizing_program import choose_whole
 from scenarios.arrays import FloatArray
 
-_MOST_REPAIRS = 20
-_RELUCTANCE = 0.4  # of a kW's worth, for each kW that a repair moves: every move may surprise
-_FEW = 60
-_NEARBY = 0.005  # of a site's maximum
-_RESITING = 0.15  # of a site's maximum, where removing devices is not enough
-# A dispatch that plans anew spreads a violation over other steps, so the first repairs do less.
+_MOST_REPAIRS = 20  # Each repair runs the closed loop again, so after this many the plan is shrunk.
+# When a repair moves devices between sites, each kW of change costs this share of a kW's worth. The
+# cuts are only linear, so every move risks a new violation.
+_MOVE_COST_SHARE = 0.4
+# With no more sizes than this, the integer program is small enough to let each move a whole step.
+_FEW_SIZES = 60
+# Rounding first looks within this share of a site's maximum, where the cuts are still accurate.
+_NEARBY_SHARE = 0.005
+# If removing devices is not enough, a fixed kind may move by this share of a site's maximum.
+_RESITING_SHARE = 0.15
+# A new dispatch spreads a violation over other steps. So the first repairs of a dispatched plan
+# leave these shares of each violation for the dispatch to remove.
 _LEFT_TO_DISPATCH = (0.7, 0.5, 0.3)
-_WITH_REAL_TAPS = 10  # scenarios
-_SHRINKING = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
+# Only this many scenarios are run with the real taps, as each costs another closed-loop run.
+_REAL_TAP_SCENARIOS = 10
+# As a last resort the sizes are cut to these shares in turn. The reductions grow, so a slight
+# failure costs little capacity and a bad one costs few runs.
+_SHRINK_SHARES = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
 
 
 class Proof:
-    """`kw` is whole, and changes with each repair."""
+    """The rounding, checking and repair of one case's sizes.
+
+    `kw` holds the current whole sizes, and changes with each repair. `report` is called with the
+    name of each change and the sizes after it.
+    """
 
     def __init__(
         self,
@@ -38,12 +56,16 @@ class Proof:
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
         self._dispatched = optimises(case)
-        self._cuts, self._suspects, self._repairs = cuts, list[int](), 0
+        self._cuts, self._failed_before, self._repairs = cuts, list[int](), 0
         self.kw = self._rounded(kw)
         report("rounded", self.kw)
 
     def failing(self, numbers: Sequence[int]) -> dict[int, Verdict]:
-        """Those that must be mended, worst first. The threshold excuses the very worst."""
+        """Return the failing scenarios among `numbers`, worst first.
+
+        `plan.feasibility_percent` allows some scenarios to fail, and that many of the worst are
+        left out. A baseline that has no probability is never left out.
+        """
         verdicts = self._sample.judge(numbers, self._case, self.kw)
         counted = self._sample.probability
         failed = sorted(
@@ -54,17 +76,23 @@ class Proof:
         return {number: verdicts[number] for number in failed if number not in excused}
 
     def make_hold(self, *batches: Sequence[int]) -> bool:
-        """A batch is run only once those before it hold. False if no repair makes them all."""
-        # A static plan has as many repairs again that only remove. Moving devices can keep
-        # upsetting the batteries' own rule, and shrinking every site alike upsets the taps.
+        """Repair the sizes until the scenarios pass, and return whether they do.
+
+        Each batch is a list of scenario numbers, and is run only once those before it pass. If the
+        repairs do not succeed, every site is shrunk by the same share.
+        """
+        # A plan without a dispatch gets a second series of repairs, in which no site gains what
+        # another gives up. Moving devices can keep changing how uncoordinated batteries behave, and
+        # shrinking every site alike changes the tap positions.
         most = _MOST_REPAIRS * (1 if self._dispatched else 2)
         while (failed := self._first_failures(batches)) and self._repairs < most:
-            if (kw := self._repaired(failed)) is None:
+            kw = self._repaired(failed)
+            if kw is None:
                 break
             self.kw = kw
             self._report("repaired", kw)
         repaired_kw = self.kw
-        for share in _SHRINKING:
+        for share in _SHRINK_SHARES:
             if not failed or not self._shrink(repaired_kw, share):
                 break
             failed = self._first_failures(batches)
@@ -73,87 +101,112 @@ class Proof:
     def hold_with_real_taps(self, numbers: Sequence[int]) -> tuple[bool, dict[int, Verdict]]:
         """Shrink a plan that holds in these scenarios, until it also holds with the real taps.
 
-        The scenarios that come nearest to a limit are run with them, and give the verdicts.
+        Only the scenarios that come nearest to a limit are run with the real taps. Return whether
+        the plan holds, and the results of those runs.
         """
-        proved_kw, holds, real = self.kw, True, dict[int, Verdict]()
-        for share in (1.0, 0.99, *_SHRINKING):
+        proved_kw, holds, real_tap_verdicts = self.kw, True, dict[int, Verdict]()
+        for share in (1.0, 0.99, *_SHRINK_SHARES):
             if share < 1 and not self._shrink(proved_kw, share):
                 break
-            if not (holds := not self.failing(numbers)):
+            holds = not self.failing(numbers)
+            if not holds:
                 continue
             verdicts = self._sample.judge(numbers, self._case, self.kw)
             passing = (number for number in numbers if verdicts[number].passed)
-            nearest = sorted(passing, key=lambda n: -verdicts[n].severity)[:_WITH_REAL_TAPS]
-            real = self._sample.judge_with_real_taps(nearest, self._case, self.kw)
-            if holds := all(verdict.passed for verdict in real.values()):
+            nearest = sorted(passing, key=lambda n: -verdicts[n].severity)[:_REAL_TAP_SCENARIOS]
+            real_tap_verdicts = self._sample.judge_with_real_taps(nearest, self._case, self.kw)
+            holds = all(verdict.passed for verdict in real_tap_verdicts.values())
+            if holds:
                 break
-        return holds, real
+        return holds, real_tap_verdicts
 
     def _shrink(self, kw: FloatArray, share: float) -> bool:
-        """Take this share of each size that the plan may choose. False if none is left."""
+        """Set each size whose kind has no fixed total to `share` of `kw`, rounded down.
+
+        Return False if those sizes are all 0 already.
+        """
         choices = self._choices
         if not self.kw[choices.is_open].any():
             return False
-        fewer = np.floor(share * kw / choices.step_kw + 1e-9) * choices.step_kw
-        self.kw = np.where(choices.is_open, fewer * (fewer >= choices.least_kw), kw)
+        smaller_kw = np.floor(share * kw / choices.step_kw + 1e-9) * choices.step_kw
+        self.kw = np.where(choices.is_open, smaller_kw * (smaller_kw >= choices.least_kw), kw)
         self._report("shrunk", self.kw)
         return True
 
     def _first_failures(self, batches: Sequence[Sequence[int]]) -> Mapping[int, Verdict]:
+        """Return the failures of the first batch that has any. Earlier failures are run first."""
         numbers: list[int] = []
-        for batch in (self._suspects, *batches):
+        for batch in (self._failed_before, *batches):
             numbers = list(dict.fromkeys([*numbers, *batch]))
             if failed := self.failing(numbers):
-                self._suspects = list(dict.fromkeys([*failed, *self._suspects]))
+                self._failed_before = list(dict.fromkeys([*failed, *self._failed_before]))
                 return failed
         return {}
 
     def _rounded(self, kw: FloatArray) -> FloatArray:
+        """Return whole sizes close to `kw`, or anywhere in range if none is found close by."""
         choices = self._choices
-        nearby = _around(choices, kw, _NEARBY * choices.is_open * (kw > 0))
-        for box in (nearby, _around(choices, kw, 1.0)):
-            if (
-                whole := choose_whole(choices, box, self._cuts, kw, self._sample.solver)
-            ) is not None:
+        nearby = _box_around(choices, kw, _NEARBY_SHARE * choices.is_open * (kw > 0))
+        for box in (nearby, _box_around(choices, kw, 1.0)):
+            whole = choose_whole(choices, box, self._cuts, kw, self._sample.solver)
+            if whole is not None:
                 return whole
         raise InputError(
-            "No whole sizes add up to the fixed totals. Lower plan.site_min_kw or plan.step_kw."
+            "The search found no whole sizes that meet the plan's totals. Either there are none, "
+            "or it stopped at its node or time limit. Lower plan.site_min_kw or plan.step_kw, or "
+            "raise dispatch.time_limit_seconds."
         )
 
     def _repaired(self, failed: Mapping[int, Verdict]) -> FloatArray | None:
-        """By the least drastic means that is expected to work. Margins grow through each stage."""
-        choices, kw, done, dispatched = self._choices, self.kw, self._repairs, self._dispatched
-        found = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
-        if not (broken := found.beyond(kw) > 0).any():
-            return None
-        if dispatched and done < len(_LEFT_TO_DISPATCH):
-            left = _LEFT_TO_DISPATCH[done] * np.maximum(found.beyond(kw), 0)
-            found = replace(found, bound=found.bound + left)
-        # A dispatch is slow to try again.
-        margin = (0.15 if dispatched else 0.05) * 1.2 ** (done % _MOST_REPAIRS)
-        found = found.tightened(np.where(broken, margin, 0))
-        self._cuts, self._repairs = Cuts.joined([self._cuts, found], choices), done + 1
+        """Return whole sizes that are expected to remove these failures, or None if none is found.
 
-        lowest, (low, high) = kw * ~choices.is_open, _around(choices, kw, _RESITING)
-        highest, cuts = kw, found
-        if not dispatched and done < _MOST_REPAIRS:  # what one site gives up, another may take
-            highest = np.where(choices.is_open, _around(choices, kw, 4 * _NEARBY)[1], kw)
+        The first try changes only the kinds whose totals are not fixed. If that is not enough, or
+        loses more than 2 % of the kW, the second try may also move the fixed kinds between sites.
+        """
+        choices, kw, repairs, dispatched = self._choices, self.kw, self._repairs, self._dispatched
+        new_cuts = Cuts.joined([v.cuts for v in failed.values() if v.cuts], choices)
+        broken = new_cuts.beyond(kw) > 0
+        if not broken.any():
+            return None
+        if dispatched and repairs < len(_LEFT_TO_DISPATCH):
+            left = _LEFT_TO_DISPATCH[repairs] * np.maximum(new_cuts.beyond(kw), 0)
+            new_cuts = replace(new_cuts, bound=new_cuts.bound + left)
+        # The margin grows with each repair of a series, so that the repairs come to an end. It
+        # starts larger for a dispatched plan, which is slow to run again.
+        margin = (0.15 if dispatched else 0.05) * 1.2 ** (repairs % _MOST_REPAIRS)
+        new_cuts = new_cuts.tightened(np.where(broken, margin, 0))
+        self._cuts, self._repairs = Cuts.joined([self._cuts, new_cuts], choices), repairs + 1
+
+        lowest, (low, high) = kw * ~choices.is_open, _box_around(choices, kw, _RESITING_SHARE)
+        highest, cuts = kw, new_cuts
+        if not dispatched and repairs < _MOST_REPAIRS:
+            # Other sites may take up a little of what one site gives up.
+            highest = np.where(choices.is_open, _box_around(choices, kw, 4 * _NEARBY_SHARE)[1], kw)
             cuts = self._cuts
         repaired = choose_whole(choices, (lowest, highest), cuts, kw, self._sample.solver, 0.05)
-        if repaired is None or found.beyond(repaired).max() > 0 or repaired.sum() < 0.98 * kw.sum():
+        if (
+            repaired is None
+            or new_cuts.beyond(repaired).max() > 0
+            or repaired.sum() < 0.98 * kw.sum()
+        ):
             box = np.minimum(low, lowest), np.where(choices.is_open, highest, high)
-            repaired = choose_whole(choices, box, self._cuts, kw, self._sample.solver, _RELUCTANCE)
+            repaired = choose_whole(
+                choices, box, self._cuts, kw, self._sample.solver, _MOVE_COST_SHARE
+            )
         return None if repaired is None or np.array_equal(repaired, kw) else repaired
 
 
-def _around(
+def _box_around(
     choices: SizingChoices, kw: FloatArray, share: FloatArray | float
 ) -> tuple[FloatArray, FloatArray]:
-    """Whole sizes on either side, and across any minimum size. A few sizes get a step more."""
+    """Return the lowest and highest whole sizes around `kw`, at `share` of each site's maximum.
+
+    A range that would end below a site's minimum size is widened to 0, or up to that minimum.
+    """
     step = choices.step_kw
-    reach = np.maximum(share * choices.most_kw, step * (len(choices) <= _FEW))
-    low = np.floor((kw - reach) / step + 1e-6) * step
-    high = np.ceil((kw + reach) / step - 1e-6) * step
+    distance_kw = np.maximum(share * choices.most_kw, step * (len(choices) <= _FEW_SIZES))
+    low = np.floor((kw - distance_kw) / step + 1e-6) * step
+    high = np.ceil((kw + distance_kw) / step - 1e-6) * step
     least = np.ceil(choices.least_kw / step - 1e-9) * step
     high = np.minimum(np.maximum(high, least) * (high > 0), choices.most_kw)
     return np.where(low < least, 0, low), high

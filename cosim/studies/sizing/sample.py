@@ -1,4 +1,4 @@
-"""The scenarios that a plan must pass, and the workers that try sizes on them."""
+"""The scenarios that a plan must pass, and the means to run sizes in them on the workers."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,11 +26,15 @@ from scenarios.arrays import BoolArray, FloatArray
 from scenarios.scenario import Scenario
 from scenarios.uncertainty import reduction
 
-BASELINE = 0  # the number of the study's inputs as given
+BASELINE = 0  # the scenario number of the study's inputs as given
 
 
-def own_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict[int, float]]:
-    """By number, with probabilities. Noise about a baseline does not excuse failing that itself."""
+def planning_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict[int, float]]:
+    """Return the scenarios that a plan is made for, and their probabilities, by number.
+
+    Where the scenarios are noise about the study's inputs, the plan must also pass those inputs as
+    given. They are added as the scenario `BASELINE`, which has no probability.
+    """
     settings, given = context.study.uncertainty, context.study.plan.probabilities
     count = settings.scenarios if settings.many else 1
     if given and len(given) != count:
@@ -52,14 +56,16 @@ def own_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict[int,
 
 @dataclass
 class Sample:
+    """A plan's scenarios and choices. Its methods run given sizes in those scenarios."""
+
     shared: SharedSetup
     choices: SizingChoices
     scenarios: Mapping[int, Scenario]
-    probability: Mapping[int, float]  # of those that count towards a rate
+    probability: Mapping[int, float]  # of the scenarios that count towards the feasibility rate
     load_kw: FloatArray  # each load's nameplate
     workers: Workers
     progress: Progress
-    at_setpoints: bool = False  # so that a plan must also be tried with the real taps
+    at_setpoints: bool = False  # if so, a plan must also be checked with the real taps
     _verdicts: dict[Any, Verdict] = field(default_factory=dict)
 
     @property
@@ -73,11 +79,12 @@ class Sample:
 
     @cached_property
     def total_load_kw(self) -> FloatArray:
-        """[scenario that counts, step]."""
+        """The feeder's total load in each scenario that has a probability, as [scenario, step]."""
         return np.array([self.scenarios[n].load_pu @ self.load_kw for n in self.probability])
 
     @cached_property
     def hardest(self) -> list[int]:
+        """The numbers of the scenarios that stress the feeder most. Those for `hca.der` lead."""
         counted, generation = list(self.probability), self.study.hca.der == "pv"
         scenarios = [self.scenarios[number] for number in counted]
         return [counted[n] for n in reduction.extremes(scenarios, self.total_load_kw, generation)]
@@ -85,7 +92,11 @@ class Sample:
     def judge(
         self, numbers: Iterable[int], case: str, kw: FloatArray, cuts: bool = False
     ) -> dict[int, Verdict]:
-        """The closed loop in each scenario. None runs twice for the same sizes."""
+        """Run the closed loop with the sizes `kw` in the numbered scenarios.
+
+        Results are kept until the sizes, the case or `cuts` change, so a repeated call runs nothing
+        twice. With `cuts`, the limits are linearised even in scenarios that pass.
+        """
         key, numbers = (case, kw.tobytes(), cuts), list(numbers)
         self._verdicts = {k: verdict for k, verdict in self._verdicts.items() if k[0] == key}
         new = {n: self.scenarios[n] for n in numbers if (key, n) not in self._verdicts}
@@ -101,6 +112,7 @@ class Sample:
         kw: FloatArray,
         cuts: bool = False,
     ) -> dict[int, Verdict]:
+        """Run the closed loop in any `count` numbered scenarios, without keeping the results."""
         keyed_tasks = (
             (n, SizingTask(Task(self.shared, s), self.choices, kw, case, cuts))
             for n, s in scenarios
@@ -110,24 +122,30 @@ class Sample:
     def judge_with_real_taps(
         self, numbers: Sequence[int], case: str, kw: FloatArray
     ) -> dict[int, Verdict]:
+        """Run the closed loop in the numbered scenarios, with the controls as built."""
         keyed_tasks = ((n, SizingTask(self._task(n), self.choices, kw, case)) for n in numbers)
         return self._run(
             sizing_tasks.judge_with_real_taps, keyed_tasks, f"{case}: real taps", len(numbers)
         )
 
-    def price(self, shifts: Mapping[int, Any], kw: FloatArray) -> dict[int, Recourse]:
+    def solve_subproblems(self, shifts: Mapping[int, Any], kw: FloatArray) -> dict[int, Recourse]:
+        """Solve the Benders subproblem at the sizes `kw`, for each scenario in `shifts`.
+
+        A scenario's shift is a first guess at what coordination adds to each kW's injection.
+        """
         keyed_tasks = (
             (n, SizingTask(self._task(n), self.choices, kw, shift=s)) for n, s in shifts.items()
         )
-        return self._run(sizing_tasks.price, keyed_tasks, "Subproblems", len(shifts))
+        return self._run(sizing_tasks.solve_subproblem, keyed_tasks, "Subproblems", len(shifts))
 
     def stage(
         self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
     ) -> ScenarioDispatch:
-        settled = partial(context_for, self._task(number))
-        context = settled()
+        """Return a scenario's dispatch for the sizing program, with the entries in `among`."""
+        ready_context = partial(context_for, self._task(number))
+        context = ready_context()
         candidates = candidates_in(context, self.choices, among)
-        grid = sizing_tasks.grid_of(context, candidates.fleet, settled)
+        grid = sizing_tasks.feeder_access(context, candidates.fleet, ready_context)
         return ScenarioDispatch(
             candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift
         )
@@ -142,6 +160,7 @@ class Sample:
         label: str,
         count: int,
     ) -> dict[int, Any]:
+        """Run tasks on the workers, and return their results in order of scenario number."""
         found: dict[Any, Any] = {}
         with self.progress.bar(label, count) as advance:
             for outcome in self.workers.run(work, keyed_tasks):

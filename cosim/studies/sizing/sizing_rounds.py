@@ -1,4 +1,11 @@
-"""Sizes as real numbers: solve on the linearised feeder, rehearse there, and linearise again."""
+"""Choose sizes as real numbers, by successive linearisation.
+
+Each round solves the sizing program on the linearised feeder, within move limits. It then tries the
+new sizes in OpenDSS, and linearises again there.
+
+A *cut* is a linear limit on the sizes. The *worth* is the program's objective in dollars.
+Violations are measured in units of 0.001 pu, or 1 % of a rating.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,28 +23,51 @@ from optimizers.sizing.stage import ScenarioDispatch
 from optimizers.sizing.trust_region import TrustRegion
 from scenarios.arrays import FloatArray
 
-_FIRST_REACH, _LATER_REACH = 0.25, 0.08  # of a site's maximum, in one round
-_MOST_ROUNDS = 24
-_DISPATCHED_ROUNDS = 5, 2  # from afar, and once the sizes are nearly right
-_ROUNDS_TO_START = 4  # under the devices' own rules
-_CHEAP_ROUNDS = 12  # of a small program, or of one whose worth still climbs by this share a round
-_CLIMBING = 0.05
-_MOST_BENDERS_ROUNDS = 8
-_IN_MASTER = 2
-_STEADY = 1e-3  # of the worth
-_NEARLY_HOLDS = 1.0  # in the gauges' scale: the closed loop, or rounding, mends that much
+# How far a size may move in one round, as a share of its site's maximum. The first search has far
+# to go. Later ones start near the answer, where shorter moves keep the linearisation accurate.
+_FIRST_MOVE_SHARE, _LATER_MOVE_SHARE = 0.25, 0.08
+# Rounds without a dispatch are cheap. After this many, the move limits have shrunk to under a
+# tenth.
+_MOST_UNDISPATCHED_ROUNDS = 24
+# Rounds with a dispatch are slow, so a program usually gets only this many: the first number from
+# the starting sizes, and the second once the sizes are nearly right.
+_FIRST_DISPATCHED_ROUNDS, _LATER_DISPATCHED_ROUNDS = 5, 2
+# A dispatched case first runs this many cheap rounds without a dispatch, to get starting sizes.
+_ROUNDS_TO_START = 4
+# A program with a dispatch may go on to this many rounds if it is small, or if its worth still
+# climbs by this share in a round.
+_MOST_DISPATCHED_ROUNDS, _CLIMBING_SHARE = 12, 0.05
+_MOST_BENDERS_ROUNDS = 8  # Each round solves the master and dispatches the subproblems again.
+# This many scenarios stay whole in the master problem. More would make it as slow as the
+# deterministic equivalent.
+_SCENARIOS_IN_MASTER = 2
+_STEADY_SHARE = (
+    1e-3  # A round that changes the worth by less than this share is not worth repeating.
+)
+# A violation below this needs no further round, as the closed loop or the rounding can remove it.
+_SLIGHT_VIOLATION = 1.0
+# Each scenario keeps only its latest optimality cuts, as older ones come from other linearisations.
 _KEPT_ESTIMATES = 4
-_A_TAP = 8.0  # in the gauges' scale: a cut that is missed by more was made too far away to keep
-_SMALL, _LARGE = 2_000, 20_000  # scenarios × steps × sizes
+# This is a little more than one tap of 0.00625 pu. Cuts from sizes with a larger violation were
+# linearised too far from the answer to keep.
+_LARGE_VIOLATION = 8.0
+# In scenarios × steps × sizes: a small program is cheap enough for extra rounds, and a large one is
+# slow enough that its unused sites are dropped.
+_SMALL_PROGRAM, _LARGE_PROGRAM = 2_000, 20_000
 
 
-def _chance(probability: float) -> float:
-    """A dispatch that counts for nothing has no optimum."""
+def _weight(probability: float) -> float:
+    """Return a scenario's weight, kept above 0: a dispatch with no weight has no unique optimum."""
     return max(probability, 1e-4)
 
 
 class Sizing:
-    """One case's sizes. Each call goes on from where the last ended."""
+    """The search for one case's sizes, which are held in `kw`.
+
+    On creation it finds first sizes from the hardest scenarios alone. Each later call continues
+    from the current sizes. After each round, `report` is called with the number of scenarios and
+    the sizes.
+    """
 
     def __init__(
         self, sample: Sample, case: str, report: Callable[[int, FloatArray], None]
@@ -50,140 +80,186 @@ class Sizing:
         if sample.study.plan.risk == "cvar":
             self._tail = sample.study.plan.tail_percent / 100
         self.kw, self.cuts = spread_evenly(sample.choices), self._joined([])
-        self._benders_cuts, self._broken = self.cuts, list[Cuts]()
-        self._among = np.ones(len(self.kw), dtype=bool)
+        self._benders_cuts, self._kept_cuts = self.cuts, list[Cuts]()
+        self._allowed = np.ones(len(self.kw), dtype=bool)
         if not self._dispatched:
-            self._under_rules(sample.hardest, _FIRST_REACH, _MOST_ROUNDS)
+            self._rounds_without_dispatch(
+                sample.hardest, _FIRST_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS
+            )
             if sample.at_setpoints:
-                # The limits that broke on the way were linearised far from here, and shut out
-                # better sizes. With real taps they must stay, as they warn of other tap positions.
-                self._broken.clear()
-                self._under_rules(sample.hardest, _LATER_REACH, _MOST_ROUNDS)
+                # The cuts kept from earlier rounds were linearised far from these sizes, and
+                # exclude better ones, so the search goes on without them. With real taps they must
+                # stay, because they describe other tap positions.
+                self._kept_cuts.clear()
+                self._rounds_without_dispatch(
+                    sample.hardest, _LATER_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS
+                )
         else:
-            self._under_rules(sample.hardest[:1], _FIRST_REACH, _ROUNDS_TO_START)
-            self._together({sample.hardest[0]: 1.0}, _FIRST_REACH / 2, _DISPATCHED_ROUNDS[0])
+            self._rounds_without_dispatch(sample.hardest[:1], _FIRST_MOVE_SHARE, _ROUNDS_TO_START)
+            self._rounds_with_dispatch(
+                {sample.hardest[0]: 1.0}, _FIRST_MOVE_SHARE / 2, _FIRST_DISPATCHED_ROUNDS
+            )
 
-    def narrow(self, scenarios: int) -> None:
-        """In a large program, go on with those sites alone that the hardest scenario chose."""
+    def drop_unused_sites(self, scenarios: int) -> None:
+        """If the program would be large, drop the sites that the hardest scenario leaves empty.
+
+        A kind keeps all its sites if the rest would have no room to spare for its fixed total.
+        """
         choices, steps = self._choices, self._sample.study.time.steps
-        if not self._dispatched or scenarios == 1 or scenarios * steps * len(choices) < _LARGE:
+        if (
+            not self._dispatched
+            or scenarios == 1
+            or scenarios * steps * len(choices) < _LARGE_PROGRAM
+        ):
             return
         used = self.kw >= np.minimum(choices.step_kw / 4, choices.most_kw / 50)
-        room_kw = choices.totals_kw(used * TrustRegion(choices, _LATER_REACH).box(self.kw)[1])
-        self._among = used | (room_kw <= choices.least_total_kw)[choices.kind]
-        self.kw, self._shift, self._stages = self.kw * self._among, self._latest_shift(), {}
+        room_kw = choices.totals_kw(used * TrustRegion(choices, _LATER_MOVE_SHARE).box(self.kw)[1])
+        self._allowed = used | (room_kw <= choices.least_total_kw)[choices.kind]
+        self.kw, self._shift, self._stages = self.kw * self._allowed, self._latest_shift(), {}
 
-    def together(self, probability: Mapping[int, float]) -> None:
-        """The deterministic equivalent of these scenarios."""
+    def solve_equivalent(self, probability: Mapping[int, float]) -> None:
+        """Improve the sizes with these scenarios in one program, the deterministic equivalent."""
         if not self._dispatched and len(probability) > 1:
-            self._under_rules(list(probability), _LATER_REACH, _MOST_ROUNDS // 2)
+            self._rounds_without_dispatch(
+                list(probability), _LATER_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS // 2
+            )
         elif self._dispatched and set(probability) != set(self._stages):
-            self._together(probability, _LATER_REACH, _DISPATCHED_ROUNDS[1])
+            self._rounds_with_dispatch(probability, _LATER_MOVE_SHARE, _LATER_DISPATCHED_ROUNDS)
 
-    def decomposed(self, probability: Mapping[int, float]) -> None:
-        """Benders, with the scenarios that first miss their limits most kept whole in the master.
+    def solve_decomposed(self, probability: Mapping[int, float]) -> None:
+        """Improve the sizes by Benders decomposition over these scenarios.
 
-        Cuts alone would take many rounds to tell the master what those tell it at once.
+        The scenarios that exceed their limits most at the start stay whole in the master problem,
+        because cuts alone would take many rounds to convey their limits.
         """
-        if not self._dispatched or len(probability) == 1:  # its second stage is cuts already
-            return self.together(probability)
+        if not self._dispatched or len(probability) == 1:
+            # There is nothing to decompose: there is one scenario, or each gives only cuts.
+            return self.solve_equivalent(probability)
         shifts = dict.fromkeys(probability, self._latest_shift())
-        answers = self._sample.price(shifts, self.kw)
-        kept = sorted(answers, key=lambda n: -answers[n].penalty)[:_IN_MASTER]
-        stages = self._staged({n: probability[n] for n in kept})
+        answers = self._sample.solve_subproblems(shifts, self.kw)
+        kept = sorted(answers, key=lambda n: -answers[n].penalty)[:_SCENARIOS_IN_MASTER]
+        stages = self._weighted_stages({n: probability[n] for n in kept})
         estimates: dict[int, list[Estimate]] = {n: [] for n in probability if n not in kept}
-        reach, doubtful, before = TrustRegion(self._choices, _LATER_REACH), set[int](), np.inf
-        for done in range(_MOST_BENDERS_ROUNDS):
+        trust_region, violating, before = (
+            TrustRegion(self._choices, _LATER_MOVE_SHARE),
+            set[int](),
+            np.inf,
+        )
+        for round_number in range(_MOST_BENDERS_ROUNDS):
             answers = {n: answer for n, answer in answers.items() if n in estimates}
             for number, answer in answers.items():
                 shifts[number] = answer.shift
                 estimates[number] = [*estimates[number], answer.estimate][-_KEPT_ESTIMATES:]
             cuts = [answer.cut for answer in answers.values() if answer.cut]
             self._benders_cuts = self._joined([self._benders_cuts, *cuts])
-            weighted = [(_chance(probability[n]), own) for n, own in estimates.items()]
+            weighted = [(_weight(probability[n]), latest) for n, latest in estimates.items()]
             self._second_stage = SecondStage(stages, weighted, self._tail)
-            worth = self._move(reach, self._benders_cuts, len(probability))
-            held = all(answer.excess < _NEARLY_HOLDS for answer in answers.values())
+            worth = self._solve_round(trust_region, self._benders_cuts, len(probability))
+            held = all(answer.excess < _SLIGHT_VIOLATION for answer in answers.values())
             enough = self._is_steady(worth, before, 2) or not self._is_small(len(kept))
-            if done and held and enough:
+            if round_number and held and enough:
                 break
-            if done:  # a scenario that has held near the answer is left to the proof
-                doubtful |= {number for number, answer in answers.items() if answer.cut}
-            before, asked = worth, sorted(doubtful) if done else list(estimates)
-            answers = self._sample.price({n: shifts[n] for n in asked}, self.kw)
+            # After the first round, only scenarios that broke a limit are solved again. The others
+            # are checked when the finished plan is run in OpenDSS.
+            if round_number:
+                violating |= {number for number, answer in answers.items() if answer.cut}
+            before, asked = worth, sorted(violating) if round_number else list(estimates)
+            answers = self._sample.solve_subproblems({n: shifts[n] for n in asked}, self.kw)
         self.cuts = self._joined([self._benders_cuts, *(stage.cuts() for _, stage in stages)])
         return None
 
     def bound(self) -> float:
-        """The most that any sizes are worth, with the feeder as it was last linearised."""
+        """Return the most that any sizes are worth, with the feeder as it was last linearised."""
         box = np.zeros(len(self.kw)), self._choices.most_kw
         cuts = self._benders_cuts if self._dispatched else self.cuts
         free = replace(cuts, margin=0 * cuts.margin)
         return choose(self._choices, box, free, self._second_stage, self._sample.solver).worth
 
-    def _under_rules(self, numbers: Sequence[int], share: float, rounds: int) -> None:
-        """Devices that follow their own rules leave the second stage nothing to decide."""
-        reach, last_kw = TrustRegion(self._choices, share), self.kw
+    def _rounds_without_dispatch(self, numbers: Sequence[int], share: float, rounds: int) -> None:
+        """Run up to `rounds` rounds in which the devices are not dispatched.
+
+        The second stage then has nothing to decide, so each scenario gives only cuts. `share` is
+        the first move limit, as a share of a site's maximum.
+        """
+        trust_region, last_kw = TrustRegion(self._choices, share), self.kw
         case = "static" if self._dispatched else self._case
         for _ in range(rounds):
             verdicts = self._sample.judge(numbers, case, self.kw, cuts=True).values()
             if any(verdict.cuts is None for verdict in verdicts) and last_kw is not self.kw:
-                self.kw = (self.kw + last_kw) / 2  # the power flow diverged
+                self.kw = (self.kw + last_kw) / 2  # the power flow diverged, so step halfway back
                 continue
             cuts = self._joined([v.cuts for v in verdicts if v.cuts])
-            self.cuts, last_kw = self._joined([cuts, *self._broken]), self.kw
-            worth = self._move(reach, self.cuts, len(numbers))
-            # What broke under other taps, or with a battery full, may break again nearby.
+            self.cuts, last_kw = self._joined([cuts, *self._kept_cuts]), self.kw
+            worth = self._solve_round(trust_region, self.cuts, len(numbers))
+            # A limit that broke at other tap positions, or with a battery full, may break again at
+            # nearby sizes, so its cut is kept for later rounds.
             beyond = cuts.beyond(last_kw)
-            if beyond.max(initial=0) < _A_TAP:
-                self._broken.append(cuts.only(beyond > 0))
-            was_right = self.cuts.beyond(last_kw).max(initial=0) < (
-                self.cuts.beyond(self.kw).max(initial=0) + _NEARLY_HOLDS
+            if beyond.max(initial=0) < _LARGE_VIOLATION:
+                self._kept_cuts.append(cuts.only(beyond > 0))
+            # Stop only if the sizes that were run kept the limits nearly as well as the new ones.
+            nearly_held = self.cuts.beyond(last_kw).max(initial=0) < (
+                self.cuts.beyond(self.kw).max(initial=0) + _SLIGHT_VIOLATION
             )
-            if was_right and self._is_steady(worth, float(self._choices.worth_per_kw @ last_kw)):
+            if nearly_held and self._is_steady(worth, float(self._choices.worth_per_kw @ last_kw)):
                 break
 
-    def _together(self, probability: Mapping[int, float], share: float, rounds: int) -> None:
-        self._second_stage = SecondStage(self._staged(probability), tail=self._tail)
-        reach, before = TrustRegion(self._choices, share), np.inf
-        for done in range(1, _CHEAP_ROUNDS + 1):
-            worth = self._move(reach, self._joined([]), len(probability))
-            surprise = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
-            if self._is_steady(worth, before, 2) and surprise < _NEARLY_HOLDS:
+    def _rounds_with_dispatch(
+        self, probability: Mapping[int, float], share: float, rounds: int
+    ) -> None:
+        """Run rounds with each scenario's whole dispatch in the program.
+
+        `share` is the first move limit, as a share of a site's maximum. The rounds end once the
+        sizes are steady. They also end after `rounds`, unless the program is small or its worth
+        still climbs fast.
+        """
+        self._second_stage = SecondStage(self._weighted_stages(probability), tail=self._tail)
+        trust_region, before = TrustRegion(self._choices, share), np.inf
+        for round_number in range(1, _MOST_DISPATCHED_ROUNDS + 1):
+            worth = self._solve_round(trust_region, self._joined([]), len(probability))
+            # This is how much worse the trial power flows were than the program predicted.
+            model_error = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
+            if self._is_steady(worth, before, 2) and model_error < _SLIGHT_VIOLATION:
                 break
-            climbing = worth - before > _CLIMBING * abs(worth)
-            if done >= rounds and not climbing and not self._is_small(len(probability)):
+            climbing = worth - before > _CLIMBING_SHARE * abs(worth)
+            if round_number >= rounds and not climbing and not self._is_small(len(probability)):
                 break
             before = worth
         self.cuts = self._joined([stage.cuts() for _, stage in self._second_stage.stages])
 
-    def _staged(self, probability: Mapping[int, float]) -> list[tuple[float, ScenarioDispatch]]:
+    def _weighted_stages(
+        self, probability: Mapping[int, float]
+    ) -> list[tuple[float, ScenarioDispatch]]:
+        """Return each scenario's weight and dispatch, making the dispatches that are new."""
         shift = self._latest_shift()
         for number in sorted(set(probability) - set(self._stages)):
-            self._stages[number] = self._sample.stage(number, self.kw, shift, self._among)
-        return [(_chance(p), self._stages[number]) for number, p in probability.items()]
+            self._stages[number] = self._sample.stage(number, self.kw, shift, self._allowed)
+        return [(_weight(p), self._stages[number]) for number, p in probability.items()]
 
     def _is_small(self, scenarios: int) -> bool:
-        return scenarios * self._sample.study.time.steps * len(self._choices) < _SMALL
+        return scenarios * self._sample.study.time.steps * len(self._choices) < _SMALL_PROGRAM
 
     def _latest_shift(self) -> ComplexArray | float:
+        """Guess what coordination adds to each kW's injection, from another scenario."""
         return next((stage.shift for stage in self._stages.values()), self._shift)
 
-    def _move(self, reach: TrustRegion, cuts: Cuts, scenarios: int) -> float:
+    def _solve_round(self, trust_region: TrustRegion, cuts: Cuts, scenarios: int) -> float:
+        """Solve one round within the move limits, adopt its sizes, and return their worth."""
         with self._sample.progress.bar(f"{self._case}: sizing"):
-            low_kw, high_kw = reach.box(self.kw)
-            box = low_kw, high_kw * self._among
+            low_kw, high_kw = trust_region.box(self.kw)
+            box = low_kw, high_kw * self._allowed
             sized = choose(self._choices, box, cuts, self._second_stage, self._sample.solver)
             for _, stage in self._second_stage.stages:
                 stage.follow(sized.kw)
-        reach.moved(sized.kw - self.kw)
+        trust_region.moved(sized.kw - self.kw)
         self.kw = sized.kw
         self._report(scenarios, self.kw)
         return sized.worth
 
     def _is_steady(self, worth: float, before: float, times: float = 1) -> bool:
+        """Return whether the worth changed by less than `times` the tolerance."""
+        # The floor keeps the tolerance from vanishing when the worth is near 0.
         floor = 0.1 * self._choices.dollars_per_kw * self._choices.nameplate_kw
-        return abs(worth - before) < times * _STEADY * max(abs(worth), floor)
+        return abs(worth - before) < times * _STEADY_SHARE * max(abs(worth), floor)
 
     def _joined(self, parts: Sequence[Cuts]) -> Cuts:
         return Cuts.joined(parts, self._choices)

@@ -1,4 +1,4 @@
-"""What a worker does with some sizes in one scenario."""
+"""The tasks that a worker runs for given sizes in one scenario: checks, and Benders subproblems."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,92 +27,104 @@ from optimizers.solvers.selection import SolverOptions
 from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet, Schedule
 
-# Sizing keeps this far from the limits, since real modes can do a little less than relaxed ones.
+# Sizing keeps this far from the limits. Its program relaxes the devices' modes, such as charging or
+# discharging, and real devices can do a little less than relaxed ones.
 _MARGIN_PU, _MARGIN_PERCENT = 0.0002, 0.2
-_LEAST_STEPS = 0.05  # a smaller device only upsets the solver
+# A subproblem leaves out sizes below this share of a step, which only cause numerical trouble.
+_LEAST_STEP_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class SizingTask:
+    """One scenario, and the sizes to run in it."""
+
     task: Task
     choices: SizingChoices
     kw: FloatArray
     case: str = ""
-    always_cuts: bool = False  # otherwise only if it fails
-    shift: ComplexArray | float = 0.0
+    always_cuts: bool = False  # if false, cuts are made only for a run that fails
+    shift: ComplexArray | float = 0.0  # a guess at what coordination adds to each kW's injection
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Of the closed loop in OpenDSS."""
+    """The result of running the closed loop in OpenDSS with given sizes, in one scenario."""
 
     passed: bool
     severity: float  # of the worst limit; infinite for divergence or unmet service
     dispatch_cost: float
     extremes: dict[str, float]
-    violation: dict[str, Any] | None
-    cuts: Cuts | None
+    violation: dict[str, Any] | None  # the worst one
+    cuts: Cuts | None  # linear limits on the sizes; None if not wanted, or if the run diverged
 
 
 def judge(sizing_task: SizingTask) -> Verdict:
+    """Run the closed loop with the task's sizes, and return whether it keeps the limits."""
     with as_input_errors():
         context = context_for(sizing_task.task)
         fleet = fleet_at(context, sizing_task.choices, sizing_task.kw)
         run = run_case(context, fleet, sizing_task.case, Progress(), "")
         severity = float(np.nanmax(context.limits.severity(run.readings), initial=-np.inf))
         severity = max(severity, *run.violations["severity"].head(1), -np.inf)
-        wanted = (sizing_task.always_cuts or not run.passed) and run.readings.converged.all()
+        needs_cuts = (sizing_task.always_cuts or not run.passed) and run.readings.converged.all()
         return Verdict(
             passed=run.passed,
             severity=severity,
             dispatch_cost=run.objective or 0.0,
             extremes=context.limits.extremes(run.readings),
             violation=worst(run.violations),
-            cuts=_cuts(context, sizing_task, run) if wanted else None,
+            cuts=_cuts(context, sizing_task, run) if needs_cuts else None,
         )
 
 
 def judge_with_real_taps(sizing_task: SizingTask) -> Verdict:
-    """It passes if no limit is exceeded by more than the regulators' dead bands explain."""
+    """Run the closed loop with the controls as built.
+
+    The run passes if no limit is exceeded by more than the regulators' dead bands explain.
+    """
     with as_input_errors():
-        built = context_for(sizing_task.task).with_real_taps()
-        fleet = fleet_at(built, sizing_task.choices, sizing_task.kw)
-        run = run_case(built, fleet, sizing_task.case, Progress(), "")
-    beyond = beyond_allowance(built, run.violations)
+        as_built = context_for(sizing_task.task).with_real_taps()
+        fleet = fleet_at(as_built, sizing_task.choices, sizing_task.kw)
+        run = run_case(as_built, fleet, sizing_task.case, Progress(), "")
+    beyond = beyond_allowance(as_built, run.violations)
     return Verdict(
         passed=beyond.empty,
         severity=max(beyond["severity"], default=0.0),
         dispatch_cost=run.objective or 0.0,
-        extremes=tap_figures(built, run.readings) | {"allowance_pu": allowance_pu(built)},
+        extremes=tap_figures(as_built, run.readings) | {"allowance_pu": allowance_pu(as_built)},
         violation=worst(beyond),
         cuts=None,
     )
 
 
-def price(sizing_task: SizingTask) -> Recourse:
-    """Benders' subproblem."""
+def solve_subproblem(sizing_task: SizingTask) -> Recourse:
+    """Solve the Benders subproblem: dispatch the scenario at these sizes, and return its cuts."""
     with as_input_errors():
         context, choices = context_for(sizing_task.task), sizing_task.choices
-        least_kw = _LEAST_STEPS * np.minimum(choices.step_kw, choices.most_kw)
+        least_kw = _LEAST_STEP_SHARE * np.minimum(choices.step_kw, choices.most_kw)
         kw = np.where(sizing_task.kw < least_kw, 0, sizing_task.kw)
         kw[0] = kw[0] if kw.any() else least_kw[0]  # a dispatch needs a device
         fleet, settings = fleet_at(context, choices, kw), context.study.dispatch
         options = DispatchOptions(
             SolverOptions("clarabel"), False, settings.loss_cost_per_mwh / 1e3
         )
-        grid = grid_of(context, fleet, lambda: context)
+        grid = feeder_access(context, fleet, lambda: context)
         return recourse(
             candidates_in(context, choices), fleet, grid, options, kw, sizing_task.shift
         )
 
 
-def grid_of(
-    context: StudyContext, fleet: Fleet, settled: Callable[[], StudyContext]
+def feeder_access(
+    context: StudyContext, fleet: Fleet, ready_context: Callable[[], StudyContext]
 ) -> FeederAccess:
-    """`settled` readies the feeder for this scenario, as others may have used it since."""
+    """Return the network, the limits and the trial power flow that an optimiser needs.
+
+    `ready_context` is called before each trial power flow. It sets the feeder up for this scenario
+    again, as another scenario may have used the feeder since.
+    """
 
     def trial_power_flow(schedule: Schedule) -> Sequence[OperatingPoint]:
-        return _trial_power_flow(settled(), fleet, schedule.p_kw, schedule.q_kvar)
+        return _trial_power_flow(ready_context(), fleet, schedule.p_kw, schedule.q_kvar)
 
     margins = context.study.forecast
     limits = context.limits.with_margin(
@@ -129,17 +141,18 @@ def _trial_power_flow(
 
 
 def _cuts(context: StudyContext, sizing_task: SizingTask, run: Run) -> Cuts:
+    """Linearise the limits that a run broke or came near, as limits on the sizes."""
     p_kw, q_kvar = run.readings.device_kw, run.readings.device_kvar
     points = _trial_power_flow(context, run.fleet, p_kw, q_kvar)
     candidates = candidates_in(context, sizing_task.choices)
     if optimises(sizing_task.case):
-        rules = candidates.uncoordinated(candidates.horizon(sizing_task.kw))
-        per_kw = sizing_task.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, rules)
+        uncoordinated_per_kw = candidates.uncoordinated(candidates.horizon(sizing_task.kw))
+        per_kw = sizing_task.choices.per_kw(run.fleet, p_kw + 1j * q_kvar, uncoordinated_per_kw)
     else:
         per_kw = candidates.marginal(sizing_task.kw)
-    network, moving = context.network, context.study.feeder.regulators == "auto"
+    network, taps_move = context.network, context.study.feeder.regulators == "auto"
     regulated = regulated_voltmeters(
-        network, {t.element for t in context.feeder.start.taps if moving}
+        network, {t.element for t in context.feeder.start.taps if taps_move}
     )
     return limit_cuts(
         network, context.limits, points, sizing_task.choices, sizing_task.kw, per_kw, regulated
