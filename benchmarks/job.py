@@ -2,7 +2,7 @@
 
     python benchmarks/job.py loop|simulate|saved|hca SETTINGS
 
-`loop` is the closed loop alone, on a feeder that is already open: planning, rehearsals and the run.
+`loop` is the closed loop alone, on a feeder that is already open: its dispatches and the run.
 `simulate` and `hca` are the whole call, and `saved` also writes the results folder and its report.
 """
 
@@ -61,7 +61,7 @@ def once(kind: str, settings: dict) -> dict:
                 started = time.perf_counter()
                 run = run_case(context, context.fleet(), "dynamic", Progress(), "")
                 seconds = time.perf_counter() - started
-            assert run.passed, "a timing counts only if OpenDSS accepts the plan"
+            assert run.passed, "a timing counts only if OpenDSS accepts the schedule"
             found = {"cost": run.objective}
         else:
             command = cosim.hca if kind == "hca" else cosim.simulate

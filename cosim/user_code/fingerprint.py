@@ -22,6 +22,7 @@ from typing import Any
 
 from cosim.code_version import PACKAGES
 
+LOADED_MODULE_PREFIX = "cosim_controller_"  # of the modules made from a `--controller` file
 _LIBRARY_FOLDERS = ("site-packages", "dist-packages")
 # Attributes that Python adds to a class, and that say nothing about what the class does.
 _BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "_abc_impl"}
@@ -31,7 +32,7 @@ _BOOKKEEPING |= {"__annotations__", "__dataclass_fields__", "__dataclass_params_
 def is_library(module_name: str | None) -> bool:
     """Return whether a module is Python's, ours or installed, so that workers have it too."""
     top = (module_name or "builtins").partition(".")[0]
-    if top == "__main__":
+    if top == "__main__" or top.startswith(LOADED_MODULE_PREFIX):
         return False
     file = getattr(sys.modules.get(module_name or ""), "__file__", None)
     if file is None:

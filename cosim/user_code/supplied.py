@@ -15,7 +15,7 @@ import cloudpickle
 from cosim.config.cases import check_case_name
 from cosim.errors import InputError
 from cosim.user_code.failures import attributed_to
-from cosim.user_code.fingerprint import CodeSurvey
+from cosim.user_code.fingerprint import LOADED_MODULE_PREFIX, CodeSurvey
 
 if TYPE_CHECKING:
     from cosim.control.protocol import Controller
@@ -132,7 +132,7 @@ def _from_file(case: str, location: str) -> object:
     path = Path(file).expanduser().resolve()
     if not path.is_file():
         raise InputError(f"There is no file {file} for the controller {case!r}. Check its path.")
-    module = ModuleType(f"cosim_controller_{case.replace('-', '_')}")
+    module = ModuleType(LOADED_MODULE_PREFIX + case.replace("-", "_"))
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     if str(path.parent) not in sys.path:  # The file may import others that lie beside it.
