@@ -1,4 +1,15 @@
-"""What a network model is given, and what it gives back."""
+"""The interface between the dispatch and a model of the feeder.
+
+A network model is given the devices' injections at each site, as expressions in the program's
+variables. The model returns the constraints that keep the feeder's limits, and the cost of imports
+and losses. Each round updates the model from a trial power flow, which tries a schedule in OpenDSS
+without applying it.
+
+Limits are elastic: a program may exceed one at a high penalty, so that it always has a solution.
+The amount by which it does so is the *excess*. Excesses, margins and severities (how far a reading
+lies beyond its limit) are in the scale of the monitored quantities, where 1 is 0.001 pu or 1 % of a
+rating.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,18 +27,27 @@ from scenarios.arrays import BoolArray, FloatArray, IntArray
 
 PRICE_PARTS = ("energy", "losses", "congestion", "voltage")
 
-# Excesses and margins are in the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
-FIRM_MARGIN = 0.01  # it covers the error of a converged model
+# The part of a margin that a schedule always keeps. It covers the error of a converged model.
+FIRM_MARGIN = 0.01
+# A limit counts as binding this close to its bound, because a solver never lands exactly on it.
 BINDS_WITHIN = 0.01
-LEAST_LOSS_PRICE_PER_KWH = 0.01  # keeps the program convex when prices are negative
-_PENALTY_PER_KWH = 0.3  # of the loads' nameplate, for a unit of excess: far above any real cost
-_SPREADING = 0.02  # so that an excess which cannot be avoided is not heaped on one step
-_CAUTION_PER_KWH = 10.0  # for a move across a site's whole range: far above any real saving
+# A floor on the price of losses, which keeps the program convex when energy prices are negative.
+LEAST_LOSS_PRICE_PER_KWH = 0.01
+# One unit of excess costs as much as buying the loads' whole nameplate kW at this price. That is
+# far above any saving, so a schedule never breaks a limit to save money.
+_PENALTY_PER_KWH = 0.3
+# The squared term spreads an unavoidable excess over the steps, rather than heaping it on one.
+_SQUARED_EXCESS_WEIGHT = 0.02
+# What a cautious model pays to move a site across its whole range. It is far above any saving.
+_MOVEMENT_COST_PER_KWH = 10.0
 
 
 @dataclass(frozen=True)
 class Injections:
-    """What the devices at each of `sites` add up to, as [step, site]."""
+    """The total injection of the devices at each of `sites`, as [step, site].
+
+    `p_range_kw` and `q_range_kvar` say how far it can move. They are 0 where it is fixed.
+    """
 
     sites: IntArray
     p: Affine
@@ -38,37 +58,52 @@ class Injections:
 
 @dataclass(frozen=True)
 class Prices:
-    """What one more kW, or kvar, of demand costs: dollars a kWh, or a kvarh."""
+    """The marginal cost of demand at each site, in dollars per kWh or per kvarh."""
 
     sites: IntArray
     parts: FloatArray  # [step, part, kW or kvar, site], in the order of PRICE_PARTS
-    cleared: BoolArray  # each step: no limit or margin was bought off at its penalty
+    # For each step, whether no limit or margin used slack, so that its duals are true prices.
+    cleared: BoolArray
 
     def payable(self, trusted: bool = True) -> "Prices":
-        """A penalty is no price, and storage carries one into every step of the plan."""
+        """Return the prices at which the market can be settled.
+
+        If any limit used slack, its dual is a penalty, so congestion and voltage prices are set to
+        zero. Storage couples the steps, so this applies to the whole horizon. The same is done if
+        the duals are not `trusted`.
+        """
         if trusted and self.cleared.all():
             return self
-        scarce = np.isin(PRICE_PARTS, ("congestion", "voltage"))[:, None, None]
-        return Prices(self.sites, np.where(scarce, 0, self.parts), np.zeros_like(self.cleared))
+        from_limits = np.isin(PRICE_PARTS, ("congestion", "voltage"))[:, None, None]
+        return Prices(self.sites, np.where(from_limits, 0, self.parts), np.zeros_like(self.cleared))
 
 
 @dataclass(frozen=True)
 class ModelPrediction:
-    """The model's own idea of the feeder under a plan, at each step. It is never a result."""
+    """What the branch-flow model expects a schedule to do to the feeder, at each step.
+
+    These figures only show how accurate the model is. A study's results come from OpenDSS.
+    """
 
     voltage_pu: FloatArray  # [step, voltmeter]
     losses_kw: FloatArray
-    cone_gap_kva: FloatArray  # the losses that the relaxation invented, before any tightening
-    inexact: bool  # so the flows were put on their tangents
-    corrected: bool  # the limits were moved by the model's error
+    # The losses that the cone relaxation adds to the physical ones, before the model is tightened.
+    cone_gap_kva: FloatArray
+    # Whether the relaxation was inexact, so that the flows use a linearised current.
+    inexact: bool
+    # Whether the limits were shifted by the difference between OpenDSS and the model.
+    corrected: bool
 
 
 @dataclass(frozen=True)
 class NetworkTerms:
+    """The network's part of one dispatch program: its constraints and its costs."""
+
     blocks: Sequence[Block]
-    cost: Cost  # of imports and losses
-    penalty: Cost  # of missing limits
-    # Once solved: the most by which a limit is missed, whether any binds, and the prices.
+    cost: Cost  # the cost of imports and losses
+    penalty: Cost  # terms that steer the solution, such as the penalty on excess
+    # Call these after the solve. They return the largest excess, whether any limit binds, the
+    # prices, and the model's prediction if it makes one.
     excess: Callable[[], float]
     binds: Callable[[], bool]
     prices: Callable[[], Prices]
@@ -76,16 +111,21 @@ class NetworkTerms:
 
 
 class NetworkModel(ABC):
-    """It knows the feeder and where the devices connect, and nothing of what they are."""
+    """A model of the feeder, which knows where the devices connect but not what they are.
+
+    `connected_kw` is the total rating of the devices at each of the network's sites. A `cautious`
+    model moves the devices no more than the limits demand, so that it avoids moving a regulator's
+    tap. The model covers the sites that have a live load or a device.
+    """
 
     def __init__(
         self,
         network: Network,
         limits: Limits,
         horizon: Horizon,
-        connected_kw: FloatArray,  # the devices' ratings at each of the network's sites
+        connected_kw: FloatArray,
         loss_cost_per_kwh: float,
-        cautious: bool,  # moves no more than the limits demand, so that it disturbs no tap
+        cautious: bool,
     ) -> None:
         self.network, self.limits, self.observations = network, limits, 0
         self.price_per_kwh, self.step_h = horizon.price_per_kwh, horizon.step_h
@@ -94,32 +134,51 @@ class NetworkModel(ABC):
         self.sites = np.flatnonzero((loaded & network.sites.live) | (connected_kw > 0))
         self.connected_kw = connected_kw[self.sites]
 
-    def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
-        """Move to a rehearsal's operating points. `surprised` says that it was meant to hold."""
+    def observe(self, points: Sequence[OperatingPoint], widen_margins: bool = False) -> None:
+        """Update the model from a trial power flow, which has an operating point for each step.
+
+        `widen_margins` says that the schedule was expected to keep the limits. Any limit that it
+        broke then gets a wider margin.
+        """
         self.points = points
         self.observations += 1
 
     @abstractmethod
-    def terms(self, injections: Injections) -> NetworkTerms: ...
+    def terms(self, injections: Injections) -> NetworkTerms:
+        """Return the network's constraints and costs for these injections. Call `observe` first."""
 
     @property
     def excess_price(self) -> float:
-        """Dollars for a unit of excess in one step."""
+        """The penalty, in dollars, for one unit of excess in one step."""
         return _PENALTY_PER_KWH * self.step_h * max(self.network.nameplate_kw.sum(), 1.0)
 
     def excess_penalty(self, excess: Affine) -> Cost:
-        return self.excess_price * excess.sum() + squares(self.excess_price * _SPREADING, excess)
+        """Return excess_price Σ (excess + w excess²), where w is a small weight."""
+        return self.excess_price * excess.sum() + squares(
+            self.excess_price * _SQUARED_EXCESS_WEIGHT, excess
+        )
 
-    def caution(self, change: Affine, reach: FloatArray) -> Cost:
-        return squares(_CAUTION_PER_KWH * self.step_h / reach, change) if self.cautious else FREE
+    def movement_penalty(self, change: Affine, range_kva: FloatArray) -> Cost:
+        """Return Σ cost Δ change² / range for a cautious model, and no cost for any other.
+
+        The change is in kW or kvar since the trial power flow, and Δ is the step in hours.
+        """
+        return (
+            squares(_MOVEMENT_COST_PER_KWH * self.step_h / range_kva, change)
+            if self.cautious
+            else FREE
+        )
 
     def wholesale_parts(self) -> FloatArray:
-        """Price parts in which only the energy is filled in."""
+        """Return an array like `Prices.parts` that holds the energy price and is otherwise 0."""
         parts = np.zeros((len(self.price_per_kwh), len(PRICE_PARTS), 2, len(self.sites)))
         parts[:, 0, 0] = self.price_per_kwh[:, None]
         return parts
 
 
-def widening(severity: FloatArray) -> FloatArray:
-    """What a limit adds to its margin, after a plan that was meant to hold has broken it."""
+def extra_margin(severity: FloatArray) -> FloatArray:
+    """Return how much to widen each margin after a schedule unexpectedly broke its limit.
+
+    A broken limit gets half of its violation, plus 0.1 so that a tiny violation also has an effect.
+    """
     return np.where(severity > 0, severity / 2 + 0.1, 0)

@@ -1,8 +1,13 @@
 """The branch-flow equations of a balanced equivalent, for all of a horizon's steps at once.
 
-Vectors run over steps, and within a step over places; a branch has the number of the place that it
-feeds. P and Q enter the branch, in kW and kvar. v is a voltage squared and l a current squared, so
-that l = (P² + Q²) / v at the sending end.
+A *place* is a bus of the equivalent, and place 0 is the source's bus. A branch has the number of
+the place that it feeds, so branch 0 is the source's impedance. Vectors run over steps, and within a
+step over places.
+
+P and Q enter a branch, in kW and kvar, and R + jX is its impedance. v is a voltage squared. l (`l2`
+in the code) is a current squared, so that l = (P² + Q²) / v at the sending end. G and B are a
+place's shunt conductance and susceptance. Each equation is returned as its residual, which is 0
+where the equation holds.
 """
 
 from collections.abc import Sequence
@@ -17,10 +22,13 @@ from dss_models.network.equivalent import Equivalent
 from dss_models.network.model import ComplexArray, FloatArray
 from dss_models.network.readings import OperatingPoint
 
+# Newton's method converges in a few iterations from a flat start. This stops one that diverges.
 _MOST_ITERATIONS = 15
 
 
 class Flow(NamedTuple):
+    """P and Q of every branch and v of every place, as numbers or as a program's expressions."""
+
     p: Any
     q: Any
     v: Any
@@ -28,17 +36,20 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True)
 class Radial:
+    """The coefficients of the branch-flow equations, with an entry for each step and place."""
+
     impedance: ComplexArray
-    shunt_kva: ComplexArray  # drawn at 1 pu
-    load_kva: ComplexArray  # as OpenDSS found it, less the circuit's own producers
-    device_kva: ComplexArray  # injected in the rehearsal
-    children: csr_array  # sums the flows that leave each place
-    through_ratio: csr_array  # takes each parent's v to the sending end
-    source_v: FloatArray  # behind the source's impedance; 0 for every other branch
+    shunt_kva: ComplexArray  # the power that each place's shunts draw at 1 pu
+    load_kva: ComplexArray  # the load in OpenDSS, less the circuit's own generation
+    device_kva: ComplexArray  # what the devices injected in the trial power flow
+    children: csr_array  # this matrix sums the flows that leave each place
+    through_ratio: csr_array  # this matrix gives n² times the parent's v, for a turns ratio n
+    source_v: FloatArray  # v behind the source's impedance, and 0 for every other branch
     loading_per_kva: FloatArray  # [step, ammeter]
 
     @classmethod
     def of(cls, equivalent: Equivalent, points: Sequence[OperatingPoint]) -> Self:
+        """Build the equations with the taps, capacitors and loads of each operating point."""
         size, parent = len(equivalent.bus), equivalent.parent[1:]
         trees = [equivalent.at(point.admittance) for point in points]
         shunt_kva = np.array([tree.shunt_kva for tree in trees])
@@ -64,29 +75,31 @@ class Radial:
         )
 
     def sending_v(self, flow: Flow) -> Any:
+        """Return v at the sending end of each branch, after its turns ratio."""
         return self.through_ratio @ flow.v + self.source_v
 
     def current_squared(self, flow: Flow) -> FloatArray:
+        """Return l = (P² + Q²) / v_sending."""
         return (flow.p**2 + flow.q**2) / self.sending_v(flow)
 
     def voltage_drop(self, flow: Flow, l2: Any) -> Any:
-        """v = v_sending - 2 (R P + X Q) + (R² + X²) l. Each equation is given as what must be 0."""
+        """v = v_sending - 2 (R P + X Q) + (R² + X²) l."""
         z = self.impedance
         drop = 2 * (z.real * flow.p + z.imag * flow.q) - np.abs(z) ** 2 * l2
         return flow.v - self.sending_v(flow) + drop
 
     def real_balance(self, flow: Flow, l2: Any, injected_kw: Any) -> Any:
         """P = R l + Σ P_children + G v + load - injection."""
-        taken = self.impedance.real * l2 + self.shunt_kva.real * flow.v
-        return flow.p - self.children @ flow.p - taken - self.load_kva.real + injected_kw
+        consumed = self.impedance.real * l2 + self.shunt_kva.real * flow.v
+        return flow.p - self.children @ flow.p - consumed - self.load_kva.real + injected_kw
 
     def reactive_balance(self, flow: Flow, l2: Any, injected_kvar: Any) -> Any:
         """Q = X l + Σ Q_children - B v + load - injection."""
-        taken = self.impedance.imag * l2 + self.shunt_kva.imag * flow.v
-        return flow.q - self.children @ flow.q - taken - self.load_kva.imag + injected_kvar
+        consumed = self.impedance.imag * l2 + self.shunt_kva.imag * flow.v
+        return flow.q - self.children @ flow.q - consumed - self.load_kva.imag + injected_kvar
 
     def tangent(self, flow: Flow) -> tuple[Any, FloatArray]:
-        """The matrix and constant by which l follows [P, Q, v] near a flow."""
+        """Return the matrix A and constant b of the linearisation l ≈ A [P, Q, v] + b at `flow`."""
         sending, l2 = self.sending_v(flow), self.current_squared(flow)
         slopes = [diags_array(2 * power / sending) for power in (flow.p, flow.q)]
         by_voltage = diags_array(-l2 / sending)
@@ -94,28 +107,32 @@ class Radial:
         return matrix, by_voltage @ self.source_v
 
     def solve(self) -> Flow:
-        """The power flow with the rehearsal's injections, by Newton's method."""
+        """Solve the equations by Newton's method, with the injections of the trial power flow."""
         unknowns = np.repeat([0.0, 0.0, 1.0], len(self.impedance))
         for _ in range(_MOST_ITERATIONS):
             flow = Flow(*np.split(unknowns, 3))
             l2 = self.current_squared(flow)
-            misses = [
+            residuals = [
                 self.real_balance(flow, l2, self.device_kva.real),
                 self.reactive_balance(flow, l2, self.device_kva.imag),
                 self.voltage_drop(flow, l2),
             ]
-            step = self._jacobian(flow).solve(np.concatenate(misses))
+            step = self._jacobian(flow).solve(np.concatenate(residuals))
             unknowns = unknowns - step
             if np.abs(step).max() < 1e-6:
                 break
         return Flow(*np.split(unknowns, 3))
 
-    def by_demand(self, flow: Flow, gradients: FloatArray) -> FloatArray:
-        """Gradients by [P, Q, v] as those by the kW and kvar drawn: [gradient, 2, place]."""
+    def demand_gradients(self, flow: Flow, gradients: FloatArray) -> FloatArray:
+        """Turn gradients with respect to [P, Q, v] into gradients with respect to demand.
+
+        The result is [gradient, kW or kvar, step and place].
+        """
         adjoint = self._jacobian(flow).solve(gradients.T, trans="T").T
         return adjoint.reshape(len(gradients), 3, -1)[:, :2]
 
     def _jacobian(self, flow: Flow) -> Any:
+        """Return the LU factors of the Jacobian of the three equations at `flow`."""
         z, one = self.impedance, eye_array(len(self.impedance))
         lossless = block_array(
             [
@@ -129,7 +146,7 @@ class Radial:
 
 
 def _net_demand_kva(equivalent: Equivalent, point: OperatingPoint) -> ComplexArray:
-    """What leaves the wires at each place, whatever kind of element takes it."""
+    """Return the net power that is drawn from the network at each place, by any element."""
     volts, amps = point.volts, point.admittance.node_current_matrix @ point.volts
     place = equivalent.place[equivalent.node_bus[1:]]
     kva = np.zeros(len(equivalent.bus), dtype=complex)
@@ -139,6 +156,7 @@ def _net_demand_kva(equivalent: Equivalent, point: OperatingPoint) -> ComplexArr
 
 
 def _source_pu(equivalent: Equivalent, point: OperatingPoint) -> float:
+    """Return the per-unit voltage behind the source's impedance."""
     readings, meters = point.readings, equivalent.network.voltmeters
     v_pu = np.sqrt(np.mean(readings.voltage_pu[meters.bus == equivalent.bus[0]] ** 2))
     current = (readings.source_kw - 1j * readings.source_kvar) / v_pu

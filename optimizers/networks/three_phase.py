@@ -1,4 +1,9 @@
-"""The `three-phase` network model: the real feeder, linearised where OpenDSS last found it."""
+"""The `three-phase` network model: the unbalanced feeder, linearised at a trial power flow.
+
+The model's variable x is the change in each site's kW and kvar since that power flow. `range_kva`,
+as [step, kW or kvar, site], says how far each can move, and x has an entry wherever that is above
+0. Only the limits in each step's working set become constraints.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -23,11 +28,16 @@ from optimizers.networks.base import (
 )
 from optimizers.networks.working_set import LimitRows, WorkingSet
 
-_MARGIN_WORTH = 0.03  # of the penalty, so that no limit is broken to keep another's margin
-_UNUSED = 1e-3  # less of a margin or an excess is the solver's rounding
+# Using a margin costs this share of the penalty on an excess. The share is small, so that no limit
+# is broken to keep the margin of another.
+_MARGIN_PENALTY_SHARE = 0.03
+# A used margin or an excess that is smaller than this is the solver's rounding.
+_NEGLIGIBLE_SLACK = 1e-3
 
 
 class ThreePhase(NetworkModel):
+    """The default network model, which takes its slopes from OpenDSS's own power flow."""
+
     @cached_property
     def _working_sets(self) -> list[WorkingSet]:
         return [
@@ -37,56 +47,69 @@ class ThreePhase(NetworkModel):
 
     @cached_property
     def _limit_names(self) -> list[str]:
-        """As `LimitRows.limit` numbers them."""
-        names = [*self.limits.quantities.row_names, *(f"crowd.{phase}" for phase in "123")]
+        """The names of the limits in an exported program, in the order of `LimitRows.limit`."""
+        aggregated = [f"aggregated_voltage.{phase}" for phase in "123"]
+        names = [*self.limits.quantities.row_names, *aggregated]
         return [f"{side}_{name}" for side in ("max", "min") for name in names]
 
-    def observe(self, points: Sequence[OperatingPoint], surprised: bool = False) -> None:
+    def observe(self, points: Sequence[OperatingPoint], widen_margins: bool = False) -> None:
         super().observe(points)
         if self.observations == 1:
-            self._structure = JacobianPattern(self.network, points[0].admittance, self.sites)
-        self._sensitivities = [Sensitivity(self._structure, point) for point in points]
+            self._pattern = JacobianPattern(self.network, points[0].admittance, self.sites)
+        self._sensitivities = [Sensitivity(self._pattern, point) for point in points]
         self._rows = [
-            watched.update(point.readings.quantities, sensitivity, surprised)
-            for watched, point, sensitivity in zip(
+            working_set.update(point.readings.quantities, sensitivity, widen_margins)
+            for working_set, point, sensitivity in zip(
                 self._working_sets, points, self._sensitivities, strict=True
             )
         ]
 
     def terms(self, injections: Injections) -> NetworkTerms:
-        """In x: the change since the rehearsal in each kW and kvar that can move."""
-        steps, at = len(self.points), np.searchsorted(self.sites, injections.sites)
-        reach = np.zeros((steps, 2, len(self.sites)))
-        reach[:, 0, at], reach[:, 1, at] = injections.p_range_kw, injections.q_range_kvar
+        """Return the linearised limits, and the cost of imports and losses.
+
+            cost = Δ (cost in the trial power flow + Σ slope x + Σ curvature x²)
+
+        Δ is the step in hours, and the curvature is an upper bound on that of the losses' cost.
+        """
+        steps, column = len(self.points), np.searchsorted(self.sites, injections.sites)
+        range_kva = np.zeros((steps, 2, len(self.sites)))
+        range_kva[:, 0, column] = injections.p_range_kw
+        range_kva[:, 1, column] = injections.q_range_kvar
         names = [self.network.sites.name[site] for site in self.sites]
         sites = Block([f"{unit}_{name}" for unit in ("kw", "kvar") for name in names])
-        now = np.array([point.site_kva[injections.sites] for point in self.points])
-        change = joined([injections.p - now.real, injections.q - now.imag], axis=1)
-        change = change.added_up(np.concatenate([at, at + len(names)]), 2 * len(names))
-        x = _gathered(sites, change, reach.reshape(steps, -1) > 0)
+        trial_kva = np.array([point.site_kva[injections.sites] for point in self.points])
+        change = joined([injections.p - trial_kva.real, injections.q - trial_kva.imag], axis=1)
+        change = change.added_up(np.concatenate([column, column + len(names)]), 2 * len(names))
+        x = _free_changes(sites, change, range_kva.reshape(steps, -1) > 0)
 
-        # Imports are the loads and the losses, less the injections. That loads draw less at a
-        # lower voltage is left out, or the plan would save money by serving less.
+        # Imports are the loads and the losses, less the injections. The cost ignores that loads
+        # draw less at a lower voltage, or the schedule would save money by serving less.
         price = self.price_per_kwh
         loss_price = (price + self.loss_cost_per_kwh)[:, None, None]
         slope = loss_price * np.array([s.losses for s in self._sensitivities])
         slope[:, 0] -= price[:, None]
-        curvature = np.array([_loss_bound(self._sensitivities[t], reach[t]) for t in range(steps)])
+        curvature = np.array(
+            [_loss_bound(self._sensitivities[t], range_kva[t]) for t in range(steps)]
+        )
         curvature *= np.maximum(loss_price, LEAST_LOSS_PRICE_PER_KWH) / 2
         trial_cost = sum(
             price[t] * point.readings.source_kw + self.loss_cost_per_kwh * point.readings.losses_kw
             for t, point in enumerate(self.points)
         )
-        cost = self.step_h * (trial_cost + (slope[reach > 0] * x).sum())
-        cost += squares(self.step_h * curvature[reach > 0], x)
+        cost = self.step_h * (trial_cost + (slope[range_kva > 0] * x).sum())
+        cost += squares(self.step_h * curvature[range_kva > 0], x)
 
-        limits = _ElasticLimits(self._limit_names, self._rows, x, reach)
-        penalty = self.excess_penalty(limits.excess) + self.caution(x, reach[reach > 0])
-        penalty += self.excess_price * _MARGIN_WORTH * limits.used.sum()
-        prices = partial(self._prices, self._sensitivities, limits, x, reach)
-        return NetworkTerms([sites, limits], cost, penalty, limits.worst, limits.binds, prices)
+        limits = _ElasticLimits(self._limit_names, self._rows, x, range_kva)
+        penalty = self.excess_penalty(limits.excess)
+        penalty += self.movement_penalty(x, range_kva[range_kva > 0])
+        penalty += self.excess_price * _MARGIN_PENALTY_SHARE * limits.margin_used.sum()
+        prices = partial(self._prices, self._sensitivities, limits, x, range_kva)
+        return NetworkTerms(
+            [sites, limits], cost, penalty, limits.worst_excess, limits.binds, prices
+        )
 
     def marginal_losses(self) -> Prices:
+        """Return the prices of energy and losses at the trial power flow, without any limits."""
         unmoved = np.zeros((len(self.points), 2, len(self.sites)))
         return self._prices(self._sensitivities, None, None, unmoved)
 
@@ -95,29 +118,39 @@ class ThreePhase(NetworkModel):
         sensitivities: Sequence[Sensitivity],
         limits: "_ElasticLimits | None",
         x: Affine | None,
-        reach: FloatArray,
+        range_kva: FloatArray,
     ) -> Prices:
-        """A limit's part is its dual times its slope. Losses are marginal at the plan."""
-        parts, change = self.wholesale_parts(), np.zeros(reach.shape)
+        """Return the sites' prices in a solved program.
+
+        The loss part comes from the marginal losses at the solved schedule. Each limit adds its
+        dual times its slope to the congestion part or to the voltage part.
+        """
+        parts, change = self.wholesale_parts(), np.zeros(range_kva.shape)
         if x is not None:
-            change[reach > 0] = x.value
+            change[range_kva > 0] = x.value
         for t, sensitivity in enumerate(sensitivities):
             moved = sensitivity.loss_curvature(change[t, 0] + 1j * change[t, 1])
             loss_price = self.price_per_kwh[t] + self.loss_cost_per_kwh
             parts[t, 1] = -loss_price * (sensitivity.losses + moved)
         cleared = np.ones(len(parts), dtype=bool)
         if limits:
-            weight, rows = limits.weights(), limits.rows
+            weight, rows = limits.dual_weights(), limits.rows
             effect = (weight[:, None, None] * rows.slope).real / self.step_h
             np.subtract.at(parts, (limits.step, np.where(rows.is_voltage, 3, 2)), effect)
-            used, left = limits.used.value, rows.back_off - FIRM_MARGIN - limits.used.value
-            bought = np.minimum(used, left) + limits.excess.value > _UNUSED
-            cleared[limits.step[bought]] = False
+            margin_used = limits.margin_used.value
+            margin_left = rows.back_off - FIRM_MARGIN - margin_used
+            # A dual is set by a penalty if its row has an excess or uses only part of its margin.
+            slack = np.minimum(margin_used, margin_left) + limits.excess.value
+            cleared[limits.step[slack > _NEGLIGIBLE_SLACK]] = False
         return Prices(self.sites, parts, cleared)
 
 
-def _gathered(sites: Block, change: Affine, free: BoolArray) -> Affine:
-    """The free entries. A sum of several variables becomes one, which keeps dense rows short."""
+def _free_changes(sites: Block, change: Affine, free: BoolArray) -> Affine:
+    """Return the entries of `change` that are `free`, as a vector.
+
+    An entry that is the sum of several variables is replaced by one new variable. That keeps the
+    dense rows of the limits short.
+    """
     count = sum(np.bincount(term.row, minlength=change.size) for term in change.terms)
     several = free & (np.reshape(count + np.zeros(change.size), free.shape) > 1)
     total = sites.variable("change", several)
@@ -126,61 +159,82 @@ def _gathered(sites: Block, change: Affine, free: BoolArray) -> Affine:
 
 
 class _ElasticLimits(Block):
-    """value + slope x <= bound + margin used + excess; a current counts by its magnitude."""
+    """The linearised limits of all steps, each with slack variables that carry a penalty.
+
+        value + slope x <= bound + margin_used + excess
+
+    The bound lies a margin inside the limit, and `margin_used` can give back all of that but
+    FIRM_MARGIN. For a phasor, the left side is a magnitude. The phasor is rotated to be real at
+    x = 0, and then split into the parts along and across that direction.
+
+    The real rows form the family `limit`. The cones form `ampacity` for the loadings of branches,
+    and `phasor_limit` for optional limits such as unbalance.
+    """
 
     def __init__(
-        self, names: Sequence[str], by_step: Sequence[LimitRows], x: Affine, reach: FloatArray
+        self, names: Sequence[str], by_step: Sequence[LimitRows], x: Affine, range_kva: FloatArray
     ) -> None:
         super().__init__(names)
         self.rows = rows = LimitRows.joined(by_step)
         self.step = step = np.repeat(np.arange(len(by_step)), [len(r.value) for r in by_step])
-        current = rows.is_magnitude
-        self._turn = np.where(current, np.exp(-1j * np.angle(rows.value)), 1)
-        value, slope = (self._turn * rows.value).real, _block_diagonal(by_step, reach, self._turn)
+        is_magnitude = rows.is_magnitude
+        self._rotation = np.where(is_magnitude, np.exp(-1j * np.angle(rows.value)), 1)
+        value = (self._rotation * rows.value).real
+        slope = _block_diagonal(by_step, range_kva, self._rotation)
         self._along = value + slope.real @ x
-        self._across = slope[np.flatnonzero(current)].imag @ x
-        self.used = self.vector("margin_used", step, rows.limit, nonneg=True)
+        self._across = slope[np.flatnonzero(is_magnitude)].imag @ x
+        self.margin_used = self.vector("margin_used", step, rows.limit, nonneg=True)
         self.excess = self.vector("excess", step, rows.limit, nonneg=True)
-        eased = rows.bound + self.used + self.excess
-        self._span = 2 * np.maximum(rows.bound[current], 1)
-        self.add("margin", self.used <= rows.back_off - FIRM_MARGIN, step, rows.limit)
-        constraint = self._along[~current] <= eased[~current]
-        self._linear = self.add("limit", constraint, step[~current], rows.limit[~current])
-        constraint = _magnitude_at_most(
-            self._along[current], self._across, eased[current], self._span
-        )
-        self._cone = self.add("ampacity", constraint, step[current], rows.limit[current])
+        eased = rows.bound + self.margin_used + self.excess
+        self._span = 2 * np.maximum(rows.bound[is_magnitude], 1)
+        self.add("margin", self.margin_used <= rows.back_off - FIRM_MARGIN, step, rows.limit)
+        constraint = self._along[~is_magnitude] <= eased[~is_magnitude]
+        self._linear = self.add("limit", constraint, step[~is_magnitude], rows.limit[~is_magnitude])
+        # Loadings and optional limits, such as unbalance, have the same cone under different names.
+        phasor_rows, is_loading = np.flatnonzero(is_magnitude), rows.is_loading[is_magnitude]
+        self._cones: list[tuple[BoolArray, Constraint]] = []
+        for family, chosen in (("ampacity", is_loading), ("phasor_limit", ~is_loading)):
+            row = phasor_rows[chosen]
+            constraint = _magnitude_at_most(
+                self._along[row], self._across[chosen], eased[row], self._span[chosen]
+            )
+            self._cones.append((chosen, self.add(family, constraint, step[row], rows.limit[row])))
 
-    def worst(self) -> float:
+    def worst_excess(self) -> float:
+        """Return the most by which the solution exceeds a limit itself, or 0 if it keeps all."""
         return float(np.max(self.excess.value - FIRM_MARGIN, initial=0))
 
     def binds(self) -> bool:
         value = np.where(self.rows.is_magnitude, np.abs(self._phasors()), self._along.value)
         return bool((value > self.rows.bound - BINDS_WITHIN).any())
 
-    def weights(self) -> Any:
-        """w for each row, such that Re(w slope) is what its dual makes of an injection."""
-        weight, current = np.zeros(len(self.step)), self.rows.is_magnitude
-        top, _, side = self._cone.dual.T
-        weight[~current] = self._linear.dual
-        weight[current] = top * (1 + 1 / self._span) + side * (1 - 1 / self._span)
-        return np.exp(-1j * np.angle(self._phasors()) * current) * weight * self._turn
+    def dual_weights(self) -> Any:
+        """Return w for each row, such that Re(w slope) is the row's marginal cost of injection."""
+        weight, is_magnitude = np.zeros(len(self.step)), self.rows.is_magnitude
+        dual = np.zeros((len(self._span), 3))
+        for chosen, constraint in self._cones:
+            dual[chosen] = constraint.dual
+        top, _, side = dual.T
+        weight[~is_magnitude] = self._linear.dual
+        weight[is_magnitude] = top * (1 + 1 / self._span) + side * (1 - 1 / self._span)
+        return np.exp(-1j * np.angle(self._phasors()) * is_magnitude) * weight * self._rotation
 
     def _phasors(self) -> ComplexArray:
+        """Return each row's solved value, which for a phasor is along + j across."""
         phasors = self._along.value.astype(complex)
         phasors[self.rows.is_magnitude] += 1j * self._across.value
         return phasors
 
 
 def _block_diagonal(
-    by_step: Sequence[LimitRows], reach: FloatArray, turn: ComplexArray
+    by_step: Sequence[LimitRows], range_kva: FloatArray, rotation: ComplexArray
 ) -> csr_array:
-    """Each step's rows act on that step's part of x alone."""
+    """Return the rotated slopes as one matrix, in which a step's rows act on its part of x."""
     entries, top, left = [], 0, 0
-    for rows, span in zip(by_step, reach, strict=True):
-        slope = rows.significant_slope(span)
+    for rows, step_range_kva in zip(by_step, range_kva, strict=True):
+        slope = rows.significant_slope(step_range_kva)
         row, column = np.nonzero(slope)
-        entries.append((slope[row, column] * turn[top + row], top + row, left + column))
+        entries.append((slope[row, column] * rotation[top + row], top + row, left + column))
         top, left = top + slope.shape[0], left + slope.shape[1]
     factor, row, column = map(np.concatenate, zip(*entries, strict=True))
     return csr_array((factor, (row, column)), (top, left))
@@ -196,13 +250,17 @@ def _magnitude_at_most(along: Affine, across: Affine, most: Affine, span: FloatA
     return cone(room + total, 2 / np.sqrt(span) * across, room - total)
 
 
-def _loss_bound(sensitivity: Sensitivity, reach: FloatArray) -> FloatArray:
-    """A diagonal above the losses' Hessian, exact when all sites move together across their range.
+def _loss_bound(sensitivity: Sensitivity, range_kva: FloatArray) -> FloatArray:
+    """Return a diagonal upper bound on the Hessian of the losses, as [kW or kvar, site].
 
-    The full Hessian would couple every site to every other. The bound also serves as the proximal
-    term that keeps each round near the point where the linearisation is true.
+    The bound is exact when all sites move together across their ranges. The full Hessian would
+    couple every site to every other. The bound also serves as the proximal term that keeps each
+    round near the point where the linearisation is accurate.
     """
     together = np.array(
-        [sensitivity.loss_curvature(unit * reach[part])[part] for part, unit in enumerate((1, 1j))]
+        [
+            sensitivity.loss_curvature(unit * range_kva[part])[part]
+            for part, unit in enumerate((1, 1j))
+        ]
     )
-    return np.divide(np.abs(together), reach, out=np.zeros_like(reach), where=reach > 0)
+    return np.divide(np.abs(together), range_kva, out=np.zeros_like(range_kva), where=range_kva > 0)

@@ -1,4 +1,10 @@
-"""The limits of one step that the dispatch has to know about, linearised."""
+"""Choose the limits of one step that the dispatch program needs, and linearise them.
+
+A row for every limit would make the program too large, so only those that are broken or nearly
+broken get one. They form the *working set*. Values are in the scale of the monitored quantities,
+where 1 is 0.001 pu or 1 % of a rating. A limit's severity is how far its reading lies beyond it,
+and is negative while the limit holds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -8,49 +14,75 @@ import numpy as np
 from dss_models.limits.quantities import MonitoredQuantities
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.sensitivity import Sensitivity
-from optimizers.networks.base import widening
+from optimizers.networks.base import extra_margin
 
-# In the gauges' scale, where 1 is 0.001 pu or 1 % of a rating.
+# A limit may get a row once its reading is this close. A wider band adds rows that slow the solver,
+# and a narrower one leaves more violations to be found in later rounds.
 _WATCH_WITHIN = 2.0
-_BEYOND_REACH = 0.05  # a limit that holds, and that all devices together move by less, is safe
-_CROWD_SPREAD = 3.0  # a voltage this far below the worst weighs 1/e in their common slope
-
-_MOST_CANDIDATES = 300  # of loadings; a tenth of that of voltages, which a crowd can speak for
-_ALIKE = 0.98  # cosine of two limits' slopes, above which the worse one speaks for both
-_MOST_NEW_VOLTAGES = 2  # a round, once they are a crowd: each row is dense, and slows the solver
-_CROWD = 30_000  # voltages near a limit times sites: the coefficients that their rows would take
-_MINOR = 1e-3  # a coefficient that can do this share of what its row's largest can is dropped
+# A limit that holds needs no row if all the devices together move its reading by less than this.
+_NEGLIGIBLE_EFFECT = 0.05
+# Two limits whose slopes have a cosine above this move together, so only the worse gets a row.
+_PARALLEL_COSINE = 0.98
+# The most limits that are examined on one update, since each costs a back-substitution. Voltages
+# that an aggregated constraint covers are counted apart, and get a tenth of this.
+_MOST_CANDIDATES = 300
+# Voltages are aggregated once separate rows would need more coefficients than this, counted as the
+# voltages near a limit times the sites with devices. Such rows are dense, and slow the solver.
+_AGGREGATE_ABOVE = 30_000
+# In an aggregated constraint's slope, a voltage this far inside the worst has 1/e of its weight. A
+# smaller spread follows only the worst few, and a larger one counts voltages that are safe.
+_AGGREGATION_SPREAD = 3.0
+# The most aggregated voltages that also get rows of their own in one round. Each row is dense.
+_MOST_NEW_VOLTAGES = 2
+# A coefficient is dropped if its greatest effect is below this share of the largest in its row.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class LimitRows:
-    """value + slope x <= bound, in the gauges' scale."""
+    """Linearised limits: value + slope x <= bound, or |value + slope x| <= bound for a phasor.
+
+    x is the change in each site's kW and kvar since the trial power flow.
+    """
 
     value: ComplexArray
     slope: ComplexArray  # [row, kW or kvar, site]
     bound: FloatArray
-    back_off: FloatArray  # by which the bound is tighter than the limit
-    is_magnitude: BoolArray  # limited by magnitude; the others are real
-    is_voltage: BoolArray  # its dual goes into the voltage part of the prices
-    limit: IntArray  # each gauge and then each phase's crowd; the upper limits, then the lower
+    back_off: FloatArray  # the margin by which the bound is tighter than the limit
+    is_magnitude: BoolArray  # whether the row limits a phasor's magnitude; the others are real
+    is_loading: BoolArray  # whether the row limits a branch's current
+    is_voltage: BoolArray  # whether the row's dual goes into the voltage part of the prices
+    # The number of each row's limit. The upper limits come first, and then the lower. Each side has
+    # the monitored quantities, followed by the aggregated voltage constraints of the three phases.
+    limit: IntArray
 
     @classmethod
     def joined(cls, parts: Sequence["LimitRows"]) -> "LimitRows":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
-    def significant_slope(self, reach: FloatArray) -> ComplexArray:
-        """As [row, free variable]. Tiny coefficients slow the solver, and can defeat it."""
-        slope = self.slope[:, reach > 0]
-        effect = np.abs(slope) * reach[reach > 0]
-        return slope * (effect > np.maximum(_MINOR * effect.max(axis=1, initial=0), 1e-5)[:, None])
+    def significant_slope(self, range_kva: FloatArray) -> ComplexArray:
+        """Return the slopes as [row, free variable], with the negligible ones set to 0.
+
+        Tiny coefficients slow the solver, and can make it fail. `range_kva` says how far each
+        site's kW and kvar can move, and a variable is free where that is above 0.
+        """
+        slope = self.slope[:, range_kva > 0]
+        effect = np.abs(slope) * range_kva[range_kva > 0]
+        return slope * (
+            effect > np.maximum(_NEGLIGIBLE_SHARE * effect.max(axis=1, initial=0), 1e-5)[:, None]
+        )
 
 
 class WorkingSet:
-    """Limits that a rehearsal broke or came close to. Side 0 is the upper limit, 1 the lower.
+    """The limits of one step that a trial power flow has broken or come close to.
 
-    On a large feeder thousands of voltages rise together, and rows for the worst few would only
-    make the plan mend those few. Such a *crowd* gets one row a phase, with the value of its worst
-    member and the mean slope of those near it, as in Kreisselmeier and Steinhauser's aggregation.
+    A limit that joins the set is *watched*, and stays in it. Side 0 is a quantity's upper limit,
+    and side 1 its lower limit. `site_kw` is the rating of the devices at each site.
+
+    On a large feeder thousands of voltages rise together, and rows for the worst few would make the
+    schedule correct only those few. Each phase then gets an *aggregated voltage constraint*. That
+    is one row with the value of the phase's worst voltage and the weighted mean slope of the
+    voltages near it, as in Kreisselmeier and Steinhauser's aggregation.
     """
 
     def __init__(
@@ -64,64 +96,76 @@ class WorkingSet:
         self._limit = np.stack([high, -low]) / quantities.scale
         self._back_off = np.tile(quantities.back_off, (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
-        self._crowded = np.zeros(2, dtype=bool)
-        self._crowd_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
+        self._aggregated = np.zeros(2, dtype=bool)
+        self._aggregated_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
 
-    def update(self, values: FloatArray, sensitivity: Sensitivity, surprised: bool) -> LimitRows:
-        """Every row anew at these readings, because old cuts shut out good plans.
+    def update(
+        self, values: FloatArray, sensitivity: Sensitivity, widen_margins: bool
+    ) -> LimitRows:
+        """Add the limits that the readings in `values` threaten, and return the rows of the set.
 
-        If the plan was meant to hold, a watched limit that it broke gets a wider margin. That ends
-        the cycle in which a plan moves a tap, and the next plan moves it back.
+        Every row is linearised again, because rows from an earlier operating point can exclude good
+        schedules. With `widen_margins`, a watched limit that is broken gets a wider margin. That
+        ends the cycle in which one schedule moves a tap and the next moves it back.
         """
         severity = np.stack([values, -values]) / self._quantities.scale - self._limit
-        if surprised:
-            self._back_off += self._watched * widening(severity)
+        if widen_margins:
+            self._back_off += self._watched * extra_margin(severity)
         voltage = severity[:, self._quantities.voltage]
-        crowded_before = self._crowded.copy()
+        aggregated_before = self._aggregated.copy()
         near = (voltage > -_WATCH_WITHIN).sum(axis=1)
-        self._crowded |= near * np.count_nonzero(self._site_kw) > _CROWD
+        self._aggregated |= near * np.count_nonzero(self._site_kw) > _AGGREGATE_ABOVE
         self._watch(severity, sensitivity)
-        crowds = (
-            self._crowd(side, voltage[side], sensitivity, surprised and crowded_before[side])
-            for side in np.flatnonzero(self._crowded).tolist()
+        aggregated_rows = (
+            self._aggregated_voltage_rows(
+                side, voltage[side], sensitivity, widen_margins and aggregated_before[side]
+            )
+            for side in np.flatnonzero(self._aggregated).tolist()
         )
-        return LimitRows.joined([self._linearise(sensitivity, *np.nonzero(self._watched)), *crowds])
+        return LimitRows.joined(
+            [self._linearise(sensitivity, *np.nonzero(self._watched)), *aggregated_rows]
+        )
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
-        """Add threatened limits, worst first, unless a worse one that is watched moves alike."""
+        """Add threatened limits, worst first, but skip any that moves with a worse, watched one."""
         side, quantity = np.nonzero(severity > -_WATCH_WITHIN)
         order = np.argsort(-severity[side, quantity], kind="stable")
         side, quantity = side[order], quantity[order]
-        in_crowd = (quantity < self._quantities.voltage.stop) & self._crowded[side]
+        is_aggregated = (quantity < self._quantities.voltage.stop) & self._aggregated[side]
         kept = np.where(
-            in_crowd,
-            (np.cumsum(in_crowd) <= _MOST_CANDIDATES // 10) & (severity[side, quantity] > 0),
-            np.cumsum(~in_crowd) <= _MOST_CANDIDATES,
+            is_aggregated,
+            (np.cumsum(is_aggregated) <= _MOST_CANDIDATES // 10) & (severity[side, quantity] > 0),
+            np.cumsum(~is_aggregated) <= _MOST_CANDIDATES,
         )
-        side, quantity, in_crowd = side[kept], quantity[kept], in_crowd[kept]
+        side, quantity, is_aggregated = side[kept], quantity[kept], is_aggregated[kept]
         if self._watched[side, quantity].all():
             return
         rows = self._linearise(sensitivity, side, quantity)
-        along = np.where(rows.is_magnitude, np.exp(-1j * np.angle(rows.value)), 1)
-        slope = (along[:, None, None] * rows.slope).real * self._site_kw
+        # A phasor's magnitude changes by the part of its slope that is in phase with it.
+        rotation = np.where(rows.is_magnitude, np.exp(-1j * np.angle(rows.value)), 1)
+        slope = (rotation[:, None, None] * rows.slope).real * self._site_kw
         slope = slope.reshape(len(quantity), -1)
         direction = slope / np.maximum(np.linalg.norm(slope, axis=1), 1e-30)[:, None]
-        passed_over = (np.abs(slope).sum(axis=1) < _BEYOND_REACH) & (severity[side, quantity] <= 0)
+        skipped = (np.abs(slope).sum(axis=1) < _NEGLIGIBLE_EFFECT) & (severity[side, quantity] <= 0)
         added = 0
         for row, limit in enumerate(zip(side, quantity, strict=True)):
-            if passed_over[row] or (in_crowd[row] and added >= _MOST_NEW_VOLTAGES):
+            if skipped[row] or (is_aggregated[row] and added >= _MOST_NEW_VOLTAGES):
                 continue
-            added += in_crowd[row] and not self._watched[limit]
+            if is_aggregated[row] and not self._watched[limit]:
+                added += 1
             self._watched[limit] = True
-            passed_over |= direction @ direction[row] > _ALIKE
+            skipped |= direction @ direction[row] > _PARALLEL_COSINE
 
     def _linearise(self, sensitivity: Sensitivity, side: IntArray, quantity: IntArray) -> LimitRows:
+        """Return a row for each pair of `side` and `quantity`."""
         phasors = self._quantities.linearise(sensitivity, quantity)
         is_magnitude = self._quantities.is_magnitude[quantity]
+        loading = self._quantities.loading
         factor = np.where(side == 0, 1, -1) / self._quantities.scale[quantity]
         back_off = self._back_off[side, quantity]
         bound = self._limit[side, quantity] - back_off
-        # A real row is kept relative to its bound, or 1.05 pu would be 1,050 against a change of 1.
+        # A real row is written relative to its bound. Otherwise 1.05 pu would appear as 1,050
+        # beside changes of about 1, which is badly scaled.
         offset = np.where(is_magnitude, 0, bound)
         slope = phasors.slope * factor[:, None, None].astype(complex)
         return LimitRows(
@@ -130,32 +174,43 @@ class WorkingSet:
             bound=bound - offset,
             back_off=back_off,
             is_magnitude=is_magnitude,
+            is_loading=(loading.start <= quantity) & (quantity < loading.stop),
             is_voltage=self._quantities.priced_as_voltage[quantity],
-            limit=self._number(side, quantity),
+            limit=self._limit_number(side, quantity),
         )
 
-    def _number(self, side: IntArray | int, quantity: IntArray) -> IntArray:
+    def _limit_number(self, side: IntArray | int, quantity: IntArray) -> IntArray:
+        """Return the numbers of these limits, as `LimitRows.limit` defines them."""
         return side * (len(self._quantities.scale) + 3) + quantity
 
-    def _crowd(
-        self, side: int, severity: FloatArray, sensitivity: Sensitivity, surprised: bool
+    def _aggregated_voltage_rows(
+        self, side: int, severity: FloatArray, sensitivity: Sensitivity, widen_margins: bool
     ) -> LimitRows:
+        """Return one side's aggregated voltage constraints, with a row for each phase.
+
+            worst + Σ weight[i] slope[i] x <= -margin
+
+        The sum is over the phase's voltages, and `worst` is the greatest of their severities. The
+        weights are proportional to exp((severity[i] - worst) / spread), and add up to 1.
+        """
         members = (sensitivity.phases() == np.arange(3)[:, None]) & np.isfinite(severity)
         present = members.any(axis=1)
         worst = np.where(members, severity, -np.inf).max(axis=1)
-        if surprised:
-            self._crowd_back_off[side] += widening(worst)
+        if widen_margins:
+            self._aggregated_back_off[side] += extra_margin(worst)
         weight = np.exp(
-            np.where(members[present], severity - worst[present, None], -np.inf) / _CROWD_SPREAD
+            np.where(members[present], severity - worst[present, None], -np.inf)
+            / _AGGREGATION_SPREAD
         )
         slope = sensitivity.mean_voltage(weight / weight.sum(axis=1)[:, None])
-        back_off = self._crowd_back_off[side, present]
+        back_off = self._aggregated_back_off[side, present]
         return LimitRows(
             value=(worst[present] + back_off).astype(complex),
             slope=(slope * (1 - 2 * side) / self._quantities.scale[0]).astype(complex),
             bound=np.zeros(len(slope)),
             back_off=back_off,
             is_magnitude=np.zeros(len(slope), dtype=bool),
+            is_loading=np.zeros(len(slope), dtype=bool),
             is_voltage=np.ones(len(slope), dtype=bool),
-            limit=self._number(side, len(self._quantities.scale) + np.flatnonzero(present)),
+            limit=self._limit_number(side, len(self._quantities.scale) + np.flatnonzero(present)),
         )

@@ -18,6 +18,6 @@ def test_hundreds_of_voltages_that_rise_together_are_brought_down_together(tmp_p
     settings = {"time": {"start": "2021-05-15T12:00", "hours": 2}, "fleet.pv_percent": 130}
     results = cosim.simulate(feeder="long.dss", settings=settings)
     static, dynamic = results.summary["cases"].values()
-    assert static["violations"] > 2 * 150  # a crowd, in both steps
+    assert static["violations"] > 2 * 150  # enough to be aggregated, in both steps
     assert (dynamic["violations"], dynamic["curtailed_kwh"]) == (0, 0)
     assert_replays(results, "dynamic", tmp_path / "replay")
