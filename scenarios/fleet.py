@@ -1,4 +1,9 @@
-"""All of a study's devices side by side, with what they would do uncoordinated."""
+"""All of a study's devices as one fleet, with their schedules and uncoordinated behaviour.
+
+A device's *drive* is its control input in kW, and its *level* is its state variable, such as stored
+energy. Its *service* is the bounds on the level that its owner is promised, and its *handover* is
+the bounds within which a schedule must end. `scenarios/devices/base.py` defines these in full.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +19,7 @@ from scenarios.scenario import Scenario
 
 @dataclass(frozen=True)
 class Schedule:
-    """Setpoints, as [step, device]."""
+    """The devices' setpoints over some steps, as [step, device]."""
 
     drive_kw: FloatArray
     p_kw: FloatArray  # injection positive
@@ -40,7 +45,10 @@ class PowerRange:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The period under the devices' local rules. It sets the service that every case must match."""
+    """The whole period with no coordination, which sets the service that every case must match.
+
+    All but `start` are indexed [step, device], and the levels are those at the end of each step.
+    """
 
     start: State
     drive_kw: FloatArray
@@ -49,38 +57,46 @@ class Baseline:
     handover: Envelope
 
     def before(self, step: int) -> State:
+        """Return the uncoordinated state at the start of a step."""
         return State(self.level[step - 1], self.drive_kw[step - 1]) if step else self.start
 
 
 @dataclass(frozen=True)
 class Fleet:
-    """Arrays over devices run through the groups in order."""
+    """A group of devices for each kind. An array over all devices takes the groups in order."""
 
     groups: tuple[Devices, ...]
 
     def parts(self) -> Iterator[tuple[Devices, slice]]:
+        """Yield each group, with its slice of an array over all devices."""
         first = 0
         for group in self.groups:
             yield group, slice(first, first + len(group.name))
             first += len(group.name)
 
     def split(self, devices: IntArray) -> Iterator[tuple[Devices, IntArray]]:
-        """Each group, and which of its own devices are among these."""
+        """Yield each group, with the indices within that group of those `devices` that it holds."""
         for group, part in self.parts():
             yield group, devices[(part.start <= devices) & (devices < part.stop)] - part.start
 
     def only(self, devices: IntArray) -> "Fleet":
-        return Fleet(tuple(group.only(own) for group, own in self.split(devices) if own.size))
+        """Return a fleet of only the devices with these indices."""
+        return Fleet(
+            tuple(group.only(indices) for group, indices in self.split(devices) if indices.size)
+        )
 
     def under(self, forecast: Scenario) -> "Fleet":
+        """Return the same fleet with the weather of `forecast`."""
         return Fleet(tuple(group.under(forecast) for group in self.groups))
 
     def without_reactive_power(self) -> "Fleet":
-        def unity(group: Any) -> Devices:
-            able = hasattr(group, "kvar_per_kw")
-            return replace(group, kvar_per_kw=0 * group.kvar_per_kw) if able else group
+        """Return the same fleet with every device held at unity power factor."""
 
-        return Fleet(tuple(map(unity, self.groups)))
+        def at_unity(group: Any) -> Devices:
+            has_kvar = hasattr(group, "kvar_per_kw")
+            return replace(group, kvar_per_kw=0 * group.kvar_per_kw) if has_kvar else group
+
+        return Fleet(tuple(map(at_unity, self.groups)))
 
     @cached_property
     def name(self) -> Names:
@@ -111,14 +127,17 @@ class Fleet:
         return join([getattr(group, "kvar_per_kw", 0 * group.rating_kw) for group in self.groups])
 
     def power_range(self, step: int, state: State, own_drive_kw: FloatArray) -> PowerRange:
-        """Return what the ratings and the state allow, which includes each device's own rule."""
-        ends = []
+        """Return the injections that the ratings and the state allow in a step.
+
+        The range always includes `own_drive_kw`, which is each device's uncoordinated drive.
+        """
+        bounds = []
         for group, part in self.parts():
-            own_kw, own_state = own_drive_kw[part], State(state.level[part], state.drive_kw[part])
-            low_kw, high_kw = group.drive_range(step, own_state, own_kw)
-            ends.append(np.array([np.minimum(low_kw, own_kw), np.maximum(high_kw, own_kw)]))
-        drive_kw = join(ends, 2)
-        p_kw = self.schedule(drive_kw, drive_kw).p_kw + 0.0  # which turns -0.0 into 0.0
+            own_kw, group_state = own_drive_kw[part], State(state.level[part], state.drive_kw[part])
+            low_kw, high_kw = group.drive_range(step, group_state, own_kw)
+            bounds.append(np.array([np.minimum(low_kw, own_kw), np.maximum(high_kw, own_kw)]))
+        drive_kw = join(bounds, 2)
+        p_kw = self.schedule(drive_kw, drive_kw).p_kw + 0.0  # Adding 0.0 turns -0.0 into 0.0.
         return PowerRange(p_kw.min(axis=0), p_kw.max(axis=0), drive_kw.sum(axis=0))
 
     def most_kvar(self, p_kw: FloatArray) -> FloatArray:
@@ -130,11 +149,15 @@ class Fleet:
         return join([group.drive(p_kw[part], direction[part]) for group, part in self.parts()])
 
     def schedule(self, drive_kw: FloatArray, q_kvar: FloatArray) -> Schedule:
+        """Return the schedule that has these drives and reactive powers, each [step, device]."""
         p_kw = [group.injection(drive_kw[:, part]) for group, part in self.parts()]
         return Schedule(drive_kw, join(p_kw, len(drive_kw)), q_kvar)
 
     def after(self, step: int, state: State, asked_kw: FloatArray, p_kw: FloatArray) -> State:
-        """The state after a step in which the devices, asked for a drive, injected `p_kw`."""
+        """Return the state after a step in which the devices injected `p_kw`.
+
+        `asked_kw` is the drive that they were asked for.
+        """
         drive = self.drive(p_kw, asked_kw)
         level = [
             group.advance(step, state.level[part], drive[part]) for group, part in self.parts()
@@ -142,15 +165,18 @@ class Fleet:
         return State(join(level), drive)
 
     def follow(self, step: int, state: State, order: Order) -> Schedule:
-        """What the devices make of one step of a plan, in weather that it did not foresee."""
-        done = [
+        """Return the one-step schedule with which the devices carry out an order.
+
+        It can differ from the order where the real weather differs from the forecast.
+        """
+        setpoints = [
             group.follow(step, state.level[part], order.of(part)) for group, part in self.parts()
         ]
-        drive_kw, q_kvar = (join([each[n] for each in done])[None] for n in range(2))
+        drive_kw, q_kvar = (join([each[n] for each in setpoints])[None] for n in range(2))
         return self.schedule(drive_kw, q_kvar)
 
     def levels(self, steps: range, state: State, schedule: Schedule) -> FloatArray:
-        """The level after each step, if the schedule is delivered in full."""
+        """Return the level after each step, if the schedule is delivered in full from `state`."""
         levels = np.empty_like(schedule.drive_kw)
         for row, step in enumerate(steps):
             state = self.after(step, state, schedule.drive_kw[row], schedule.p_kw[row])
@@ -158,23 +184,34 @@ class Fleet:
         return levels
 
     def uncoordinated(self, steps: range, state: State, site_load_kw: FloatArray) -> Schedule:
-        """Each device follows its local rule, with no reactive power. Load is [step, site]."""
+        """Return the schedule that the devices follow by themselves, with no reactive power.
+
+        `state` is that before the first of `steps`. `site_load_kw` is [step, site], and covers the
+        whole period.
+        """
         surplus_kw = -site_load_kw[steps.start : steps.stop]
         drives = []
         for group, part in self.parts():
-            own = State(state.level[part], state.drive_kw[part])
-            drives.append(_follow_rule(group, steps, own, surplus_kw)[0])
+            group_state = State(state.level[part], state.drive_kw[part])
+            drives.append(_run_uncoordinated(group, steps, group_state, surplus_kw)[0])
         drive_kw = join(drives, len(steps))
         return self.schedule(drive_kw, np.zeros_like(drive_kw))
 
     def baseline(self, site_load_kw: FloatArray, share: FloatArray | None = None) -> Baseline:
-        """With `share`, each device acts as that share of it would, but is told at full size."""
+        """Simulate the whole period with no coordination. `site_load_kw` is [step, site].
+
+        Sizing passes `share`, which is the fraction of each device that is installed. A device then
+        behaves as one of that smaller size would, but its drives and levels are returned scaled up
+        to its full size.
+        """
         steps, surplus_kw = len(site_load_kw), -site_load_kw
         starts, drives, levels, services, handovers = [], [], [], [], []
         for group, part in self.parts():
-            own = 1.0 if share is None else share[part]
-            start = group.start(surplus_kw[:, group.site] / own)
-            drive_kw, level = _follow_rule(group, range(steps), start, surplus_kw, own)
+            group_share = 1.0 if share is None else share[part]
+            start = group.start(surplus_kw[:, group.site] / group_share)
+            drive_kw, level = _run_uncoordinated(
+                group, range(steps), start, surplus_kw, group_share
+            )
             starts.append(start)
             drives.append(drive_kw)
             levels.append(level)
@@ -195,14 +232,20 @@ class Fleet:
 
 
 def join(parts: Sequence[FloatArray | IntArray], steps: int | None = None) -> FloatArray:
-    """The groups' arrays as one over all devices, even when there is no group."""
+    """Join the groups' arrays into one over all devices.
+
+    Give `steps` for arrays that are [step, device], so that an empty fleet gets the right shape.
+    """
     return np.concatenate([np.zeros(0 if steps is None else (steps, 0)), *parts], axis=-1)
 
 
-def _follow_rule(
+def _run_uncoordinated(
     group: Devices, steps: range, state: State, surplus_kw: FloatArray, share: Any = 1.0
 ) -> tuple[FloatArray, FloatArray]:
-    """Return drives and levels, and add the injections to `surplus_kw` for the groups to come."""
+    """Return one group's uncoordinated drives and levels, as [step, device].
+
+    The group's injections are added to `surplus_kw` in place, so that later groups respond to them.
+    """
     drives, levels = np.empty((2, len(steps), len(group.name)))
     for row, step in enumerate(steps):
         drives[row] = group.uncoordinated(step, state, surplus_kw[row, group.site] / share)

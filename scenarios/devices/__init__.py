@@ -1,4 +1,4 @@
-"""The physics of each kind of device."""
+"""The physics of each kind of device. `base.py` defines the interface and its terms."""
 
 from scenarios.devices.base import Devices
 from scenarios.devices.battery import Batteries
@@ -8,7 +8,8 @@ from scenarios.devices.heat_pump import HeatPumps
 from scenarios.devices.pv import SolarArrays
 from scenarios.devices.water_heater import WaterHeaters
 
-# In the order in which they act when nothing coordinates them: a battery sees all the others.
+# Uncoordinated devices act in this order. Batteries come last, because they respond to the net
+# power of all the other devices at their site.
 KINDS: tuple[type[Devices], ...] = (
     SolarArrays,
     HeatPumps,
@@ -20,4 +21,5 @@ KINDS: tuple[type[Devices], ...] = (
 
 
 def kind_named(name: str) -> type[Devices]:
+    """Return the class of the kind that a study file calls `name`, such as "heat_pump"."""
     return next(kind for kind in KINDS if kind.kind == name)

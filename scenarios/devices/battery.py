@@ -1,4 +1,13 @@
-"""Stationary batteries, one a site."""
+"""Stationary batteries, with at most one at each site.
+
+The energy equation is `Storage.advance` in storage.py, which electric cars share. For a battery:
+
+    E[t+1] = retention E[t] + Δ (η charge[t] - discharge[t] / η)
+
+E is the stored energy in kWh, Δ is the step in hours and η is the one-way efficiency. Retention is
+the share of E that self-discharge leaves after a step. E is the battery's level (state variable),
+and discharge - charge, in kW at the terminals, is its drive (control input).
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +21,9 @@ from scenarios.devices.storage import Storage, StorageSettings
 from scenarios.scenario import Scenario
 from scenarios.settings import Percent, Positive
 
+# The starting and final charges must agree this closely, which is far inside `level_tolerance`.
 _CYCLE_TOLERANCE_KWH = 1e-7
+# Every second pass bisects, and 40 bisections narrow even 100 MWh to the tolerance above.
 _MOST_PASSES = 80
 
 
@@ -20,14 +31,22 @@ class BatterySettings(StorageSettings):
     """Stationary batteries."""
 
     unit_kw: Positive = Field(
-        default=5.0, description="One home battery's inverter, in kW and kVA."
+        default=5.0, description="The inverter rating of one home battery, in both kW and kVA."
     )
-    unit_kwh: Positive = Field(default=17.5, description="Its energy: 3.5 hours, as in the paper.")
-    reserve_percent: Percent = Field(default=10.0, description="Lowest state of charge.")
+    unit_kwh: Positive = Field(
+        default=17.5,
+        description="The energy capacity of one home battery. The default lasts 3.5 hours at the "
+        "default unit_kw, as in the paper.",
+    )
+    reserve_percent: Percent = Field(
+        default=10.0, description="The lowest state of charge allowed."
+    )
 
 
 @dataclass(frozen=True)
 class Batteries(Storage):
+    """Batteries that, when uncoordinated, maximise their site's self-consumption."""
+
     kind = "battery"
     label = "batteries"
     colour = "#009E73"
@@ -46,10 +65,11 @@ class Batteries(Storage):
         return 0.0
 
     def start(self, surplus_kw: FloatArray) -> State:
-        """The charge to which self-consumption returns after the period, so that it is cyclic.
+        """Return the starting charge to which self-consumption returns at the end of the period.
 
-        A battery that fills or empties forgets its start, so its end is the answer. For one that
-        does neither, every other pass halves a bracket around the answer.
+        The charge is found by simulating the period repeatedly. If a battery fills or empties, its
+        final charge does not depend on its start, and so is the answer. For a battery that does
+        neither, every second pass bisects an interval around the answer.
         """
         low, high = self.reserve_kwh, self.capacity_kwh
         guess = low
@@ -67,20 +87,24 @@ class Batteries(Storage):
         return State(guess, state.drive_kw)
 
     def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
-        """Self-consumption: store what the site would export, and cover what it would import."""
+        """Store what the site would export, and supply what it would import."""
         to_full = self.drive_to(state.level, self.capacity_kwh)
         to_reserve = self.drive_to(state.level, self.reserve_kwh)
         return np.clip(np.clip(-surplus_kw, to_full, to_reserve), -self.rating_kw, self.rating_kw)
 
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """Between reserve and full, and at the end of the period where it began."""
+        """Promise a charge between the reserve and full, which ends the period where it began."""
         low = np.tile(self.reserve_kwh, (len(baseline), 1))
         high = np.tile(self.capacity_kwh, (len(baseline), 1))
         low[-1] = high[-1] = start
         return Envelope(low, high)
 
     def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """No emptier than it began, and no fuller than it can discharge in the time left."""
+        """Make each schedule end with a charge from which the starting charge can be regained.
+
+        The battery must be no emptier than it began, and no fuller than it can discharge in the
+        time that is left. Both bounds are widened to include the uncoordinated charge, `baseline`.
+        """
         hours_left = self.step_h * np.arange(len(baseline))[::-1, None]
         high = np.maximum(start + hours_left * self.rating_kw / self.efficiency, baseline)
         return Envelope(np.minimum(start, baseline), high)

@@ -1,4 +1,8 @@
-"""Small data centres. The drive is the kW drawn; the level is the energy of the work that waits."""
+"""Small data centres, which can defer their batch work.
+
+The drive (control input) is the kW drawn. The level (state variable) is the backlog, which is the
+energy in kWh that the waiting work needs.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,22 +18,33 @@ from scenarios.settings import NonNegative, PercentRange, Positive, Section
 
 
 class DataCentreSettings(Section):
-    """Small data centres, at unity power factor. A rating is the most that one can draw."""
+    """Small data centres, at unity power factor. The rating is the most that one can draw."""
 
-    unit_kw: Positive = Field(default=100.0, description="One, for random, near and far placement.")
+    unit_kw: Positive = Field(
+        default=100.0,
+        description="The rating of one data centre. Random, near and far placement add units of "
+        "this size.",
+    )
     firm_percent: PercentRange = Field(
-        default=(45.0, 55.0), description="Of the rating: the load that cannot wait."
+        default=(45.0, 55.0),
+        description="The load that cannot be deferred, in per cent of the rating.",
     )
     deferrable_percent: PercentRange = Field(
-        default=(20.0, 30.0), description="Of the rating: the batch work that arrives steadily."
+        default=(20.0, 30.0),
+        description="The batch work that can be deferred, in per cent of the rating. It arrives "
+        "at a steady rate.",
     )
-    deadline_hours: NonNegative = Field(default=6.0, description="The longest that work waits.")
+    deadline_hours: NonNegative = Field(
+        default=6.0, description="The longest time for which batch work may be deferred."
+    )
     delay_cost: NonNegative = Field(
-        default=0.001, description="$ a kWh of work, for each hour that it waits."
+        default=0.001,
+        description="The cost of deferring work, in $ per kWh for each hour that it waits.",
     )
     cycling_cost: NonNegative = Field(
         default=0.005,
-        description="$ a kW of rating, for a swing by the whole rating within an hour.",
+        description="The cost of changing power, in $ per kW of rating for a change by the whole "
+        "rating in one hour. It grows with the square of the change.",
     )
 
     @model_validator(mode="after")
@@ -41,11 +56,14 @@ class DataCentreSettings(Section):
 
 @dataclass(frozen=True)
 class DataCentres(Devices):
+    """Data centres with a firm load, and batch work that arrives at a steady rate."""
+
     kind = "data_centre"
     label = "data centres"
     colour = "#44337A"
     section = DataCentreSettings
-    design_start = datetime(2021, 1, 15, 12)  # from noon, so that evening work can wait for night
+    # The period starts at noon, so that the evening's work can wait for the night.
+    design_start = datetime(2021, 1, 15, 12)
     aliases = ("datacenter",)
     counted_in_homes = False
     divisible = True
@@ -72,33 +90,40 @@ class DataCentres(Devices):
 
     @property
     def steady_kw(self) -> FloatArray:
+        """The power that is drawn when all work runs as it arrives."""
         return self.firm_kw + self.deferrable_kw
 
     def start(self, surplus_kw: FloatArray) -> State:
         return State(np.zeros_like(self.rating_kw), self.steady_kw)
 
     def uncoordinated(self, step: int, state: State, surplus_kw: FloatArray) -> FloatArray:
-        """Work runs as soon as there is room for it."""
+        """Run all work as soon as the rating allows."""
         return np.clip(self.steady_kw + state.level / self.step_h, self.firm_kw, self.rating_kw)
 
     def drive_range(
         self, step: int, state: State, own_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """From the load that cannot wait, to running all the work that there is room for."""
+        """Allow from the firm load alone to running all the work that the rating permits."""
         return self.firm_kw, own_kw
 
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
-        """B[t+1] = B[t] + step (firm + deferrable - drawn)."""
+        """B[t+1] = B[t] + Δ (firm + deferrable - drawn[t]).
+
+        B is the backlog in kWh and Δ is the step in hours. The other terms are in kW.
+        """
         return level + self.step_h * (self.steady_kw - drive_kw)
 
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """In order of arrival, none waits past the deadline; and none is left at the end."""
+        """Promise that no work waits past its deadline, and that none is left at the end.
+
+        Work runs in order of arrival, so the backlog may hold up to `deadline_hours` of arrivals.
+        """
         high = np.tile(self.settings.deadline_hours * self.deferrable_kw, (len(baseline), 1))
         high[-1] = 0
         return Envelope(np.zeros_like(high), high)
 
     def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """No plan leaves its work to the next."""
+        """Make each schedule end with the uncoordinated backlog, leaving no work to the next."""
         return Envelope(baseline, baseline)
 
     def parameters(self) -> dict[str, FloatArray]:

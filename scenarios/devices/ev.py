@@ -1,4 +1,9 @@
-"""Electric cars at home chargers. The cars of one device come and go together."""
+"""Electric cars at home chargers. One device may stand for several cars, which move together.
+
+The drive (control input) is the net discharge in kW, and has nothing to do with driving. The level
+(state variable) is the stored energy in kWh. The energy equation is `Storage.advance` in
+storage.py.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -14,24 +19,35 @@ from scenarios.devices.storage import Storage, StorageSettings
 from scenarios.scenario import STAY_H, Scenario
 from scenarios.settings import NonNegative, Percent, PercentRange, Positive
 
+# Two days before the period include a whole trip and a whole stay, whatever a car's hours are.
 _WARM_UP_HOURS = 48
 
 
 class EvSettings(StorageSettings):
     """Electric cars and their home chargers."""
 
-    unit_kw: Positive = Field(default=9.6, description="One charger, in kW and kVA (the paper's).")
-    unit_kwh: Positive = Field(default=70.0, description="One car's battery (the paper's).")
-    reserve_percent: Percent = Field(default=20.0, description="Lowest state of charge.")
+    unit_kw: Positive = Field(
+        default=9.6,
+        description="The rating of one charger, in both kW and kVA. The default is the paper's.",
+    )
+    unit_kwh: Positive = Field(
+        default=70.0, description="The capacity of one car's battery. The default is the paper's."
+    )
+    reserve_percent: Percent = Field(
+        default=20.0, description="The lowest state of charge allowed."
+    )
     target_percent: PercentRange = Field(
-        default=(80.0, 95.0), description="Charge at each departure."
+        default=(80.0, 95.0),
+        description="The state of charge that a car must have at each departure.",
     )
     v2g: bool = Field(
         default=True, description="Whether coordinated cars may discharge to the grid."
     )
     target_cost: NonNegative = Field(
         default=0.5,
-        description="$ a kWh of capacity, times the squared share by which a car overshoots.",
+        description="The cost of leaving with more than the target charge, in $ per kWh of "
+        "capacity. It is multiplied by the square of the overshoot, taken as a share of the "
+        "capacity.",
     )
 
     @model_validator(mode="after")
@@ -43,38 +59,41 @@ class EvSettings(StorageSettings):
 
 @dataclass(frozen=True)
 class ElectricVehicles(Storage):
+    """Cars that make the same trip every day and, when uncoordinated, charge on arrival."""
+
     kind = "ev"
     label = "EVs"
     colour = "#56B4E9"
     section = EvSettings
     default_percent = 5.0
-    design_start = datetime(2021, 1, 15, 12)  # from noon, so that the night is whole
+    # The period starts at noon, so that it includes one whole night of charging.
+    design_start = datetime(2021, 1, 15, 12)
     aliases = ("electricvehicle", "evse", "evcharger", "charger", "car")
     counted_in_homes = True
 
     target_kwh: FloatArray
     plugged: BoolArray  # [step, device]
-    leaving: BoolArray  # plugged in for this step and gone in the next
-    trip_kwh: FloatArray  # [step, device]
-    steady_kw: FloatArray  # the charging that just makes up for the trip over one stay
+    leaving: BoolArray  # true where a car is plugged in for this step and gone in the next
+    trip_kwh: FloatArray  # the energy used in driving, as [step, device]
+    steady_kw: FloatArray  # the constant charging power that replaces one trip in one stay
     start_state: State
     settings: EvSettings
 
     @classmethod
     def build(cls, siting: Siting, settings: EvSettings, scenario: Scenario) -> Self:
-        """The cars start as charging on arrival would have left them after the two days before."""
+        """Create the cars, in the state that two earlier days of charging on arrival leave."""
         fields = cls.common_fields(siting, settings, scenario)
-        timeline, habits = (
-            scenario.timeline,
-            device_habits(siting, scenario.ev_habits, settings.unit_kw),
-        )
+        timeline = scenario.timeline
+        habits = device_habits(siting, scenario.ev_habits, settings.unit_kw)
         arrival = habits.arrival_hour
         stay_h = np.clip((habits.departure_hour - arrival) % 24, *STAY_H)
         warm_up = timeline.steps_in(_WARM_UP_HOURS)
         clock = timeline.padded(warm_up, warm_up).clock_hour
         plugged = (clock[:, None] - arrival) % 24 < stay_h
         target_kwh = fields["capacity_kwh"] * siting.draw("target", settings.target_percent) / 100
-        # Driving beyond what the battery holds, or the charger restores, is charged elsewhere.
+        # A trip is capped at 95 % of the charge between the target and the reserve, and at what the
+        # charger restores with two hours of the stay to spare. The car charges elsewhere for any
+        # more.
         trip_kwh = np.minimum.reduce(
             [
                 siting.units * habits.energy_kwh * fields["efficiency"],
@@ -125,18 +144,25 @@ class ElectricVehicles(Storage):
     def drive_range(
         self, step: int, state: State, own_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """As a battery's while the cars are plugged in. They discharge only with `v2g`."""
+        """Allow a battery's range while the cars are plugged in, but discharge only with `v2g`."""
         low_kw, high_kw = super().drive_range(step, state, own_kw)
         return low_kw * self.plugged[step], high_kw * (self.plugged[step] & self.settings.v2g)
 
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """Leave at the target, and end the period no emptier than charging on arrival would."""
+        """Promise the target charge at each departure, and the reserve at all other times.
+
+        Neither bound is above the charge that charging on arrival gives, which is `baseline`. The
+        cars must also end the period with at least that charge.
+        """
         low = np.minimum(np.where(self.leaving, self.target_kwh, self.reserve_kwh), baseline)
         low[-1] = baseline[-1]
         return Envelope(low, np.broadcast_to(self.capacity_kwh, baseline.shape))
 
     def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """Full enough that steady charging does the rest, so no rush is left for the next plan."""
+        """Make each schedule end with enough charge for steady charging to deliver the service.
+
+        The next schedule then does not have to charge in a rush.
+        """
         service = self.service(start, baseline)
         low = service.low
         gain_kwh = self.plugged * self.steady_kw * self.efficiency * self.step_h - self.trip_kwh
@@ -147,7 +173,7 @@ class ElectricVehicles(Storage):
 
 
 def _spread_over_absences(trip_kwh: FloatArray, away: BoolArray) -> FloatArray:
-    """Each absence uses one trip's energy, evenly over its steps."""
+    """Return the kWh used as [step, device], with one trip spread evenly over each absence."""
     used = np.zeros(away.shape)
     for device, gone in enumerate(away.T):
         absence = np.cumsum(~gone)[gone]

@@ -1,11 +1,13 @@
-"""Each home's charging habit, and that of a group of homes whose cars act as one device.
+"""Choose a charging habit for each home, and for each group of homes that acts as one device.
 
-The draws are stratified: the homes at a site are spread evenly over the habits in order of arrival,
-starting from a random one. They do not depend on how the homes are grouped.
+A habit is a time of arrival, a time of departure and a daily energy. The draws are stratified: the
+homes at a site are spread evenly over the habits in order of arrival, starting from a random one. A
+home's habit does not depend on how the homes are grouped.
 
-The cars of one device come and go together, so a device of several takes the mean energy of its
-homes, and the hours of one of them. It takes the hours that keep the demand of all the devices on
-its phase nearest to that of all their homes, so that grouping adds no coincidence.
+The cars of one device come and go together. A device of several cars therefore takes the mean
+energy of its homes, and the hours of one of them. The hours are chosen to keep the demand of all
+the devices on a phase nearest to that of all their homes, so that grouping does not make the
+charging more coincident.
 """
 
 import numpy as np
@@ -20,12 +22,12 @@ _GOLDEN_SECTION = (np.sqrt(5) - 1) / 2
 
 
 def device_habits(siting: Siting, habits: EvHabits, charger_kw: float) -> EvHabits:
-    """One habit for each device."""
+    """Return one habit for each device of `siting`, chosen from `habits`."""
     if (grouping := siting.grouping) is None:
         return habits.only(_home_habits(siting, habits, siting.lot, np.zeros(1, dtype=np.int64)))
     sites, size = len(grouping.homes), grouping.homes_per_device
-    # Every home has a part in the choice, so that it is the same at every level. A device beyond
-    # the homes of its site stands for one more home.
+    # All homes take part in the choice, with a car or not, so that it is the same at every
+    # penetration. A device beyond the last home of its site counts as one more home.
     first_homes = np.arange(0, grouping.homes.max(), size)
     lots = np.union1d(np.flatnonzero(first_homes[:, None] < grouping.homes), siting.lot)
     group, site = np.divmod(lots, sites)
@@ -36,14 +38,14 @@ def device_habits(siting: Siting, habits: EvHabits, charger_kw: float) -> EvHabi
     mean_kwh = (habits.energy_kwh[drawn] * present).sum(axis=1) / count
     shared = _shared_hours(habits, grouping, lots, drawn, count, mean_kwh, charger_kw)
 
-    own, alone = np.searchsorted(lots, siting.lot), siting.units <= 1
-    chosen = habits.only(np.where(alone, drawn[own, 0], shared[own]))
-    energy_kwh = np.where(alone, chosen.energy_kwh, mean_kwh[own])
+    row, single_car = np.searchsorted(lots, siting.lot), siting.units <= 1
+    chosen = habits.only(np.where(single_car, drawn[row, 0], shared[row]))
+    energy_kwh = np.where(single_car, chosen.energy_kwh, mean_kwh[row])
     return EvHabits(chosen.arrival_hour, chosen.departure_hour, energy_kwh)
 
 
 def _home_habits(siting: Siting, habits: EvHabits, site: IntArray, home: IntArray) -> IntArray:
-    """Which habit each home has. Homes are numbered from 0 at each site."""
+    """Return the index of each home's habit. Homes are numbered from 0 at each site."""
     count, by_arrival = len(habits.energy_kwh), np.argsort(habits.arrival_hour, kind="stable")
     first = (count * uniform(siting.seed, f"{siting.kind}.habit", site)).astype(np.int64)
     onward = (count * (home * _GOLDEN_SECTION % 1)).astype(np.int64)
@@ -59,25 +61,31 @@ def _shared_hours(
     mean_kwh: FloatArray,
     charger_kw: float,
 ) -> IntArray:
-    """For each lot, the habit whose hours it takes. `drawn` is [lot, home], for `count` homes."""
+    """Return, for each group of homes, the index of the habit whose hours the group takes.
+
+    `lots` identifies the groups. `drawn` holds their homes' habits as [group, home], of which the
+    first `count` in each row are used. Each group in turn takes the hours that best match its
+    homes' demand plus the residual that earlier groups left on its phase.
+    """
     group, site = np.divmod(lots, len(grouping.homes))
-    own_kw = _charging_kw(habits.arrival_hour, habits.energy_kwh, charger_kw)
-    chosen, unmet_kw = drawn[:, 0].copy(), dict[str, FloatArray]()
-    order = np.lexsort((site, group, -count))  # the small groups come last, and even out the rest
+    habit_kw = _charging_kw(habits.arrival_hour, habits.energy_kwh, charger_kw)
+    chosen, residual_kw = drawn[:, 0].copy(), dict[str, FloatArray]()
+    # The small groups come last, so that they can even out what the large ones leave.
+    order = np.lexsort((site, group, -count))
     for lot in order[count[order] > 1]:
         homes, phase = drawn[lot, : count[lot]], grouping.phase[site[lot]]
-        wanted_kw = unmet_kw.get(phase, 0.0) + own_kw[homes].sum(axis=0)
-        offered_kw = count[lot] * _charging_kw(
+        wanted_kw = residual_kw.get(phase, 0.0) + habit_kw[homes].sum(axis=0)
+        candidate_kw = count[lot] * _charging_kw(
             habits.arrival_hour[homes], mean_kwh[lot], charger_kw
         )
-        best = np.square(wanted_kw - offered_kw).sum(axis=1).argmin()
-        chosen[lot], unmet_kw[phase] = homes[best], wanted_kw - offered_kw[best]
+        best = np.square(wanted_kw - candidate_kw).sum(axis=1).argmin()
+        chosen[lot], residual_kw[phase] = homes[best], wanted_kw - candidate_kw[best]
     return chosen
 
 
 def _charging_kw(
     arrival_hour: FloatArray, energy_kwh: FloatArray | float, charger_kw: float
 ) -> FloatArray:
-    """[habit, hour of the clock], for a car that charges on arrival."""
+    """Return the demand of a car that charges on arrival, as [habit, hour of the day]."""
     since_h = (np.arange(24) - np.ceil(arrival_hour - 0.5)[:, None]) % 24
     return np.clip(np.reshape(energy_kwh, (-1, 1)) - charger_kw * since_h, 0, charger_kw)

@@ -1,4 +1,8 @@
-"""A proposed generator or load that follows a given profile, whatever a coordinator would like."""
+"""A proposed generator or load that follows a fixed profile and cannot be dispatched.
+
+The drive (control input) is the injection in kW. A project has no state, so its level stays at 0
+and its service and handover bounds restrict nothing.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +16,10 @@ from scenarios.scenario import Scenario
 
 @dataclass(frozen=True)
 class Projects(Devices):
-    """No study places these, so they are not among the kinds. A map connects one at a time."""
+    """The projects that a hosting capacity map connects in order to test a bus.
+
+    A study's fleet never includes them, so this class is not in KINDS.
+    """
 
     kind = "project"
     level_name = "unused"
@@ -21,7 +28,7 @@ class Projects(Devices):
 
     @classmethod
     def build(cls, siting: Siting, settings: Any, scenario: Scenario) -> Self:
-        """`settings` is the profile, and a unit is a kW."""
+        """Create the projects. `settings` is the per-unit profile, and `siting.units` is in kW."""
         profile = np.tile(np.asarray(settings)[:, None], len(siting.name))
         return cls(siting.name, siting.site, siting.units, scenario.timeline.step_h, profile)
 

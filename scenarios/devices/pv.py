@@ -1,4 +1,8 @@
-"""Solar arrays. The drive is the output; the level is the energy curtailed so far."""
+"""Solar arrays.
+
+The drive (control input) is the output in kW. The level (state variable) is the energy curtailed so
+far, in kWh. The curtailment budget is `curtailment_percent` of the available energy.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,23 +21,31 @@ class SolarSettings(Section):
     """Solar arrays. Ratings are the inverter's AC kW."""
 
     unit_kw: Positive = Field(
-        default=7.0, description="One roof, for random, near and far placement."
+        default=7.0,
+        description="The rating of one rooftop array. Random, near and far placement add PV in "
+        "units of this size.",
     )
     min_power_factor: ShareRange = Field(
         default=(0.90, 0.95),
-        description="Limits reactive power; IEEE 1547-2018 asks for about 0.9.",
+        description="The lowest power factor of the inverter, which limits its reactive power. "
+        "IEEE 1547-2018 asks for about 0.9.",
     )
     curtailment_percent: Percent = Field(
         default=0.0,
-        description="Share of each array's energy over the period that may be curtailed.",
+        description="The share of each array's available energy over the period that may be "
+        "curtailed.",
     )
     curtailment_cost: NonNegative = Field(
-        default=0.5, description="$ a kWh curtailed at full rating; it grows with the square."
+        default=0.5,
+        description="The cost of curtailment, in $ per kWh when an array's whole rating is "
+        "curtailed. The total cost grows with the square of the curtailed power.",
     )
 
 
 @dataclass(frozen=True)
 class SolarArrays(Devices):
+    """Solar arrays that, when uncoordinated, produce all that the sun allows."""
+
     kind = "pv"
     label = "PV"
     colour = "#F0C93A"
@@ -63,6 +75,7 @@ class SolarArrays(Devices):
         )
 
     def available_kw(self, steps: int | slice) -> FloatArray:
+        """Return each array's output in these steps if nothing is curtailed."""
         return np.multiply.outer(self.solar_pu[steps], self.rating_kw)
 
     def parameters(self) -> dict[str, FloatArray]:
@@ -75,26 +88,33 @@ class SolarArrays(Devices):
         return self.available_kw(step)
 
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
+        """C[t+1] = C[t] + Δ (available[t] - output[t]).
+
+        C is the energy curtailed so far in kWh, and Δ is the step in hours.
+        """
         return level + self.step_h * (self.available_kw(step) - drive_kw)
 
     def drive_range(
         self, step: int, state: State, own_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """From nothing to all that the sun gives. The curtailment budget is judged as service."""
+        """Allow from nothing to the available output. `service` enforces the curtailment budget."""
         return np.zeros_like(own_kw), self.available_kw(step)
 
     def follow(self, step: int, level: FloatArray, order: Order) -> tuple[FloatArray, FloatArray]:
-        """Curtail the planned kW of whatever sun there is, within the budget and power factor."""
-        planned_kwh = np.minimum(order.level_after - order.level_before, order.service.high - level)
-        p_kw = np.maximum(self.available_kw(step) - np.maximum(planned_kwh, 0) / self.step_h, 0)
+        """Curtail the scheduled kW from the real output, within the budget and the power factor."""
+        curtailed_kwh = np.minimum(
+            order.level_after - order.level_before, order.service.high - level
+        )
+        p_kw = np.maximum(self.available_kw(step) - np.maximum(curtailed_kwh, 0) / self.step_h, 0)
         return p_kw, np.clip(order.q_kvar, -p_kw * self.kvar_per_kw, p_kw * self.kvar_per_kw)
 
     def service(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        earned = self.handover(start, baseline)
-        return Envelope(earned.low, np.broadcast_to(earned.high[-1], baseline.shape))
+        """Promise that curtailment never exceeds the budget for the whole period."""
+        so_far = self.handover(start, baseline)
+        return Envelope(so_far.low, np.broadcast_to(so_far.high[-1], baseline.shape))
 
     def handover(self, start: FloatArray, baseline: FloatArray) -> Envelope:
-        """A plan spends no more of the budget than the sun has earned by its end."""
+        """Make each schedule end within the budget for the energy that was available until then."""
         available_kwh = self.step_h * self.available_kw(slice(None)).cumsum(axis=0)
         budget_kwh = self.settings.curtailment_percent / 100 * available_kwh
         return Envelope(np.full_like(baseline, -np.inf), budget_kwh)
