@@ -1,4 +1,4 @@
-"""A feeder held open in OpenDSS, and stepped through time."""
+"""Keep a feeder open in OpenDSS, connect devices to it, and solve it one step at a time."""
 
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,65 +21,75 @@ from dss_models.network.model import Admittance, BoolArray, ComplexArray, FloatA
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.syntax import quote
 
-# A device that misses its setpoint by less than so many power-flow tolerances has delivered it.
+# A device counts as delivering its setpoint if it misses by less than this many times the power
+# flow's tolerance. Otherwise the power flow's rounding would build up in the devices' states.
 _DELIVERY_TOLERANCES = 100
-_KEPT_ADMITTANCES = 32  # one for each state of the taps and capacitors that was lately seen
+# Admittances are cached for about this many recent states of the taps and capacitors. A dispatch
+# revisits the same states, but continuous taps would make an unlimited cache grow at every step.
+_KEPT_ADMITTANCES = 32
 
-# Which of the circuit's own controls may act. Only regulators at their set points can act alone.
+# Which of the circuit's own controls may act in a step. "regulators" applies only in the setpoint
+# mode, and otherwise acts as "none".
 Acting: TypeAlias = Literal["all", "regulators", "none"]
-# Returns `Readings.further`, from every node's voltage and every conductor's current.
+# A function that returns `Readings.further` from all node voltages and all conductor currents.
 FurtherMeter: TypeAlias = Callable[[ComplexArray, ComplexArray], FloatArray]
 
 
 @dataclass(frozen=True)
 class Operation:
-    """How the utility runs the feeder."""
+    """How the utility runs the feeder. All but the last field are the [feeder] keys so named."""
 
     regulators: Literal["auto", "setpoint", "locked", "neutral"] = "auto"
     taps: Mapping[str, int] = field(default_factory=dict)
     source_pu: float | None = None
     ratings: Mapping[str, float] = field(default_factory=dict)
-    whole_buses: bool = False  # every bus is also a site, for a map
+    whole_buses: bool = False  # whether every bus is also a site, as a map needs
 
 
 class Feeder:
-    """`settle` fixes the starting state, to which each `connect` returns.
+    """A circuit that is compiled in its own OpenDSS engine.
 
-    A profile is one per-unit value for each load and then, optionally, for each of
-    `existing.producers`.
+    Call `settle` to fix the starting state of the taps and capacitors, `connect` to add devices and
+    return to that state, and then `step` for each power flow. `snapshot` holds the readings at the
+    circuit's own loads, with no devices.
+
+    A *profile* is one step's per-unit value for each load, optionally followed by one for each of
+    `existing.producers`, which are the circuit's own generators and PV systems.
     """
 
-    start: ControlState
-    controls: ControlState  # as they stand
-    volts: ComplexArray  # of the last step: one a node, ground first
+    start: ControlState  # the taps and capacitors with which every run starts
+    controls: ControlState  # the present taps and capacitors
+    volts: ComplexArray  # each node's voltage in the last step, with ground first
     _admittances: dict[ControlState, Admittance]
-    _wired: object  # the devices and starting state of the circuit as it is compiled
+    _compiled_for: object  # the devices and starting state that the compiled circuit has
     _load_multipliers: ComplexArray
     _typical_pu: Any = 1.0
     _as_built: "Feeder | None" = None
-    _further: FurtherMeter | None = None
+    _further_meter: FurtherMeter | None = None
 
     def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
         self.operation = operation or Operation()
-        self._given, self._engine = circuit, Engine(circuit)
+        self._given_circuit, self._engine = circuit, Engine(circuit)
         try:
-            self.opened = open_circuit(self._engine, self._settings(), self.operation.ratings)
+            self.opened = open_circuit(
+                self._engine, self._source_commands(), self.operation.ratings
+            )
             self.circuit, self.network = self.opened.circuit, self.opened.network
             if self.operation.whole_buses:
                 self.network = self.network.with_whole_buses()
             self.existing = self.opened.existing
             self._dss.Vsources.Name = "source"
             self.source_pu = self.own_source_pu = float(self._dss.Vsources.pu)
-            self._regulating: SetpointSolver | None = None
+            self._setpoint_solver: SetpointSolver | None = None
             if self.at_setpoints:
-                self._regulating = SetpointSolver(
+                self._setpoint_solver = SetpointSolver(
                     self._engine, self.opened.regulators, self.opened.method, self._node_volts
                 )
             self.snapshot = self._settle(None)
             self._snapshot_phasors = self.volts, self._conductor_amps()
             self._replay_commands: list[str] = []
-            if self._regulating:
-                self._regulating.calibrate(self.start)
+            if self._setpoint_solver:
+                self._setpoint_solver.calibrate(self.start)
                 self._replay_commands = single_step_banks(self._dss, self.start)
             self._engine.source = self.circuit.without_shape_data()
             self.connect((), np.zeros(0, dtype=np.int64))
@@ -100,55 +110,60 @@ class Feeder:
 
     @property
     def at_setpoints(self) -> bool:
-        """Whether it has controls, and runs them in the `setpoint` mode."""
+        """Whether the feeder has regulators or switched capacitors, and is in `setpoint` mode."""
         written = self.opened.controls
         return self.operation.regulators == "setpoint" and bool(written.taps or written.capacitors)
 
     def as_built(self) -> "Feeder":
-        """The same feeder with its real taps and dead bands. It is closed with this one."""
+        """Return a copy of the feeder with real taps and dead bands, which closes with this one."""
         if self._as_built is None:
-            self._as_built = Feeder(self._given, replace(self.operation, regulators="auto"))
+            self._as_built = Feeder(self._given_circuit, replace(self.operation, regulators="auto"))
         return self._as_built
 
     def equivalent(self) -> Equivalent:
-        """The balanced equivalent. A meshed feeder has none."""
+        """Return the balanced equivalent, which exists only for a radial feeder."""
         return Equivalent(
             self.network, self.opened.elements, self.opened.volts, self.opened.controlled
         )
 
     def files(self, profiles: FloatArray, step_minutes: int) -> dict[str, bytes]:
-        """The circuit, its starting state and its own producers' output, for a replay."""
+        """Return the files, by name, from which plain OpenDSS can replay a run.
+
+        They hold the circuit, its starting state and the output of its own producers. `profiles`
+        has a row for each step.
+        """
         outputs = profiles[:, len(self.network.loads.name) :]
         shapes = shape_commands(self.existing.producers, outputs, step_minutes)
-        commands = [*self._preparation(), *self._replay_commands, *shapes]
+        commands = [*self._run_commands(), *self._replay_commands, *shapes]
         return {**self.circuit.files(), START_NAME: script(commands)}
 
     def measure_further(self, meter: FurtherMeter | None) -> None:
         """Fill `Readings.further` with this meter, in the snapshot and in every later step."""
-        self._further = meter
+        self._further_meter = meter
         further = meter(*self._snapshot_phasors) if meter else np.zeros(0)
         self.snapshot = replace(self.snapshot, further=further)
 
     def settle(self, profile: FloatArray) -> None:
-        """Start every run from the taps and capacitors that this profile leads to, with no DER."""
+        """Make the starting state the taps and capacitors that `profile` leads to with no DER."""
         self._settle(profile)
         self._typical_pu = profile[: len(self.network.loads.name)]
         self.connect((), np.zeros(0, dtype=np.int64))
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
-        """Replace all devices with these, and return to the starting state."""
+        """Replace all devices with `names` at `sites`, and return to the starting state."""
         self.set_source_pu(self.own_source_pu)
-        wired = (tuple(names), sites.tolist(), self.start)
-        if wired != self._wired or self.opened.stateful:
-            self._rebuild([TIMED_MODE, *self._preparation()], names, sites)
-            self._wired = wired
-            # What OpenDSS first sees of loads and devices stays in its matrix, and in its rounding.
+        wanted = (tuple(names), sites.tolist(), self.start)
+        if wanted != self._compiled_for or self.opened.stateful:
+            self._rebuild([TIMED_MODE, *self._run_commands()], names, sites)
+            self._compiled_for = wanted
+            # OpenDSS builds its matrix from the first powers that it sees, which affects the
+            # rounding of later solutions. Solving once at fixed loads makes runs repeatable.
             self._load_multipliers[:] = self._typical_pu * (1 + 1j)
             self._engine.solve(frozen=self.at_setpoints)
-        self._engine.run([TIMED_MODE, *self._starting()])
+        self._engine.run([TIMED_MODE, *self._start_commands()])
         self._engine.forget_solution()
-        if self._regulating:
-            self._regulating.forget()
+        if self._setpoint_solver:
+            self._setpoint_solver.forget()
         self.controls, self._admittances = self.start, {}
 
     def set_source_pu(self, pu: float) -> None:
@@ -165,16 +180,16 @@ class Feeder:
     def step(
         self, profile: FloatArray, p_kw: FloatArray, q_kvar: FloatArray, acting: Acting = "all"
     ) -> Readings:
-        """Push loads and setpoints, solve, and read back."""
+        """Set the loads and the devices' injections, solve the power flow, and return readings."""
         self._push_profile(profile)
         self._setpoints_kva[:] = p_kw + 1j * q_kvar
         return self._read(self._solve(acting))
 
     def point(self, readings: Readings) -> OperatingPoint:
-        """Of the last step, whose readings these are."""
+        """Return the operating point of the last step, given that step's `readings`."""
         site_kva = np.zeros(len(self.network.sites.name), dtype=complex)
         np.add.at(site_kva, self._sites, self._setpoints_kva)
-        taps = self._regulating.taps if self._regulating else ()
+        taps = self._setpoint_solver.taps if self._setpoint_solver else ()
         return OperatingPoint(
             readings, self.volts, self._admittance(), self._load_pu, site_kva, taps
         )
@@ -182,10 +197,10 @@ class Feeder:
     @property
     def has_memory(self) -> bool:
         """Whether a step can depend on those before it, through the state of a control."""
-        if self.at_setpoints:  # each step gives the capacitors their starting state
+        if self.at_setpoints:  # Each step is given its capacitors' starting state.
             return any(not name.startswith("capcontrol.") for name in self.opened.stateful)
-        tapping = self.operation.regulators == "auto" and self.start.taps
-        return bool(tapping or self.start.capacitors or self.opened.stateful)
+        has_real_taps = self.operation.regulators == "auto" and self.start.taps
+        return bool(has_real_taps or self.start.capacitors or self.opened.stateful)
 
     def trial_power_flow(
         self,
@@ -194,9 +209,10 @@ class Feeder:
         q_kvar: FloatArray,
         capacitors: BoolArray | None = None,
     ) -> list[OperatingPoint]:
-        """Run steps, the first axis of each array, and leave the feeder as it was.
+        """Try a schedule: solve its steps, and then restore the taps and capacitors.
 
-        Each step's capacitors start from `capacitors`, or else from where they were left.
+        The step is the first axis of each array. Each step's capacitors start from `capacitors` if
+        that is given, and otherwise from where the step before left them.
         """
         before, points = self.controls, []
         for row, step in enumerate(zip(profiles, p_kw, q_kvar, strict=True)):
@@ -209,12 +225,15 @@ class Feeder:
     def _dss(self) -> Any:
         return self._engine.circuit
 
-    def _settings(self) -> list[str]:
+    def _source_commands(self) -> list[str]:
         source_pu = self.operation.source_pu
         return [] if source_pu is None else [f"edit vsource.source pu={source_pu!r}"]
 
     def _solve(self, acting: Acting = "all") -> float | None:
-        """The tolerance that the power flow met, by the circuit's own method or a later one."""
+        """Solve the power flow, and return the tolerance that it met, or None if it failed.
+
+        The circuit's usual solution method is tried first, and then the later ones in METHODS.
+        """
         usual = self.opened.method
         for method in METHODS[METHODS.index(usual) :]:
             if method != usual:
@@ -225,36 +244,40 @@ class Feeder:
             if settled:
                 self.controls = settled
                 return method.tolerance
-            self._restore(self.controls)  # taps chased a voltage that meant nothing
-            if self._engine.unsettled:  # another method would find the same voltages
+            # Undo any tap changes, which followed the voltages of a failed solution.
+            self._restore(self.controls)
+            if self._engine.unsettled:  # A control hunts, and would do so with any method.
                 break
         return None
 
     def _settled_controls(self, acting: Acting) -> ControlState | None:
-        """Solve, and return the state in which the controls come to rest, if they do."""
-        if self._regulating and acting != "none":
+        """Solve, and return the state in which the controls come to rest, or None on failure."""
+        if self._setpoint_solver and acting != "none":
             loads = self._load_multipliers.tobytes()
-            return self._regulating.solve_warm_started(loads, self.controls, acting == "all")
+            return self._setpoint_solver.solve_warm_started(loads, self.controls, acting == "all")
         if not self._engine.solve(frozen=acting != "all"):
             return None
         acted = self._dss.Solution.ControlIterations > 1
         return read_controls(self._dss, self.controls) if acted else self.controls
 
     def _settle(self, profile: FloatArray | None) -> Readings:
-        """With no profile, the snapshot: loads at their nameplate, and producers as written."""
+        """Solve with no DER, keep the controls' final state as `start`, and return the readings.
+
+        With no profile, this solves the snapshot, in which the loads are at their nameplate and the
+        producers are as the circuit defines them.
+        """
         positions, written = self.operation.taps, self.opened.controls
         if self.operation.regulators == "neutral":
             positions = {tap.transformer: 0 for tap in written.taps}
         self.start = written.with_positions(positions)
-        given = self._regulation({name.lower() for name in positions})
-        none = np.zeros(0, dtype=np.int64)
+        regulator_commands = self._regulator_commands({name.lower() for name in positions})
+        no_sites = np.zeros(0, dtype=np.int64)
         if profile is None:
-            self._rebuild([*self._starting(), *given], (), none)
+            self._rebuild([*self._start_commands(), *regulator_commands], (), no_sites)
             readings = self._read(self._solve())
         else:
-            self._rebuild(
-                [TIMED_MODE, *self._starting(), *self.existing.commands(), *given], (), none
-            )
+            commands = [TIMED_MODE, *self._start_commands(), *self.existing.commands()]
+            self._rebuild([*commands, *regulator_commands], (), no_sites)
             readings = self.step(profile, np.zeros(0), np.zeros(0))
         if not readings.converged:
             where = f"in {self.circuit.source}"
@@ -262,33 +285,39 @@ class Feeder:
         self.start = self.controls
         return readings
 
-    def _preparation(self) -> list[str]:
-        """What makes the compiled circuit ready for the first step of a run."""
+    def _run_commands(self) -> list[str]:
+        """Return the commands that make the compiled circuit ready for the first step of a run."""
         auto = self.operation.regulators == "auto"
         held = () if auto else {tap.transformer for tap in self.start.taps}
-        return [*self._starting(), *self.existing.commands(), *self._regulation(held)]
+        return [*self._start_commands(), *self.existing.commands(), *self._regulator_commands(held)]
 
-    def _starting(self) -> list[str]:
-        return [str(self.opened.method), *self._settings(), *self.start.commands()]
+    def _start_commands(self) -> list[str]:
+        """Return the commands that set the solution method, the source and the starting state."""
+        return [str(self.opened.method), *self._source_commands(), *self.start.commands()]
 
-    def _regulation(self, held: Container[str]) -> list[str]:
-        """What makes every regulator keep its set point, or else holds these transformers' taps."""
+    def _regulator_commands(self, held: Container[str]) -> list[str]:
+        """Return the commands that set up the regulators.
+
+        In the setpoint mode, every regulator gets a continuous tap. In any other mode, the controls
+        of the transformers in `held` are disabled.
+        """
         if self.at_setpoints:
             return continuous_tap_commands(self.opened.regulators, self.opened.method)
         taps = (tap for tap in self.start.taps if tap.transformer in held)
         return [f"disable {quote(f'regcontrol.{name}')}" for tap in taps for name in tap.controls]
 
     def _rebuild(self, commands: list[str], names: Sequence[str], sites: IntArray) -> None:
+        """Compile the circuit again, run `commands`, and add a Generator for each device."""
         self._engine.compile()
-        if self._regulating:
-            self._regulating.forget()
+        if self._setpoint_solver:
+            self._setpoint_solver.forget()
         self._engine.run(commands)
         self._engine.run(
             Wiring.at(self.network, site).generator(name)
             for name, site in zip(names, sites, strict=True)
         )
         self.controls, self._sites = self.start, sites
-        self._wired = None
+        self._compiled_for = None
         loads = self.network.loads
         elements = [
             *(f"load.{name}" for name in loads.name),
@@ -299,10 +328,11 @@ class Feeder:
         self._load_multipliers, self._setpoints_kva = np.split(
             self._multipliers.values, [len(loads.name)]
         )
-        self._first_element = self._dss.NumCktElements - len(names)
+        self._first_device_element = self._dss.NumCktElements - len(names)
         self._node_order: IntArray | None = None
 
     def restore(self, state: ControlState) -> None:
+        """Put the taps and capacitors into `state`, unless they are in it already."""
         if state != self.controls:
             self._restore(state)
 
@@ -312,6 +342,7 @@ class Feeder:
         self.controls = state
 
     def _push_profile(self, profile: FloatArray) -> None:
+        """Set the loads in OpenDSS, and the circuit's own producers if the profile has them."""
         existing, loads = self.existing, len(self._load_multipliers)
         self._load_pu = profile[:loads]
         self._load_multipliers[:] = self._load_pu * (1 + 1j)
@@ -328,18 +359,20 @@ class Feeder:
             system.Irradiance = output
 
     def _read(self, tolerance: float | None) -> Readings:
+        """Return the last power flow's readings. `tolerance` is None if that power flow failed."""
         dss, voltmeters, ammeters = self._dss, self.network.voltmeters, self.network.ammeters
-        valid, unsettled = np.nan if tolerance is None else 1.0, self._engine.unsettled
-        self.volts = self._node_volts() * valid
+        # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
+        one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self._engine.unsettled
+        self.volts = self._node_volts() * one_or_nan
         voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
         conductor_amps = self._conductor_amps()
-        amps = np.abs(conductor_amps[ammeters.conductor.T]) * valid
+        amps = np.abs(conductor_amps[ammeters.conductor.T]) * one_or_nan
         loading = amps / ammeters.rating_a.T
         worst = loading.argmax(axis=0), np.arange(loading.shape[1])
-        source_kw, source_kvar = -dss.TotalPower * valid
+        source_kw, source_kvar = -dss.TotalPower * one_or_nan
         # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
-        injected = dss.AllElementLosses.view(complex) * -valid
-        delivered = self._delivered_kva(injected[self._first_element :], tolerance)
+        injected = dss.AllElementLosses.view(complex) * -one_or_nan
+        delivered = self._delivered_kva(injected[self._first_device_element :], tolerance)
         return Readings(
             converged=np.array(tolerance is not None),
             unsettled=np.array(self.opened.control_names.index(unsettled) if unsettled else -1),
@@ -349,7 +382,7 @@ class Feeder:
             further=self._read_further(conductor_amps),
             source_kw=source_kw,
             source_kvar=source_kvar,
-            losses_kw=dss.Losses[0] / 1e3 * valid,
+            losses_kw=dss.Losses[0] / 1e3 * one_or_nan,
             device_kw=delivered.real,
             device_kvar=delivered.imag,
             load_kva=injected[self.opened.load_element],
@@ -360,34 +393,46 @@ class Feeder:
         )
 
     def _read_further(self, conductor_amps: ComplexArray) -> FloatArray:
-        if self._further is None:
+        if self._further_meter is None:
             return np.zeros(0)
-        valid = np.nan if np.isnan(self.volts).any() else 1.0
+        one_or_nan = np.nan if np.isnan(self.volts).any() else 1.0
         with np.errstate(invalid="ignore"):  # A step that diverged has NaN for every voltage.
-            return self._further(self.volts, conductor_amps) * valid
+            return self._further_meter(self.volts, conductor_amps) * one_or_nan
 
     def _conductor_amps(self) -> ComplexArray:
         return self._dss.PDElements.AllCurrents.view(complex)
 
-    def _delivered_kva(self, read: ComplexArray, tolerance: float | None) -> ComplexArray:
+    def _delivered_kva(self, measured: ComplexArray, tolerance: float | None) -> ComplexArray:
+        """Return each device's measured power, or its setpoint if they differ only by rounding.
+
+        The setpoints are also returned if the power flow failed.
+        """
         asked = self._setpoints_kva.copy()
         if tolerance is None:
             return asked
-        slack = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
-        return np.where(np.abs(read - asked) <= slack * (1 + np.abs(asked)), asked, read)
+        allowed_error = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
+        delivered = np.abs(measured - asked) <= allowed_error * (1 + np.abs(asked))
+        return np.where(delivered, asked, measured)
 
     def _node_volts(self) -> ComplexArray:
-        return node_voltages(self._dss)[self._surveyed_order()]
+        return node_voltages(self._dss)[self._node_indices()]
 
-    def _surveyed_order(self) -> IntArray:
-        """Where each surveyed node is now, since OpenDSS may renumber nodes on any rebuild."""
+    def _node_indices(self) -> IntArray:
+        """Return OpenDSS's present index for ground and for each of `network.nodes`.
+
+        OpenDSS may renumber its nodes whenever the circuit is rebuilt.
+        """
         if self._node_order is None:
             now = {name.lower(): index for index, name in enumerate(self._dss.YNodeOrder, 1)}
             self._node_order = np.array([0, *(now.get(name, 0) for name in self.network.nodes)])
         return self._node_order
 
     def _admittance(self) -> Admittance:
-        """The surveyed entries. Those of taps and capacitors come first, and are read anew."""
+        """Return the admittances for the present taps and capacitors.
+
+        The entries of those elements come first, and are read again from OpenDSS. The others are as
+        they were when the circuit was opened.
+        """
         if self.controls not in self._admittances:
             now = [primitive_admittance(self._dss, name).ravel() for name in self.opened.controlled]
             rest = self.opened.admittance.siemens[sum(entries.size for entries in now) :]

@@ -9,7 +9,9 @@ from dss_models.network.model import Admittance, BoolArray, ComplexArray, FloatA
 from dss_models.network.tap_response import ContinuousTap
 from dss_models.spooling import allocate, pieces, release
 
-_STEPS_IN_MEMORY = 200  # of a long run, as it is filled
+# While a long run is filled in, its memory is released after this many steps. A longer interval
+# holds more in memory, and a shorter one makes more system calls.
+_STEPS_IN_MEMORY = 200
 
 
 @dataclass(frozen=True)
@@ -20,50 +22,55 @@ class Readings:
     """
 
     converged: BoolArray
-    unsettled: (
-        IntArray  # the control that never settled, among `OpenedCircuit.control_names`; or -1
-    )
-    voltage_pu: FloatArray  # one a voltmeter
-    current_a: FloatArray  # one an ammeter
-    loading_percent: FloatArray
+    # The index in `OpenedCircuit.control_names` of a control that never settled, or -1.
+    unsettled: IntArray
+    voltage_pu: FloatArray  # one for each voltmeter
+    current_a: FloatArray  # one for each ammeter
+    loading_percent: FloatArray  # each ammeter's current, in per cent of its rating
     further: FloatArray  # the quantities of the optional kinds of limit, such as unbalance
-    source_kw: FloatArray  # into the feeder
+    source_kw: FloatArray  # positive into the feeder
     source_kvar: FloatArray
     losses_kw: FloatArray
-    device_kw: FloatArray  # really delivered, injection positive
+    device_kw: FloatArray  # what each device really delivered, with injection positive
     device_kvar: FloatArray
-    load_kva: ComplexArray  # what each load really injects, so negative
-    existing_kw: FloatArray  # from the circuit's own generators and PV systems
-    taps: IntArray  # the nearest whole position
+    load_kva: ComplexArray  # what each load really injected, so demand is negative
+    existing_kw: FloatArray  # the output of the circuit's own generators and PV systems
+    taps: IntArray  # each regulator's tap, rounded to the nearest whole position
     tap_ratio: FloatArray
-    capacitors: BoolArray  # as `ControlState.closed`
+    capacitors: BoolArray  # which capacitor steps are closed, as in `ControlState.closed`
 
     @classmethod
     def stack(cls, steps: Sequence["Readings"]) -> "Readings":
+        """Join the readings of single steps into one set, with the step as the first axis."""
         return cls(*(np.stack([getattr(s, field.name) for s in steps]) for field in fields(cls)))
 
     def blank(self, steps: int) -> "Readings":
-        """Room for many steps like this one. A long run fills it, where `stack` would copy."""
+        """Return uninitialised readings for `steps` steps, each shaped like this one.
+
+        A long run fills these in place, because `stack` would hold every step in memory twice.
+        """
         parts = map(np.asarray, vars(self).values())
         return Readings(*(allocate((steps, *part.shape), part.dtype) for part in parts))
 
-    def fill(self, step: int, read: "Readings") -> None:
-        for whole, part in zip(vars(self).values(), vars(read).values(), strict=True):
+    def fill(self, step: int, readings: "Readings") -> None:
+        """Store one step's readings in the arrays that `blank` made."""
+        for whole, part in zip(vars(self).values(), vars(readings).values(), strict=True):
             whole[step] = part
         if step % _STEPS_IN_MEMORY == _STEPS_IN_MEMORY - 1:
             release(*vars(self).values())
 
     def during(self, rows: slice) -> "Readings":
+        """Return the readings of the steps in `rows`."""
         return Readings(*(whole[rows] for whole in vars(self).values()))
 
     def pieces(self) -> Iterator[tuple[slice, "Readings"]]:
-        """Some steps at a time, so that a long run is never in memory all at once."""
+        """Yield slices of steps with their readings, so that a long run is never all in memory."""
         for rows in pieces(self.voltage_pu, *vars(self).values()):
             yield rows, self.during(rows)
 
     @property
     def quantities(self) -> FloatArray:
-        """Everything that can have a limit, in the order that `MonitoredQuantities` describes."""
+        """The readings that can have a limit, in the order that `MonitoredQuantities` gives."""
         source = np.stack([self.source_kw, self.source_kvar], axis=-1)
         return np.concatenate(
             [self.voltage_pu, self.loading_percent, source, self.further], axis=-1
@@ -72,11 +79,11 @@ class Readings:
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """A power flow with all that it takes to linearise it."""
+    """One solved power flow, with everything that is needed to linearise it."""
 
     readings: Readings
-    volts: ComplexArray  # one a node, ground first
+    volts: ComplexArray  # one for each node, with ground first
     admittance: Admittance
-    load_pu: FloatArray  # one a load
+    load_pu: FloatArray  # each load's multiplier of its nameplate power
     site_kva: ComplexArray  # what the devices at each site inject
-    continuous_taps: Sequence[ContinuousTap] = ()  # those that hold their set points
+    continuous_taps: Sequence[ContinuousTap] = ()  # the taps that hold their set points
