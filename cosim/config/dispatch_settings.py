@@ -1,4 +1,4 @@
-"""The sections that say how devices are run, and on what knowledge."""
+"""The [dispatch] and [forecast] sections of a study file."""
 
 from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeAlias
 
@@ -12,7 +12,9 @@ from scenarios.uncertainty.forecast import ForecastErrors
 
 REACTIVE = "reactive"
 
-if TYPE_CHECKING:  # which cannot follow a list of kinds
+# A source of flexibility is reactive power or a kind of device. A type checker cannot follow a
+# Literal that is built at run time, so it is given `str`.
+if TYPE_CHECKING:
     Source: TypeAlias = str
 else:
     Source = Literal[(REACTIVE, *(kind.kind for kind in KINDS))]
@@ -23,46 +25,71 @@ class DispatchSettings(Section):
 
     cases: Annotated[tuple[str, ...], BeforeValidator(as_list)] = Field(
         default=("static", "dynamic"),
-        description="static: each device's own rule. local: the same, with volt-var and volt-watt "
-        "on PV. dynamic: coordinated. Any other name is that of your own controller, which the "
+        description="The cases to run. In static, the devices are uncoordinated. In local, they "
+        "are uncoordinated too, but PV follows volt-var and volt-watt curves. In dynamic, an "
+        "optimiser coordinates them. Any other name is that of your own controller, which the "
         "command must be given.",
     )
     uncoordinated: Annotated[tuple[Source, ...], BeforeValidator(as_list)] = Field(
         default=(),
-        description="Kinds that keep to their own rules in the dynamic case; reactive forbids all "
-        "reactive power.",
+        description="The kinds of device that stay uncoordinated in the dynamic case. Add "
+        "reactive to the list to forbid all reactive power.",
     )
     network: Literal["three-phase", "branch-flow"] = Field(
         default="three-phase",
-        description="The plan's model: three-phase is the real feeder, linearised; branch-flow is "
-        "the paper's cone program, on the balanced equivalent of a radial feeder.",
+        description="The model of the feeder on which schedules are optimised. The three-phase "
+        "model is the real feeder, linearised. The branch-flow model is the paper's cone program, "
+        "on the balanced equivalent of a radial feeder.",
     )
     solver: Literal["auto", "gurobi", "clarabel", "scip"] = Field(
-        default="auto", description="auto takes Gurobi if its licence admits the model."
+        default="auto",
+        description="The solver: auto, gurobi, clarabel or scip. With auto, Gurobi is used if its "
+        "licence allows a program of that size, and an open solver otherwise.",
     )
     exact: bool = Field(
-        default=False, description="Branch and bound on the modes, in Gurobi or SCIP."
+        default=False,
+        description="If true, the devices' modes (charging or discharging, heating or cooling) "
+        "are chosen by branch and bound, in Gurobi or SCIP.",
     )
-    gap_percent: NonNegative = Field(default=0.01, description="At which branch and bound stops.")
+    gap_percent: NonNegative = Field(
+        default=0.01, description="The relative optimality gap at which branch and bound stops."
+    )
     time_limit_seconds: Positive = Field(
-        default=300.0, description="For one solve in Gurobi or SCIP."
+        default=300.0, description="The time limit for one solve in Gurobi or SCIP."
     )
     coordination: Literal["central", "distributed"] = Field(
         default="central",
-        description="distributed: each site solves its own devices, and trades with the network.",
+        description="How a schedule is found. With central, one program holds all the devices. "
+        "With distributed, each site optimises its own devices, and exchanges powers and prices "
+        "with the network until they agree.",
     )
-    iterations: Whole = Field(default=150, ge=1, description="The most in one distributed round.")
+    iterations: Whole = Field(
+        default=150,
+        ge=1,
+        description="The most iterations of distributed coordination in one round, which is one "
+        "linearisation of the feeder.",
+    )
     mismatch_kw: Positive = Field(
-        default=0.05, description="Within which every site and the network must agree on power."
+        default=0.05,
+        description="The tolerance on power in distributed coordination. Every site must agree "
+        "with the network to within this.",
     )
-    price_error_per_mwh: Positive = Field(default=0.5, description="Likewise on its price.")
-    horizon_hours: Positive = Field(default=24.0, description="How far each plan looks ahead.")
+    price_error_per_mwh: Positive = Field(
+        default=0.5,
+        description="The tolerance on price in distributed coordination, in $ per MWh. Every site "
+        "must agree with the network to within this.",
+    )
+    horizon_hours: Positive = Field(default=24.0, description="How far each schedule looks ahead.")
     replan_hours: Positive | None = Field(
-        default=None, description="How much of a plan is applied. Unset: all of it.", examples=[6.0]
+        default=None,
+        description="How many hours of each schedule are applied before a new one is made. If "
+        "unset, the whole schedule is applied.",
+        examples=[6.0],
     )
     loss_cost_per_mwh: NonNegative = Field(
         default=50.0,
-        description="$ for losses, on top of their energy's price; about the mean price.",
+        description="The cost of losses in $ per MWh, on top of the price of their energy. The "
+        "default is about the mean price.",
     )
 
     @field_validator("cases")
@@ -91,15 +118,19 @@ class DispatchSettings(Section):
 
 
 class ForecastSettings(ForecastErrors):
-    """What the coordinator does not know. Errors are standard deviations, far ahead."""
+    """The errors in the forecasts on which schedules are based, and margins against them."""
 
     margin_pu: Annotated[Number, Field(ge=0, le=0.04)] = Field(
-        default=0.0, description="That plans keep from each voltage limit."
+        default=0.0, description="How far inside each voltage limit a schedule aims to stay."
     )
     margin_percent: Annotated[Number, Field(ge=0, le=50)] = Field(
         default=0.0,
-        description="That plans keep from each rating; at the substation, of the loads' nameplate.",
+        description="How far below each rating a schedule aims to stay, in per cent of the "
+        "rating. At the substation, it is in per cent of the loads' nameplate kW.",
     )
     compare: bool = Field(
-        default=True, description="With errors, also run without them and without re-planning."
+        default=True,
+        description="If true, a study with forecast errors also runs the dynamic case with a "
+        "perfect forecast, and with each schedule applied whole. That shows what the errors cost "
+        "and what rescheduling recovers.",
     )

@@ -1,4 +1,8 @@
-"""Every setting of a study, with its unit, its default and its reason."""
+"""The schema of a study file: every setting, with its unit, its default and its description.
+
+The descriptions, and the docstrings of the sections, are shown to users in docs/settings.md and in
+the file that `cosim init` writes.
+"""
 
 from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, get_args
@@ -22,59 +26,80 @@ from scenarios.devices.inverter_curves import InverterSettings
 from scenarios.settings import NonNegative, Number, Percent, Positive, Section, Whole
 from scenarios.uncertainty.sampling import Spread
 
-MOST_STEPS = 1_100_000  # ten years at five minutes
+MOST_STEPS = 1_100_000  # enough for ten years at five minutes
 SOURCE_RANGE_PU = (0.8, 1.2)  # a value outside this is a mistake, such as volts or per cent
 
 
-def _level(kind: type[Devices]) -> Any:
-    share, of = (
-        (Percent, "Of homes.")
+def _penetration_field(kind: type[Devices]) -> Any:
+    """Return the type and the field of a kind's `<kind>_percent` key in [fleet]."""
+    value_type, measure = (
+        (Percent, "the share of homes that have one")
         if kind.counted_in_homes
-        else (NonNegative, "Of the loads' nameplate kW.")
+        else (NonNegative, "the total kW rating, in per cent of the loads' nameplate kW")
     )
-    return share, Field(default=kind.default_percent, description=of)
+    description = f"The penetration of {kind.label}: {measure}."
+    return value_type, Field(default=kind.default_percent, description=description)
 
 
 # Each kind of device brings its own settings, which a type checker cannot follow.
 if TYPE_CHECKING:
     Der: TypeAlias = str
-    _Levels = Section
+    _Penetrations = Section
 else:
     Der = Literal[tuple(kind.kind for kind in KINDS if kind.design_start)]
-    _Levels = create_model(
-        "Levels", __base__=Section, **{f"{kind.kind}_percent": _level(kind) for kind in KINDS}
+    _Penetrations = create_model(
+        "Penetrations",
+        __base__=Section,
+        **{f"{kind.kind}_percent": _penetration_field(kind) for kind in KINDS},
     )
 
 
 class FeederSettings(Section):
     """The circuit, and how the utility runs it."""
 
-    source: str = Field(default="ieee123", description="ieee123, tiny, or an OpenDSS master file.")
+    source: str = Field(
+        default="ieee123",
+        description="The feeder to study: ieee123 or tiny, which are bundled, or the path of an "
+        "OpenDSS master file.",
+    )
     regulators: Literal["setpoint", "auto", "locked", "neutral"] | None = Field(
         default=None,
-        description="setpoint holds the centre of each band, with a continuous tap. auto has the "
-        "real taps and dead bands. locked holds `taps`, or else the taps of the period's mean "
-        "load. neutral holds tap 0. Unset: setpoint in hca, plan, sweep and map, and auto in "
-        "simulate and check.",
+        description="How the voltage regulators act. With setpoint, each holds the centre of its "
+        "band with a continuous tap. With auto, they have their real taps and dead bands. With "
+        "locked, they stay at feeder.taps, or else at the taps that the period's mean load leads "
+        "to. With neutral, they stay at tap 0. If unset, it is setpoint in hca, plan, sweep and "
+        "map, and auto in simulate and check.",
         examples=["setpoint"],
     )
     taps: dict[str, Whole] = Field(
-        default={}, description="Tap position by transformer: held if locked, the start if auto."
+        default={},
+        description="Tap positions by the name of the transformer. They are held if "
+        "feeder.regulators is locked, and are the starting positions if it is auto.",
     )
     source_pu: Annotated[Number, Field(ge=SOURCE_RANGE_PU[0], le=SOURCE_RANGE_PU[1])] | None = (
-        Field(default=None, description="Source voltage. Unset: the circuit's own.", examples=[1.0])
+        Field(
+            default=None,
+            description="The voltage of the source. If unset, it is the circuit's own.",
+            examples=[1.0],
+        )
     )
     edits: Annotated[tuple[str, ...], BeforeValidator(as_lines)] = Field(
-        default=(), description='OpenDSS commands that make a variant, as in ["Open Line.sw4 1"].'
+        default=(),
+        description='OpenDSS commands that change the circuit after it is read, as in ["Open '
+        'Line.sw4 1"].',
     )
     ratings: dict[str, NonNegative] | str = Field(
         default={},
-        description='Amperes, or kVA for a transformer, as in {"linecode.1" = 530, "line.sw*" = '
-        "600}, or a table of element and rating. 0 means unrated.",
+        description="Ratings that replace the circuit's, in amperes for a line and in kVA for a "
+        'transformer. Give them by name, as in {"linecode.1" = 530, "line.sw*" = 600}, or give '
+        "the path of a table with the columns element and rating. A rating of 0 means that the "
+        "loading has no limit.",
     )
 
     balanced: bool = Field(
-        default=False, description="Study the balanced equivalent of a radial feeder in its place."
+        default=False,
+        description="If true, the study runs on the feeder's balanced equivalent. The feeder must "
+        "be radial.",
     )
 
     @field_validator("ratings", "taps", mode="before")
@@ -94,27 +119,35 @@ class TimeSettings(Section):
 
     start: Annotated[datetime | None, BeforeValidator(as_timestamp)] = Field(
         default=None,
-        description="Local time. Unset: 15 May for PV; 15 January for loads, from noon for EVs "
-        "and data centres so that the night is whole. Files that lack that day decide instead.",
+        description="The start of the period, in local time. If unset, it is 15 May when hca.der "
+        "is pv and 15 January otherwise, from noon for EVs and data centres so that the period "
+        "has a whole night. If the input files lack that day, they decide the start instead.",
         examples=["2021-05-15T00:00"],
     )
-    hours: Positive = Field(default=24.0, description="Length of the period.")
+    hours: Positive = Field(default=24.0, description="The length of the period.")
     step_minutes: Whole = Field(
-        default=60, ge=5, le=60, description="From 5 to 60; it must divide hours."
+        default=60,
+        ge=5,
+        le=60,
+        description="The length of one step, from 5 to 60 minutes. The period must be a whole "
+        "number of steps.",
     )
     period: Literal["continuous", "month-hour"] = Field(
         default="continuous",
-        description="month-hour: 576 hours that stand for the year of start, with a day of low "
-        "and a day of high load in each month. It takes the place of hours and step_minutes.",
+        description="The kind of period. With continuous, it runs for time.hours from time.start. "
+        "With month-hour, it is 576 hours that stand for the year of time.start, with a day of "
+        "low and a day of high load in each month, and time.hours and time.step_minutes are not "
+        "used.",
     )
     load_spread_percent: Annotated[Number, Field(ge=0, lt=100)] = Field(
         default=25.0,
-        description="month-hour, where the load is the same every day of a month: how far below "
-        "and above it the two days lie.",
+        description="How far the low and high days lie below and above the load profile when "
+        "time.period is month-hour. It applies where the load is the same on every day of a "
+        "month.",
     )
     zone: str = Field(
         default="America/Los_Angeles",
-        description="The feeder's IANA time zone. Unset, it follows the weather file.",
+        description="The feeder's IANA time zone. If unset, it follows the weather file.",
     )
 
     @field_validator("zone")
@@ -154,32 +187,37 @@ class TimeSettings(Section):
         return round(self.hours * 60 / self.step_minutes)
 
 
-class FleetSettings(_Levels):
-    """The new devices. `cosim hca` varies the level of hca.der, and holds the others."""
+class FleetSettings(_Penetrations):
+    """The new devices. `cosim hca` varies the penetration of hca.der, and holds the others."""
 
     placement: str = Field(
         default="proportional",
-        description="proportional, random, near, far, or a table of kind, bus, kw.",
+        description="Where the devices go: proportional (to each load's size), random, near (the "
+        "homes nearest the source first), far (the furthest first), or the path of a table with "
+        "the columns kind, bus and kw.",
     )
     scale_table: bool = Field(
         default=False,
-        description="Read the table's kW as shares of the levels above, not as sizes.",
+        description="If true, the kW in a placement table are only weights, by which each kind's "
+        "penetration is shared among the sites. If false, they are the devices' sizes.",
     )
     kw_per_home: Number = Field(
-        ge=0.1, default=3.5, description="Nameplate kW that counts as one home."
+        ge=0.1, default=3.5, description="The nameplate kW of load that counts as one home."
     )
     homes: dict[str, Annotated[Whole, Field(ge=0, le=100_000)]] | str = Field(
         default={},
-        description='Homes by load name in place of kw_per_home, as in {"*" = 1, shop = 0}, or a '
-        "table of load and homes.",
+        description="The number of homes at each load, in place of the estimate from "
+        'fleet.kw_per_home. Give them by load name, as in {"*" = 1, shop = 0}, or give the path '
+        "of a table with the columns load and homes.",
     )
     exclude: Words = Field(
-        default=(), description="Devices that are not connected; * is any letters."
+        default=(), description="The names of devices to leave out. A * matches any characters."
     )
     homes_per_device: Whole = Field(
         default=12,
         ge=1,
-        description="Up to this many homes' units of a kind at a site act as one device.",
+        description="The most homes at one site whose devices of one kind are simulated as a "
+        "single device. A larger number makes a study faster.",
     )
 
 
@@ -199,74 +237,117 @@ class HcaSettings(Section):
     """The search for the hosting capacity."""
 
     der: Der = Field(
-        default="pv", description=f"Whose capacity is sought: {', '.join(get_args(Der))}."
+        default="pv",
+        description="The kind of device whose hosting capacity is sought: "
+        f"{', '.join(get_args(Der))}.",
     )
-    step_percent: Number = Field(default=1.0, ge=0.001, description="Between levels.")
+    step_percent: Number = Field(
+        default=1.0,
+        ge=0.001,
+        description="The step between the penetrations that the search can try, which is the "
+        "resolution of the capacity.",
+    )
     max_percent: Positive = Field(
-        default=500.0, description="The search's ceiling; never above 100 for a share of homes."
+        default=500.0,
+        description="The highest penetration that the search tries. For a kind that is counted in "
+        "homes, the search never goes above 100.",
     )
     screen_fleet: bool = Field(
         default=True,
-        description="Leave out the few other devices that break a limit with none of der.",
+        description="If true, the search leaves out the few devices of other kinds that break a "
+        "limit before any of hca.der is added. Otherwise one such device can make the capacity "
+        "zero.",
     )
     split_gain: bool = Field(
-        default=False, description="Also find what each source of flexibility adds to the capacity."
+        default=False,
+        description="If true, the study also finds how much each source of flexibility, such as "
+        "reactive power or batteries, adds to the capacity.",
     )
     search: Literal["fast", "stepwise"] = Field(
         default="fast",
-        description="stepwise runs every level over the whole period. fast brackets the "
-        "answer, on the critical days of a period that is longer than a week.",
+        description="How the capacity is found. The stepwise search runs each penetration in turn "
+        "over the whole period. The fast search brackets the answer, and uses the critical days "
+        "of a period that is longer than a week.",
     )
 
 
 class UncertaintySettings(Spread):
-    """Scenarios about the study's inputs. Spreads are standard deviations."""
+    """Random scenarios that vary the study's inputs. The baseline is the inputs as given."""
 
     scenarios: Whole = Field(
         default=1,
         ge=1,
         le=1_000_000,
-        description="How many cosim hca, plan and sweep run. 1: the inputs as given.",
+        description="The number of scenarios that cosim hca, plan and sweep run. With 1, they run "
+        "the inputs as given.",
     )
     scenario: Annotated[Whole, Field(ge=1)] | None = Field(
-        default=None, description="Run only this one, in full, in any command.", examples=[17]
+        default=None,
+        description="The number of a single scenario to run, with full results, in any command.",
+        examples=[17],
     )
     source: str | None = Field(
-        default=None, description="A saved set, in place of the generator.", examples=["my-set"]
+        default=None,
+        description="The path of a saved set of scenarios, which is used in place of "
+        "uncertainty.generator.",
+        examples=["my-set"],
     )
     season_days: Whole = Field(
-        default=15, ge=0, le=182, description="days: how far from time.start, in any year."
+        default=15,
+        ge=0,
+        le=182,
+        description="When uncertainty.generator is days, scenarios are drawn from the days within "
+        "this many of the date of time.start, in any year.",
     )
     vary_devices: bool = Field(
-        default=True, description="Each scenario draws the devices' parameters and habits anew."
+        default=True,
+        description="If true, the devices' parameters and habits are drawn again in each scenario.",
     )
-    vary_placement: bool = Field(default=False, description="And where they are.")
+    vary_placement: bool = Field(
+        default=False,
+        description="If true, the devices' locations are drawn again in each scenario.",
+    )
     risk_percent: Annotated[Number, Field(gt=0, lt=100)] = Field(
-        default=5.0, description="The share of scenarios that may fall short of a capacity."
+        default=5.0,
+        description="The share of scenarios whose hosting capacity may be below the one that is "
+        "reported.",
     )
     confidence_percent: Annotated[Number, Field(ge=50, lt=100)] = Field(
-        default=95.0, description="Of each interval."
+        default=95.0,
+        description="The confidence level of the intervals that are reported for results over "
+        "scenarios.",
     )
     reduce_to: Annotated[Whole, Field(ge=1)] | None = Field(
         default=None,
-        description="How many stand for all in an accelerated plan. Unset: by the elbow rule.",
+        description="The number of representative scenarios with which the accelerated "
+        "plan.method starts. If unset, it is chosen at the elbow of the clustering error, where "
+        "more clusters stop helping much.",
         examples=[25],
     )
 
     @model_validator(mode="after")
-    def _a_set_is_used(self) -> Self:
+    def _saved_set_is_used(self) -> Self:
         if self.source and self.scenarios == 1 and not self.scenario:
-            raise ValueError("source needs scenarios, or scenario, to say which of the set to run")
+            raise ValueError(
+                "source names a saved set, but none of its scenarios would run. Set scenarios to "
+                "how many to run, or scenario to the number of one"
+            )
         return self
 
     @property
     def many(self) -> bool:
+        """Whether the study asks for several scenarios, and not the baseline or a single one."""
         return self.scenarios > 1 and not self.scenario
 
 
-class _General(Section):
+class _CommonSections(Section):
+    """The sections of a study that do not belong to one kind of device."""
+
     seed: Whole = Field(
-        default=1, ge=0, description="Decides placement and every device's parameters."
+        default=1,
+        ge=0,
+        description="The seed of the random draws, which decide the placement and every device's "
+        "parameters.",
     )
     feeder: FeederSettings = FeederSettings()
     time: TimeSettings = TimeSettings()
@@ -283,7 +364,7 @@ class _General(Section):
     map: MapSettings = MapSettings()
 
     def during(self, start: datetime, **time: Any) -> Self:
-        """The same study from another start, with any other keys of [time] changed."""
+        """Return the same study from another start, with any other keys of [time] changed."""
         changed = self.time.model_copy(update={"start": start, **time})
         return self.model_copy(update={"time": changed})
 
@@ -298,8 +379,11 @@ class _General(Section):
 
 
 if TYPE_CHECKING:
-    Study = _General
+    # At run time, a study also has a section for each kind of device.
+    Study = _CommonSections
 else:
     Study = create_model(
-        "Study", __base__=_General, **{kind.kind: (kind.section, kind.section()) for kind in KINDS}
+        "Study",
+        __base__=_CommonSections,
+        **{kind.kind: (kind.section, kind.section()) for kind in KINDS},
     )

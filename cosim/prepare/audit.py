@@ -1,4 +1,4 @@
-"""What a planner should know about a feeder before trusting a figure on it."""
+"""Check a feeder and its base case, and word the warnings and assumptions for a study's report."""
 
 import re
 from collections.abc import Iterator
@@ -13,40 +13,53 @@ from cosim.prepare.context import StudyContext
 from dss_models.engine.hunting import narrow_band
 from scenarios.messages import listed
 
+# OpenDSS gives a line this rating when the circuit states none.
 _DEFAULT_RATING_A = 400
-_IMPLAUSIBLE_PERCENT = 200  # no conductor or winding runs at this, so its rating is wrong
+# No conductor or winding runs at this loading, so its rating is probably wrong.
+_IMPLAUSIBLE_PERCENT = 200
+# A source this close to the upper voltage limit leaves generation only 5 % of the usual band.
 _NO_HEADROOM_PU = 0.005
-_OPERATING_RANGE_PU = 0.03  # further beyond a limit is a fault, not how the feeder is run
-_LIGHT_LOAD = 0.6  # of the nameplate
-_MISRATED = 0.2  # a load whose rated voltage is this far from its bus's
+# A base case within this of a voltage limit may be how the feeder is run, so a wider limit is
+# suggested. A voltage that is further out points to a mistake in the circuit.
+_OPERATING_RANGE_PU = 0.03
+# A period whose peak is below this share of the loads' nameplate is unlikely to hold the feeder's
+# peak, so it overstates the room for new demand.
+_LIGHT_LOAD = 0.6
+# A load's kV is suspect if it is off its bus's by more than this share. That is more than
+# nameplates usually differ from nominal voltages, and less than a mistaken factor of √3.
+_MOST_VOLTAGE_MISMATCH = 0.2
 
 
 def audit(context: StudyContext) -> list[str]:
-    """Warnings: what may make a figure wrong."""
+    """Return warnings about anything in the feeder that may make a result wrong."""
     return [
-        *_already_broken(context),
-        *_ratings(context),
-        *_wiring(context),
-        *_regulators(context),
-        *_master(context),
+        *_base_case_warnings(context),
+        *_rating_warnings(context),
+        *_wiring_warnings(context),
+        *_regulator_warnings(context),
+        *_master_file_warnings(context),
     ]
 
 
 def assumptions(context: StudyContext) -> list[str]:
-    """What was made of the circuit, where it did not say or a study cannot follow it."""
+    """Return sentences that say where the study filled a gap in the circuit or departed from it."""
     opened, existing, network = context.feeder.opened, context.feeder.existing, context.network
-    between = [name for name in network.voltmeters.name if name.count(".") > 1]
+    between_phases = [name for name in network.voltmeters.name if name.count(".") > 1]
     unshaped = sum(follower.shape is None for follower in existing.loads)
-    own_shapes = context.study.inputs.load == "circuit"
+    uses_circuit_shapes = context.study.inputs.load == "circuit"
     unplaced = np.isnan(network.buses.x).sum()
     unjudged = (~judged_buses(context.study.limits, network)).sum()
     ignored = (~judged_branches(context.study.limits, network)).sum()
     facts = [
         (
             opened.rebased,
-            f"Buses that took their voltage base from the windings: {opened.rebased:,}.",
+            "Buses whose voltage base was taken from the transformers' ratings: "
+            f"{opened.rebased:,}.",
         ),
-        (between, f"Ungrounded buses are judged between phases: {listed(between, 3)}."),
+        (
+            between_phases,
+            f"Ungrounded buses are judged between phases: {listed(between_phases, 3)}.",
+        ),
         (unjudged, f"Buses whose voltage does not count: {unjudged:,}."),
         (ignored, f"Branches whose loading does not count: {ignored:,}."),
         (
@@ -56,7 +69,7 @@ def assumptions(context: StudyContext) -> list[str]:
         (
             existing.solar,
             f"The circuit's own {existing.solar_kw:,.0f} kW of PV systems follow the study's sun, "
-            "keep their controls, and are no part of a capacity.",
+            "keep their controls, and do not count towards a hosting capacity.",
         ),
         (
             existing.generators,
@@ -65,7 +78,8 @@ def assumptions(context: StudyContext) -> list[str]:
         ),
         (
             existing.regulating,
-            "Held at the snapshot's power factor, not at a voltage: "
+            "These generators do not regulate their voltage, but keep the power factor that they "
+            "have at the circuit's own loads: "
             f"{listed(existing.regulating, 3)}.",
         ),
         (
@@ -74,19 +88,24 @@ def assumptions(context: StudyContext) -> list[str]:
         ),
         (
             existing.dispatchers,
-            f"Switched off through the period: {listed(existing.dispatchers, 3)}.",
+            "These storage controllers and generator dispatchers are off through the period: "
+            f"{listed(existing.dispatchers, 3)}.",
         ),
         (
             existing.shaped_sources,
-            f"Held constant despite a shape: {listed([*existing.shaped_sources], 3)}.",
+            "These sources or machines are held constant, although the circuit gives them a "
+            f"shape: {listed([*existing.shaped_sources], 3)}.",
         ),
         (
             network.loads.fixed.any(),
             f"Loads that the circuit marks fixed stay at nameplate: {network.loads.fixed.sum():,}.",
         ),
-        (own_shapes and unshaped, f"Loads that have no shape stay at nameplate: {unshaped:,}."),
         (
-            not own_shapes and unshaped < len(existing.loads),
+            uses_circuit_shapes and unshaped,
+            f"Loads that have no shape stay at nameplate: {unshaped:,}.",
+        ),
+        (
+            not uses_circuit_shapes and unshaped < len(existing.loads),
             'The circuit\'s own load shapes are not used; inputs.load = "circuit" uses them.',
         ),
         (
@@ -95,16 +114,18 @@ def assumptions(context: StudyContext) -> list[str]:
             'A "BusCoords FILE" in the master or in feeder.edits gives them.',
         ),
     ]
-    return [*(words for applies, words in facts if applies), *opened.circuit.notes[:20]]
+    return [*(sentence for applies, sentence in facts if applies), *opened.circuit.notes[:20]]
 
 
 def light_load(context: StudyContext, for_demand: bool = False) -> list[str]:
-    """For a capacity for demand, which the feeder's own peak should decide."""
+    """Return a warning if a capacity for demand is sought in a period of light load.
+
+    Such a capacity should be found at the feeder's peak. The check applies if `for_demand` is true,
+    or if hca.der is any kind but PV.
+    """
     nameplate_kw, peak_kw = context.network.nameplate_kw.sum(), context.site_load_kw.sum(1).max()
-    if (
-        not (for_demand or context.study.hca.der != "pv")
-        or not 0 < peak_kw < _LIGHT_LOAD * nameplate_kw
-    ):
+    adds_demand = for_demand or context.study.hca.der != "pv"
+    if not (adds_demand and 0 < peak_kw < _LIGHT_LOAD * nameplate_kw):
         return []
     scale = context.study.inputs.load_scale * nameplate_kw / peak_kw
     return [
@@ -115,12 +136,17 @@ def light_load(context: StudyContext, for_demand: bool = False) -> list[str]:
 
 
 def baseline_alone(context: StudyContext) -> list[str]:
-    """For a command that runs one scenario, however many the study has."""
-    words = "This is the baseline alone. To run one of the scenarios, set uncertainty.scenario."
-    return [words] * context.study.uncertainty.many
+    """Return a warning for a command that runs only the baseline of a study with many scenarios."""
+    if not context.study.uncertainty.many:
+        return []
+    return [
+        "This command ran only the baseline, which is the inputs as given. To run one of the "
+        "scenarios, set uncertainty.scenario."
+    ]
 
 
-def _already_broken(context: StudyContext) -> Iterator[str]:
+def _base_case_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of limits that are broken with no new DER, and of a source near the upper limit."""
     times, limits, network = context.scenario.timeline.times, context.study.limits, context.network
     broken = broken_limits(context.stated_limits, context.base, times)
     for kind, rows in broken.groupby("kind", sort=False):
@@ -132,7 +158,8 @@ def _already_broken(context: StudyContext) -> Iterator[str]:
             f"limit at {listed(rows['element'].unique().tolist(), 3)}; the worst is "
             f"{worst['value']:.5g} {worst['unit']}. "
         ) + (
-            "As limits.strict is true, no level passes unless the new devices mend that."
+            "As limits.strict is true, no penetration passes unless the new devices remove that "
+            "violation."
             if limits.strict
             else f"At those steps the limit there is the base value plus {tolerance}."
         )
@@ -140,13 +167,13 @@ def _already_broken(context: StudyContext) -> Iterator[str]:
             key, outward = (
                 ("v_max_pu", np.ceil) if kind == "overvoltage" else ("v_min_pu", np.floor)
             )
-            if worst["limit"] != getattr(limits, key):  # the level has a limit of its own
+            if worst["limit"] != getattr(limits, key):  # This voltage level has its own limit.
                 continue
             yield (
                 "Nodes that lie just inside that limit have almost no room, so a capacity may be "
                 f"near zero. To judge the feeder by the range that it runs in, set limits.{key} = "
-                f"{outward(100 * worst['value']) / 100:g}. A capacity then keeps that band, and "
-                "not the standard's."
+                f"{outward(100 * worst['value']) / 100:g}. The capacity is then judged by "
+                "that limit, and not by the standard's."
             )
     source_pu = context.base.voltage_pu[:, network.voltmeters.bus == network.source_bus].max(
         initial=0
@@ -159,7 +186,8 @@ def _already_broken(context: StudyContext) -> Iterator[str]:
         )
 
 
-def _ratings(context: StudyContext) -> Iterator[str]:
+def _rating_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of ratings that are OpenDSS's default, missing or implausibly low."""
     network, snapshot = context.network, context.feeder.snapshot
     names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
     judged = judged_branches(context.study.limits, network)
@@ -178,12 +206,13 @@ def _ratings(context: StudyContext) -> Iterator[str]:
     over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
     if (suspect := names[over[judged[over]]]).size:
         yield (
-            f"At the circuit's own loads these carry over {_IMPLAUSIBLE_PERCENT} % of their "
-            f"rating, which is probably wrong: {listed(suspect, 3)}."
+            f"At the circuit's own loads these branches carry over {_IMPLAUSIBLE_PERCENT} % of "
+            f"their rating, which is probably wrong: {listed(suspect, 3)}."
         )
 
 
-def _wiring(context: StudyContext) -> Iterator[str]:
+def _wiring_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of parts that no source reaches, and of loads whose kV does not fit their wiring."""
     network, stranded = context.network, context.feeder.opened.stranded
     loads, sites, ports = network.loads, network.sites, network.ports
     if network.dead_nodes:
@@ -193,13 +222,19 @@ def _wiring(context: StudyContext) -> Iterator[str]:
             f"Their load of {unserved_kw:,.0f} kW is not served."
         )
     if stranded:
-        yield f"Switched off, because no source reaches them: {listed(stranded, 3)}."
+        yield (
+            "These generators or other producers are switched off, because no source reaches "
+            f"them: {listed(stranded, 3)}."
+        )
     if not network.nameplate_kw.any():
-        yield "The feeder has no live load, so every level of penetration is 0 kW."
+        yield "The feeder has no live load, so every penetration is 0 kW."
     base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
-    # Across a port stands a phase's voltage, or that between phases, or twice it if split-phase.
+    # A port to ground has the phase voltage across it. A port between two nodes has √3 times that,
+    # or twice that on a split-phase service.
     across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
-    misrated = (np.abs(across / ports.rated_v - 1) > _MISRATED).all(axis=0) & sites.live[ports.site]
+    misrated = (np.abs(across / ports.rated_v - 1) > _MOST_VOLTAGE_MISMATCH).all(
+        axis=0
+    ) & sites.live[ports.site]
     if misrated.any():
         names = [sites.name[site] for site in np.unique(ports.site[misrated])]
         first = np.flatnonzero(misrated)[0]
@@ -212,7 +247,8 @@ def _wiring(context: StudyContext) -> Iterator[str]:
         )
 
 
-def _regulators(context: StudyContext) -> Iterator[str]:
+def _regulator_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of regulators that may hunt, or may run to their last tap under reverse power flow."""
     opened, mode = context.feeder.opened, context.study.feeder.regulators
     if mode not in ("auto", "setpoint"):
         return
@@ -222,15 +258,15 @@ def _regulators(context: StudyContext) -> Iterator[str]:
     reversing = [r.name for r in opened.regulators if r.reverse and not r.cogeneration]
     if reversing and mode == "setpoint":
         yield (
-            f"These change their mode when power flows back: {listed(reversing, 3)}. Unless they "
-            "then go to neutral, they try to regulate the side of the source, which they cannot, "
-            "and run to the end of their range. Regulators that are to stay in service beside "
-            "generation are usually set to cogen=yes."
+            f"These regulators change their mode when power flows back: {listed(reversing, 3)}. "
+            "Unless they then go to neutral, they try to regulate their source side, which they "
+            "cannot, and run to the end of their range. Regulators that are to stay in service "
+            "beside generation are usually set to cogen=yes."
         )
 
 
-def _master(context: StudyContext) -> Iterator[str]:
-    """Where the master's own study would differ from ours."""
+def _master_file_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of settings in the OpenDSS master file that the study does not apply."""
     commands = context.feeder.circuit.commands
     given = dict(
         c.text.lower().removeprefix("set ").split("=", 1) for c in commands if c.role == "setting"
@@ -241,6 +277,6 @@ def _master(context: StudyContext) -> Iterator[str]:
     if given.get("controlmode", "").startswith("o") and taps and not context.study.feeder.taps:
         positions = ", ".join(f"{tap.transformer} = {tap.position}" for tap in taps)
         yield (
-            "The master turns its controls off, but here they act. To hold its taps, set "
-            f'feeder.regulators = "locked" and feeder.taps = {{{positions}}}.'
+            "The master file turns its controls off, but this study runs them. To hold its taps, "
+            f'set feeder.regulators = "locked" and feeder.taps = {{{positions}}}.'
         )

@@ -36,34 +36,42 @@ from scenarios.readers.named import named_numbers
 from scenarios.readers.placement_table import read_placement
 from scenarios.scenario import Scenario
 
-MOST_NODE_STEPS = 200_000_000  # a year at five minutes on 1,900 nodes, or two hourly on IEEE 8500
+# A run stores readings for every node at every step, so their product is capped. The cap allows a
+# year at five minutes on 1,900 nodes, or two years of hourly steps on IEEE 8500.
+MOST_NODE_STEPS = 200_000_000
+# The column headings that the tables in feeder.ratings and fleet.homes may use.
 _RATING_COLUMNS = ("rating", "rating_a", "normamps", "amps", "ampacity", "kva")
 _HOME_COLUMNS = ("homes", "customers")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """A study with its files read, but for the scenario. It can be sent to another machine."""
+    """A study with its circuit and tables read, but without its scenario.
+
+    It holds no OpenDSS engine, so it can be sent to another process or machine.
+    """
 
     study: Study
     circuit: Circuit
     operation: Operation
     premises: Premises
-    table_kw: Mapping[str, FloatArray]  # by kind and site, from the placement table
+    table_kw: Mapping[str, FloatArray]  # the placement table's kW at each site, by kind
     controllers: Mapping[str, SuppliedController] = field(default_factory=dict)  # by case
 
 
 @dataclass(frozen=True)
 class StudyContext:
+    """A study that is ready to run: its open feeder, inputs, base case and limits."""
+
     setup: Setup
     feeder: Feeder
-    equivalent: Equivalent | None  # for the branch-flow model
+    equivalent: Equivalent | None  # the balanced equivalent, if the branch-flow model is used
     inputs: Inputs
     site_load_kw: FloatArray  # [step, site]
     profile_pu: FloatArray  # [step, load or existing producer]
-    base: Readings  # over the period, with no new DER
-    stated_limits: Limits
-    limits: Limits  # eased where the base case breaks them
+    base: Readings  # the base case: the whole period with no new DER
+    stated_limits: Limits  # the limits as the study gives them
+    limits: Limits  # the limits that apply, which may be eased where the base case breaks them
     workers: int
 
     @property
@@ -83,7 +91,11 @@ class StudyContext:
         return self.inputs.scenario
 
     def capacitors_at(self, steps: int | slice | IntArray) -> BoolArray | None:
-        """The state from which they start, unless that is where the step before left them."""
+        """Return the state in which the capacitors start each of these steps.
+
+        In the setpoint mode, that is their state in the base case. In any other mode the result is
+        None, and they start where the step before left them.
+        """
         return self.base.capacitors[steps] if self.feeder.at_setpoints else None
 
     def step(self, step: int, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
@@ -94,20 +106,23 @@ class StudyContext:
     def trial_power_flow(
         self, steps: slice | IntArray, p_kw: FloatArray, q_kvar: FloatArray
     ) -> list[OperatingPoint]:
-        """Solve some steps, and leave the feeder as it was."""
+        """Try setpoints for some steps in OpenDSS, and leave the feeder as it was."""
         return self.feeder.trial_power_flow(
             self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps)
         )
 
     def with_real_taps(self) -> "StudyContext":
-        """The same study on the feeder's controls as built, beside a base case that has them."""
+        """Return the context with real taps and dead bands, and a base case solved with them."""
         feeder = self.feeder.as_built()
         setup = self.with_settings("feeder", regulators="auto").setup
         setup = replace(setup, operation=feeder.operation)
         return context_on(feeder, setup, self.inputs, self.workers)
 
     def with_settings(self, section: str, **values: Any) -> "StudyContext":
-        """For settings that change neither the feeder nor the scenario."""
+        """Return the context with some keys of one section changed.
+
+        Nothing is rebuilt, so the keys must affect neither the feeder nor the scenario.
+        """
         changed = getattr(self.study, section).model_copy(update=values)
         study = self.study.model_copy(update={section: changed})
         return replace(self, setup=replace(self.setup, study=study))
@@ -129,12 +144,12 @@ class StudyContext:
         )
 
     def seed(self, varies: bool = True) -> int:
-        """The scenario's own, for what varies between scenarios."""
-        own = self.scenario.seed
-        return own if varies and own is not None else self.study.seed
+        """Return the scenario's seed if it has one and the draw `varies`, or else the study's."""
+        scenario_seed = self.scenario.seed
+        return scenario_seed if varies and scenario_seed is not None else self.study.seed
 
     def fleet(self, **percent: float) -> Fleet:
-        """The study's devices, with any kind named here at another level."""
+        """Build the study's devices. A keyword such as `pv=40` replaces that kind's penetration."""
         groups, seed = [], self.seed(self.study.uncertainty.vary_devices)
         for kind in KINDS:
             units = self._units(kind, percent.get(kind.kind))
@@ -145,15 +160,16 @@ class StudyContext:
         return Fleet(tuple(groups))
 
     def _units(self, kind: type[Devices], percent: float | None) -> FloatArray:
+        """Return a kind's units at each site, at a penetration of `percent` or else the study's."""
         settings, unit_kw = self.study.fleet, getattr(self.study, kind.kind).unit_kw
-        listed = self.setup.table_kw.get(kind.kind)
+        listed_kw = self.setup.table_kw.get(kind.kind)
         if percent is None:
-            if listed is not None and not settings.scale_table:
-                return listed / unit_kw
+            if listed_kw is not None and not settings.scale_table:
+                return listed_kw / unit_kw
             percent = getattr(settings, f"{kind.kind}_percent")
         total = placement.units_at(percent, kind, unit_kw, self.premises)
-        if listed is not None:
-            return placement.by_weight(listed, total, kind)
+        if listed_kw is not None:
+            return placement.by_weight(listed_kw, total, kind)
         rule = cast(PlacementRule, "proportional" if self.setup.table_kw else settings.placement)
         seed = self.seed(self.study.uncertainty.vary_placement)
         return placement.by_rule(rule, total, kind, self.premises, seed)
@@ -179,7 +195,7 @@ def open_study(
         network = feeder.network
         if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
             raise InputError(
-                f"{study.time.steps:,} steps on {len(network.nodes):,} nodes pass the limit of "
+                f"{study.time.steps:,} steps on {len(network.nodes):,} nodes exceed the limit of "
                 f"{MOST_NODE_STEPS:,} node-steps. Use fewer time.hours, or longer steps."
             )
         premises = _premises(study, network)
@@ -193,8 +209,12 @@ def open_study(
 
 
 def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> StudyContext:
-    """It settles the feeder for these inputs, so an earlier context on it must not run again."""
-    study, network, scenario, none = setup.study, feeder.network, inputs.scenario, np.zeros(0)
+    """Solve the base case for `inputs` on an open feeder, and return the study's context.
+
+    This changes the feeder's starting taps and capacitors, so any earlier context on the same
+    feeder must not be run again.
+    """
+    study, network, scenario, no_devices = setup.study, feeder.network, inputs.scenario, np.zeros(0)
     equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
     profiles = profile_pu(feeder, scenario)
     quantities = monitored_quantities(study, feeder.opened)
@@ -202,7 +222,7 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
     feeder.settle(profiles.mean(axis=0))
     base = feeder.snapshot.blank(len(profiles))
     for step, profile in enumerate(profiles):
-        base.fill(step, readings := feeder.step(profile, none, none))
+        base.fill(step, readings := feeder.step(profile, no_devices, no_devices))
         if not readings.converged:
             when = f"at {scenario.timeline.times[step]:%Y-%m-%d %H:%M}"
             raise InputError(
@@ -225,11 +245,13 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
 
 
 def site_load_kw(network: Network, scenario: Scenario) -> FloatArray:
+    """Return the load as [step, site], which is 0 at the sites that have no load."""
     unloaded = len(network.sites.name) - len(network.loads.name)
     return np.pad(scenario.load_pu * network.loads.kw, ((0, 0), (0, unloaded)))
 
 
 def _premises(study: Study, network: Network) -> Premises:
+    """Collect the facts about the feeder's sites that placement needs."""
     sites = network.sites
     return Premises(
         name=sites.name,
@@ -244,6 +266,7 @@ def _premises(study: Study, network: Network) -> Premises:
 
 
 def _homes(study: Study, network: Network) -> IntArray:
+    """Return the number of homes at each site, from fleet.homes or else fleet.kw_per_home."""
     homes = placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home)
     given = named_numbers(study.fleet.homes, ("load", "name"), _HOME_COLUMNS, whole=True)
     for pattern, count in given.items():
@@ -253,6 +276,7 @@ def _homes(study: Study, network: Network) -> IntArray:
 
 
 def _placement_table(study: Study, premises: Premises) -> dict[str, FloatArray]:
+    """Return the table's kW at each site by kind, or nothing if fleet.placement is a rule."""
     if study.fleet.placement in get_args(PlacementRule):
         return {}
     path = Path(study.fleet.placement)
