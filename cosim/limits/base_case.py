@@ -9,7 +9,8 @@ class BaseCaseSettings(Section):
     strict: bool = Field(
         default=False,
         description="false: where the feeder breaks a limit with no new DER, it may get no worse "
-        "than that by the tolerances below. true: every limit holds as stated.",
+        "than that by base_tolerance_pu or base_tolerance_percent. true: every limit holds as "
+        "stated.",
     )
     base_tolerance_pu: NonNegative = Field(
         default=0.002,

@@ -18,10 +18,18 @@ def _power_limit(description: str, example: float) -> Any:
 
 
 class SubstationSettings(Section):
-    import_kw: NonNegative | None = _power_limit("The most that the substation supplies.", 4000.0)
-    export_kw: NonNegative | None = _power_limit("The most backfeed. 0 forbids it.", 0.0)
-    import_kvar: NonNegative | None = _power_limit("The most reactive power supplied.", 2000.0)
-    export_kvar: NonNegative | None = _power_limit("The most reactive power sent back.", 2000.0)
+    import_kw: NonNegative | None = _power_limit(
+        "The most power that the substation supplies.", 4000.0
+    )
+    export_kw: NonNegative | None = _power_limit(
+        "The most backfeed into the substation. 0 forbids it.", 0.0
+    )
+    import_kvar: NonNegative | None = _power_limit(
+        "The most kvar that the substation supplies.", 2000.0
+    )
+    export_kvar: NonNegative | None = _power_limit(
+        "The most kvar sent back to the substation.", 2000.0
+    )
 
 
 class SubstationLimits(LimitKind):

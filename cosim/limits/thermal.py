@@ -20,7 +20,7 @@ class ThermalSettings(Section):
         description="The highest loading allowed, in per cent of each branch's normal rating.",
     )
     ignore_elements: Words = Field(
-        default=(), description='Branches whose loading does not count, as in ["line.sw*"].'
+        default=(), description='Branches whose loading is not judged, as in ["line.sw*"].'
     )
 
 

@@ -29,7 +29,7 @@ class VoltageSettings(Section):
     )
     v_max_pu: Positive = Field(
         default=1.05,
-        description="The highest voltage allowed. 1.05 is the top of range A at every level.",
+        description="The highest voltage allowed. 1.05 is the top of ANSI C84.1 range A.",
     )
     v_min_pu_by_kv: dict[str, Positive] = Field(
         default={},
@@ -39,11 +39,11 @@ class VoltageSettings(Section):
         default={}, description="Replaces v_max_pu at a line-to-line voltage level."
     )
     buses: Words = Field(
-        default=("*",), description="The buses whose voltage counts. * stands for any letters."
+        default=("*",), description="The buses whose voltage is judged. * stands for any letters."
     )
-    ignore_buses: Words = Field(default=(), description="Buses whose voltage does not count.")
+    ignore_buses: Words = Field(default=(), description="Buses whose voltage is not judged.")
     levels_kv: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = Field(
-        default=(), description="The line-to-line levels whose voltage counts. Empty: all."
+        default=(), description="The line-to-line voltage levels that are judged. Empty: all."
     )
 
     @field_validator("v_min_pu_by_kv", "v_max_pu_by_kv", mode="before")
