@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import InputError, SolverError
 
 if TYPE_CHECKING:
+    from cosim import adapters as adapters
     from cosim.commands.check import check
     from cosim.commands.compare import compare
     from cosim.commands.export import export
+    from cosim.commands.federate import federate
     from cosim.commands.hca import hca
     from cosim.commands.init import init
     from cosim.commands.map import map
@@ -33,6 +35,7 @@ __all__ = [
     "check",
     "compare",
     "export",
+    "federate",
     "hca",
     "init",
     "map",
@@ -55,6 +58,8 @@ def __getattr__(name: str) -> Any:
     """Import each name on first use, so that `cosim --help` does not wait for the solvers."""
     if name == "__version__":
         return import_module("importlib.metadata").version("dss-cosim")
+    if name == "adapters":
+        return import_module("cosim.adapters")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
     return getattr(import_module(_CLASS_MODULES.get(name, f"cosim.commands.{name}")), name)

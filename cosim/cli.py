@@ -129,8 +129,7 @@ def _add_study_command(
             **({"controllers": _controllers(controller)} if controller else {}),
         )
         _show(results, as_json, quiet)
-        if results.summary["status"] == "partial":
-            _fail(results.summary["warnings"][0], 1)
+        _fail_if_partial(results)
 
 
 _add_study_command("check", "Audit the feeder with no new DER.", clustered=False)
@@ -153,6 +152,47 @@ _add_study_command(
 
 def _option(metavar: str, purpose: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=purpose)
+
+
+@app.command()
+def federate(
+    study: Study = None,
+    feeder: Feeder = None,
+    out: Out = None,
+    set_: Set = None,
+    broker: Annotated[str, _option("HOST[:PORT]", "The HELICS broker's address.")] = "127.0.0.1",
+    name: Annotated[
+        str, _option("NAME", "The federate's name, with which its keys begin.", "--name")
+    ] = "feeder",
+    core_type: Annotated[
+        str, _option("TYPE", "The broker's type: zmq, zmq_ss, tcp or tcp_ss.")
+    ] = "zmq",
+    interface: Annotated[
+        str, _option("ADDRESS", "The address of this machine on which to listen for the broker.")
+    ] = "127.0.0.1",
+    timeout: Annotated[
+        float, _option("SECONDS", "The longest wait for the broker or the partner's next step.")
+    ] = 60.0,
+    as_json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run the time series in a HELICS federation, with a partner's setpoints or source voltage."""
+    _start_logging(verbose)
+    results = cosim.federate(
+        study,
+        feeder=feeder,
+        settings=_settings(set_),
+        out=out or Path("results", "federate"),
+        broker=broker,
+        name=name,
+        core_type=core_type,
+        interface=interface,
+        timeout=timeout,
+        quiet=quiet,
+    )
+    _show(results, as_json, quiet)
+    _fail_if_partial(results)
 
 
 @app.command()
@@ -317,6 +357,12 @@ def _show(results: "cosim.Results", as_json: bool, quiet: bool) -> None:
 def _say(line: str, quiet: bool) -> None:
     if not quiet:
         print(line)
+
+
+def _fail_if_partial(results: "cosim.Results") -> None:
+    """Exit with 1 if the study stopped early. Its first warning then gives the reason."""
+    if results.summary["status"] == "partial":
+        _fail(results.summary["warnings"][0], 1)
 
 
 def _fail(message: str, status: int) -> None:
