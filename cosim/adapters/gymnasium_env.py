@@ -4,7 +4,6 @@ Importing this module registers the environment as "cosim/Feeder-v0".
 """
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,7 +83,7 @@ class FeederEnv(gymnasium.Env[Vector, Vector]):
     ) -> None:
         if render_mode is not None:
             raise TypeError("FeederEnv draws nothing. Leave out render_mode, and use results().")
-        if not isinstance(forecast_steps, Integral) or forecast_steps < 0:
+        if not isinstance(forecast_steps, int | np.integer) or forecast_steps < 0:
             raise InputError(f"forecast_steps is {forecast_steps!r}. Give a whole number from 0.")
         self._study, self._feeder, self._settings = study, feeder, dict(settings or {})
         self._reward, self._forecast_steps = reward or default_reward, forecast_steps
@@ -167,7 +166,7 @@ class FeederEnv(gymnasium.Env[Vector, Vector]):
             if self._uncertainty.many:
                 return int(self.np_random.integers(1, self._uncertainty.scenarios + 1))
             return self._uncertainty.scenario
-        if not isinstance(number, Integral) or int(number) < 1:
+        if not isinstance(number, int | np.integer) or number < 1:
             raise InputError(f"The scenario is {number!r}. Give a whole number from 1.")
         return int(number)
 

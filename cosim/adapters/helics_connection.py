@@ -25,6 +25,10 @@ _log = logging.getLogger(__name__)
 
 CORE_TYPES = ("zmq", "zmq_ss", "tcp", "tcp_ss", "inproc")
 
+# These cores never deliver a message that is larger than their buffer, and they report no error.
+_TCP_CORE_TYPES = ("tcp", "tcp_ss")
+# The default buffer is a few kilobytes. This one holds the table of about 10,000 devices.
+_TCP_BUFFER_BYTES = 4_000_000
 # HELICS tries to reach a broker once, and then this many more times. This is its default.
 _RETRIES = 5
 # The time that HELICS has to shut down. It needs well under a second unless it is stuck.
@@ -192,14 +196,16 @@ class Connection:
         if self._core_type == "inproc":
             options.append(f"--broker={self._broker}")
         else:
-            # ZeroMQ's timeout is for each try, and that of the other cores is for all together.
-            tries = _RETRIES + 1 if self._core_type == "zmq" else 1
+            # The zmq and tcp cores apply the network timeout to each try, and not to all together.
+            tries = _RETRIES + 1 if self._core_type in ("zmq", "tcp") else 1
             options += [
                 f"--broker_address={self._broker}",
                 f"--local_interface={self._interface}",
                 f"--networkretries={_RETRIES}",
                 f"--networktimeout={max(round(1000 * self._timeout / tries), 1)}ms",
             ]
+        if self._core_type in _TCP_CORE_TYPES:
+            options.append(f"--maxsize={_TCP_BUFFER_BYTES}")
         _log.info("Joining a %s broker with %s", self._core_type, " ".join(options))
         info = helics.helicsCreateFederateInfo()
         helics.helicsFederateInfoSetCoreTypeFromString(info, self._core_type)
@@ -238,10 +244,13 @@ class Connection:
         try:
             return _call_within(self._timeout, call)
         except TimeoutError:
-            raise ConnectionError(
+            message = (
                 f"it waited {self._timeout:g} s for {event}. Check that the partner and the broker "
                 "are running, and raise --timeout if they are only slow."
-            ) from None
+            )
+            if self._core_type in _TCP_CORE_TYPES:
+                message += " A tcp core also stalls on large messages, which a zmq core does not."
+            raise ConnectionError(message) from None
         except helics.HelicsException as error:
             raise ConnectionError(
                 f"the federation failed while it waited for {event} ({error}). See the logs of the "

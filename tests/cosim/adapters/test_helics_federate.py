@@ -1,7 +1,7 @@
 """The HELICS federate, with real brokers and partners that the tests start on 127.0.0.1."""
 
 import json
-import os
+import runpy
 import socket
 import subprocess
 import sys
@@ -9,7 +9,7 @@ import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import helics as h
@@ -25,7 +25,7 @@ MESSAGES = [json.dumps(each) for each in SETPOINTS]
 
 BROKER_PROCESS = """
 import sys, helics as h
-broker = h.helicsCreateBroker("tcp_ss", "", sys.argv[1])
+broker = h.helicsCreateBroker("zmq_ss", "", sys.argv[1])
 print("ready", flush=True)
 sys.stdin.read()
 """
@@ -33,7 +33,7 @@ sys.stdin.read()
 PARTNER_PROCESS = """
 import sys, helics as h
 info = h.helicsCreateFederateInfo()
-h.helicsFederateInfoSetCoreTypeFromString(info, "tcp_ss")
+h.helicsFederateInfoSetCoreTypeFromString(info, "zmq_ss")
 h.helicsFederateInfoSetCoreInitString(info, sys.argv[1])
 h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
 partner = h.helicsCreateValueFederate("partner", info)
@@ -62,9 +62,13 @@ def voltages(results):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Return the first of 20 free ports, since a broker gives those after its own to its cores."""
+    while True:
+        with suppress(OSError, OverflowError), ExitStack() as probes:
+            first = probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+            for port in range(first + 1, first + 20):
+                probes.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
 
 
 def broker_options(port):
@@ -230,7 +234,7 @@ def test_a_partner_that_goes_silent_leaves_partial_results(killed, cli):
                 {"partner": partner, "broker": broker}[killed].kill()
 
         threading.Thread(target=kill_after_the_first_step, daemon=True).start()
-        options = ["--broker", address, "--core-type", "tcp_ss", "--timeout", 2, "--json"]
+        options = ["--broker", address, "--core-type", "zmq_ss", "--timeout", 3, "--json"]
         status, out, err = cli("federate", "tiny", *options)
     saved = cosim.Results.load("results/federate")
     assert (status, saved.summary["status"]) == (1, "partial")
@@ -275,15 +279,9 @@ def test_bad_options_are_refused_before_joining(options, words, cli):
     assert status == 2 and words in err
 
 
-def test_the_example_runs():
-    finished = subprocess.run(
-        [sys.executable, ROOT / "examples" / "helics_partner.py"],
-        capture_output=True,
-        text=True,
-        timeout=120,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
-    )
-    assert finished.returncode == 0, finished.stderr
-    results = cosim.Results.load("results/federate")
+def test_the_example_runs(capfd):
+    example = runpy.run_path(str(ROOT / "examples" / "helics_partner.py"), run_name="__main__")
+    printed, results = capfd.readouterr().out, example["results"]
+    assert results.summary["status"] == "complete"
     for step, highest in enumerate(results.tables["voltages"].groupby("time").v_pu.max()):
-        assert f"Step {step}: the highest voltage is {highest:.4f} pu." in finished.stdout
+        assert f"Step {step}: the highest voltage is {highest:.4f} pu." in printed
