@@ -1,6 +1,6 @@
 """What a controller sees before each step of the closed loop."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -140,7 +140,9 @@ class Observation:
         """
         assert self._latest is not None
         step, readings = self._latest
-        return float(self._run.context.limits.during(np.array([step])).severity(readings).max())
+        limits = self._run.context.limits
+        at_step = replace(limits, low=limits.low[step], high=limits.high[step])
+        return float(at_step.severity(readings).max())
 
     @cached_property
     def devices(self) -> pd.DataFrame:
