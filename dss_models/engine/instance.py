@@ -22,6 +22,9 @@ _CONTROLS_OFF = -1
 CONTROL_LIMIT_REACHED = 485  # OpenDSS's error number for controls that never settle
 
 _idle_contexts: list[Any] = []
+# Every context is kept alive. If the garbage collector found one in a simulation that was never
+# closed, it could dispose of the context and then return it to the idle ones.
+_all_contexts: list[Any] = []
 
 
 @dataclass(frozen=True)
@@ -230,6 +233,7 @@ def _new_context() -> Any:
     context = opendssdirect.dss.NewContext()
     context.Basic.AllowDOScmd(False)
     context.Basic.AllowForms(False)
+    _all_contexts.append(context)
     return context
 
 

@@ -91,7 +91,7 @@ def test_volt_var_raises_a_capacity_that_voltage_limits():
 
 
 def test_the_gain_is_split_by_what_can_give_it():
-    """Reactive power mends a voltage, and can do next to nothing for an export."""
+    """Reactive power corrects a voltage, and can do next to nothing for an export."""
     fleet = {"battery_percent": 20, "heat_pump_percent": 0, "ev_percent": 0}
     base = {"fleet": fleet, "hca": {"split_gain": True, "step_percent": 4}}
     for settings, most in (

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -197,6 +200,29 @@ def test_a_run_that_stops_early_keeps_its_steps(tmp_path):
     assert_replays(stored, "static", tmp_path / "replay")
     with pytest.raises(cosim.InputError, match="closed"):
         simulation.step()
+
+
+def test_the_limit_excess_is_the_worst_violations_severity():
+    with cosim.Simulation("tiny", settings={"fleet.pv_percent": 200}) as simulation:
+        excess = [simulation.step().limit_excess for _ in range(simulation.steps)]
+        worst = simulation.results().tables["violations"].groupby("time")["severity"].max()
+    assert excess == pytest.approx(worst.tolist())
+
+
+def test_a_new_thread_can_simulate_after_the_environment_has_grown():
+    script = """
+import os, threading
+os.environ["EARLY"] = "1"
+from cosim import Simulation
+for number in range(2000):
+    os.environ[f"LATE_{number}"] = "1"
+def work():
+    with Simulation("tiny") as simulation:
+        print(simulation.step().converged)
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "True\n"), done.stderr
 
 
 def test_the_period_has_an_end():
