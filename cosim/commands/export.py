@@ -1,6 +1,6 @@
-"""`cosim export`: a run for plain OpenDSS, for a spreadsheet or for another solver."""
+"""`cosim export`: write results for plain OpenDSS, for a spreadsheet or for another solver."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +10,9 @@ from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.spreadsheets import WORKBOOK_NAME, write_csv, write_workbook
 from cosim.results.store import Results
+from cosim.summary.comparison import ComparisonSummary
+from cosim.summary.parsing import parse_summary
+from cosim.summary.study import StudySummary
 from dss_models.circuit import SCRIPT_NAME
 from dss_models.export import START_NAME, Replay, Wiring, replay_files
 from scenarios.arrays import FloatArray
@@ -33,7 +36,8 @@ def export(
     file a table, and `xlsx` one workbook; `tables` and `case` narrow them. In a CSV an apostrophe
     guards text that a spreadsheet would take for a formula, number or date, unless `verbatim`.
     `balanced` writes the feeder's balanced equivalent. `lp` and `mps` write the dynamic case's
-    program for each horizon, or for the one numbered `horizon`. `scenarios` writes the set.
+    program for each horizon, or for the one numbered `horizon`. `scenarios` writes the study's
+    scenarios as a set that another study can read.
     """
     format = {"excel": "xlsx"}.get(format.lower(), format.lower())
     if format not in FORMATS:
@@ -59,8 +63,8 @@ def export(
 def _chosen_tables(
     results: Results, case: str | None, names: Sequence[str] | None
 ) -> dict[str, pd.DataFrame]:
-    cases = list(results.summary["cases"])
-    if case is not None and case not in cases:
+    """Return the named tables, or all of them, with only the rows of `case` if that is given."""
+    if case is not None and case not in (cases := parse_summary(results.summary).cases):
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     chosen = {}
     for name in names or sorted(results.tables):
@@ -79,24 +83,28 @@ def _chosen_tables(
 def _circuit_or_programs(
     results: Results, to: Path, case: str | None, format: str, horizon: int | None
 ) -> Path:
-    if results.summary["command"] == "compare":
+    """Write any format other than the tables, and return the file or folder to open."""
+    summary = parse_summary(results.summary)
+    if isinstance(summary, ComparisonSummary):
         raise InputError("A comparison has tables but no circuit. Add --format csv or xlsx.")
     if not {SCRIPT_NAME, START_NAME} <= set(results.circuit):
         raise InputError("These results have lost their circuit folder. Run their study again.")
-    cases = list(results.summary["cases"])
+    cases = list(summary.cases)
     if case is None and (len(cases) == 1 or format != "dss"):
         case = cases[-1]
     if case is None or case not in cases:
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
     with replacing(to, "exports") as folder:
         if format == "dss":
+            # A case that ran in a scenario of its own has its own starting state.
             start = results.circuit.get(f"{case}_{START_NAME}", results.circuit[START_NAME])
             files = {
-                n: content
-                for n, content in results.circuit.items()
-                if not n.endswith(f"_{START_NAME}")
+                name: content
+                for name, content in results.circuit.items()
+                if not name.endswith(f"_{START_NAME}")
             }
-            write_files(folder, replay_files({**files, START_NAME: start}, _replay(results, case)))
+            replay = _replay(results, summary, case)
+            write_files(folder, replay_files({**files, START_NAME: start}, replay))
             return to / "Master.dss"
         from cosim.studies import model_export  # it loads the solvers, which take a second
 
@@ -110,12 +118,10 @@ def _circuit_or_programs(
         return to / model_export.INDEX_NAME
 
 
-def _replay(results: Results, case: str) -> Replay:
-    period, steps = results.summary["period"], len(results.tables["inputs"])
-    devices, dispatch = (
-        table[table["case"] == case]
-        for table in map(results.tables.__getitem__, ("devices", "dispatch"))
-    )
+def _replay(results: Results, summary: StudySummary, case: str) -> Replay:
+    """Collect the loads, setpoints and capacitor states with which OpenDSS repeats a case's run."""
+    period, steps = summary.period, len(results.tables["inputs"])
+    devices, dispatch = _rows_of(results, "devices", case), _rows_of(results, "dispatch", case)
 
     def by_step(column: pd.Series) -> FloatArray:
         return column.to_numpy(float).reshape(steps, len(column) // steps)
@@ -123,23 +129,27 @@ def _replay(results: Results, case: str) -> Replay:
     loads = results.tables.get(f"{case}_loads", results.tables["loads"])
     load_pu = by_step(loads["load_pu"])
     wiring = devices[["terminal", "phases", "connection", "kv"]]
+    capacitors = {}
+    # A study at the set points switches its capacitors in a way that their own controls cannot
+    # repeat, so in the replay they follow their recorded states.
+    if summary.feeder.regulators == "setpoint" and "capacitors" in results.tables:
+        by_name = _rows_of(results, "capacitors", case).groupby("capacitor", sort=False)
+        capacitors = {str(name): by_step(rows["closed"]) for name, rows in by_name}
+    start = period.start.isoformat()
     return Replay(
         # `cosim compare` reads the case and the start back from this title.
-        title=f"The {case} case: {period['step_minutes']}-minute steps from {period['start']}.",
-        step_minutes=period["step_minutes"],
+        title=f"The {case} case: {period.step_minutes}-minute steps from {start}.",
+        step_minutes=period.step_minutes,
         loads=tuple(loads["load"][: load_pu.shape[1]]),
         load_pu=load_pu,
         devices=tuple(devices["device"]),
         wirings=[Wiring(*row) for row in wiring.itertuples(index=False)],
         p_kw=by_step(dispatch["p_kw"]),
         q_kvar=by_step(dispatch["q_kvar"]),
-        capacitors={str(name): by_step(rows["closed"]) for name, rows in _switched(results, case)},
+        capacitors=capacitors,
     )
 
 
-def _switched(results: Results, case: str) -> list[tuple[Hashable, pd.DataFrame]]:
-    """The rows of each capacitor whose own control cannot repeat its switching in a replay."""
-    if results.summary["feeder"]["regulators"] != "setpoint" or "capacitors" not in results.tables:
-        return []
-    table = results.tables["capacitors"]
-    return list(table[table["case"] == case].groupby("capacitor", sort=False))
+def _rows_of(results: Results, name: str, case: str) -> pd.DataFrame:
+    table = results.tables[name]
+    return table[table["case"] == case]

@@ -1,4 +1,4 @@
-"""`cosim report`: figures and page again, from stored results."""
+"""`cosim report`: draw the figures and the page again from stored results."""
 
 from datetime import datetime
 from pathlib import Path
@@ -7,6 +7,7 @@ from cosim.config.loading import Location
 from cosim.display.html.page import report_files
 from cosim.results.folder import update_files
 from cosim.results.store import Results
+from cosim.summary.parsing import parse_summary
 
 
 def report(folder: Location, *, time: str | datetime | None = None) -> Path:
@@ -15,6 +16,7 @@ def report(folder: Location, *, time: str | datetime | None = None) -> Path:
     `time` chooses the step for the figures that show a single step.
     """
     stored = Results.load(folder)
-    files = report_files(stored.summary, stored.tables, stored.settings, stored.study_toml, time)
+    summary = parse_summary(stored.summary)
+    files = report_files(summary, stored.tables, stored.settings, stored.study_toml, time)
     update_files(Path(folder), files)
     return Path(folder) / "report.html"

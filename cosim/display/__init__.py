@@ -1,1 +1,1 @@
-"""What a person sees: the closing table, the figures and the report. All from stored results."""
+"""Show stored results to a person, as a table in the terminal, as figures and as a report."""

@@ -1,1 +1,1 @@
-"""What a study found: its summary, its tables and the folder that keeps them."""
+"""Build a study's summary and tables from its runs, and keep them in a results folder."""

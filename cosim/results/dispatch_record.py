@@ -57,7 +57,7 @@ def obstacles(run: Run) -> list[dict[str, Any]]:
     ]
 
 
-def tables(run: Run) -> dict[str, pd.DataFrame]:
+def dispatch_tables(run: Run) -> dict[str, pd.DataFrame]:
     rows = [
         (run.times[window.steps[0]], number, iteration, kw, 1e3 * per_kwh)
         for window, plan in run.dispatches

@@ -1,4 +1,4 @@
-"""Write a folder whole or not at all, and never over anything that is not ours."""
+"""Write a folder whole or not at all, and never over a file that dss-cosim did not write."""
 
 import os
 import shutil
@@ -9,12 +9,17 @@ from pathlib import Path
 
 from cosim.errors import InputError
 
-MANIFEST = ".cosim-files"  # what kind of folder this is, then every file that we wrote in it
-_LITTER = {MANIFEST, ".DS_Store", "Thumbs.db", "desktop.ini"}
+# The first line of this file names the kind of folder. The others list the files written in it.
+MANIFEST = ".cosim-files"
+# These files do not stop a folder from being replaced. Operating systems leave the last three.
+_IGNORED = {MANIFEST, ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def ensure_replaceable(folder: Path, kind: str) -> None:
-    """Refuse now what could not be written later, before any work is spent on it."""
+    """Raise InputError unless `folder` is new, is empty, or holds only earlier output of this kind.
+
+    Commands call this before they start, so that no work is lost to a folder that is refused.
+    """
     folder = folder.resolve()
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
@@ -35,7 +40,7 @@ def ensure_replaceable(folder: Path, kind: str) -> None:
 
 @contextmanager
 def replacing(folder: Path, kind: str) -> Iterator[Path]:
-    """Yield an empty folder to fill. It takes `folder`'s place only once it is complete."""
+    """Yield an empty folder to fill. It replaces `folder` only once it is complete."""
     ensure_replaceable(folder, kind)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -56,13 +61,14 @@ def replacing(folder: Path, kind: str) -> Iterator[Path]:
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write each content to its path within the folder."""
     for name, content in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
 
 
 def update_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Replace some files of a folder, each at a stroke, and leave the others alone."""
+    """Replace some files of a folder, each atomically, and leave the others alone."""
     with tempfile.TemporaryDirectory(prefix=".update-", dir=folder) as scratch:
         write_files(Path(scratch), files)
         if listed := _manifest(folder):
@@ -74,7 +80,7 @@ def update_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 def _files(folder: Path) -> Iterator[str]:
     for path in folder.rglob("*"):
-        if (path.is_symlink() or not path.is_dir()) and path.name not in _LITTER:
+        if (path.is_symlink() or not path.is_dir()) and path.name not in _IGNORED:
             yield path.relative_to(folder).as_posix()
 
 

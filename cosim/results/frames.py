@@ -1,4 +1,4 @@
-"""Arrays as long tables."""
+"""Build long tables from arrays, and join the tables of several cases."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,13 +10,17 @@ import pandas as pd
 def series(
     times: pd.DatetimeIndex, labels: Mapping[str, Sequence[str]], **values: Any
 ) -> pd.DataFrame:
-    """Arrays of [step, thing] as one row a step and thing."""
+    """Return a table with a row for each step and item, such as a node or a device.
+
+    Each of the `labels` is a column of text with an entry for each item. Each of the `values` is a
+    column of numbers, given as an array of [step, item].
+    """
     width = len(next(iter(labels.values())))
-    thing = np.tile(np.arange(width), len(times))
+    item = np.tile(np.arange(width), len(times))
     return pd.DataFrame(
         {
             "time": times.repeat(width),
-            **{name: _labels(names, thing) for name, names in labels.items()},
+            **{name: _labels(names, item) for name, names in labels.items()},
             **{name: array.ravel() for name, array in values.items()},
         },
         copy=False,
@@ -24,6 +28,7 @@ def series(
 
 
 def with_case(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Join one table for each case into one, whose first column `case` names the case."""
     filled = [table for table in tables.values() if len(table)] or list(tables.values())[:1]
     joined = pd.concat(filled, ignore_index=True) if len(filled) > 1 else filled[0].copy(deep=False)
     joined.index = pd.RangeIndex(len(joined))

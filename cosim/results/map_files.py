@@ -1,4 +1,4 @@
-"""A map as utilities publish it: a CSV with a row a bus, and GeoJSON if it lies on the Earth."""
+"""Write the results of `cosim map` in the forms in which utilities publish such maps."""
 
 import json
 from collections.abc import Mapping
@@ -30,16 +30,21 @@ _HEADINGS = {
     "kv": "Voltage (kV)",
     **{f"{u}_{f}": f"{use} {figure}" for u, use in _USES.items() for f, figure in _FIGURES.items()},
 }
+# Two degrees of latitude are about 220 km. Coordinates that spread further are taken to be in some
+# other unit, since a feeder is not that long.
 _WIDEST_DEGREES = 2.0
 
 
 def write_map_files(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    """Write map.csv, and also map.geojson if the coordinates are longitudes and latitudes."""
     table = tables["map"][[name for name in _HEADINGS if name in tables["map"]]]
     published = table.rename(columns=_HEADINGS).assign(Protection="not assessed")
     write_csv(folder, {"map": published}, verbatim=False)
-    place = tables["buses"].set_index("bus")[["x", "y"]].dropna()
-    place = place[(place != 0).any(axis=1)]  # a bus at the origin was never placed
-    if not is_geographic(place.to_numpy()):
+    coordinates = tables["buses"].set_index("bus")[["x", "y"]].dropna()
+    coordinates = coordinates[
+        (coordinates != 0).any(axis=1)
+    ]  # a bus at the origin was never placed
+    if not is_geographic(coordinates.to_numpy()):
         return
     rows = json.loads(
         table.astype({n: "string" for n in table if str(n).endswith("_time")}).to_json(
@@ -49,18 +54,22 @@ def write_map_files(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
     features = [
         {
             "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": place.loc[row["bus"]].tolist()},
+            "geometry": {"type": "Point", "coordinates": coordinates.loc[row["bus"]].tolist()},
             "properties": row,
         }
         for row in rows
-        if row["bus"] in place.index
+        if row["bus"] in coordinates.index
     ]
     collection = {"type": "FeatureCollection", "features": features}
     (folder / "map.geojson").write_text(json.dumps(collection), "utf-8")
 
 
 def is_geographic(xy: np.ndarray) -> bool:
-    """Longitude and latitude: in range, close together, and not drawn about an origin."""
+    """Return whether the points look like longitudes and latitudes.
+
+    They must be in range, close together, and away from the origin, about which a schematic
+    drawing usually lies.
+    """
     return bool(
         len(xy) > 1
         and (np.abs(xy) <= (180, 90)).all()

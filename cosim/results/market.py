@@ -1,4 +1,4 @@
-"""Prices at each site, and who pays whom for the power that OpenDSS measured.
+"""Tabulate the prices at each site, and who pays whom for the power that OpenDSS measured.
 
 A case that clears no market is settled at the wholesale price, with nothing for reactive power.
 """
@@ -19,20 +19,21 @@ _DOLLARS = [f"{part}_usd" for part in PRICE_PARTS]
 _AMOUNTS = ["kwh", "kvarh", *_DOLLARS, "reactive_usd", "earned_usd"]
 
 
-def tables(context: StudyContext, run: Run) -> dict[str, Table]:
+def market_tables(context: StudyContext, run: Run) -> dict[str, Table]:
+    """Return the tables `settlement` and `site_settlement`, and `prices` if a market set any."""
     loads = np.flatnonzero(context.network.sites.live[: len(context.network.loads.name)])
     sites = np.union1d(loads, run.fleet.site)
     settlement = _settlement(context, run, loads, sites)
     at_sites = settlement[settlement["site"] != ""].groupby(["site", "bus"], sort=False)
-    found: dict[str, Table] = {"settlement": settlement}
-    found["site_settlement"] = at_sites[_AMOUNTS].sum().reset_index()
-    if any(plan.prices for _, plan in run.dispatches):
-        found["prices"] = in_pieces(run.times, len(sites), partial(_prices, context, run, sites))
-    return found
+    tables: dict[str, Table] = {"settlement": settlement}
+    tables["site_settlement"] = at_sites[_AMOUNTS].sum().reset_index()
+    if any(dispatch.prices for _, dispatch in run.dispatches):
+        tables["prices"] = in_pieces(run.times, len(sites), partial(_prices, context, run, sites))
+    return tables
 
 
-def totals(settlement: pd.DataFrame, case: str) -> dict[str, float]:
-    """Dollars earned by each kind of party."""
+def earned_by_kind(settlement: pd.DataFrame, case: str) -> dict[str, float]:
+    """Return the dollars that each kind of party earned in one case."""
     earned = settlement[settlement["case"] == case].groupby("kind", sort=False)["earned_usd"].sum()
     return {str(kind): dollars for kind, dollars in earned.items()}
 
@@ -40,15 +41,23 @@ def totals(settlement: pd.DataFrame, case: str) -> dict[str, float]:
 def _cleared_parts(
     context: StudyContext, run: Run, sites: IntArray, rows: slice
 ) -> tuple[FloatArray, BoolArray]:
-    """Dollars a kWh, as [step, part, kW or kvar, site]. Energy is at the true wholesale price."""
+    """Return the parts of the prices at these rows of the run, and whether each step cleared.
+
+    The parts are in dollars per kWh or kvarh, as [step, part, kW or kvar, site]. The energy part is
+    the true wholesale price, even if the schedule was made from a forecast.
+    """
     wholesale, steps = context.scenario.price_per_mwh[rows] / 1e3, run.steps[rows]
     parts = np.zeros((len(steps), len(PRICE_PARTS), 2, len(sites)))
     cleared = np.zeros(len(steps), dtype=bool)
-    for window, plan in run.dispatches:
+    for window, dispatch in run.dispatches:
         first = window.committed.start
-        if plan.prices and (own := (first <= steps) & (steps < window.committed.stop)).any():
-            row = steps[own] - first
-            parts[own], cleared[own] = plan.prices.parts[row], plan.prices.cleared[row]
+        in_window = (first <= steps) & (steps < window.committed.stop)
+        if dispatch.prices and in_window.any():
+            row = steps[in_window] - first
+            parts[in_window], cleared[in_window] = (
+                dispatch.prices.parts[row],
+                dispatch.prices.cleared[row],
+            )
     parts[:, 0, 0] = wholesale[:, None]
     return parts, cleared
 
@@ -66,6 +75,10 @@ def _prices(context: StudyContext, run: Run, sites: IntArray, rows: slice) -> pd
 
 
 def _settlement(context: StudyContext, run: Run, loads: IntArray, sites: IntArray) -> pd.DataFrame:
+    """Return a row of energy and dollars for each device and load, each supply and the operator.
+
+    `loads` are the sites of the live loads, and `sites` are all the sites that have a price.
+    """
     readings, fleet, premises = run.readings, run.fleet, context.premises
     step_h = context.scenario.timeline.step_h * readings.converged  # a failed step is not settled
     site = np.concatenate([fleet.site, loads])
@@ -99,7 +112,8 @@ def _settlement(context: StudyContext, run: Run, loads: IntArray, sites: IntArra
         dollars = kwh @ context.scenario.price_per_mwh / 1e3
         rows.append({"party": name, "kind": name, "kwh": kwh.sum(), "energy_usd": dollars})
     table = pd.concat([behind_meters, pd.DataFrame(rows)], ignore_index=True)
-    # The operator stands between all the others: it buys the losses, and keeps the rents.
+    # The operator is the other side of every trade. It pays for the losses, and keeps what the
+    # congestion and voltage prices collect.
     operator = {"party": "operator", "kind": "operator", **-table[["kwh", *_AMOUNTS[2:-1]]].sum()}
     table = pd.concat([table, pd.DataFrame([operator])], ignore_index=True)
     table = table.fillna({"site": "", "bus": "", **dict.fromkeys(_AMOUNTS[:-1], 0.0)})

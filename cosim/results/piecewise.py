@@ -1,7 +1,7 @@
-"""Tables of a long run, which are made from its readings a piece at a time.
+"""Build the tables of a long run from its readings, a piece at a time.
 
 A year's voltages as one table take ten times the memory of the readings themselves. Saving and
-drawing go through the pieces. A table is put together only when a user asks for it by name.
+drawing use one piece at a time. A table is put together only when a user asks for it by name.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -17,11 +17,14 @@ from pyarrow.parquet import ParquetWriter
 from cosim.results.frames import with_case
 from dss_models.spooling import release
 
+# Larger pieces take more memory, and smaller ones take more time to build and to write.
 _ROWS_A_PIECE = 200_000
 
 
 @dataclass(frozen=True)
 class Piece:
+    """The rows of a table for some consecutive steps. `build` makes them when they are needed."""
+
     times: pd.DatetimeIndex
     build: Callable[[], pd.DataFrame]
     case: str | None = None
@@ -33,7 +36,11 @@ Table = pd.DataFrame | list[Piece]
 def in_pieces(
     times: pd.DatetimeIndex, width: int, build: Callable[[slice], pd.DataFrame], *arrays: Any
 ) -> Table:
-    """A table of `width` rows a step, whole if it is small. `build` reads it from `arrays`."""
+    """Return a table that has `width` rows for each step: whole if it is small, or else in pieces.
+
+    `build` makes the rows for a slice of the steps. `arrays` are the readings that it uses, whose
+    memory is released after each piece.
+    """
     steps = max(_ROWS_A_PIECE // max(width, 1), 1)
     if len(times) <= steps:
         return build(slice(None))
@@ -48,7 +55,7 @@ def in_pieces(
 
 
 def cases_joined(by_case: Mapping[str, Table]) -> Table:
-    """As `with_case`, for tables of which some may be in pieces."""
+    """Join one table for each case, as `with_case` does, when some of them may be in pieces."""
     whole = {case: table for case, table in by_case.items() if isinstance(table, pd.DataFrame)}
     if len(whole) == len(by_case):
         return with_case(whole)
@@ -62,6 +69,8 @@ def cases_joined(by_case: Mapping[str, Table]) -> Table:
 
 
 class PiecewiseTables(Mapping[str, pd.DataFrame]):
+    """Tables by name. One that is in pieces is put together when it is first looked up."""
+
     def __init__(self, tables: Mapping[str, Table]) -> None:
         self.parts = dict(tables)
 
@@ -80,16 +89,18 @@ class PiecewiseTables(Mapping[str, pd.DataFrame]):
         return len(self.parts)
 
     def __reduce__(self) -> Any:
+        """Pickle as a dictionary of whole tables, since the pieces hold local functions."""
         return dict, (dict(self),)
 
 
 def as_tables(tables: Mapping[str, Table]) -> Mapping[str, pd.DataFrame]:
-    """A plain dictionary, unless a table is in pieces."""
+    """Return the tables as `Results` holds them: a plain dictionary, unless one is in pieces."""
     found = PiecewiseTables(tables)
     return found if any(isinstance(table, list) for table in tables.values()) else dict(found)
 
 
 def parts_of(tables: Mapping[str, pd.DataFrame]) -> Mapping[str, Table]:
+    """Return the tables as they are held, without putting any pieces together."""
     return tables.parts if isinstance(tables, PiecewiseTables) else tables
 
 
@@ -99,17 +110,18 @@ def frames_of(
     case: str | None = None,
     times: pd.DatetimeIndex | None = None,
 ) -> Iterator[pd.DataFrame]:
-    """A table's rows, of one case and from the first to the last of `times` if those are given.
+    """Yield a table's rows as one or more frames. No step of a case is split between two frames.
 
-    There is at least one frame, and no step of a case is split between two.
+    With `case`, only that case's rows are kept. With `times`, only the rows from the first to the
+    last of those times are kept.
     """
     table = parts_of(tables)[name]
     frames: Any = [table]
     if isinstance(table, list):
-        own = [piece for piece in table if case in (None, piece.case)]
+        wanted = [piece for piece in table if case in (None, piece.case)]
         if times is not None:
-            own = [p for p in own if p.times[0] <= times[-1] and times[0] <= p.times[-1]]
-        frames = map(_frame, own or table[:1])
+            wanted = [p for p in wanted if p.times[0] <= times[-1] and times[0] <= p.times[-1]]
+        frames = map(_frame, wanted or table[:1])
     for frame in frames:
         if case is not None:
             frame = frame[frame["case"] == case]
@@ -117,10 +129,11 @@ def frames_of(
 
 
 def write_parquet(tables: Mapping[str, pd.DataFrame], name: str, path: Path) -> None:
+    """Write one of the tables to a Parquet file, a piece at a time if it is in pieces."""
     if isinstance(table := parts_of(tables)[name], pd.DataFrame):
         table.to_parquet(path, index=False)
         return
-    # Each case has the columns of its own kinds of device, so the first of each is looked at.
+    # The columns depend on a case's kinds of device, so the schema needs a piece of every case.
     firsts = {piece.case: piece for piece in reversed(table)}
     columns = pd.concat([_frame(piece).head(1) for piece in reversed(firsts.values())])
     schema = pa.Schema.from_pandas(columns, preserve_index=False)

@@ -1,4 +1,4 @@
-"""Tables for people's spreadsheets, in which a name stays the text that it is."""
+"""Write tables as CSV or Excel files, so that no spreadsheet reads a name as anything but text."""
 
 import csv
 import re
@@ -12,16 +12,21 @@ import pandas as pd
 SHEET_ROWS = 1_048_576  # Excel's limit, header included
 WORKBOOK_NAME = "tables.xlsx"
 
-# Text that no spreadsheet takes for anything else begins with a letter, and is no truth value
-# and no date with the month's name first.
+# A spreadsheet leaves text alone if it begins with a letter, unless it is a truth value or a date
+# that starts with the name of a month. `_SAFE` matches such text.
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _ENDING = "uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
 _SAFE = re.compile(rf"(?is)(?!(true|false|({_MONTH})({_ENDING})?[-\s/.,]*\d[-\d\s/.,]*)$)[^\W\d].*")
+# The characters that XML cannot hold, and an underscore that Excel would read as an escape.
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def write_csv(folder: Path, tables: Mapping[str, pd.DataFrame], verbatim: bool) -> None:
-    """A CSV has no types, so an apostrophe marks text that would pass for something else."""
+    """Write a file for each table.
+
+    A CSV has no types. Unless `verbatim`, an apostrophe therefore goes before any text that a
+    spreadsheet would take for a formula, a number or a date.
+    """
 
     def guarded(text: str) -> str:
         return text if verbatim or not text or _SAFE.fullmatch(text) else f"'{text}"
@@ -35,7 +40,10 @@ def write_csv(folder: Path, tables: Mapping[str, pd.DataFrame], verbatim: bool) 
 
 
 def write_workbook(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
-    """A sheet a table. A longer one than Excel allows goes on in `NAME 2`, `NAME 3` and so on."""
+    """Write one workbook with a sheet for each table.
+
+    A table that is longer than Excel allows continues in the sheets `NAME 2`, `NAME 3` and so on.
+    """
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
@@ -46,7 +54,7 @@ def write_workbook(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
         if not isinstance(value, str):
             return value
         text = WriteOnlyCell(sheet, value)
-        text.data_type, text.number_format = "s", "@"  # and so it stays, even when edited
+        text.data_type, text.number_format = "s", "@"  # the cell stays text even when it is edited
         return text
 
     def escaped(text: str) -> str:
@@ -69,7 +77,11 @@ def write_workbook(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
 def _rows(
     table: pd.DataFrame, text: Callable[[str], str], real: Callable[[float], Any]
 ) -> Iterator[tuple[Any, ...]]:
-    """Plain values, None where missing. Times are ISO text, since Excel's own have no zone."""
+    """Yield each row as Python values, with None for a missing one.
+
+    `text` converts each string and `real` each float. Times become ISO text, since Excel's own
+    times have no zone.
+    """
 
     def plain(value: Any) -> Any:
         if isinstance(value, str):
@@ -78,6 +90,7 @@ def _rows(
             return value.isoformat()
         return real(value) if isinstance(value, float) else value
 
+    # Converting a block of rows at a time limits the memory that a long table takes.
     for first in range(0, len(table), 100_000):
         columns = []
         for _, column in table.iloc[first : first + 100_000].items():

@@ -12,52 +12,59 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cosim.display.html.page import notebook_html, report_files, words_for
+from cosim.display.html.page import notebook_html, report_files
+from cosim.display.text.overview import headline
 from cosim.errors import InputError
 from cosim.results.folder import replacing, write_files
 from cosim.results.map_files import write_map_files
 from cosim.results.piecewise import write_parquet
+from cosim.summary.base import FORMAT
+from cosim.summary.parsing import parse_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
-KIND = "results"
+KIND = "results"  # the kind of folder, as its manifest names it
 
 
 @dataclass(frozen=True, repr=False)
 class Results:
-    """`summary` is the content of summary.json, and `tables` holds pandas frames by name."""
+    """The results of a study or a comparison.
+
+    `summary` is the content of summary.json, and `tables` holds pandas frames by name.
+    """
 
     summary: dict[str, Any]
     tables: Mapping[str, pd.DataFrame]
     study_toml: str  # every setting, resolved
     circuit: Mapping[str, bytes] = field(default_factory=dict)  # the feeder as it was studied
-    folder: Path | None = None
+    folder: Path | None = None  # where the results were saved, or loaded from
 
     @cached_property
     def settings(self) -> dict[str, Any]:
+        """The content of `study_toml`, as nested dictionaries."""
         return tomllib.loads(self.study_toml)
 
     def __repr__(self) -> str:
-        return "\n".join(words_for(self.summary).headline(self.summary))
+        return "\n".join(headline(parse_summary(self.summary)))
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.summary)
+        return notebook_html(parse_summary(self.summary))
 
     @property
     def figures(self) -> dict[str, str]:
         """The caption of each figure that these results have, by its name."""
-        from cosim.display.charts.catalogue import catalogue
+        from cosim.display.charts.catalogue import all_charts
 
-        charts = catalogue(self.summary, self.tables, self.settings, None)
+        charts = all_charts(parse_summary(self.summary), self.tables, self.settings, None)
         return {name: caption for name, caption, _ in charts}
 
     def figure(self, name: str, time: str | datetime | None = None) -> "Figure":
         """Draw one of `figures`. `time` chooses the step for those that show a single step."""
         from cosim.display.charts import catalogue, style
 
-        for each, _, draw in catalogue.catalogue(self.summary, self.tables, self.settings, time):
+        summary = parse_summary(self.summary)
+        for each, _, draw in catalogue.all_charts(summary, self.tables, self.settings, time):
             if each == name:
                 return style.drawn(draw)
         raise InputError(
@@ -66,24 +73,24 @@ class Results:
 
     def save(self, folder: str | PathLike[str]) -> "Results":
         """Write the results folder, with figures and report, in place of earlier results."""
+        summary = parse_summary(self.summary)
         with replacing(Path(folder), KIND) as new:
-            summary = json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
+            as_json = json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
             write_files(
-                new, {"summary.json": summary.encode(), "study.toml": self.study_toml.encode()}
+                new, {"summary.json": as_json.encode(), "study.toml": self.study_toml.encode()}
             )
             write_files(new / "circuit", self.circuit)
             (new / "tables").mkdir()
             for name in self.tables:
                 write_parquet(self.tables, name, new / "tables" / f"{name}.parquet")
-            write_files(
-                new, report_files(self.summary, self.tables, self.settings, self.study_toml)
-            )
+            write_files(new, report_files(summary, self.tables, self.settings, self.study_toml))
             if "map" in self.tables:
                 write_map_files(new, self.tables)
         return replace(self, folder=Path(folder))
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> "Results":
+        """Read a results folder. Raise InputError if it is damaged, or its format is newer."""
         folder = Path(folder)
         if not (folder / "summary.json").is_file():
             raise InputError(
@@ -101,7 +108,7 @@ class Results:
                 summary=summary,
                 tables={
                     name: pd.read_parquet(folder / "tables" / f"{name}.parquet")
-                    for name in summary["tables"]
+                    for name in parse_summary(summary, folder).tables
                 },
                 study_toml=(folder / "study.toml").read_text("utf-8-sig"),
                 circuit={path.name: path.read_bytes() for path in folder.glob("circuit/*")},

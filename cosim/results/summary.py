@@ -15,8 +15,9 @@ from cosim.prepare.audit import assumptions, audit
 from cosim.prepare.context import StudyContext
 from cosim.results import dispatch_record, market
 from cosim.results.piecewise import as_tables
-from cosim.results.store import FORMAT, Results
+from cosim.results.store import Results
 from cosim.results.tables import study_tables
+from cosim.summary.base import FORMAT
 from dss_models.engine import instance
 
 _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
@@ -72,7 +73,7 @@ def gather(
             "kind": study.time.period,
         },
         "cases": {
-            case: _case(context, run, market.totals(tables["settlement"], case))
+            case: _case(context, run, market.earned_by_kind(tables["settlement"], case))
             for case, run in runs.items()
         },
         "tables": sorted(tables),

@@ -1,4 +1,4 @@
-"""Runs as long tables. docs/results.md lists every column."""
+"""Turn runs into long tables. docs/results.md lists every column."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
@@ -22,6 +22,7 @@ from dss_models.network.readings import Readings
 
 
 def study_tables(context: StudyContext, runs: Mapping[str, Run]) -> dict[str, Table]:
+    """Return the tables of the inputs, of the feeder, and of the runs, which are given by case."""
     by_case = {case: _run_tables(context, run) for case, run in runs.items()}
     names = dict.fromkeys(name for tables in by_case.values() for name in tables)
     return {
@@ -35,12 +36,14 @@ def study_tables(context: StudyContext, runs: Mapping[str, Run]) -> dict[str, Ta
 
 
 def voltages(network: Network, readings: Readings, times: pd.DatetimeIndex) -> pd.DataFrame:
+    """Return a row for each step and node."""
     meters = network.voltmeters
     labels = {"node": meters.name, "bus": [network.buses.name[bus] for bus in meters.bus]}
     return series(times, labels, v_pu=readings.voltage_pu)
 
 
 def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> pd.DataFrame:
+    """Return a row for each step, branch and phase."""
     meters = network.ammeters
     return series(
         times,
@@ -78,6 +81,7 @@ def _feeder_tables(context: StudyContext) -> dict[str, pd.DataFrame]:
 
 
 def drawing_tables(network: Network) -> dict[str, pd.DataFrame]:
+    """Return the tables `buses` and `branches`, from which the feeder's maps are drawn."""
     buses, branches, names = network.buses, network.branches, np.array(network.buses.name)
     return {
         "buses": pd.DataFrame(
@@ -130,12 +134,16 @@ def _run_tables(context: StudyContext, run: Run) -> dict[str, Table]:
         },
         **_capacitors(context, run),
         "violations": run.violations,
-        **market.tables(context, run),
-        **dispatch_record.tables(run),
+        **market.market_tables(context, run),
+        **dispatch_record.dispatch_tables(run),
     }
 
 
 def _dispatch(run: Run, rows: slice) -> pd.DataFrame:
+    """Return each device's power and state at these rows of the run.
+
+    Each kind of state, such as `energy_kwh`, has a column, which is NaN for other devices.
+    """
     fleet, readings, level = run.fleet, run.readings.during(rows), run.level[rows]
     names = dict.fromkeys(["energy_kwh", "indoor_c", *(group.level_name for group in fleet.groups)])
     levels = {name: np.full(level.shape, np.nan) for name in names}
@@ -153,7 +161,7 @@ def _optional_limit(context: StudyContext, run: Run, kind: LimitKind, rows: slic
 
 
 def _capacitors(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:
-    """Only a feeder with switched capacitors has this table."""
+    """Return the table `capacitors` by its name, or nothing if no capacitor is switched."""
     banks = context.feeder.start.capacitors
     if not banks:
         return {}
@@ -164,6 +172,7 @@ def _capacitors(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:
 
 
 def _devices(context: StudyContext, run: Run) -> pd.DataFrame:
+    """Return a row for each device, with its size, its wiring and its parameters."""
     fleet, premises = run.fleet, context.premises
     devices = pd.DataFrame(
         {

@@ -24,7 +24,7 @@ STUDIES = {
 
 
 def run(study, settings, bus, kv, kw=0.0, kvar=0.0):
-    """With a fixed load, which has no homes and so moves no device, added at a bus."""
+    """Simulate with a fixed load added at a bus. It has no homes, so it moves no device."""
     probe = f"New Load.probe bus1={bus} kv={kv} kw={kw - 1} kvar={kvar} status=fixed vmaxpu=2"
     more = {"feeder.edits": [probe], "feeder.balanced": True, "dispatch.cases": "dynamic"}
     return cosim.simulate(study, settings=settings | more)

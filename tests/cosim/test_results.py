@@ -55,10 +55,10 @@ def test_stored_results_open_whole_run_again_and_redraw(results):
     assert contents("out") == before
 
 
-@pytest.mark.parametrize("stranger", ["notes.txt", "tables/mine.parquet"])
-def test_a_folder_that_holds_something_else_is_left_alone(results, stranger):
+@pytest.mark.parametrize("foreign_file", ["notes.txt", "tables/mine.parquet"])
+def test_a_folder_that_holds_something_else_is_left_alone(results, foreign_file):
     results.save("out")
-    Path("out", stranger).write_text("mine")
+    Path("out", foreign_file).write_text("mine")
     before = contents("out")
     with pytest.raises(cosim.InputError, match="would be lost"):
         cosim.simulate("tiny", out="out")
@@ -67,15 +67,15 @@ def test_a_folder_that_holds_something_else_is_left_alone(results, stranger):
     assert contents("out") == before
 
 
-@pytest.mark.parametrize("moment", ["drawing", "swapping"])
-def test_ctrl_c_leaves_earlier_results_whole(results, cli, monkeypatch, moment):
+@pytest.mark.parametrize("stage", ["drawing", "swapping"])
+def test_ctrl_c_leaves_earlier_results_whole(results, cli, monkeypatch, stage):
     results.save("out")
     before, rename = contents("."), Path.rename
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    if moment == "drawing":
+    if stage == "drawing":
         monkeypatch.setattr(store, "report_files", interrupt)
     else:
         monkeypatch.setattr(

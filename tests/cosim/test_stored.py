@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.results.store import FORMAT
+from cosim.summary.base import FORMAT
 from tests.plain_opendss import assert_replays
 
 

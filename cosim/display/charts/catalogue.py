@@ -1,9 +1,8 @@
-"""Which figures some results have, in the report's order."""
+"""List the figures that some results have, in the report's order."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import datetime
 from functools import partial
-from typing import Any
 
 from cosim.display.charts import (
     comparison_charts,
@@ -18,54 +17,63 @@ from cosim.display.charts.feeder_map import feeder_map
 from cosim.display.charts.nodal_charts import nodal_sizes
 from cosim.display.charts.style import Chart
 from cosim.display.chosen_step import chosen_step
-from cosim.display.stored_types import Summary, Tables
-from cosim.display.text.wording import shown
+from cosim.display.stored_types import StoredSettings, Tables
+from cosim.display.text.study_wording import caption_ending
 from cosim.errors import InputError
 from cosim.results.piecewise import frames_of
+from cosim.summary.bus_map import MapSummary
+from cosim.summary.comparison import ComparisonSummary
+from cosim.summary.ensemble import EnsembleSummary
+from cosim.summary.hosting import CapacitySummary, HostingSummary
+from cosim.summary.parsing import AnySummary
+from cosim.summary.sizing import SizingSummary
+from cosim.summary.study import StudySummary
 
 
-def catalogue(
-    summary: Summary, tables: Tables, settings: Mapping[str, Any], time: str | datetime | None
+def all_charts(
+    summary: AnySummary, tables: Tables, settings: StoredSettings, time: str | datetime | None
 ) -> list[Chart]:
-    """Nothing is drawn until a chart's function is called."""
-    if summary["command"] not in ("compare", "map"):
-        return list(_of_runs(summary, tables, settings, time))
+    """Return every chart of the results. Nothing is drawn until a chart's function is called.
+
+    `time` chooses the step for the charts that show a single step.
+    """
+    if not isinstance(summary, ComparisonSummary | MapSummary):
+        return list(_charts_of_runs(summary, tables, settings, time))
     if time is not None:
         raise InputError(
-            f"No figure of cosim {summary['command']} shows a single step. Leave out the time."
+            f"No figure of cosim {summary.command} shows a single step. Leave out the time."
         )
-    return list((map_charts if "map" in summary else comparison_charts).figures(summary, tables))
+    if isinstance(summary, MapSummary):
+        return list(map_charts.charts(summary, tables))
+    return list(comparison_charts.charts(summary, tables))
 
 
-def _of_runs(
-    summary: Summary, tables: Tables, settings: Mapping[str, Any], time: str | datetime | None
+def _charts_of_runs(
+    summary: StudySummary, tables: Tables, settings: StoredSettings, time: str | datetime | None
 ) -> Iterator[Chart]:
-    limits, which, both = settings["limits"], shown(summary), (summary, tables)
-    if "scenarios" in summary:
-        yield from scenario_charts.figures(*both, settings)
-    if "plan" in summary:
-        yield from sizing_charts.figures(*both)
-    yield "feeder", f"The feeder{which}", partial(feeder_map, *both)
-    if "levels" in tables:
+    limits, ending = settings["limits"], caption_ending(summary)
+    if isinstance(summary, EnsembleSummary):
+        yield from scenario_charts.charts(summary, tables, settings)
+    if isinstance(summary, SizingSummary):
+        yield from sizing_charts.charts(summary, tables)
+    yield "feeder", f"The feeder{ending}", partial(feeder_map, summary, tables)
+    if isinstance(summary, HostingSummary) and "levels" in tables:
         caption = "Voltage and loading at each level that was run"
-        yield "penetration", caption, partial(series_charts.penetration, *both, limits)
-    if "der" in summary and (tables["devices"]["kind"] == summary["der"]).any():
-        yield "nodal_sizes", f"Sizes at the buses{which}", partial(nodal_sizes, *both)
-    caption = f"Voltage and loading through the period{which}"
-    yield "time_series", caption, partial(series_charts.through_time, *both, limits)
+        yield "penetration", caption, partial(series_charts.penetration, summary, tables, limits)
+    if isinstance(summary, CapacitySummary) and (tables["devices"]["kind"] == summary.der).any():
+        yield "nodal_sizes", f"Sizes at the buses{ending}", partial(nodal_sizes, summary, tables)
+    caption = f"Voltage and loading through the period{ending}"
+    yield "time_series", caption, partial(series_charts.through_time, summary, tables, limits)
     if len(tables["devices"]):
-        yield "dispatch", f"The dispatch{which}", partial(series_charts.dispatch, *both)
-    yield from step_maps.figures(*both, limits, chosen_step(*both, time), which)
-    yield (
-        "inputs",
-        "How sun, load, temperature and price coincide",
-        partial(series_charts.inputs, *both),
-    )
+        yield "dispatch", f"The dispatch{ending}", partial(series_charts.dispatch, summary, tables)
+    yield from step_maps.charts(summary, tables, limits, chosen_step(summary, tables, time))
+    caption = "How sun, load, temperature and price coincide"
+    yield "inputs", caption, partial(series_charts.inputs, summary, tables)
     if "prices" in tables:
         cleared = all(rows["cleared"].all() for rows in frames_of(tables, "prices"))
         unpriced = "" if cleared else "; not every step cleared"
         caption = f"Prices at the sites, in the coordinated case{unpriced}"
-        yield "prices", caption, partial(market_charts.prices, *both)
+        yield "prices", caption, partial(market_charts.prices, summary, tables)
     if "residuals" in tables:
         caption = "How the distributed agents came to agree"
         yield "residuals", caption, partial(market_charts.residuals, tables, settings["dispatch"])

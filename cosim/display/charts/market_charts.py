@@ -1,6 +1,5 @@
-"""Charts of the market and of the negotiation."""
+"""Charts of the prices at the sites, and of the convergence of distributed dispatch."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,15 @@ from cosim.config.cases import CASES
 from cosim.display.case_readings import step_times
 from cosim.display.charts import style
 from cosim.display.charts.series_charts import step_edges, time_axis
-from cosim.display.stored_types import Summary, Tables
+from cosim.display.stored_types import StoredSettings, Tables
 from cosim.results.piecewise import frames_of
+from cosim.summary.study import StudySummary
 
 _PART_COLOURS = {"losses": "#555555", "congestion": "#D55E00", "voltage": "#009E73"}
 
 
-def prices(summary: Summary, tables: Tables) -> Figure:
+def prices(summary: StudySummary, tables: Tables) -> Figure:
+    """Draw the range of the sites' prices through the period, and the parts of those prices."""
     figure, edges = style.figure(6.4), step_edges(summary, tables)
     case = next(frames_of(tables, "prices"))["case"].iloc[0]
     by_time = pd.concat(
@@ -51,8 +52,11 @@ def prices(summary: Summary, tables: Tables) -> Figure:
     return figure
 
 
-def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
-    """Of the plan that took longest."""
+def residuals(tables: Tables, settings: StoredSettings) -> Figure:
+    """Draw the agents' disagreement at each iteration, for the schedule that took the most.
+
+    `settings` is the study's [dispatch] section, which has the tolerances.
+    """
     figure, table = style.figure(3.8), tables["residuals"]
     table = table[table["time"] == table["time"].value_counts().idxmax()]
     iteration = np.arange(1, len(table) + 1)
@@ -66,7 +70,9 @@ def residuals(tables: Tables, settings: Mapping[str, Any]) -> Figure:
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.axhline(settings[column], label="Tolerance", **style.LIMIT_LINE)
         for start in iteration[table["iteration"] == 1][1:]:
-            axes.axvline(start - 0.5, color="#999999", lw=0.8, label="New round, after a rehearsal")
+            axes.axvline(
+                start - 0.5, color="#999999", lw=0.8, label="New round, after a trial power flow"
+            )
         axes.set(xlabel="Iteration", ylabel=label)
     style.one_legend(figure)
     return figure

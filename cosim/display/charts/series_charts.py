@@ -11,11 +11,16 @@ from matplotlib.figure import Figure
 from cosim.config.cases import case_colour, case_label
 from cosim.display.case_readings import CaseReadings, step_times
 from cosim.display.charts import style
-from cosim.display.stored_types import Summary, Tables
-from cosim.display.text import wording
+from cosim.display.stored_types import StoredSettings, Tables
+from cosim.display.text.capacity_wording import KIND_LABELS, penetration_unit
+from cosim.display.text.formatting import capitalised
+from cosim.display.text.study_wording import is_month_hour
 from cosim.results.piecewise import frames_of
+from cosim.summary.hosting import HostingSummary
+from cosim.summary.study import StudySummary
 
-_MOST_HOURS_BY_STEP = 31 * 24  # the steps of a longer period would merge into one block
+# A longer period is drawn day by day, because its steps would merge into one block of colour.
+_MOST_HOURS_BY_STEP = 31 * 24
 _INPUTS = {
     "load_pu": "Load (pu of nameplate)",
     "outdoor_c": "Outdoors (°C)",
@@ -23,21 +28,20 @@ _INPUTS = {
 }
 
 
-def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+def penetration(summary: HostingSummary, tables: Tables, limits: StoredSettings) -> Figure:
+    """Draw the voltage and loading at each penetration that the search ran."""
     figure, voltage, loading = _voltage_and_loading(limits)
-    for name, levels in tables["levels"].groupby("case", sort=False):
-        colour, x = case_colour(name, summary["cases"]), levels["percent"]
-        line = {"color": colour, "marker": "o", "markersize": 3.5 if len(levels) < 30 else 0}
-        voltage.plot(x, levels["v_max_pu"], label=case_label(name), **line)
-        voltage.plot(x, levels["v_min_pu"], **line)
-        loading.plot(x, levels["loading_max_percent"], **line)
-        voltage.plot(x, levels["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
-        loading.plot(x, levels["loading_mean_percent"], color=colour, linestyle="--", linewidth=1)
+    for name, rows in tables["levels"].groupby("case", sort=False):
+        colour, x = case_colour(name, summary.cases), rows["percent"]
+        line = {"color": colour, "marker": "o", "markersize": 3.5 if len(rows) < 30 else 0}
+        voltage.plot(x, rows["v_max_pu"], label=case_label(name), **line)
+        voltage.plot(x, rows["v_min_pu"], **line)
+        loading.plot(x, rows["loading_max_percent"], **line)
+        voltage.plot(x, rows["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
+        loading.plot(x, rows["loading_mean_percent"], color=colour, linestyle="--", linewidth=1)
         for axes in (voltage, loading):
-            axes.axvline(summary["cases"][name]["capacity_percent"], color=colour, lw=5, alpha=0.25)
-            axes.set_xlabel(
-                f"Level of {wording.KIND_LABELS[summary['der']]} ({wording.basis(summary)})"
-            )
+            axes.axvline(summary.cases[str(name)].capacity_percent, color=colour, lw=5, alpha=0.25)
+            axes.set_xlabel(f"Level of {KIND_LABELS[summary.der]} ({penetration_unit(summary)})")
     voltage.plot([], [], color="grey", linestyle="--", linewidth=1, label="Mean")
     voltage.plot([], [], color="grey", lw=5, alpha=0.25, label="Capacity")
     loading.set_ylim(bottom=0)
@@ -45,20 +49,21 @@ def penetration(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> 
     return figure
 
 
-def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) -> Figure:
+def through_time(summary: StudySummary, tables: Tables, limits: StoredSettings) -> Figure:
+    """Draw the extreme voltages and the highest loading at each step, or on each day."""
     figure, voltage, loading = _voltage_and_loading(limits)
     edges, steps = step_edges(summary, tables), 1
-    if summary["period"]["hours"] > _MOST_HOURS_BY_STEP:
-        steps = round(24 * 60 / summary["period"]["step_minutes"])
+    if summary.period.hours > _MOST_HOURS_BY_STEP:
+        steps = round(24 * 60 / summary.period.step_minutes)
         for axes in (voltage, loading):
             axes.set_title(f"{axes.get_title()} of each day")
     starts = np.arange(0, len(edges) - 1, steps)
     edges = edges[[*starts, -1]]
-    for name in summary["cases"]:
-        line = {"color": case_colour(name, summary["cases"]), "linewidth": 1.6}
-        own = CaseReadings(tables, name, step_times(tables))
-        low_pu, high_pu = own.voltage_range_pu()
-        judged = own.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
+    for name in summary.cases:
+        line = {"color": case_colour(name, summary.cases), "linewidth": 1.6}
+        readings = CaseReadings(tables, name, step_times(tables))
+        low_pu, high_pu = readings.voltage_range_pu()
+        judged = readings.loading_percent()[:, tables["branches"]["judged"].to_numpy(bool)]
         peak = np.fmax.reduce(judged, axis=1, initial=np.nan)
         label = case_label(name)
         style.stairs(voltage, np.fmax.reduceat(high_pu, starts), edges, label=label, **line)
@@ -71,11 +76,11 @@ def through_time(summary: Summary, tables: Tables, limits: Mapping[str, Any]) ->
     return figure
 
 
-def dispatch(summary: Summary, tables: Tables) -> Figure:
-    """Rows: the feeder's balance, the flexible devices alone, and reactive power."""
+def dispatch(summary: StudySummary, tables: Tables) -> Figure:
+    """Draw each case's balance of real power, its flexible devices alone, and reactive power."""
     figure, edges = style.figure(8.0), step_edges(summary, tables)
-    grid = figure.subplots(3, len(summary["cases"]), sharex=True, sharey="row", squeeze=False)
-    for (whole, flexible, reactive), name in zip(grid.T, summary["cases"], strict=True):
+    grid = figure.subplots(3, len(summary.cases), sharex=True, sharey="row", squeeze=False)
+    for (whole, flexible, reactive), name in zip(grid.T, summary.cases, strict=True):
         loads = frames_of(tables, f"{name}_loads" if f"{name}_loads" in tables else "loads")
         load_kw = pd.concat(rows.groupby("time")["kw"].sum() for rows in loads)
         load_kw = load_kw.reindex(step_times(tables), fill_value=0)
@@ -101,8 +106,8 @@ def dispatch(summary: Summary, tables: Tables) -> Figure:
     return figure
 
 
-def inputs(summary: Summary, tables: Tables) -> Figure:
-    """Each of the others over the sun, to show which can help which."""
+def inputs(summary: StudySummary, tables: Tables) -> Figure:
+    """Draw the load, temperature and price, each over the sun, to show how they coincide."""
     figure, edges, table = style.figure(6.0), step_edges(summary, tables), tables["inputs"]
     panels = figure.subplots(3, sharex=True)
     for axes, (column, label), colour in zip(
@@ -120,7 +125,8 @@ def inputs(summary: Summary, tables: Tables) -> Figure:
     return figure
 
 
-def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
+def _voltage_and_loading(limits: StoredSettings) -> tuple[Figure, Any, Any]:
+    """Return a figure and its two panels, for voltage and for loading, with the limits drawn."""
     figure = style.figure(4.2)
     voltage, loading = figure.subplots(1, 2)
     voltage.axhline(limits["v_min_pu"], label="Limit", **style.LIMIT_LINE)
@@ -137,14 +143,14 @@ def _voltage_and_loading(limits: Mapping[str, Any]) -> tuple[Figure, Any, Any]:
 
 
 def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) -> None:
-    """Injections pile up from zero, and withdrawals down."""
+    """Stack the injections upward from zero, and the withdrawals downward."""
     for clip in (np.maximum, np.minimum):
         base = np.zeros(len(edges) - 1)
         for kind, values in series.items():
             top = base + clip(values.to_numpy(), 0)
-            label = wording.KIND_LABELS.get(kind, kind)
+            label = KIND_LABELS.get(kind, kind)
             colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
-            style.band(axes, base, top, edges, fc=colour, label=label[0].upper() + label[1:])
+            style.band(axes, base, top, edges, fc=colour, label=capitalised(label))
             base = top
     axes.use_sticky_edges = False
     axes.margins(x=0)
@@ -154,15 +160,19 @@ def _of_case(table: pd.DataFrame, case: str) -> pd.DataFrame:
     return table[table["case"] == case]
 
 
-def step_edges(summary: Summary, tables: Tables) -> pd.DatetimeIndex:
-    """Evenly spaced, so the days of a month-hour period are drawn side by side."""
-    times, step = tables["inputs"]["time"], f"{summary['period']['step_minutes']}min"
+def step_edges(summary: StudySummary, tables: Tables) -> pd.DatetimeIndex:
+    """Return the times at which the steps begin, and at which the last one ends.
+
+    The times are evenly spaced, so the days of a month-hour period are drawn side by side.
+    """
+    times, step = tables["inputs"]["time"], f"{summary.period.step_minutes}min"
     return pd.date_range(times.iloc[0], periods=len(times) + 1, freq=step)
 
 
-def time_axis(axes: Any, summary: Summary, edges: pd.DatetimeIndex) -> None:
+def time_axis(axes: Any, summary: StudySummary, edges: pd.DatetimeIndex) -> None:
+    """Label the horizontal axis with times, or with months for a month-hour period."""
     style.time_axis(axes, edges.tz)
-    if wording.is_month_hour(summary):
+    if is_month_hour(summary):
         steps = (len(edges) - 1) // 12
         axes.set_xticks(edges[::steps], [""] * 13)
         axes.set_xticks(edges[steps // 2 :: steps], calendar.month_abbr[1:], minor=True, size=8)

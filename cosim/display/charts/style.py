@@ -1,4 +1,4 @@
-"""One look for every figure. The colours follow Okabe and Ito, for colour-blind readers."""
+"""The style that all figures share. The colours follow Okabe and Ito, for colour-blind readers."""
 
 from collections.abc import Callable
 from io import BytesIO
@@ -38,12 +38,15 @@ _RC: Any = {
     "svg.fonttype": "none",  # text stays text
     "svg.hashsalt": "cosim",
 }
-_MOST_VECTOR_STEPS = 2000  # a longer band goes into an SVG as pixels
+# A band of more steps goes into an SVG as pixels, which keeps the file small.
+_MOST_VECTOR_STEPS = 2000
 _WIDTH_IN = 11.0
+# The label of a tick that starts a larger unit of time, for ticks in years, months, days and so on.
 _ZERO_FORMATS = ["", "%Y", "%b", "%d\n%b", "%H:%M", "%H:%M"]
 
 
 def time_axis(axes: Any, zone: Any) -> None:
+    """Label the horizontal axis with dates and times in the time zone `zone`."""
     locator = AutoDateLocator(tz=zone, maxticks=9)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(
@@ -53,21 +56,27 @@ def time_axis(axes: Any, zone: Any) -> None:
     axes.margins(x=0)
 
 
-def stairs(axes: Any, values: Any, edges: Any, **look: Any) -> None:
-    """Matplotlib's own `stairs` takes minutes over a year of steps."""
-    axes.plot(edges, _held(values), drawstyle="steps-post", **look)
+def stairs(axes: Any, values: Any, edges: Any, **options: Any) -> None:
+    """Draw one value for each step between `edges`.
+
+    Matplotlib's own `stairs` does the same, but takes minutes over a year of steps.
+    """
+    axes.plot(edges, _held(values), drawstyle="steps-post", **options)
 
 
-def band(axes: Any, low: Any, high: Any, edges: Any, **look: Any) -> None:
+def band(axes: Any, low: Any, high: Any, edges: Any, **options: Any) -> None:
+    """Fill the area from `low` to `high`, which have one value for each step between `edges`."""
     long = len(edges) > _MOST_VECTOR_STEPS
-    axes.fill_between(edges, _held(low), _held(high), step="post", lw=0, rasterized=long, **look)
+    axes.fill_between(edges, _held(low), _held(high), step="post", lw=0, rasterized=long, **options)
 
 
 def _held(values: Any) -> Any:
+    """Repeat the last value, so that there is one for each edge and the last step is drawn."""
     return np.pad(np.asarray(values, dtype=float), (0, 1), "edge")
 
 
 def one_legend(figure: Figure) -> None:
+    """Put one legend under the figure, with each label of its panels once."""
     entries = {
         label: handle
         for axes in figure.axes
@@ -76,27 +85,32 @@ def one_legend(figure: Figure) -> None:
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6))
 
 
-def signed(values: Any, least: float) -> dict[str, Any]:
-    """Colours that are grey at zero. `least` keeps rounding errors from filling the scale."""
-    most = np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=least)
+def signed_colours(values: Any, least_span: float) -> dict[str, Any]:
+    """Return the `norm` and `cmap` of a colour scale that is symmetric and grey at zero.
+
+    The scale reaches at least `least_span` each way, so that rounding errors cannot fill it.
+    """
+    most = np.fmax.reduce(np.abs(np.asarray(values, dtype=float)), initial=least_span)
     return {"norm": Normalize(-most, most), "cmap": SIGNED_COLOURS}
 
 
-def decades(values: Any) -> tuple[float, float]:
-    """The ends of a logarithmic scale of at most three decades.
+def log_scale_ends(values: Any) -> tuple[float, float]:
+    """Return the ends of a logarithmic scale of at most three decades.
 
-    The top hundredth lies beyond it, or one bus at the source would give all others one colour.
+    The highest 1 % of the values lie beyond it. Otherwise one strong bus at the source would leave
+    all the others with the same colour.
     """
-    known = np.asarray(values, dtype=float)
-    if not len(known := known[np.isfinite(known)]):
-        known = np.zeros(1)
-    high = max(float(np.quantile(known, 0.99)), 1.0)
-    return min(max(known.min(), high / 1e3, 0.1), high / 2), high
+    finite = np.asarray(values, dtype=float)
+    finite = finite[np.isfinite(finite)]
+    if not len(finite):
+        finite = np.zeros(1)
+    high = max(float(np.quantile(finite, 0.99)), 1.0)
+    return min(max(finite.min(), high / 1e3, 0.1), high / 2), high
 
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain Figure only once pyplot has been imported."""
+        """Let a notebook show the figure, which it otherwise does only after importing pyplot."""
         return _saved(self, "png")
 
 
@@ -105,18 +119,19 @@ def figure(height_in: float) -> Figure:
 
 
 def drawn(draw: Callable[[], Figure]) -> Figure:
+    """Call a chart's function with the shared style in force."""
     with rc_context(_RC):
         return draw()
 
 
 def png_and_svg(figure: Figure) -> tuple[bytes, bytes]:
     png = _saved(figure, "png")
-    figure.set_layout_engine("none")  # laying out costs more than drawing
+    figure.set_layout_engine("none")  # keep the layout, which costs more than the drawing
     return png, _saved(figure, "svg")
 
 
 def _saved(figure: Figure, format: str) -> bytes:
-    """With no date in it, so that the same results give the same file."""
+    """Return the file's content. It has no date or version, so equal results give equal files."""
     buffer, undated = BytesIO(), {"Date" if format == "svg" else "Software": None}
     with rc_context(_RC | {"figure.constrained_layout.use": False}):
         figure.savefig(buffer, format=format, dpi=130, metadata=undated)

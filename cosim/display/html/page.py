@@ -1,54 +1,91 @@
-"""report.html, one file that opens offline, and the figures beside it."""
+"""Write report.html, which is one file that opens offline, and the figures beside it."""
 
 from base64 import b64encode
-from collections.abc import Mapping
 from datetime import datetime
-from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cosim.display.stored_types import Summary, Tables
-from cosim.display.text import assumptions, comparison_wording, wording
+from cosim.display.stored_types import StoredSettings, Tables
+from cosim.display.text import assumptions, comparison_wording, study_wording
+from cosim.display.text.formatting import Row
+from cosim.display.text.overview import overview_of
+from cosim.summary.bus_map import MapSummary
+from cosim.summary.comparison import ComparisonSummary
+from cosim.summary.hosting import CapacitySummary
+from cosim.summary.parsing import AnySummary
+from cosim.summary.study import CheckSummary
 
 _TEMPLATES = Environment(
     loader=PackageLoader("cosim.display.html"), autoescape=True, undefined=StrictUndefined
 )
 
 
+class _ComparisonTables(NamedTuple):
+    """The tables that only a comparison's report has."""
+
+    headings: Row
+    worst: dict[str, list[Row]]  # the worst differences of each quantity, by the table's title
+    unmatched: list[tuple[str, str]]
+
+
 def report_files(
-    summary: Summary,
+    summary: AnySummary,
     tables: Tables,
-    settings: Mapping[str, Any],
+    settings: StoredSettings,
     study_toml: str,
     time: str | datetime | None = None,
 ) -> dict[str, bytes]:
-    """The page and its figures, by their paths in a results folder."""
+    """Return the content of the page and of its figures, by their paths in a results folder.
+
+    `time` chooses the step for the figures that show a single step.
+    """
     # Matplotlib takes a second to import, and most calls from Python draw nothing.
     from cosim.display.charts import catalogue, style
     from cosim.display.html import explorer
 
-    files, shown = {}, []
-    for name, caption, draw in catalogue.catalogue(summary, tables, settings, time):
+    files, figures = {}, []
+    for name, caption, draw in catalogue.all_charts(summary, tables, settings, time):
         png, files[f"figures/{name}.svg"] = style.png_and_svg(style.drawn(draw))
         files[f"figures/{name}.png"] = png
-        shown.append((name, caption, b64encode(png).decode()))
+        figures.append((name, caption, b64encode(png).decode()))
     page = _TEMPLATES.get_template("report.html.j2").render(
-        summary=summary,
-        wording=words_for(summary),
-        decisive=assumptions.decisive(summary, tables, settings),
-        further=assumptions.further(summary, settings),
-        explorer=explorer.content(summary, tables, settings),
-        figures=shown,
+        overview=overview_of(summary),
+        main_assumptions=assumptions.main_assumptions(summary, tables, settings),
+        warnings=summary.warnings,
+        explorer=explorer.explorer_data(summary, tables, settings),
+        comparison=_comparison_tables(summary) if isinstance(summary, ComparisonSummary) else None,
+        figures=figures,
+        settlement=_settlement_rows(summary),
+        fleets_differ=isinstance(summary, CapacitySummary),
+        other_assumptions=assumptions.other_assumptions(summary, settings),
         study_toml=study_toml,
+        versions=summary.versions,
     )
     return {"report.html": page.encode(), **files}
 
 
-def notebook_html(summary: Summary) -> str:
-    template = _TEMPLATES.get_template("notebook.html.j2")
-    return template.render(summary=summary, wording=words_for(summary))
+def notebook_html(summary: AnySummary) -> str:
+    """Return the HTML that a notebook shows for some results."""
+    return _TEMPLATES.get_template("notebook.html.j2").render(
+        overview=overview_of(summary), warnings=summary.warnings, table_names=summary.tables
+    )
 
 
-def words_for(summary: Summary) -> ModuleType:
-    return comparison_wording if summary["command"] == "compare" else wording
+def _comparison_tables(summary: ComparisonSummary) -> _ComparisonTables:
+    worst = {
+        f"The worst {quantity.name}s ({quantity.unit})": comparison_wording.difference_rows(
+            summary, quantity
+        )
+        for quantity in comparison_wording.quantities(summary)
+        if quantity.agreement.compared
+    }
+    unmatched = comparison_wording.unmatched_rows(summary)
+    return _ComparisonTables(comparison_wording.DIFFERENCE_HEADINGS, worst, unmatched)
+
+
+def _settlement_rows(summary: AnySummary) -> list[Row]:
+    """Return the rows of the settlement, or none if the command is not about running a fleet."""
+    if isinstance(summary, CheckSummary | MapSummary | ComparisonSummary):
+        return []
+    return study_wording.settlement_rows(summary)

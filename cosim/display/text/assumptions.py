@@ -1,16 +1,20 @@
-"""What a study took for granted, as rows of a label and some words."""
+"""List what a study assumed, as the report's rows of a label and a description."""
 
-from collections.abc import Mapping
 from pathlib import PureWindowsPath
-from typing import Any
 
 import numpy as np
 
 from cosim.config.input_settings import BUNDLED
 from cosim.display.case_readings import with_voltage_limits
-from cosim.display.stored_types import Summary, Tables
-from cosim.display.text import wording
+from cosim.display.stored_types import StoredSettings, Tables
+from cosim.display.text.capacity_wording import KIND_LABELS
+from cosim.display.text.study_wording import describe_period
 from cosim.limits.lookup import OPTIONAL
+from cosim.summary.comparison import ComparisonSummary
+from cosim.summary.hosting import HostingSummary
+from cosim.summary.parsing import AnySummary
+from cosim.summary.sizing import SizingSummary
+from cosim.summary.study import FeederFacts, StudySummary
 
 Rows = list[tuple[str, str]]
 
@@ -18,79 +22,103 @@ _INPUT_LABELS = {"weather": "Weather", "prices": "Prices", "load": "Load", "ev_s
 # ANSI C84.1 range A, for service voltage. Its floor is higher above 600 V.
 _RANGE_A_TOP_PU, _RANGE_A_FLOOR_PU, _MEDIUM_VOLTAGE_FLOOR_PU = 1.05, 0.95, 0.975
 _LOW_VOLTAGE_KV = 0.6
-_SUBSTATION = {"import_kw": "kW", "export_kw": "kW", "import_kvar": "kvar", "export_kvar": "kvar"}
+_SUBSTATION_UNITS = {
+    "import_kw": "kW",
+    "export_kw": "kW",
+    "import_kvar": "kvar",
+    "export_kvar": "kvar",
+}
 
 
-def decisive(summary: Summary, tables: Tables, settings: Mapping[str, Any]) -> Rows:
-    """Those on which the answer hangs most."""
-    if summary["command"] == "compare":
-        return [*_stated(summary), ("Not compared", "angles, powers, losses and taps")]
-    rows = [
-        ("Regulators", _regulators(summary["feeder"])),
+def main_assumptions(summary: AnySummary, tables: Tables, settings: StoredSettings) -> Rows:
+    """Return the assumptions on which the answer depends most. The report opens with them."""
+    if isinstance(summary, ComparisonSummary):
+        return [*_assumed_rows(summary), ("Not compared", "angles, powers, losses and taps")]
+    return [
+        ("Regulators", _regulators(summary.feeder)),
         ("Ratings", _ratings(tables, settings)),
         ("Limits", _limits(settings["limits"], tables)),
-        ("Period", f"{wording.period(summary)} ({tables['inputs']['time'].dt.tz})"),
-        ("Inputs", _sources(settings["inputs"])),
-        *_fleets(summary),
+        ("Period", f"{describe_period(summary)} ({tables['inputs']['time'].dt.tz})"),
+        ("Inputs", _input_files(settings["inputs"])),
+        *_fleet_rows(summary),
         ("Solver", _solver(summary, settings)),
+        *_search_rows(summary),
+        ("Not assessed", "protection, flicker and harmonics"),
     ]
-    if days := summary["period"].get("critical_days"):
-        words = f"Levels were run on {len(days)} critical days ({', '.join(days)}), and each "
-        rows.append(("Search", words + "capacity was then confirmed over the whole period."))
-    elif skipped := [
-        n for n, case in summary["cases"].items() if not case.get("every_level_run", 1)
-    ]:
-        words = f"For the {' and '.join(skipped)} case, levels between those that were run are "
-        rows.append(("Search", words + 'taken to pass. hca.search = "stepwise" runs them all.'))
-    return [*rows, ("Not assessed", "protection, flicker and harmonics")]
 
 
-def further(summary: Summary, settings: Mapping[str, Any]) -> Rows:
-    if summary["command"] == "compare":
+def other_assumptions(summary: AnySummary, settings: StoredSettings) -> Rows:
+    """Return the remaining assumptions, which the report lists at its end."""
+    if isinstance(summary, ComparisonSummary):
         return []
-    placement = "by the plan" if "plan" in summary else settings["fleet"]["placement"]
-    placed = ("Placement", f"{placement}, seed {settings['seed']}")
-    return [*described_inputs(summary), placed, *_stated(summary)]
-
-
-def described_inputs(summary: Summary) -> Rows:
+    planned = isinstance(summary, SizingSummary)
+    placement = "by the plan" if planned else settings["fleet"]["placement"]
     return [
-        (_INPUT_LABELS.get(key, key.capitalize()), facts["description"])
-        for key, facts in summary["inputs"].items()
+        *input_rows(summary),
+        ("Placement", f"{placement}, seed {settings['seed']}"),
+        *_assumed_rows(summary),
     ]
 
 
-def _stated(summary: Summary) -> Rows:
-    sentences = summary.get("assumptions", [])
-    return [("" if index else "Assumed", sentence) for index, sentence in enumerate(sentences)]
+def input_rows(summary: StudySummary) -> Rows:
+    """Return a row for each input, which says how it was read."""
+    return [
+        (_INPUT_LABELS.get(key, key.capitalize()), facts.description)
+        for key, facts in summary.inputs.items()
+    ]
 
 
-def _sources(inputs: Mapping[str, Any]) -> str:
+def _assumed_rows(summary: AnySummary) -> Rows:
+    """Return a row for each of the summary's own assumptions. Only the first has a label."""
+    return [("" if index else "Assumed", text) for index, text in enumerate(summary.assumptions)]
+
+
+def _search_rows(summary: StudySummary) -> Rows:
+    """Return a row if the search did not run every penetration over the whole period."""
+    if not isinstance(summary, HostingSummary):
+        return []
+    if days := summary.period.critical_days:
+        text = (
+            f"Levels were run on {len(days)} critical days ({', '.join(days)}), and each capacity "
+            "was then confirmed over the whole period."
+        )
+    elif skipping := [name for name, case in summary.cases.items() if not case.every_level_run]:
+        text = (
+            f"For the {' and '.join(skipping)} case, levels between those that were run are taken "
+            'to pass. hca.search = "stepwise" runs them all.'
+        )
+    else:
+        return []
+    return [("Search", text)]
+
+
+def _input_files(inputs: StoredSettings) -> str:
+    # A Windows path splits at either kind of slash, so this serves results from any system.
     names = {label: PureWindowsPath(inputs[key]).name for key, label in _INPUT_LABELS.items()}
     given = [f"{label.lower()}: {name}" for label, name in names.items() if name != BUNDLED]
     if not given:
         return "bundled design days for northern California, not this feeder's own"
-    return "; ".join(given + ["the rest is bundled"] * (len(given) < len(names)))
+    if len(given) < len(names):
+        given.append("the rest is bundled")
+    return "; ".join(given)
 
 
-def _fleets(summary: Summary) -> Rows:
+def _fleet_rows(summary: StudySummary) -> Rows:
+    """Return one row if all cases have the same fleet, and otherwise a row for each case."""
     fleets = {
-        name: "; ".join(
-            f"{wording.KIND_LABELS[kind]} {kw:,.0f} kW" for kind, kw in case["fleet_kw"].items()
-        )
+        name: "; ".join(f"{KIND_LABELS[kind]} {kw:,.0f} kW" for kind, kw in case.fleet_kw.items())
         or "no new devices"
-        for name, case in summary["cases"].items()
+        for name, case in summary.cases.items()
     }
     if len(distinct := set(fleets.values())) == 1:
         return [("Fleet", distinct.pop())]
-    return [(f"Fleet, {name}", words) for name, words in fleets.items()]
+    return [(f"Fleet, {name}", fleet) for name, fleet in fleets.items()]
 
 
-def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
+def _ratings(tables: Tables, settings: StoredSettings) -> str:
     branches = tables["branches"]
-    counted = (
-        branches["judged"] & np.isfinite(branches["rating_a"]) & (branches["rating_a"] > 0)
-    ).sum()
+    is_rated = np.isfinite(branches["rating_a"]) & (branches["rating_a"] > 0)
+    counted = (branches["judged"] & is_rated).sum()
     source = "the circuit's normal ratings (OpenDSS's defaults where it gives none)"
     if settings["feeder"].get("ratings"):
         source = f"feeder.ratings, and otherwise {source}"
@@ -99,61 +127,67 @@ def _ratings(tables: Tables, settings: Mapping[str, Any]) -> str:
     return f"{source}; {len(branches) - counted:,} of {len(branches):,} branches do not count"
 
 
-def _regulators(feeder: Summary) -> str:
-    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder["start_taps"].items())
-    if taps and feeder["regulators"] == "setpoint":
+def _regulators(feeder: FeederFacts) -> str:
+    if not feeder.start_taps:
+        return "none"
+    if feeder.regulators == "setpoint":
         return "setpoint: each holds the centre of its band, with a continuous tap"
-    return f"{feeder['regulators']}; first taps {taps}" if taps else "none"
+    taps = ", ".join(f"{name} {tap:+d}" for name, tap in feeder.start_taps.items())
+    return f"{feeder.regulators}; first taps {taps}"
 
 
-def _voltage_bands(limits: Mapping[str, Any], tables: Tables) -> list[str]:
-    """Each band with its voltage levels, and how it compares with the standard."""
+def _voltage_bands(limits: StoredSettings, tables: Tables) -> list[str]:
+    """Describe each band of voltage limits, and how it compares with the standard."""
     buses = with_voltage_limits(tables["buses"], limits)
     buses = buses[buses["judged"] & (buses["base_kv"] > 0)]
-    bands, words = buses.groupby(["v_min_pu", "v_max_pu"], sort=False), []
-    for _, own in bands:
-        low, high = own["v_min_pu"].iloc[0], own["v_max_pu"].iloc[0]
-        kv = np.sqrt(3) * own["base_kv"].to_numpy()
-        band = f"{low:g} to {high:g} pu"
+    bands, descriptions = buses.groupby(["v_min_pu", "v_max_pu"], sort=False), []
+    for _, band_buses in bands:
+        low, high = band_buses["v_min_pu"].iloc[0], band_buses["v_max_pu"].iloc[0]
+        line_kv = np.sqrt(3) * band_buses["base_kv"].to_numpy()
+        text = f"{low:g} to {high:g} pu"
         if bands.ngroups > 1:
-            band += f" at {', '.join(dict.fromkeys(f'{level:.4g}' for level in kv))} kV"
+            text += f" at {', '.join(dict.fromkeys(f'{kv:.4g}' for kv in line_kv))} kV"
         if low < _RANGE_A_FLOOR_PU or high > _RANGE_A_TOP_PU:
-            band += f", wider than ANSI C84.1's range A of {_RANGE_A_FLOOR_PU} to {_RANGE_A_TOP_PU}"
-        elif low < _MEDIUM_VOLTAGE_FLOOR_PU and (kv.round(3) > _LOW_VOLTAGE_KV).any():
-            band += (
+            text += f", wider than ANSI C84.1's range A of {_RANGE_A_FLOOR_PU} to {_RANGE_A_TOP_PU}"
+        elif low < _MEDIUM_VOLTAGE_FLOOR_PU and (line_kv.round(3) > _LOW_VOLTAGE_KV).any():
+            text += (
                 f" (above 600 V, ANSI C84.1's range A has a floor of {_MEDIUM_VOLTAGE_FLOOR_PU})"
             )
-        words.append(band)
-    return words
+        descriptions.append(text)
+    return descriptions
 
 
-def _limits(limits: Mapping[str, Any], tables: Tables) -> str:
-    words = _voltage_bands(limits, tables)
-    words.append(f"{limits['loading_percent']:g} % of ratings")
-    words += [
+def _limits(limits: StoredSettings, tables: Tables) -> str:
+    phrases = _voltage_bands(limits, tables)
+    phrases.append(f"{limits['loading_percent']:g} % of ratings")
+    phrases += [
         f"{key.split('_')[0]} up to {limits[key]:,g} {unit}"
-        for key, unit in _SUBSTATION.items()
+        for key, unit in _SUBSTATION_UNITS.items()
         if key in limits
     ]
-    words += [
+    phrases += [
         f"{kind.quantity} up to {limits[kind.setting]:,g} {kind.unit}"
         for kind in OPTIONAL.values()
         if kind.setting in limits
     ]
     if not limits["strict"]:
-        words.append("what breaks one with no new DER may get no worse")
-    return "; ".join(words)
+        phrases.append("a limit that is already broken with no new DER may get no worse")
+    return "; ".join(phrases)
 
 
-def _solver(summary: Summary, settings: Mapping[str, Any]) -> str:
+def _solver(summary: StudySummary, settings: StoredSettings) -> str:
+    """Name the solvers and the network model, and say what the coordinator knew in advance."""
     solvers = dict.fromkeys(
-        c["solver"] for c in summary["cases"].values() if c.get("solver", "none") != "none"
+        case.solver for case in summary.cases.values() if case.solver and case.solver != "none"
     )
     if not solvers:
         return "OpenDSS alone: no dispatch was optimised"
-    forecast, dispatch = settings.get("forecast", {}), settings["dispatch"]
-    given = [f"{k} = {v:g}" for k, v in forecast.items() if v and ("error" in k or "margin" in k)]
-    if not any("error" in words for words in given):
-        given.insert(0, "the coordinator knows each horizon's weather, load and prices exactly")
-    model = f"{', '.join(solvers)}, on the {dispatch.get('network', 'three-phase')} model"
-    return "; ".join([model, *given])
+    forecast = [
+        f"{key} = {value:g}"
+        for key, value in settings.get("forecast", {}).items()
+        if value and ("error" in key or "margin" in key)
+    ]
+    if not any("error" in setting for setting in forecast):
+        forecast.insert(0, "the coordinator knows each horizon's weather, load and prices exactly")
+    network_model = settings["dispatch"].get("network", "three-phase")
+    return "; ".join([f"{', '.join(solvers)}, on the {network_model} model", *forecast])

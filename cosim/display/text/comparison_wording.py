@@ -1,117 +1,138 @@
-"""A comparison in plain words, shared by the terminal, the report and the notebook."""
+"""Describe the results of `cosim compare` in words, for the terminal, the report and notebooks."""
 
-from cosim.display.stored_types import Summary
-from cosim.display.text.wording import moment
+import math
+from typing import NamedTuple
 
-UNITS = {"voltage": "pu", "current": "A"}
-OFFENDER_HEADINGS = ("Where", "When", "A", "B", "B − A")
-_UNMATCHED = {"voltage": "Voltages", "current": "Currents", "step": "Steps"}
+from cosim.display.text.formatting import Row, format_time
+from cosim.summary.comparison import Agreement, ComparisonSummary, Difference
 
-
-def title(summary: Summary) -> str:
-    return f"Comparison: {'within' if summary['passed'] else 'out of'} tolerance"
+HEADINGS = ("", "Voltage", "Current")
+DIFFERENCE_HEADINGS = ("Where", "When", "A", "B", "B − A")
 
 
-def preamble(summary: Summary) -> list[str]:
-    return [f"{key.upper()}: {side['description']}." for key, side in summary["sides"].items()]
+class Quantity(NamedTuple):
+    """Voltage or current, so that one piece of code can show either."""
+
+    name: str
+    unit: str
+    reading_format: str
+    agreement: Agreement
+    largest: float  # the largest difference, in `unit`
+    rms: float  # the root mean square of the differences, in `unit`
 
 
-def headline(summary: Summary) -> list[str]:
-    return [title(summary), *preamble(summary), *findings(summary)]
+def quantities(summary: ComparisonSummary) -> tuple[Quantity, Quantity]:
+    voltage, current = summary.voltage, summary.current
+    return (
+        Quantity("voltage", "pu", ".5f", voltage, voltage.largest_pu, voltage.rms_pu),
+        Quantity("current", "A", ",.3f", current, current.largest_a, current.rms_a),
+    )
 
 
-def findings(summary: Summary) -> list[str]:
-    lines = []
-    for quantity, unit in UNITS.items():
-        found = summary[quantity]
-        if not found["compared"]:
-            lines.append(f"No {quantity}s are in common, so none were compared.")
-        elif found["beyond"]:
-            worst = found["worst"][0]
-            lines.append(
-                f"{found['beyond']:,} of {found['compared']:,} {quantity}s differ by more than the "
-                f"tolerance. The worst is {worst['difference']:+.3g} {unit} at {worst['name']}"
-                f"{f' ({when})' if (when := _when(summary, worst)) else ''}."
-            )
-        else:
-            largest = found[f"largest_{unit.lower()}"]
-            lines.append(f"All {found['compared']:,} {quantity}s agree, to {largest:.2g} {unit}.")
-    if count := summary["steps_converged_on_one_side"]:
-        lines.append(f"Only one side converges at {count:,} of the steps.")
-    if unmatched(summary):
-        counts = summary["tolerances"]["match_all"]
-        lines.append(
-            "Some readings or steps are on one side only, which "
-            + ("fails the comparison." if counts else "is not judged unless --match-all is given.")
-        )
-    return lines
+def title(summary: ComparisonSummary) -> str:
+    return f"Comparison: {'within' if summary.passed else 'out of'} tolerance"
 
 
-def shown(summary: Summary) -> str:
-    return ", each reading at its worst step" if summary["steps"] > 1 else ""
+def preamble(summary: ComparisonSummary) -> list[str]:
+    """Return a line on each of the two sides."""
+    return [f"A: {summary.sides.a.description}.", f"B: {summary.sides.b.description}."]
 
 
-def headings(summary: Summary) -> tuple[str, ...]:
-    return "", "Voltage", "Current"
+def findings(summary: ComparisonSummary) -> list[str]:
+    """Return the sentences that say how well the two sides agree."""
+    sentences = [_quantity_finding(summary, quantity) for quantity in quantities(summary)]
+    if count := summary.steps_converged_on_one_side:
+        sentences.append(f"Only one side converges at {count:,} of the steps.")
+    if unmatched_rows(summary):
+        effect = "is not judged unless --match-all is given"
+        if summary.tolerances.match_all:
+            effect = "fails the comparison"
+        sentences.append(f"Some readings or steps are on one side only, which {effect}.")
+    return sentences
 
 
-def rows(summary: Summary) -> list[tuple[str, ...]]:
-    """Rows of a table with a column for voltage and one for current."""
-    voltage, current, allowed = summary["voltage"], summary["current"], summary["tolerances"]
+def caption_ending(summary: ComparisonSummary) -> str:
+    """Return the end of the map's caption, which says which step it shows."""
+    return ", each reading at its worst step" if summary.steps > 1 else ""
 
-    def amounts(label: str, key: str) -> tuple[str, str, str]:
-        pu, amps = voltage[f"{key}_pu"], current[f"{key}_a"]
-        return label, "" if pu is None else f"{pu:.3g} pu", "" if amps is None else f"{amps:.3g} A"
 
+def rows(summary: ComparisonSummary) -> list[Row]:
+    """Return the rows under `HEADINGS`."""
+    voltage, current, tolerances = summary.voltage, summary.current, summary.tolerances
+    both = quantities(summary)
     return [
-        ("Matched", f"{voltage['matched']:,} nodes", f"{current['matched']:,} conductors"),
-        ("Steps", *(f"{summary['steps']:,}",) * 2),
-        amounts("Largest difference", "largest"),
-        amounts("RMS difference", "rms"),
+        ("Matched", f"{voltage.matched:,} nodes", f"{current.matched:,} conductors"),
+        ("Steps", f"{summary.steps:,}", f"{summary.steps:,}"),
+        ("Largest difference", *(_amount(each.largest, each.unit) for each in both)),
+        ("RMS difference", *(_amount(each.rms, each.unit) for each in both)),
         (
             "Tolerance",
-            f"{allowed['voltage_pu']:g} pu",
-            f"{allowed['current_percent']:g} %, or {allowed['current_a']:g} A",
+            f"{tolerances.voltage_pu:g} pu",
+            f"{tolerances.current_percent:g} %, or {tolerances.current_a:g} A",
         ),
-        ("Beyond it", *(f"{q['beyond']:,} of {q['compared']:,}" for q in (voltage, current))),
+        ("Beyond it", *(f"{each.beyond:,} of {each.compared:,}" for each in (voltage, current))),
     ]
 
 
-def offenders(summary: Summary, quantity: str, beyond_only: bool = False) -> list[tuple[str, ...]]:
-    """Rows under `OFFENDER_HEADINGS`, in the quantity's unit."""
-    digits = ".5f" if quantity == "voltage" else ",.3f"
+def difference_rows(
+    summary: ComparisonSummary, quantity: Quantity, beyond_only: bool = False
+) -> list[Row]:
+    """Return the worst differences as rows under `DIFFERENCE_HEADINGS`, in the quantity's unit.
+
+    With `beyond_only`, those that are within the tolerance are left out.
+    """
     return [
         (
-            row["name"],
-            _when(summary, row),
-            format(row["a"], digits),
-            format(row["b"], digits),
-            f"{row['difference']:+.3g}",
+            difference.name,
+            _when(summary, difference),
+            format(difference.a, quantity.reading_format),
+            format(difference.b, quantity.reading_format),
+            f"{difference.difference:+.3g}",
         )
-        for row in summary[quantity]["worst"]
-        if row["beyond"] or not beyond_only
+        for difference in quantity.agreement.worst
+        if difference.beyond or not beyond_only
     ]
 
 
-def unmatched(summary: Summary) -> list[tuple[str, str]]:
-    return [
-        (
-            f"{_UNMATCHED[kind]} only in {side.upper()}",
-            f"{found['count']:,} ({'; '.join(found['examples'])}"
-            f"{'; ...' if found['count'] > len(found['examples']) else ''})",
-        )
-        for side, kinds in summary["unmatched"].items()
-        for kind, found in kinds.items()
-        if found["count"]
-    ]
+def unmatched_rows(summary: ComparisonSummary) -> list[tuple[str, str]]:
+    """Return a label and some examples for each kind of thing that only one side has."""
+    found = []
+    for letter, side in (("A", summary.unmatched.a), ("B", summary.unmatched.b)):
+        kinds = {"Voltages": side.voltage, "Currents": side.current, "Steps": side.step}
+        for label, names in kinds.items():
+            if names.count:
+                more = "; ..." if names.count > len(names.examples) else ""
+                examples = "; ".join(names.examples) + more
+                found.append((f"{label} only in {letter}", f"{names.count:,} ({examples})"))
+    return found
 
 
-def _when(summary: Summary, row: Summary) -> str:
-    words = [row["case"]] if len(summary["cases"]) > 1 else []
-    if row["time"]:
-        words.append(moment(row["time"]))
-    elif row["hour"] is not None:
-        words.append(f"hour {row['hour']:g}")
-    elif max(side["steps"] for side in summary["sides"].values()) > 1:
-        words.append(f"step {row['step']}")
-    return ", ".join(words)
+def _quantity_finding(summary: ComparisonSummary, quantity: Quantity) -> str:
+    name, unit, agreement = quantity.name, quantity.unit, quantity.agreement
+    if not agreement.compared:
+        return f"No {name}s are in common, so none were compared."
+    if not agreement.beyond:
+        return f"All {agreement.compared:,} {name}s agree, to {quantity.largest:.2g} {unit}."
+    worst = agreement.worst[0]
+    when = _when(summary, worst)
+    where = f"{worst.name} ({when})" if when else worst.name
+    return (
+        f"{agreement.beyond:,} of {agreement.compared:,} {name}s differ by more than the "
+        f"tolerance. The worst is {worst.difference:+.3g} {unit} at {where}."
+    )
+
+
+def _amount(value: float, unit: str) -> str:
+    return "" if math.isnan(value) else f"{value:.3g} {unit}"
+
+
+def _when(summary: ComparisonSummary, difference: Difference) -> str:
+    """Name the case and the step of a difference, as far as there is more than one."""
+    parts = [difference.case] if difference.case and len(summary.cases) > 1 else []
+    if difference.time:
+        parts.append(format_time(difference.time))
+    elif difference.hour is not None:
+        parts.append(f"hour {difference.hour:g}")
+    elif max(summary.sides.a.steps, summary.sides.b.steps) > 1:
+        parts.append(f"step {difference.step}")
+    return ", ".join(parts)

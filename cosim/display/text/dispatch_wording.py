@@ -1,8 +1,21 @@
-"""How a case's plans were found, in plain words."""
+"""Describe in words how a case's schedules were found."""
 
-from cosim.display.stored_types import Summary
+from collections.abc import Sequence
 
-_RULES = {
+from cosim.display.text.formatting import Column, format_number
+from cosim.summary.dispatch import (
+    BranchAndBound,
+    BranchFlowAccuracy,
+    CapacityOutcome,
+    DistributedDispatch,
+    ForecastEffect,
+    Outcome,
+)
+from cosim.summary.study import Case
+from cosim.summary.violations import Obstacle
+
+# What each constraint means for a device that it restricts. The text follows the device's name.
+_CONSTRAINTS = {
     "fixed_power": "may not be curtailed",
     "firm_load": "cannot wait",
     "power_factor_absorbing": "can absorb no more reactive power",
@@ -20,61 +33,69 @@ _RULES = {
     "ramp_up": "can ramp no faster",
     "ramp_down": "can ramp no faster",
 }
+_OUTCOME_NAMES = {
+    "capacity_percent": "the capacity",
+    "objective": "the cost",
+    "violations": "the violations",
+}
 
 
-def obstacles(found: list[Summary]) -> str:
-    def said(each: Summary) -> str:
-        others = f" and {each['count'] - 1:,} more" * (each["count"] > 1)
-        rule = _RULES.get(each["rule"], f"cannot pass the {each['rule'].replace('_', ' ')}")
-        return f"{each['first']}{others} {rule}"
-
-    return "; ".join(map(said, found))
-
-
-def exact(found: Summary) -> str:
-    gap = numeral(found["gap_percent"], ".3f")
-    return f"within {gap} % of the optimum; saved {found['saved']:,.2f} $"
-
-
-def distributed(found: Summary) -> str:
-    verdict = "converged" if found["converged"] else "did not converge"
-    count = found["iterations"]
-    return f"{verdict}; {count:,} iterations in all; mismatch {found['mismatch_kw']:.2g} kW"
-
-
-def branch_flow(found: Summary) -> str:
-    return (
-        f"relaxation {'exact' if found['exact'] else 'not exact'}, gap "
-        f"{found['cone_gap_kva']:,.2f} kVA; off OpenDSS by up to "
-        f"{numeral(found['voltage_error_pu'], '.5f')} pu, and by "
-        f"{numeral(found['losses_error_percent'], '+.2f')} % in losses"
-    )
-
-
-def forecast(found: Summary) -> str:
-    def said(figures: Summary) -> str:
-        if "capacity_percent" in figures:
-            return f"{figures['capacity_percent']:g} %"
-        return f"{numeral(figures['objective'], ',.2f')} $, violations: {figures['violations']:,}"
-
-    labels = {"perfect": "without it", "planned_once": "planned once", "replanned": "re-planned"}
-    words = "; ".join(
-        f"{label} {said(found[key])}" for key, label in labels.items() if key in found
-    )
-    if "replanned" not in found:
-        return f"{words}. To re-plan, put dispatch.replan_hours below the horizon and period"
-    names = {
-        "capacity_percent": "the capacity",
-        "objective": "the cost",
-        "violations": "the violations",
+def column(case: Case) -> Column:
+    """Return the case's entries on its solver and its method of dispatch."""
+    return {
+        "Solver": case.solver,
+        "Branch and bound": _branch_and_bound(case.exact) if case.exact else None,
+        "Agents": _agents(case.distributed) if case.distributed else None,
+        "Branch-flow model": _branch_flow(case.branch_flow) if case.branch_flow else None,
+        "Forecast error": _forecast_effect(case.forecast) if case.forecast else None,
     }
-    shares = [
-        f"{share:.0f} % of the error's effect on {names[key]}"
-        for key, share in found["recovered_percent"].items()
-        if share is not None
+
+
+def describe_obstacles(obstacles: Sequence[Obstacle]) -> str:
+    """Say which devices could not help to relieve a limit, and why."""
+    phrases = []
+    for obstacle in obstacles:
+        others = f" and {obstacle.count - 1:,} more" if obstacle.count > 1 else ""
+        fallback = f"cannot pass the {obstacle.rule.replace('_', ' ')}"
+        phrases.append(f"{obstacle.first}{others} {_CONSTRAINTS.get(obstacle.rule, fallback)}")
+    return "; ".join(phrases)
+
+
+def _branch_and_bound(search: BranchAndBound) -> str:
+    gap = format_number(search.gap_percent, ".3f")
+    return f"within {gap} % of the optimum; saved {search.saved:,.2f} $"
+
+
+def _agents(agents: DistributedDispatch) -> str:
+    verdict = "converged" if agents.converged else "did not converge"
+    return (
+        f"{verdict}; {agents.iterations:,} iterations in all; mismatch {agents.mismatch_kw:.2g} kW"
+    )
+
+
+def _branch_flow(accuracy: BranchFlowAccuracy) -> str:
+    return (
+        f"relaxation {'exact' if accuracy.exact else 'not exact'}, gap "
+        f"{accuracy.cone_gap_kva:,.2f} kVA; off OpenDSS by up to "
+        f"{format_number(accuracy.voltage_error_pu, '.5f')} pu, and by "
+        f"{format_number(accuracy.losses_error_percent, '+.2f')} % in losses"
+    )
+
+
+def _forecast_effect(effect: ForecastEffect) -> str:
+    text = f"without it {_outcome(effect.perfect)}; planned once {_outcome(effect.planned_once)}"
+    if effect.replanned is None:
+        return f"{text}. To re-plan, put dispatch.replan_hours below the horizon and period"
+    text += f"; re-planned {_outcome(effect.replanned)}"
+    recovered = [
+        f"{percent:.0f} % of the error's effect on {_OUTCOME_NAMES[figure]}"
+        for figure, percent in (effect.recovered_percent or {}).items()
+        if percent is not None
     ]
-    return words + (f". Re-planning recovers {' and '.join(shares)}" if shares else "")
+    return f"{text}. Re-planning recovers {' and '.join(recovered)}" if recovered else text
 
 
-def numeral(value: float | None, spec: str = ".4f") -> str:
-    return "unknown" if value is None else format(value, spec)
+def _outcome(outcome: Outcome) -> str:
+    if isinstance(outcome, CapacityOutcome):
+        return f"{outcome.capacity_percent:g} %"
+    return f"{format_number(outcome.objective, ',.2f')} $, violations: {outcome.violations:,}"

@@ -1,72 +1,81 @@
-"""A map in plain words."""
-
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+"""Describe the results of `cosim map` in words."""
 
 from cosim.config.cases import case_label
-from cosim.display.stored_types import Summary
-from cosim.display.text.dispatch_wording import numeral
+from cosim.display.text.capacity_wording import describe_allowance, describe_tap_check
+from cosim.display.text.formatting import Column, capitalised, format_number
+from cosim.summary.bus_map import BusCapacities, MapCase, MapSummary, ProjectOffer
+from cosim.summary.real_taps import MapTapCheck
 
-USES = {"generation": "constant generation", "pv": "PV", "load": "constant load"}
+USE_LABELS = {"generation": "constant generation", "pv": "PV", "load": "constant load"}
 
 
-def findings(summary: Summary) -> list[str]:
-    lines = []
-    for name, case in summary["cases"].items():
-        middle = ", or ".join(
-            f"{numeral(case[f'bus_{use}']['median_kw'], ',.0f')} kW of {label}"
-            for use, label in USES.items()
-            if f"bus_{use}" in case
+def findings(summary: MapSummary) -> list[str]:
+    """Return the sentences that answer the study: each case's median bus, and then the notes."""
+    sentences = []
+    for name, case in summary.cases.items():
+        medians = ", or ".join(
+            f"{format_number(capacities.median_kw, ',.0f')} kW of {USE_LABELS[use]}"
+            for use, capacities in case.by_use.items()
         )
-        lines.append(f"{case_label(name)}: the median of {case['buses']:,} buses takes {middle}.")
-    return [*lines, *notes(summary)]
+        sentences.append(f"{case_label(name)}: the median of {case.buses:,} buses takes {medians}.")
+    return [*sentences, *notes(summary)]
 
 
-def notes(summary: Summary) -> list[str]:
-    found = summary["map"]
-    checked = {name: c["real_taps"] for name, c in summary["cases"].items() if "real_taps" in c}
+def notes(summary: MapSummary) -> list[str]:
+    """Return sentences on the check with the real taps, on each project, and on reading the map."""
+    sentences = [
+        _tap_check(name, case.real_taps) for name, case in summary.cases.items() if case.real_taps
+    ]
+    if summary.map.projects and summary.map.project_use:
+        use_label = USE_LABELS[summary.map.project_use]
+        sentences += [_offer(project, use_label) for project in summary.map.projects]
     return [
-        *(_real_taps(name, taps) for name, taps in checked.items()),
-        *(_offer(project, USES[found["project_use"]]) for project in found.get("projects", ())),
+        *sentences,
         "Each bus's figure is for one project alone, so they do not add up. Protection is not "
         "assessed.",
     ]
 
 
-def rows() -> list[tuple[str, str, Callable[[Any], str]]]:
-    """As those of `wording.rows`."""
-    return [
-        (f"{label[0].upper()}{label[1:]} at a bus", f"bus_{use}", partial(_range, use))
-        for use, label in USES.items()
-    ]
+def column(case: MapCase) -> Column:
+    """Return one case's entries on the capacities of its buses."""
+    entries = {"With the real taps": describe_tap_check(case.real_taps)}
+    for use, capacities in case.by_use.items():
+        entries[f"{capitalised(USE_LABELS[use])} at a bus"] = _range_and_limits(capacities)
+    return entries
 
 
-def _range(use: str, case: Summary) -> str:
-    found = case[f"bus_{use}"]
-    low, middle, high = (numeral(found[f"{key}_kw"], ",.0f") for key in ("min", "median", "max"))
-    limits = ", ".join(f"{kind.replace('_', ' ')} at {n:,}" for kind, n in found["limits"].items())
-    return f"{low} to {high} kW, median {middle}; {limits}"
-
-
-def _real_taps(name: str, found: Summary) -> str:
-    tried, values, lowered = (found[key] for key in ("values_tried", "values", "values_lowered"))
-    which = f"All {values:,}" if tried == values else f"A sample of {tried:,} of the {values:,}"
-    words = f"{which} {name} values above zero were run again with the real taps. "
-    allowance = (
-        f"passed a limit by more than half a regulator's band ({found['allowance_pu']:.4f} pu)"
+def _range_and_limits(capacities: BusCapacities) -> str:
+    low, median, high = (
+        format_number(kw, ",.0f")
+        for kw in (capacities.min_kw, capacities.median_kw, capacities.max_kw)
     )
-    if not lowered:
-        return f"{words}None {allowance}."
-    others = "" if tried == values else " A like share of the others may be too high."
-    return f"{words}Of these, {lowered:,} {allowance}, and the map gives a lower size.{others}"
+    limits = ", ".join(
+        f"{kind.replace('_', ' ')} at {buses:,}" for kind, buses in capacities.limits.items()
+    )
+    return f"{low} to {high} kW, median {median}; {limits}"
 
 
-def _offer(project: Summary, use: str) -> str:
-    if not project["curtailed_percent"]:
-        return f"Bus {project['bus']}: all {project['kw']:,g} kW of {use} can be firm."
+def _tap_check(name: str, check: MapTapCheck) -> str:
+    if check.values_tried == check.values:
+        which, others = f"All {check.values:,}", ""
+    else:
+        which = f"A sample of {check.values_tried:,} of the {check.values:,}"
+        others = " A like share of the others may be too high."
+    text = f"{which} {name} values above zero were run again with the real taps."
+    failed = f"passed a limit by more than {describe_allowance(check)}"
+    if not check.values_lowered:
+        return f"{text} None {failed}."
     return (
-        f"Bus {project['bus']}: {project['firm_kw']:,.0f} kW of {use} firm, or "
-        f"{project['kw']:,g} kW within its envelope, which curtails "
-        f"{project['curtailed_percent']:.1f} % of the energy."
+        f"{text} Of these, {check.values_lowered:,} {failed}, and the map gives a lower size."
+        f"{others}"
+    )
+
+
+def _offer(project: ProjectOffer, use_label: str) -> str:
+    if not project.curtailed_percent:
+        return f"Bus {project.bus}: all {project.kw:,g} kW of {use_label} can be firm."
+    return (
+        f"Bus {project.bus}: {project.firm_kw:,.0f} kW of {use_label} firm, or "
+        f"{project.kw:,g} kW within its envelope, which curtails "
+        f"{project.curtailed_percent:.1f} % of the energy."
     )

@@ -1,68 +1,79 @@
-"""The closing table."""
+"""Print the results in the terminal when a command ends."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from cosim.display.stored_types import Summary
-from cosim.display.text import comparison_wording, map_wording, wording
-from cosim.display.text.assumptions import described_inputs
+from cosim.display.text import comparison_wording, map_wording, study_wording
+from cosim.display.text.assumptions import input_rows
+from cosim.display.text.capacity_wording import penetration_unit
+from cosim.display.text.formatting import Row
+from cosim.display.text.overview import headline
+from cosim.summary.bus_map import MapSummary
+from cosim.summary.comparison import ComparisonSummary
+from cosim.summary.hosting import CapacitySummary
+from cosim.summary.parsing import parse_summary
+from cosim.summary.study import CheckSummary, StudySummary
 
-_OFFENDERS = 5
+_MOST_DIFFERENCES = 5  # for each quantity, so that a comparison fits on one screen
 
 
-def print_summary(summary: Summary, folder: Path | None) -> None:
+def print_summary(content: Mapping[str, Any], folder: Path | None) -> None:
+    """Print `Results.summary`, and the path of the report if the results have a folder."""
+    summary = parse_summary(content)
     console = Console(markup=False, highlight=False, emoji=False)
-    if summary["command"] == "compare":
+    if isinstance(summary, ComparisonSummary):
         _print_comparison(console, summary)
     else:
         _print_study(console, summary)
-    if summary["command"] in ("check", "compare"):
-        for sentence in summary.get("assumptions", []):
+    if isinstance(summary, CheckSummary | ComparisonSummary):
+        for sentence in summary.assumptions:
             console.print(f"Assumed: {sentence}")
-    for warning in summary["warnings"]:
+    for warning in summary.warnings:
         console.print(f"Warning: {warning}", style="yellow")
     if folder is not None:
         console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
 
 
-def _print_study(console: Console, summary: Summary) -> None:
-    console.print(f"\n{wording.title(summary)}", style="bold")
-    console.print(wording.conditions(summary))
-    if "der" in summary:
-        console.print(f"Capacity is in {wording.basis(summary)}.")
-    if summary["command"] == "check":
-        console.print(wording.findings(summary)[0])
-    elif "der" in summary:
-        console.print("", *wording.findings(summary), sep="\n")
-    table = Table(*wording.headings(summary), box=box.SIMPLE_HEAD)
-    for label, *cells in wording.rows(summary):
+def _print_study(console: Console, summary: StudySummary) -> None:
+    console.print(f"\n{study_wording.title(summary)}", style="bold")
+    console.print(study_wording.conditions(summary))
+    if isinstance(summary, CapacitySummary):
+        console.print(f"Capacity is in {penetration_unit(summary)}.")
+        console.print("", *study_wording.findings(summary), sep="\n")
+    if isinstance(summary, CheckSummary):
+        console.print(study_wording.describe_snapshot(summary.feeder))
+    table = Table(*study_wording.headings(summary), box=box.SIMPLE_HEAD)
+    for label, *cells in study_wording.rows(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
-    if "map" in summary:
+    if isinstance(summary, MapSummary):
         console.print("\n".join(map_wording.notes(summary)))
-    if summary["command"] == "check":
-        for label, description in described_inputs(summary):
+    if isinstance(summary, CheckSummary):
+        for label, description in input_rows(summary):
             console.print(f"{label}: {description}")
 
 
-def _print_comparison(console: Console, summary: Summary) -> None:
-    title, *lines = comparison_wording.headline(summary)
-    console.print(f"\n{title}", style="bold green" if summary["passed"] else "bold red")
+def _print_comparison(console: Console, summary: ComparisonSummary) -> None:
+    title, *lines = headline(summary)
+    console.print(f"\n{title}", style="bold green" if summary.passed else "bold red")
     console.print("\n".join(lines))
-    console.print(_table(comparison_wording.headings(summary), comparison_wording.rows(summary)))
-    for quantity, unit in comparison_wording.UNITS.items():
-        if rows := comparison_wording.offenders(summary, quantity, beyond_only=True):
-            headings = (f"Worst {quantity}s ({unit})", *comparison_wording.OFFENDER_HEADINGS[1:])
-            console.print(_table(headings, rows[:_OFFENDERS]))
-    for label, words in comparison_wording.unmatched(summary):
-        console.print(f"{label}: {words}")
+    console.print(_table(comparison_wording.HEADINGS, comparison_wording.rows(summary)))
+    for quantity in comparison_wording.quantities(summary):
+        if rows := comparison_wording.difference_rows(summary, quantity, beyond_only=True):
+            first_heading = f"Worst {quantity.name}s ({quantity.unit})"
+            headings = (first_heading, *comparison_wording.DIFFERENCE_HEADINGS[1:])
+            console.print(_table(headings, rows[:_MOST_DIFFERENCES]))
+    for label, examples in comparison_wording.unmatched_rows(summary):
+        console.print(f"{label}: {examples}")
 
 
-def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+def _table(headings: Row, rows: Sequence[Row]) -> Table:
+    """Return a table in which a long name is wrapped, and not cut short."""
     table = Table(*(Column(heading, overflow="fold") for heading in headings), box=box.SIMPLE_HEAD)
     for row in rows:
         table.add_row(*row)

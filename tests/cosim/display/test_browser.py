@@ -42,7 +42,7 @@ def browser():
 
 
 class Page:
-    """Opened from a folder that holds nothing else."""
+    """A report in the browser, opened from a folder that holds nothing else."""
 
     def __init__(self, browser, results):
         Path("alone").mkdir()
@@ -54,11 +54,11 @@ class Page:
     def __getitem__(self, selector):
         return self.browser.find_element("css selector", selector)
 
-    def picture(self):
+    def map_image(self):
         return self.browser.execute_script("return arguments[0].toDataURL()", self["#map"])
 
     def find(self, name):
-        """That brings it to the middle of the map."""
+        """Search for a bus or branch, which centres the map on it. Return its tooltip."""
         self["#find"].clear()
         self["#find"].send_keys(name)
         return self["#tip"].text
@@ -84,11 +84,11 @@ def test_each_commands_report_opens_alone_and_every_layer_draws(browser, command
     widths = browser.execute_script("return [...document.images].map((i) => i.naturalWidth)")
     assert len(widths) == len(results.figures)
     assert min(widths) > 1000
-    layers, pictures = Select(page["#layer"]), set()
+    layers, images = Select(page["#layer"]), set()
     for index in range(len(layers.options)):
         layers.select_by_index(index)
-        pictures.add(page.picture())
-    assert len(pictures) > 1
+        images.add(page.map_image())
+    assert len(images) > 1
     assert page.find("end").startswith("Bus end")
     assert base64.b64decode(browser.print_page()).startswith(b"%PDF")
     assert not browser.execute_script("return performance.getEntriesByType('resource')")
@@ -110,8 +110,8 @@ def test_the_map_shows_the_tables_values_for_the_case_and_time_that_are_chosen(b
     assert page["#showing"].text == "Dynamic (coordinated) · Voltage · 15 May 2021 13:00 PDT"
     assert furthest(v_pu.query("case == 'dynamic' and time.dt.hour == 13")) in page.find("end")
     line = loadings["element"].iloc[-1]
-    own = loadings.query("case == 'dynamic' and time.dt.hour == 13 and element == @line")
-    assert page.find(line) == f"{line}\nLoading: {own['loading_percent'].max():.1f} %"
+    rows = loadings.query("case == 'dynamic' and time.dt.hour == 13 and element == @line")
+    assert page.find(line) == f"{line}\nLoading: {rows['loading_percent'].max():.1f} %"
 
     page.find("end")
     ActionChains(browser, duration=0).drag_and_drop_by_offset(page["#map"], 60, 90).perform()
@@ -119,9 +119,9 @@ def test_the_map_shows_the_tables_values_for_the_case_and_time_that_are_chosen(b
     assert page.point(60, 90).startswith("Bus end")
     page["#zoom-in"].click()
     assert page.point(120, 180).startswith("Bus end")
-    before, at = page.picture(), ScrollOrigin.from_element(page["#map"], 120, 180)
+    before, at = page.map_image(), ScrollOrigin.from_element(page["#map"], 120, 180)
     ActionChains(browser).scroll_from_origin(at, 0, -300).pause(0.3).perform()
-    assert page.picture() != before
+    assert page.map_image() != before
     assert page.point(121, 181).startswith("Bus end")
 
 

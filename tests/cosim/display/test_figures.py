@@ -60,7 +60,7 @@ def test_a_notebook_shows_the_capacities_and_the_figures(results):
 
 
 def test_one_strong_bus_leaves_the_others_their_colours():
-    low_kw, high_kw = style.decades([0.0] * 500 + [40.0] * 499 + [50_000.0, float("nan")])
+    low_kw, high_kw = style.log_scale_ends([0.0] * 500 + [40.0] * 499 + [50_000.0, float("nan")])
     assert low_kw < 1
     assert high_kw == 40
 

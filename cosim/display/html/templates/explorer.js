@@ -1,4 +1,4 @@
-// The report's feeder map. explorer.py says what is in `feeder`.
+// The report's feeder map. `explorer_data` in explorer.py builds the object `feeder`.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -9,14 +9,14 @@ const xy = floats(feeder.xy);
 const [from, to] = feeder.ends;
 for (const layer of feeder.layers) layer.values = layer.values.map(floats);
 
-const REACH_PX = 10;
+const POINTER_RADIUS_PX = 10; // how near the pointer must be to a bus or branch to select it
 const ALARM = "#D55E00";
 const canvas = byId("map");
 const pen = canvas.getContext("2d");
 const tip = byId("tip");
 const shown = { case: 0, layer: feeder.layers[0], frame: 0, chosen: null };
-const view = { zoom: 1, x: 0, y: 0, extent: [0, 0] }; // x and y: the feeder's point at the centre
-const size = { width: 0, height: 0, scale: 1 }; // scale: pixels a unit, with the whole feeder in view
+const view = { zoom: 1, x: 0, y: 0, extent: [0, 0] }; // x and y are the point of the feeder at the centre
+const size = { width: 0, height: 0, scale: 1 }; // scale is pixels per unit when the whole feeder is in view
 
 // Readings
 
@@ -27,7 +27,7 @@ function reading(layer, item) {
   return layer.values[shown.case][frame * feeder[layer.on].length + item];
 }
 
-function figure(layer, value) {
+function formatValue(layer, value) {
   const digits = { minimumFractionDigits: layer.digits, maximumFractionDigits: layer.digits };
   return `${value.toLocaleString("en-US", digits)} ${layer.unit}`;
 }
@@ -46,7 +46,7 @@ function describe({ on, item }) {
     const value = reading(layer, item);
     const note = layer.notes[shown.case][item];
     if (Number.isNaN(value) || (layer.drawn === "bubbles" && !value)) continue;
-    lines.push(`${layer.label}: ${figure(layer, value)}${note ? ` (${note})` : ""}`);
+    lines.push(`${layer.label}: ${formatValue(layer, value)}${note ? ` (${note})` : ""}`);
   }
   if (lines.length === 1) lines.push("No reading");
   if (feeder.ignored[on].includes(item)) lines.push("Its limit does not count");
@@ -73,10 +73,11 @@ function distance([x, y], [ax, ay], [bx, by]) {
   return Math.hypot(x - ax - along * dx, y - ay - along * dy);
 }
 
-// Of things at one place, such as a transformer's two buses, the one with the worst reading wins.
+// Return the bus or branch under the pointer. Where several are at one place, as a transformer's
+// two buses are, return the one with the worst reading.
 function nearest(point) {
   for (const on of shown.layer.on === "buses" ? ["buses", "branches"] : ["branches", "buses"]) {
-    let [best, least] = [null, REACH_PX];
+    let [best, least] = [null, POINTER_RADIUS_PX];
     for (const item of on === shown.layer.on ? drawingOrder() : feeder[on].keys()) {
       const gap = distance(point, ...endsOf({ on, item }).map(pixel));
       if (gap <= least) [best, least] = [{ on, item }, gap];
@@ -105,7 +106,7 @@ function fit() {
 
 // Drawing
 
-// The worst readings come last, so that nothing hides them.
+// Return the items with the worst readings last, so that nothing is drawn over those.
 function drawingOrder() {
   const layer = shown.layer;
   const centre = layer.span[0] ? (layer.span[0] + layer.span[1]) / 2 : 0;
@@ -170,7 +171,7 @@ function drawKey(beyond, mark) {
   const edged = `A black edge marks the ${beyond.toLocaleString("en-US")} beyond the stated limit.`;
   if (layer.limited) words += ` ${beyond ? edged : "None is beyond the stated limit."}`;
   words += ` The square is the source.${mark ? `\nRinged. ${mark.words}.` : ""}`;
-  byId("key").replaceChildren(figure(layer, layer.span[0]), ramp, figure(layer, layer.span[1]), words);
+  byId("key").replaceChildren(formatValue(layer, layer.span[0]), ramp, formatValue(layer, layer.span[1]), words);
 }
 
 function draw() {
@@ -196,7 +197,7 @@ function showTip() {
   tip.textContent = describe(shown.chosen);
   tip.style.left = "0";
   const [x, y] = shown.chosen.point ?? middle(endsOf(shown.chosen));
-  const beside = (at, own, whole) => Math.max(at + 14 + own > whole ? at - 14 - own : at + 14, 0);
+  const beside = (at, tipSize, mapSize) => Math.max(at + 14 + tipSize > mapSize ? at - 14 - tipSize : at + 14, 0);
   tip.style.left = `${beside(x, tip.offsetWidth, size.width)}px`;
   tip.style.top = `${beside(y, tip.offsetHeight, size.height)}px`;
 }
@@ -249,7 +250,7 @@ function connectControls() {
 }
 
 function connectPointer() {
-  let held = null;
+  let dragFrom = null;
   const point = (event) => [event.offsetX, event.offsetY];
   const pointAt = (event) => {
     const found = nearest(point(event));
@@ -257,15 +258,15 @@ function connectPointer() {
     showTip();
   };
   canvas.addEventListener("pointerdown", (event) => {
-    held = point(event);
+    dragFrom = point(event);
     canvas.setPointerCapture(event.pointerId);
     pointAt(event);
   });
-  canvas.addEventListener("lostpointercapture", () => (held = null));
+  canvas.addEventListener("lostpointercapture", () => (dragFrom = null));
   canvas.addEventListener("pointermove", (event) => {
-    if (!held) return pointAt(event);
-    pan(event.offsetX - held[0], event.offsetY - held[1]);
-    held = point(event);
+    if (!dragFrom) return pointAt(event);
+    pan(event.offsetX - dragFrom[0], event.offsetY - dragFrom[1]);
+    dragFrom = point(event);
     change({ chosen: null });
   });
   canvas.addEventListener("mouseleave", () => shown.chosen?.point && change({ chosen: null }));
