@@ -17,8 +17,8 @@ from cosim.errors import InputError, SetpointError, as_input_errors
 from cosim.loop.closed_loop import ClosedLoop
 from cosim.prepare.audit import baseline_alone
 from cosim.prepare.context import open_study
+from cosim.results.gather import gather
 from cosim.results.store import Results
-from cosim.results.summary import gather
 from dss_models.circuit import script
 from dss_models.export import START_NAME
 
@@ -149,8 +149,10 @@ class Simulation:
                 f"The source's voltage was set from outside the study, between {source_pu.min():g} "
                 f"and {source_pu.max():g} pu. Running the study file again does not repeat that."
             )
-        status = {"status": "complete" if self.done else "partial"}
-        results = gather("simulate", context, {case: self._loop.judged()}, status, None, warnings)
+        runs = {case: self._loop.judged()}
+        results = gather(
+            "simulate", context, runs, warnings=warnings, complete=self.done
+        ).for_user()
         if not source_varied:
             return results
         values = " ".join(f"{pu:.10g}" for pu in self._source_pu)

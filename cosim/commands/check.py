@@ -8,12 +8,15 @@ import numpy as np
 from cosim.commands.running import Request, run_study
 from cosim.config.loading import Location
 from cosim.limits.violations import broken_limits
+from cosim.loop.judging import worst_violation
 from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
+from cosim.results.gather import gather
 from cosim.results.store import Results
-from cosim.results.summary import gather, worst
 from cosim.results.tables import loadings, voltages
+from cosim.results.typed_results import TypedResults
+from cosim.summary.study import CheckSummary, FeederSnapshot
 from dss_models.network.readings import Readings
 from scenarios.fleet import Fleet
 
@@ -50,7 +53,7 @@ def check(
     return run_study(_check, request)
 
 
-def _check(context: StudyContext, progress: Progress) -> Results:
+def _check(context: StudyContext, progress: Progress) -> TypedResults[CheckSummary]:
     network, limits, times = context.network, context.stated_limits, context.scenario.timeline.times
     base = Run(
         steps=np.arange(len(times)),
@@ -69,13 +72,16 @@ def _check(context: StudyContext, progress: Progress) -> Results:
         "loadings": loadings(network, snapshot, times[:1]),
         "violations": broken,
     }
-    figures = {
-        "source_kw": context.feeder.snapshot.source_kw,
-        "source_kvar": context.feeder.snapshot.source_kvar,
-        "losses_kw": context.feeder.snapshot.losses_kw,
-        **limits.extremes(snapshot),
-        "violations": len(broken),
-        "worst_violation": worst(broken.assign(time=None)),
-    }
     untimed = {f"snapshot_{name}": table.drop(columns="time") for name, table in tables.items()}
-    return gather("check", context, {"base": base}, {"feeder": figures}, untimed)
+    results = gather("check", context, {"base": base}, tables=untimed)
+    feeder = FeederSnapshot(
+        **results.summary.feeder.given_fields(),
+        **limits.extremes(snapshot),
+        violations=len(broken),
+        worst_violation=worst_violation(broken.assign(time=None)),
+        source_kw=context.feeder.snapshot.source_kw,
+        source_kvar=context.feeder.snapshot.source_kvar,
+        losses_kw=context.feeder.snapshot.losses_kw,
+    )
+    summary = CheckSummary(**results.summary.given_fields(excluding={"feeder"}), feeder=feeder)
+    return results.with_summary(summary)

@@ -65,7 +65,7 @@ def compare(
             ensure_replaceable(Path(out), KIND)
         first = a if isinstance(a, Results) else settings.a
         second = b if isinstance(b, Results) else settings.b
-        results = judge(open_sides(first, second, settings, progress), settings)
+        results = judge(open_sides(first, second, settings, progress), settings).for_user()
         if out is None:
             return results
         with progress.bar("Writing the report"):

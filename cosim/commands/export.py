@@ -114,7 +114,7 @@ def _circuit_or_programs(
         if format == "scenarios":
             model_export.write_scenarios(results, folder)
             return to
-        model_export.write_programs(results, case, folder, format, horizon)
+        model_export.write_programs(results, summary, case, folder, format, horizon)
         return to / model_export.INDEX_NAME
 
 

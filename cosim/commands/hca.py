@@ -8,9 +8,11 @@ from cosim.config.loading import Location
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.store import Results
+from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble.monte_carlo import over_scenarios
 from cosim.studies.hosting.all_cases import capacity_results
 from cosim.studies.journal import Journal
+from cosim.summary.hosting import HostingSummary
 from cosim.user_code.supplied import Controllers
 
 
@@ -57,7 +59,7 @@ def hca(
 
 def _hca(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
-) -> Results:
+) -> TypedResults[HostingSummary]:
     if context.study.uncertainty.many:
         return over_scenarios(context, progress, journal, scheduler)
     return capacity_results(context, progress)

@@ -16,10 +16,14 @@ from cosim.errors import InputError, as_input_errors
 from cosim.prepare.context import StudyContext, open_study
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
-from cosim.results.merge import with_warnings
 from cosim.results.store import KIND, Results
+from cosim.results.typed_results import TypedResults
 from cosim.studies.journal import Journal
+from cosim.summary.parsing import parse_summary
+from cosim.summary.study import StudySummary
 from cosim.user_code.supplied import Controllers, SuppliedController, supplied_controllers
+
+StudyResults = TypedResults[StudySummary]
 
 # For each command, the mode of the regulators in a study that sets none.
 _REGULATORS = {"check": "auto", "simulate": "auto"}
@@ -40,7 +44,7 @@ class Request:
     controllers: "Controllers | None" = None
 
 
-def run_study(work: Callable[[StudyContext, Progress], Results], request: Request) -> Results:
+def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: Request) -> Results:
     """Load and open the study, do the command's work, and save the results if `out` is given."""
     with as_input_errors(), Progress(shown=not request.quiet) as progress:
         study = load_study(request.study, request.feeder, request.settings)
@@ -53,13 +57,13 @@ def run_study(work: Callable[[StudyContext, Progress], Results], request: Reques
             ensure_replaceable(Path(request.out), KIND)
         # Workers run on one thread. This process does too, so that it rounds as they do.
         with threadpool_limits(1), open_study(study, request.workers, used) as context:
-            results = work(context, progress)
+            found = work(context, progress)
         unused = [
             f"The controller {case} was not run, because dispatch.cases does not name it."
             for case in supplied
             if case not in used
         ]
-        results = with_warnings(results, unused)
+        results = found.with_warnings(last=unused).for_user()
         if request.out is None:
             return results
         with progress.bar("Writing the report"):
@@ -67,18 +71,18 @@ def run_study(work: Callable[[StudyContext, Progress], Results], request: Reques
 
 
 def run_resumable_study(
-    work: Callable[[StudyContext, Progress, Journal, str | None], Results],
+    work: Callable[[StudyContext, Progress, Journal, str | None], StudyResults],
     request: Request,
     scheduler: str | None,
 ) -> Results:
     """Run a study whose finished tasks are kept beside `out` until its results are complete."""
     with Journal(None if request.out is None else Path(request.out)) as journal:
 
-        def journalled(context: StudyContext, progress: Progress) -> Results:
+        def journalled(context: StudyContext, progress: Progress) -> StudyResults:
             return work(context, progress, journal, scheduler)
 
         results = run_study(journalled, request)
-        if results.summary["status"] == "complete":
+        if parse_summary(results.summary).status == "complete":
             journal.clear()
     return results
 

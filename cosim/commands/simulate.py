@@ -1,5 +1,6 @@
 """`cosim simulate`: the study's fleet through the closed loop."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -11,9 +12,12 @@ from cosim.loop.run import Run
 from cosim.prepare.audit import baseline_alone
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
+from cosim.results.gather import gather
 from cosim.results.store import Results
-from cosim.results.summary import gather
-from cosim.studies.forecast_cost import forecast_figures, outcome
+from cosim.results.typed_results import TypedResults
+from cosim.studies.forecast_cost import forecast_effect
+from cosim.summary.dispatch import RunOutcome
+from cosim.summary.study import StudySummary
 from cosim.user_code.supplied import Controllers
 from scenarios.fleet import Fleet
 
@@ -53,17 +57,24 @@ def simulate(
     return run_study(_simulate, request)
 
 
-def _simulate(context: StudyContext, progress: Progress) -> Results:
+def _simulate(context: StudyContext, progress: Progress) -> TypedResults[StudySummary]:
     fleet = context.fleet()
-    runs: dict[str, Run] = {}
-    cases = {}
+    runs, forecasts = {}, {}
     for case in context.study.dispatch.cases:
         runs[case] = run_case(context, fleet, case, progress, f"{case} case")
         progress.say(f"{case}: {len(runs[case].violations):,} violations")
-        measure = partial(_outcome, fleet=fleet, case=case, progress=progress)
-        cases[case] = forecast_figures(context, case, outcome(runs[case]), measure)
-    return gather("simulate", context, runs, {"cases": cases}, warnings=baseline_alone(context))
+        measure = partial(_outcome_for_comparison, fleet=fleet, case=case, progress=progress)
+        forecasts[case] = forecast_effect(context, case, _outcome(runs[case]), measure)
+    return gather("simulate", context, runs, warnings=baseline_alone(context), forecasts=forecasts)
 
 
-def _outcome(context: StudyContext, fleet: Fleet, case: str, progress: Progress) -> dict[str, Any]:
-    return outcome(run_case(context, fleet, case, progress, f"{case} case, for comparison"))
+def _outcome(run: Run) -> RunOutcome:
+    """Return the figures by which runs under different forecasts are compared."""
+    objective = math.nan if run.objective is None else run.objective
+    return RunOutcome(objective=objective, violations=len(run.violations))
+
+
+def _outcome_for_comparison(
+    context: StudyContext, fleet: Fleet, case: str, progress: Progress
+) -> RunOutcome:
+    return _outcome(run_case(context, fleet, case, progress, f"{case} case, for comparison"))

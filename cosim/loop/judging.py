@@ -7,6 +7,7 @@ import pandas as pd
 
 from cosim.limits.violations import COLUMNS, SEVERITY_DECIMALS, broken_limits, reported_sign
 from cosim.prepare.context import StudyContext
+from cosim.summary.violations import Violation
 from dss_models.network.model import FloatArray, IntArray
 from dss_models.network.readings import Readings
 from dss_models.spooling import pieces
@@ -64,7 +65,12 @@ def failure(context: StudyContext, unsettled: int) -> tuple[str, str]:
     return UNSETTLED, context.feeder.opened.control_names[unsettled]
 
 
-def nearest_limit(context: StudyContext, readings: Readings) -> dict[str, Any]:
+def worst_violation(violations: pd.DataFrame) -> Violation | None:
+    """Return the first row of violations that are in order of severity, or None if it is empty."""
+    return None if violations.empty else Violation(**dict(violations.iloc[0].drop("severity")))
+
+
+def nearest_limit(context: StudyContext, readings: Readings) -> Violation:
     """Return the reading nearest to its limit, among those that the devices pushed towards it.
 
     If the devices pushed none, all the readings are considered.
@@ -81,13 +87,13 @@ def nearest_limit(context: StudyContext, readings: Readings) -> dict[str, Any]:
     )
     place, near_top = limits.quantities.locate(quantity)[1], high - value < value - low
     sign = reported_sign(limits.quantities, quantity, near_top)
-    return {
-        "kind": place.above if near_top else place.below,
-        "element": place.element,
-        "phase": place.phase,
-        "bus": place.bus,
-        "time": context.scenario.timeline.times[step],
-        "value": sign * value,
-        "limit": sign * (high if near_top else low),
-        "unit": place.unit,
-    }
+    return Violation(
+        kind=place.above if near_top else place.below,
+        element=place.element,
+        phase=place.phase,
+        bus=place.bus,
+        time=context.scenario.timeline.times[step],
+        value=sign * value,
+        limit=sign * (high if near_top else low),
+        unit=place.unit,
+    )

@@ -6,13 +6,15 @@ inversely with its voltage, so a loading or the substation's power is allowed th
 Anything more counts as a violation.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from cosim.prepare.context import StudyContext
+from cosim.summary.real_taps import (
+    TapFigures,
+)
 from dss_models.limits.bounds import NOISE, Limits
 from dss_models.network.readings import Readings
 from scenarios.messages import listed
@@ -73,14 +75,17 @@ def node_hours_outside(context: StudyContext, readings: Readings) -> float:
     return float(steps * context.scenario.timeline.step_h)
 
 
-def tap_figures(context: StudyContext, readings: Readings) -> dict[str, float]:
+def tap_figures(context: StudyContext, readings: Readings) -> TapFigures:
     """Return a run's extreme voltages and loading, and its node-hours outside the stated limits."""
     outside = node_hours_outside(context, readings)
-    return {**context.limits.extremes(readings), "node_hours_outside": outside}
+    return TapFigures(**context.limits.extremes(readings), node_hours_outside=outside)
 
 
-def worst_figures(runs: Iterable[Mapping[str, Any]]) -> dict[str, float]:
-    """Return the worst value of each figure of `tap_figures` over several runs."""
-    table = pd.DataFrame(list(runs))
-    highest = ("v_max_pu", "loading_max_percent", "node_hours_outside")
-    return {"v_min_pu": table["v_min_pu"].min(), **{key: table[key].max() for key in highest}}
+def worst_figures(runs: Sequence[TapFigures]) -> TapFigures:
+    """Return the worst value of each figure over several runs, ignoring any that is unknown."""
+    return TapFigures(
+        v_min_pu=np.fmin.reduce([run.v_min_pu for run in runs]),
+        v_max_pu=np.fmax.reduce([run.v_max_pu for run in runs]),
+        loading_max_percent=np.fmax.reduce([run.loading_max_percent for run in runs]),
+        node_hours_outside=np.fmax.reduce([run.node_hours_outside for run in runs]),
+    )

@@ -1,48 +1,41 @@
-"""Results put together from parts."""
+"""Join the results of cases that each ran in a scenario of their own."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeVar
 
 import pandas as pd
 
-from cosim.results.piecewise import as_tables, parts_of
-from cosim.results.store import Results
-from cosim.results.summary import merged, plain
+from cosim.results.typed_results import TypedResults
+from cosim.summary.study import StudySummary
 from dss_models.export import START_NAME
 
-_OF_THE_SCENARIO = ("inputs", "loads")  # tables that have no `case`, and differ between scenarios
+StudySummaryT = TypeVar("StudySummaryT", bound=StudySummary)
+
+_SCENARIO_TABLES = ("inputs", "loads")  # these have no `case`, and differ between scenarios
 
 
-def extended(
-    results: Results, summary: dict[str, Any], tables: dict[str, pd.DataFrame], warnings: list[str]
-) -> Results:
-    joined = as_tables({**parts_of(results.tables), **tables})
-    lists = {"tables": sorted(joined), "warnings": [*warnings, *results.summary["warnings"]]}
-    return replace(results, summary=plain(merged(results.summary, summary | lists)), tables=joined)
+def side_by_side(
+    by_case: Mapping[str, TypedResults[StudySummaryT]], scenario_numbers: Mapping[str, int]
+) -> TypedResults[StudySummaryT]:
+    """Return one set of results from those of each case. Both arguments are keyed by case.
 
-
-def with_warnings(results: Results, warnings: list[str]) -> Results:
-    """Return the results with these warnings after their own."""
-    summary = results.summary | {"warnings": [*results.summary["warnings"], *warnings]}
-    return replace(results, summary=summary)
-
-
-def side_by_side(by_case: dict[str, Results]) -> Results:
-    """Of cases that each ran in a scenario of their own.
-
-    The first case's scenario gives `inputs` and `loads`. Another's go under the case's name.
+    The tables `inputs` and `loads` and the circuit's starting state are those of the first case. A
+    case that ran in another scenario has its own too, with the case's name before theirs.
     """
     (first_case, first), *others = by_case.items()
-    summary, tables, circuit = dict(first.summary), dict(first.tables), dict(first.circuit)
+    cases, warnings = dict(first.summary.cases), list(first.summary.warnings)
+    tables, circuit = dict(first.tables), dict(first.circuit)
     for case, results in others:
-        summary["cases"] = summary["cases"] | results.summary["cases"]
-        for key in {"warnings", "left_out"} & set(summary):
-            summary[key] = list(dict.fromkeys([*summary[key], *results.summary[key]]))
+        cases |= results.summary.cases
+        warnings = list(dict.fromkeys([*warnings, *results.summary.warnings]))
         for name, table in results.tables.items():
             if "case" in table and len(table):
                 earlier = [tables[name]] if len(tables.get(name, ())) else []
                 tables[name] = pd.concat([*earlier, table], ignore_index=True)
-        if summary["cases"][case]["scenario"] != summary["cases"][first_case]["scenario"]:
-            tables |= {f"{case}_{name}": results.tables[name] for name in _OF_THE_SCENARIO}
+        if scenario_numbers[case] != scenario_numbers[first_case]:
+            tables |= {f"{case}_{name}": results.tables[name] for name in _SCENARIO_TABLES}
             circuit[f"{case}_{START_NAME}"] = results.circuit[START_NAME]
-    return replace(first, summary=summary, tables=tables, circuit=circuit)
+    summary = first.summary.model_copy(
+        update={"cases": cases, "warnings": warnings, "tables": sorted(tables)}
+    )
+    return TypedResults(summary, tables, first.study_toml, circuit)

@@ -15,6 +15,7 @@ from cosim.prepare.context import StudyContext
 from cosim.results import dispatch_record, market
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, cases_joined, in_pieces
+from cosim.summary.violations import Ceiling, Violation
 from dss_models.export import Wiring
 from dss_models.limits.kind import LimitKind
 from dss_models.network.model import Network
@@ -52,6 +53,16 @@ def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> p
         current_a=readings.current_a,
         loading_percent=readings.loading_percent,
     )
+
+
+def limit_columns(violation: Violation | Ceiling | None) -> dict[str, object]:
+    """Return the columns that describe a run's limit in a table's row. They are None without one."""
+    return {
+        "limit_kind": violation.kind if violation else None,
+        "limit_element": violation.element if violation else None,
+        "limit_time": violation.time if violation else None,
+        "limit_value": violation.value if violation else None,
+    }
 
 
 def _input_tables(context: StudyContext) -> dict[str, Table]:

@@ -1,35 +1,27 @@
 """Measure what forecast errors cost a coordinated case, and how much re-planning recovers."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 from cosim.control.registry import optimises
-from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
+from cosim.summary.dispatch import ForecastEffect, Outcome
 from scenarios.uncertainty.forecast import ERRORS
 
-Figures = Mapping[str, Any]
 
-
-def outcome(run: Run) -> dict[str, Any]:
-    """Return the figures by which runs under different forecasts are compared."""
-    return {"objective": run.objective, "violations": len(run.violations)}
-
-
-def forecast_figures(
+def forecast_effect(
     context: StudyContext,
     case: str,
-    as_studied: Figures,
-    measure: Callable[[StudyContext], Figures],
-) -> dict[str, Any]:
-    """Return the `forecast` part of a case's summary, or nothing if no comparison applies.
+    as_studied: Outcome,
+    measure: Callable[[StudyContext], Outcome],
+) -> ForecastEffect | None:
+    """Return the effect of forecast errors on a case, or None if no comparison applies.
 
     `as_studied` holds the case's figures under the study's own settings. `measure` computes the
     same figures for another context: one with a perfect forecast, or one with no re-planning.
     """
     study = context.study
     if not (study.forecast.any and study.forecast.compare and optimises(case)):
-        return {}
+        return None
     horizon_hours = study.dispatch.horizon_hours
     without_replanning = context.with_settings("dispatch", replan_hours=None)
     # With a perfect forecast, re-planning cannot improve a schedule that covers the whole period.
@@ -38,19 +30,16 @@ def forecast_figures(
     perfect = measure(for_perfect.with_settings("forecast", **no_errors))
     if (study.dispatch.replan_hours or horizon_hours) >= min(horizon_hours, study.time.hours):
         # The study itself does not re-plan, so there is nothing more to compare.
-        return {"forecast": {"perfect": perfect, "planned_once": as_studied}}
+        return ForecastEffect(perfect=perfect, planned_once=as_studied)
     planned_once = measure(without_replanning)
-    recovered = {}
-    for key in as_studied:
-        lost = perfect[key] - planned_once[key]
-        recovered[key] = (
-            100 * (as_studied[key] - planned_once[key]) / lost if abs(lost) > 1e-6 else None
-        )
-    return {
-        "forecast": {
-            "perfect": perfect,
-            "planned_once": planned_once,
-            "replanned": as_studied,
-            "recovered_percent": recovered,
-        }
-    }
+    recovered_percent = {}
+    for figure, replanned in as_studied:
+        once = getattr(planned_once, figure)
+        lost = getattr(perfect, figure) - once
+        recovered_percent[figure] = 100 * (replanned - once) / lost if abs(lost) > 1e-6 else None
+    return ForecastEffect(
+        perfect=perfect,
+        planned_once=planned_once,
+        replanned=as_studied,
+        recovered_percent=recovered_percent,
+    )

@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 
 from cosim.errors import InputError, SolverError
 from cosim.progress import Progress
-from cosim.results.summary import plain
+from cosim.summary.base import to_json_types
 from cosim.workers import run_tasks
 
 Record = list[dict[str, Any]]  # what a task returns: rows that JSON can store
@@ -79,7 +79,7 @@ class Journal:
             rows = pd.read_parquet(self._out / "tables" / "scenarios.parquet")
             for digest, task_rows in rows[rows["cause"] == ""].groupby("digest", sort=False):
                 task_rows = task_rows.drop(columns=["scenario", "digest", "cause"]).astype(object)
-                self._earlier[str(digest)] = plain(
+                self._earlier[str(digest)] = to_json_types(
                     task_rows.where(task_rows.notna(), None).to_dict("records")
                 )
         for path in self._folder.glob("*.json"):

@@ -18,6 +18,15 @@ from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
 from cosim.results.folder import write_files
 from cosim.results.store import Results
+from cosim.summary.bus_map import MapSummary
+from cosim.summary.ensemble import (
+    EnsembleCase,
+)
+from cosim.summary.hosting import HostingCase
+from cosim.summary.sizing import (
+    SizingSummary,
+)
+from cosim.summary.study import StudySummary
 from dss_models.circuit import SCRIPT_NAME, script
 from dss_models.engine.balanced import balanced_circuit
 from dss_models.parsing.reader import read_circuit
@@ -33,34 +42,37 @@ class _HorizonWritten(Exception):
 
 
 def write_programs(
-    results: Results, name: str, folder: Path, suffix: str, horizon: int | None
+    results: Results,
+    summary: StudySummary,
+    name: str,
+    folder: Path,
+    suffix: str,
+    horizon: int | None,
 ) -> None:
     """Write the dispatch program and a starting solution for each horizon of the case `name`.
 
     `suffix` is the programs' file extension. `horizon` chooses one horizon, counted from 1, and
     None chooses all. The study runs again, because each program depends on the schedules before it.
     """
-    case, rows = results.summary["cases"][name], []
-    if name != "dynamic" or not case["fleet_kw"]:
+    case, rows = summary.cases[name], []
+    if name != "dynamic" or not case.fleet_kw:
         raise InputError(
             f"The {name} case dispatches no device, so it has no program. Choose the dynamic case "
             "of a study that has a fleet."
         )
-    if "plan" in results.summary:
+    if isinstance(summary, SizingSummary):
         raise InputError(
             "A plan's results keep no dispatch program. Run cosim simulate with its placement "
             "table as fleet.placement, and export that."
         )
-    if results.summary.get("map", {}).get("period") == "month-hour":
+    if isinstance(summary, MapSummary) and summary.map.period == "month-hour":
         raise InputError(
             "A month-hour map has no program to export. Run cosim simulate, and export that."
         )
     study = _study(results)
-    if "scenario" in case:
-        exclude = [*study.fleet.exclude, *case["left_out"]]
-        study = _study(
-            results, {"uncertainty.scenario": case["scenario"], "fleet.exclude": exclude}
-        )
+    if isinstance(case, EnsembleCase):
+        exclude = [*study.fleet.exclude, *case.left_out]
+        study = _study(results, {"uncertainty.scenario": case.scenario, "fleet.exclude": exclude})
     with as_input_errors(), Progress(shown=False) as progress, open_study(study) as context:
         windows = list(horizons(context.scenario.timeline, study.dispatch))
         if horizon is not None and not 1 <= horizon <= len(windows):
@@ -92,7 +104,7 @@ def write_programs(
                 raise _HorizonWritten
 
         penetration = (
-            {study.hca.der: case["capacity_percent"]} if "capacity_percent" in case else {}
+            {study.hca.der: case.capacity_percent} if isinstance(case, HostingCase) else {}
         )
         fleet = context.fleet(**penetration)
         with suppress(_HorizonWritten):

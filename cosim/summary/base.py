@@ -11,7 +11,7 @@ These rules relate a class to its JSON:
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -31,7 +31,7 @@ OptionalNumber = Annotated[float | None, BeforeValidator(_null_as_nan)]
 
 
 class SummaryPart(BaseModel):
-    """A JSON object of summary.json. `dict(part)` gives its fields, to build a subclass from."""
+    """A JSON object of summary.json."""
 
     # Validators are built on first use, since one command needs only a few of the classes.
     model_config = ConfigDict(frozen=True, extra="allow", defer_build=True)
@@ -48,12 +48,20 @@ class SummaryPart(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content as summary.json has it."""
+        return {name: to_json_types(value) for name, value in self.given_fields().items()}
+
+    def given_fields(self, *, excluding: Collection[str] = ()) -> dict[str, Any]:
+        """Return the value of each key that is written, except those that are named in `excluding`.
+
+        This serves to build a larger part from a smaller one, as in
+        `HostingCase(**case.given_fields(), capacity_percent=...)`.
+        """
         fields = type(self).model_fields
         optional = {name for name, field in fields.items() if field.default is None}
         return {
-            name: to_json_types(value)
+            name: value
             for name, value in self
-            if value is not None or name not in optional
+            if name not in excluding and not (value is None and name in optional)
         }
 
 
@@ -68,10 +76,6 @@ class Summary(SummaryPart):
     warnings: Sequence[str]  # sentences about what may make a figure wrong
     assumptions: Sequence[str] = ()  # sentences about what had to be assumed
     tables: Sequence[str]  # the names of the files in tables/, without ".parquet"
-
-    def with_warnings(self, *, first: Sequence[str] = (), last: Sequence[str] = ()) -> Self:
-        """Return a copy with more warnings, before and after those that it has."""
-        return self.model_copy(update={"warnings": [*first, *self.warnings, *last]})
 
 
 def to_json_types(value: Any) -> Any:

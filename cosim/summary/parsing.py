@@ -29,7 +29,8 @@ _CLASS_OF_COMMAND: dict[str, type[AnySummary]] = {
 def parse_summary(content: Mapping[str, Any], source: object = "The summary") -> AnySummary:
     """Return the typed summary, or raise an InputError that says `source` is damaged.
 
-    The summary of a command that this version does not know is read as that of a simulation.
+    The summary of a command that has no class of its own, such as `cosim federate`, is read as that
+    of a simulation.
     """
     summary_class = _CLASS_OF_COMMAND.get(str(content.get("command")), StudySummary)
     if summary_class is HostingSummary and "scenarios" in content:

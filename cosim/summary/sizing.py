@@ -24,6 +24,7 @@ class PlanFigures(CapacityFigures):
 class SizedCase(PlanFigures, CapacityCase):
     """A case of `cosim plan` or `cosim sweep`: a plan, and its run in one scenario."""
 
+    objective: Number  # the plan's net value; the cost of the run is `dispatch_cost`
     # If the run passes: the reading that has the least room, with the keys of a violation.
     nearest_limit: Violation | None = None
     dispatch_cost: OptionalNumber = None  # of an optimised run, in dollars
@@ -80,8 +81,8 @@ class PlanSummary(SizingSummary):
     plan: PlanMethod
 
 
-class FeasibleSpace(SummaryPart):
-    """What all the cells of a sweep say about one case."""
+class SweepCase(SizedCase):
+    """A case of `cosim sweep`. Its plan and its run are those of its best cell."""
 
     # The volume under the surface of capacities, with each penetration as a share of 100 %. It is
     # unknown if a cell failed to run.
@@ -89,10 +90,6 @@ class FeasibleSpace(SummaryPart):
     feasible_cells: int
     # The highest feasible penetration of each of the sweep's three kinds of device.
     largest_percent: Mapping[str, Number]
-
-
-class SweepCase(FeasibleSpace, SizedCase):
-    """A case of `cosim sweep`. Its plan and its run are those of its best cell."""
 
 
 class FailedCell(SummaryPart):

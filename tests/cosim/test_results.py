@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 
 import cosim
 from cosim.results import store
+from cosim.summary.parsing import parse_summary
 from tests.by_hand import write_two_bus
 
 
@@ -94,6 +96,27 @@ def test_newer_or_damaged_results_are_refused_clearly(results):
     Path("out/summary.json").write_text('{"format": 99}')
     with pytest.raises(cosim.InputError, match="Upgrade"):
         cosim.Results.load("out")
+
+
+@pytest.mark.parametrize("damage", [{"capacity_kw": "much"}, {"limit": {}}])
+def test_a_damaged_summary_is_refused_with_the_key_at_fault(results, damage):
+    path = results.save("out").folder / "summary.json"
+    summary = json.loads(path.read_text())
+    summary["cases"]["static"] |= damage
+    path.write_text(json.dumps(summary))
+    with pytest.raises(cosim.InputError, match=rf"damaged.*cases\.static\.{next(iter(damage))}"):
+        cosim.Results.load("out")
+
+
+def test_unknown_keys_absent_keys_and_nulls_survive_loading_and_saving(results):
+    summary = json.loads(json.dumps(results.summary)) | {"later": {"figure": None}}
+    summary["cases"]["static"]["limit"]["later"] = [1, 2]
+    summary["cases"]["dynamic"] |= {"objective": None, "v_min_pu": None}
+    assert "objective" not in summary["cases"]["static"]
+    assert parse_summary(summary).to_dict() == summary
+    replace(results, summary=summary).save("out")
+    assert "unknown $" in Path("out/report.html").read_text("utf-8")
+    assert cosim.Results.load(cosim.Results.load("out").save("again").folder).summary == summary
 
 
 @pytest.mark.rendered

@@ -20,6 +20,7 @@ from cosim.studies.comparison.solved import (
     results_side,
     stored_circuit,
 )
+from cosim.summary.parsing import parse_summary
 from dss_models.engine.metering import survey_metering
 from dss_models.parsing.reader import bundled_feeders, read_circuit
 from scenarios.readers.text import decode
@@ -78,7 +79,8 @@ def open_sides(
 
     first, second = opened
     if isinstance(first, Results) and isinstance(second, Results) and not any(cases):
-        shared = [case for case in first.summary["cases"] if case in second.summary["cases"]]
+        first_cases, second_cases = (parse_summary(each.summary).cases for each in (first, second))
+        shared = [case for case in first_cases if case in second_cases]
         if shared:
             return [(side(0, case), side(1, case)) for case in shared]
     return [(side(0, cases[0]), side(1, cases[1]))]
@@ -119,7 +121,7 @@ def _default_case(results: Results, other: Results | Side, settings: Settings) -
     A snapshot is compared with the snapshot case, and an exported master with the case that it
     replays. Otherwise, if the results have only one time-series case, that case is used.
     """
-    available, timed = cases_of(results), list(results.summary["cases"])
+    available, timed = cases_of(results), list(parse_summary(results.summary).cases)
     if isinstance(other, Side):
         untimed = other.clock.kind == "snapshot" and settings.time is None and not settings.step
         if untimed and SNAPSHOT in available:

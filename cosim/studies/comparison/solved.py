@@ -13,6 +13,8 @@ from cosim.progress import Progress
 from cosim.results.folder import write_files
 from cosim.results.store import Results
 from cosim.studies.comparison.side import UNTIMED, Clock, Recording, Side, Tabulated
+from cosim.summary.parsing import parse_summary
+from cosim.summary.study import StudySummary
 from dss_models.circuit import SCRIPT_NAME, Circuit
 from dss_models.engine.metering import Metering, survey_metering
 from dss_models.engine.own_study import run_own_study
@@ -28,7 +30,7 @@ _EXPORT_TITLE = re.compile(rb"! The (\w+) case: \d+-minute steps from ([\d:T+-]+
 def cases_of(results: Results) -> list[str]:
     """Return the names of the cases in `results`, including the snapshot if there is one."""
     snapshot = [SNAPSHOT] if "snapshot_voltages" in results.tables else []
-    return [*results.summary["cases"], *snapshot]
+    return [*parse_summary(results.summary).cases, *snapshot]
 
 
 def stored_circuit(results: Results, source: str) -> tuple[Circuit, Metering]:
@@ -38,7 +40,7 @@ def stored_circuit(results: Results, source: str) -> tuple[Circuit, Metering]:
     """
     if not {"voltages", "loadings"} <= set(results.tables):
         raise InputError(
-            f"{source} holds the results of cosim {results.summary['command']}, which have no "
+            f"{source} holds the results of cosim {parse_summary(results.summary).command}, which have no "
             "voltages to compare. Give the results of check, simulate or hca."
         )
     if SCRIPT_NAME not in results.circuit:
@@ -61,7 +63,7 @@ def results_side(
         )
     else:
         times = results.tables["inputs"]["time"]
-        step_ms = 60_000 * results.summary["period"]["step_minutes"]
+        step_ms = 60_000 * StudySummary.from_dict(results.summary).period.step_minutes
         clock = Clock("calendar", _epoch_ms(times) + step_ms, step_ms, times.iloc[0])
         voltages, loadings = (
             table[table["case"] == case].assign(stamp=lambda t: _epoch_ms(t["time"]) + step_ms)

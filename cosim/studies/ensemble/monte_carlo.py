@@ -11,17 +11,22 @@ from cosim.config.writing import study_text
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
-from cosim.results.merge import extended, side_by_side
-from cosim.results.store import Results
+from cosim.results.merge import side_by_side
+from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble import sample_summary
 from cosim.studies.ensemble.scenario_task import SharedSetup, Task, search_scenario
 from cosim.studies.hosting.all_cases import capacity_results
 from cosim.studies.journal import Batch, Journal, Record
+from cosim.summary.ensemble import (
+    EnsembleCase,
+    EnsembleSummary,
+)
+from cosim.summary.hosting import HostingSummary
 
 
 def over_scenarios(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
-) -> Results:
+) -> TypedResults[EnsembleSummary]:
     """Search every scenario, and return the results of the whole sample.
 
     `journal` stores finished scenarios, so that an interrupted study can resume. `scheduler` is the
@@ -30,12 +35,31 @@ def over_scenarios(
     sampler = Sampler(context.study, context.feeder, context.premises, context.scenario)
     rows = _run_all(context, sampler, progress, journal, scheduler)
     finished = rows[rows["cause"] == ""]
-    worst = {}
+    worst, numbers = {}, {}
     for case, case_rows in finished.groupby("case", sort=False):
         row = case_rows.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
         worst[str(case)] = _repeat_in_full(context, sampler, progress, finished, row)
-    summary, tables, warnings = sample_summary.describe(context.study, rows)
-    results = extended(side_by_side(worst), summary, {**tables, "scenarios": rows}, warnings)
+        numbers[str(case)] = int(row["scenario"])
+    described = sample_summary.describe(context.study, rows)
+    joined = side_by_side(worst, numbers)
+    cases = {
+        name: EnsembleCase(
+            **case.given_fields(),
+            **described.statistics[name].given_fields(),
+            scenario=numbers[name],
+            left_out=worst[name].summary.left_out,
+        )
+        for name, case in joined.summary.cases.items()
+    }
+    summary = EnsembleSummary(
+        **joined.summary.given_fields(excluding={"status", "cases", "left_out"}),
+        status="partial" if described.sample.failed else "complete",
+        cases=cases,
+        left_out=list(dict.fromkeys(name for case in cases.values() for name in case.left_out)),
+        scenarios=described.sample,
+    )
+    results = joined.with_summary(summary).with_tables({**described.tables, "scenarios": rows})
+    results = results.with_warnings(first=described.warnings)
     return replace(results, study_toml=study_text(context.study))
 
 
@@ -68,7 +92,7 @@ def _progress_line(rows: Record) -> str:
 
 def _repeat_in_full(
     context: StudyContext, sampler: Sampler, progress: Progress, rows: pd.DataFrame, row: pd.Series
-) -> Results:
+) -> TypedResults[HostingSummary]:
     """Repeat the search behind `row` in this process, and return it with all its tables.
 
     A worker returns only one row for each case. `rows` holds those of all the finished scenarios.
@@ -86,12 +110,12 @@ def _repeat_in_full(
     results = capacity_results(
         scenario_context.with_settings("dispatch", cases=(case,)), progress, guess
     )
-    found = results.summary["cases"][case]
-    found |= {"scenario": number, "left_out": results.summary["left_out"]}
-    if found["capacity_percent"] != row["capacity_percent"]:
-        results.summary["warnings"].append(
-            f"Scenario {number}'s {case} capacity was {row['capacity_percent']:g} % on its worker, "
-            f"and is {found['capacity_percent']:g} % here. Either the machines round "
-            "differently, or only one has a Gurobi licence. Use the lower figure."
-        )
-    return results
+    percent = results.summary.cases[case].capacity_percent
+    if percent == row["capacity_percent"]:
+        return results
+    warning = (
+        f"Scenario {number}'s {case} capacity was {row['capacity_percent']:g} % on its worker, "
+        f"and is {percent:g} % here. Either the machines round differently, or only one has a "
+        "Gurobi licence. Use the lower figure."
+    )
+    return results.with_warnings(last=[warning])

@@ -1,16 +1,27 @@
 """Build the summary, tables and warnings that describe a sample of scenarios."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import pandas as pd
 
 from cosim.config.schema import Study
 from cosim.results.frames import with_case
 from cosim.studies.ensemble import statistics
+from cosim.summary.ensemble import (
+    CapacityDistribution,
+    CaseStatistics,
+    FailedScenario,
+    GainDistribution,
+    LimitShare,
+    ReadingDistributions,
+    ScenarioSample,
+)
+from scenarios.arrays import FloatArray
 from scenarios.messages import listed
 
 _READINGS = ("v_max_pu", "v_mean_pu", "loading_max_percent", "loading_mean_percent")
+_MOST_LIMITS = 5  # in the summary; the table `limit_shares` has them all
 _COLUMNS = {
     "case": "string",
     "scenario": "int64",
@@ -30,6 +41,15 @@ _COLUMNS = {
 }
 
 
+class SampleDescription(NamedTuple):
+    """What a sample of scenarios adds to the results of each case's worst scenario."""
+
+    sample: ScenarioSample
+    statistics: dict[str, CaseStatistics]  # by case
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+
+
 def typed(rows: pd.DataFrame) -> pd.DataFrame:
     """Return `rows` with the columns and types of the `scenarios` table.
 
@@ -38,10 +58,8 @@ def typed(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.reindex(columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
-def describe(
-    study: Study, rows: pd.DataFrame
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
-    """Return the summary, the tables and the warnings, given the rows of the `scenarios` table."""
+def describe(study: Study, rows: pd.DataFrame) -> SampleDescription:
+    """Describe the sample, given the rows of the `scenarios` table."""
     settings, finished = study.uncertainty, rows[rows["cause"] == ""]
     risk, confidence = settings.risk_percent / 100, settings.confidence_percent / 100
     by_case = {str(case): case_rows for case, case_rows in finished.groupby("case", sort=False)}
@@ -55,33 +73,32 @@ def describe(
         for case, case_rows in by_case.items()
     }
     failed = rows[rows["cause"] != ""].drop_duplicates("scenario")
-    cases: dict[str, Any] = {
-        case: {
-            "distribution": {**statistics.distribution(values), "missing": len(failed)},
-            "at_risk": statistics.at_risk(values, risk, confidence),
-            "readings": {
-                n: statistics.distribution(by_case[case][n].to_numpy()) for n in _READINGS
-            },
-            "limits": limits[case].head(5).to_dict("records"),
-        }
+    cases = {
+        case: CaseStatistics(
+            distribution=CapacityDistribution(
+                **statistics.distribution(values).given_fields(), missing=len(failed)
+            ),
+            at_risk=statistics.at_risk(values, risk, confidence),
+            readings=_readings(by_case[case]),
+            limits=[
+                LimitShare.model_validate(row)
+                for row in limits[case].head(_MOST_LIMITS).to_dict("records")
+            ],
+            gain=_gain(capacities, case, confidence),
+        )
         for case, values in capacities.items()
     }
-    for case in [case for case in cases if case != "static" and "static" in cases]:
-        gain = capacities[case] - capacities["static"]
-        low, high = statistics.mean_interval(gain, confidence)
-        cases[case]["gain"] = {**statistics.distribution(gain), "mean_low": low, "mean_high": high}
-    summary = {
-        "status": "partial" if len(failed) else "complete",
-        "cases": cases,
-        "scenarios": {
-            "asked": settings.scenarios,
-            "finished": settings.scenarios - len(failed),
-            "failed": failed[["scenario", "cause"]].to_dict("records"),
-            "generator": "set" if settings.source else settings.generator,
-            "risk_percent": settings.risk_percent,
-            "confidence_percent": settings.confidence_percent,
-        },
-    }
+    sample = ScenarioSample(
+        asked=settings.scenarios,
+        finished=settings.scenarios - len(failed),
+        failed=[
+            FailedScenario(scenario=number, cause=cause)
+            for number, cause in zip(failed["scenario"], failed["cause"], strict=True)
+        ],
+        generator="set" if settings.source else settings.generator,
+        risk_percent=settings.risk_percent,
+        confidence_percent=settings.confidence_percent,
+    )
     step = study.hca.step_percent
     tables = {
         "limit_shares": with_case(limits),
@@ -90,7 +107,26 @@ def describe(
             {c: statistics.convergence(v, risk, confidence) for c, v in capacities.items()}
         ),
     }
-    return summary, tables, list(_warnings(study, by_case, failed))
+    return SampleDescription(sample, cases, tables, list(_warnings(study, by_case, failed)))
+
+
+def _readings(rows: pd.DataFrame) -> ReadingDistributions:
+    return ReadingDistributions(
+        **{name: statistics.distribution(rows[name].to_numpy()) for name in _READINGS}
+    )
+
+
+def _gain(
+    capacities: Mapping[str, FloatArray], case: str, confidence: float
+) -> GainDistribution | None:
+    """Return the statistics of a case's capacity less the static one, if there are both."""
+    if case == "static" or "static" not in capacities:
+        return None
+    gain = capacities[case] - capacities["static"]
+    low, high = statistics.mean_interval(gain, confidence)
+    return GainDistribution(
+        **statistics.distribution(gain).given_fields(), mean_low=low, mean_high=high
+    )
 
 
 def _warnings(

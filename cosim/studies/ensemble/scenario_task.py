@@ -16,9 +16,14 @@ from cosim.errors import as_input_errors
 from cosim.prepare.context import Setup, StudyContext, context_on
 from cosim.prepare.scenario_inputs import Inputs
 from cosim.progress import Progress
-from cosim.results.summary import plain, versions
+from cosim.results.gather import versions
+from cosim.results.tables import limit_columns
 from cosim.studies.hosting.all_cases import find_capacities
 from cosim.studies.journal import Record
+from cosim.summary.base import to_json_types
+from cosim.summary.real_taps import (
+    CapacityTapCheck,
+)
 from dss_models.engine.feeder import Feeder
 from scenarios.scenario import Scenario
 
@@ -108,21 +113,22 @@ def search_scenario(task: Task) -> Record:
     rows = []
     for case, capacity in found.items():
         at_capacity = next(row for row in capacity.rows if row["percent"] == capacity.percent)
-        limit = {key: capacity.limit.get(key) for key in ("kind", "element", "time", "value")}
+        taps = capacity.real_taps
+        lowered_from = taps.lowered_from_percent if isinstance(taps, CapacityTapCheck) else None
         rows.append(
             {
                 "case": case,
                 "capacity_percent": capacity.percent,
                 "capacity_kw": capacity.kw,
-                "passed": capacity.limit.get("level_percent") != 0,
-                "lowered_from_percent": capacity.real_taps.get("lowered_from_percent"),
-                **{f"limit_{key}": value for key, value in limit.items()},
+                "passed": not capacity.fails_at_zero,
+                "lowered_from_percent": lowered_from,
+                **limit_columns(capacity.limit),
                 **{name: at_capacity[name] for name in _STATISTICS},
                 "left_out": len(left_out),
                 "day": task.scenario.day,
             }
         )
-    return list(plain(rows))
+    return list(to_json_types(rows))
 
 
 def digest_of(*parts: Any) -> str:

@@ -4,12 +4,15 @@ The arguments `risk` and `confidence` are fractions between 0 and 1.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cosim.summary.ensemble import (
+    CapacityAtRisk,
+    Distribution,
+)
 from scenarios.arrays import FloatArray
 
 _QUANTILES = (5, 25, 50, 75, 95)
@@ -17,22 +20,20 @@ _QUANTILES = (5, 25, 50, 75, 95)
 _DENSITY_POINTS = 200
 
 
-def distribution(values: FloatArray) -> dict[str, Any]:
+def distribution(values: FloatArray) -> Distribution:
     """Return the count, extremes, mean, median, standard deviation and quantiles of a sample."""
-    return {
-        "count": len(values),
-        "min": values.min(),
-        "mean": values.mean(),
-        "median": np.median(values),
-        "sd": values.std(ddof=1) if len(values) > 1 else None,
-        "max": values.max(),
-        "quantiles": dict(
-            zip(map(str, _QUANTILES), np.percentile(values, _QUANTILES), strict=True)
-        ),
-    }
+    return Distribution(
+        count=len(values),
+        min=values.min(),
+        mean=values.mean(),
+        median=np.median(values),
+        sd=values.std(ddof=1) if len(values) > 1 else np.nan,
+        max=values.max(),
+        quantiles=dict(zip(map(str, _QUANTILES), np.percentile(values, _QUANTILES), strict=True)),
+    )
 
 
-def at_risk(values: FloatArray, risk: float, confidence: float) -> dict[str, Any]:
+def at_risk(values: FloatArray, risk: float, confidence: float) -> CapacityAtRisk:
     """Return the highest capacity that at most the share `risk` of the scenarios fall short of.
 
     Its confidence interval lies between two order statistics, so it holds for any distribution. An
@@ -41,12 +42,12 @@ def at_risk(values: FloatArray, risk: float, confidence: float) -> dict[str, Any
     """
     ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
     low, high = stats.binom.ppf([tail, 1 - tail], count, risk).astype(int)
-    return {
-        "capacity_percent": ordered[min(int(risk * count + 1e-9), count - 1)],
-        "low_percent": ordered[low - 1] if low > 0 else None,
-        "high_percent": ordered[high] if high < count else None,
-        "scenarios_needed": int(np.floor(np.log(tail) / np.log1p(-risk))) + 1,
-    }
+    return CapacityAtRisk(
+        capacity_percent=ordered[min(int(risk * count + 1e-9), count - 1)],
+        low_percent=ordered[low - 1] if low > 0 else None,
+        high_percent=ordered[high] if high < count else None,
+        scenarios_needed=int(np.floor(np.log(tail) / np.log1p(-risk))) + 1,
+    )
 
 
 def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
@@ -85,7 +86,7 @@ def convergence(values: FloatArray, risk: float, confidence: float) -> pd.DataFr
             {
                 "scenarios": count,
                 "min": first.min(),
-                "at_risk": at_risk(first, risk, confidence)["capacity_percent"],
+                "at_risk": at_risk(first, risk, confidence).capacity_percent,
                 "mean": first.mean(),
                 "mean_low": low,
                 "mean_high": high,

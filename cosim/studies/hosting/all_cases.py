@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,9 @@ from cosim.prepare.audit import light_load
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.frames import with_case
-from cosim.results.store import Results
-from cosim.results.summary import gather
-from cosim.studies.forecast_cost import forecast_figures
+from cosim.results.gather import gather
+from cosim.results.typed_results import TypedResults
+from cosim.studies.forecast_cost import forecast_effect
 from cosim.studies.hosting.capacity import (
     Capacity,
     SearchScope,
@@ -28,6 +27,10 @@ from cosim.studies.hosting.capacity import (
 from cosim.studies.hosting.critical_days import CriticalDays
 from cosim.studies.hosting.fleet_screening import screen_fleet
 from cosim.studies.hosting.other_days import more_critical_days
+from cosim.summary.dispatch import CapacityOutcome, ForecastEffect
+from cosim.summary.hosting import HostingCase, HostingSummary
+from cosim.summary.study import Period
+from cosim.summary.violations import Ceiling
 from dss_models.engine.hunting import why_unsettled
 from scenarios.devices import KINDS
 from scenarios.messages import listed
@@ -56,21 +59,22 @@ def find_capacities(
     return scope, left_out, found
 
 
-def capacity_results(context: StudyContext, progress: Progress, guess: float = 0.0) -> Results:
+def capacity_results(
+    context: StudyContext, progress: Progress, guess: float = 0.0
+) -> TypedResults[HostingSummary]:
     """Run the study, and return its summary, tables and warnings.
 
     `guess` is a likely capacity in per cent, which can shorten the search.
     """
     scope, left_out, found = find_capacities(context, progress, guess)
     context = scope.context
-    cases = {
-        case: _case_summary(scope, case, capacity, progress) for case, capacity in found.items()
-    }
+    criteria, forecasts, gains = {}, {}, {}
+    for case, capacity in found.items():  # these figures need further searches
+        if not optimises(case):
+            criteria[case] = by_criterion(scope, case, capacity, progress)
+        forecasts[case] = _forecast_effect(scope, case, capacity, progress)
     if context.study.hca.split_gain and "dynamic" in found:
-        cases["dynamic"]["gain_by_source"] = _gain_by_source(scope, found, progress)
-    additions = {"der": context.study.hca.der, "left_out": left_out, "cases": cases}
-    if scope.days:
-        additions["period"] = {"critical_days": scope.days.dates()}
+        gains["dynamic"] = _gain_by_source(scope, found, progress)
     warnings = [_left_out_warning(left_out)] if left_out else []
     for case, capacity in found.items():
         warnings += _warnings(scope, case, capacity, progress)
@@ -81,34 +85,50 @@ def capacity_results(context: StudyContext, progress: Progress, guess: float = 0
         rows = {case: pd.DataFrame(each.real_tap_rows) for case, each in found.items()}
         tables["real_taps"] = with_case(rows)
     runs = {case: capacity.run for case, capacity in found.items()}
-    results = gather("hca", context, runs, additions, tables, list(dict.fromkeys(warnings)))
-    # This comes last: it prepares the feeder for other days, so `context` cannot run afterwards.
-    results.summary["warnings"][:0] = more_critical_days(context, found, progress)
-    return results
-
-
-def _case_summary(
-    scope: SearchScope, case: str, capacity: Capacity, progress: Progress
-) -> dict[str, Any]:
-    """Return one case's part of the summary. Some of its figures need further searches."""
-    figures = {
-        "capacity_percent": capacity.percent,
-        "capacity_kw": capacity.kw,
-        "at_least": capacity.limit["kind"] == "ceiling",
-        "limit": capacity.limit,
-        "every_level_run": capacity.every_level_run,
-        "real_taps": capacity.real_taps,
-    }
-    if not optimises(case):
-        figures["by_criterion"] = by_criterion(scope, case, capacity, progress)
-    elif scope.days:
-        dispatched_steps = sum(
-            len(window.committed) for window, result in capacity.run.dispatches if result.solvers
+    warnings = list(dict.fromkeys(warnings))
+    results = gather("hca", context, runs, tables=tables, warnings=warnings, forecasts=forecasts)
+    cases = {
+        case: HostingCase(
+            **results.summary.cases[case].given_fields(),
+            capacity_percent=capacity.percent,
+            capacity_kw=capacity.kw,
+            at_least=isinstance(capacity.limit, Ceiling),
+            limit=capacity.limit,
+            every_level_run=capacity.every_level_run,
+            real_taps=capacity.real_taps,
+            by_criterion=criteria.get(case),
+            dispatched_hours=_dispatched_hours(scope, case, capacity),
+            gain_by_source=gains.get(case),
         )
-        figures["dispatched_hours"] = dispatched_steps * scope.context.scenario.timeline.step_h
-    this_case = {"capacity_percent": capacity.percent}
+        for case, capacity in found.items()
+    }
+    critical_days = scope.days.dates() if scope.days else None
+    summary = HostingSummary(
+        **results.summary.given_fields(excluding={"period", "cases"}),
+        period=Period(**results.summary.period.given_fields(), critical_days=critical_days),
+        cases=cases,
+        der=context.study.hca.der,
+        left_out=left_out,
+    )
+    # This comes last: it prepares the feeder for other days, so `context` cannot run afterwards.
+    about_other_days = more_critical_days(context, found, progress)
+    return results.with_summary(summary).with_warnings(first=about_other_days)
+
+
+def _dispatched_hours(scope: SearchScope, case: str, capacity: Capacity) -> float | None:
+    """Return for how long an optimised case needed a solver, if the period is a long one."""
+    if not (optimises(case) and scope.days):
+        return None
+    steps = sum(len(window.committed) for window, each in capacity.run.dispatches if each.solvers)
+    return steps * scope.context.scenario.timeline.step_h
+
+
+def _forecast_effect(
+    scope: SearchScope, case: str, capacity: Capacity, progress: Progress
+) -> ForecastEffect | None:
+    as_studied = CapacityOutcome(capacity_percent=capacity.percent)
     measure = partial(_capacity_for_comparison, scope, case, capacity.percent, progress)
-    return figures | forecast_figures(scope.context, case, this_case, measure)
+    return forecast_effect(scope.context, case, as_studied, measure)
 
 
 def _warnings(
@@ -116,22 +136,24 @@ def _warnings(
 ) -> Iterator[str]:
     """Yield the warnings about one case's capacity."""
     limit = capacity.limit
-    if limit.get("level_percent") == 0:
-        how = " with the real taps" if "real_taps" in limit else ""
+    if isinstance(limit, Ceiling):
+        return
+    if capacity.fails_at_zero:
+        how = " with the real taps" if limit.real_taps else ""
         yield (
             f"The {case} case fails{how} even with none of this DER, so its capacity of 0 does "
             "not pass either. Reduce the rest of the fleet, or look at the limit that it breaks."
         )
-    if limit["kind"] == UNSETTLED:
+    if limit.kind == UNSETTLED:
         feeder = scope.judged_on(limit).feeder
-        cause = why_unsettled(feeder.opened, feeder.at_setpoints, limit["element"])
+        cause = why_unsettled(feeder.opened, feeder.at_setpoints, limit.element)
         yield (
-            f"At {limit['level_percent']:g} %, {limit['element']} never settles, so no higher "
+            f"At {limit.level_percent:g} %, {limit.element} never settles, so no higher "
             f"{case} capacity can be confirmed. {cause}"
         )
     if (again := passes_again_percent(scope, case, capacity, progress)) is not None:
         yield (
-            f"The {case} case fails at {limit['level_percent']:g} % but passes again at {again:g} "
+            f"The {case} case fails at {limit.level_percent:g} % but passes again at {again:g} "
             "%, where a regulator takes another tap. Its capacity therefore depends on the "
             "regulators' dead bands, and on hca.step_percent."
         )
@@ -169,13 +191,13 @@ def _gain_by_source(
 
 def _capacity_for_comparison(
     scope: SearchScope, case: str, guess: float, progress: Progress, context: StudyContext
-) -> dict[str, float]:
+) -> CapacityOutcome:
     """Return the capacity under the forecast and dispatch settings of `context`."""
     how = "no re-planning" if context.study.forecast.any else "no forecast error"
     progress.say(f"For comparison, with {how}:")
     for section in ("forecast", "dispatch"):
         scope = scope.with_settings(section, **dict(getattr(context.study, section)))
-    return {"capacity_percent": find_capacity(scope, case, guess, progress).percent}
+    return CapacityOutcome(capacity_percent=find_capacity(scope, case, guess, progress).percent)
 
 
 def _left_out_warning(left_out: list[str]) -> str:

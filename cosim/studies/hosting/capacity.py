@@ -4,7 +4,6 @@ A `penetration` here is a whole number of steps of `hca.step_percent`.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +14,21 @@ from cosim.loop.tap_allowance import tap_figures
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.studies.hosting import search
-from cosim.studies.hosting.criteria import CRITERION, existing_condition, stated_criteria, under
+from cosim.studies.hosting.criteria import (
+    CRITERION,
+    stated_criteria,
+    under,
+    with_existing_condition,
+)
 from cosim.studies.hosting.critical_days import CriticalDays
 from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
 from cosim.studies.hosting.real_tap_check import RealTaps
+from cosim.summary.hosting import CriterionCapacity
+from cosim.summary.real_taps import (
+    CapacityTapCheck,
+    StudyTapFigures,
+)
+from cosim.summary.violations import Ceiling, Limit
 
 # With a tap's dead band, one penetration can fail and the next pass. A case without an optimiser
 # therefore tries every penetration, as long as a run has at most this many nodes times steps, which
@@ -52,9 +62,11 @@ class SearchScope:
         as_built = self.as_built and self.as_built.with_settings(section, **values)
         return SearchScope(self.context.with_settings(section, **values), as_built, self.days)
 
-    def judged_on(self, limit: Mapping[str, Any]) -> StudyContext:
+    def judged_on(self, limit: Limit | Ceiling) -> StudyContext:
         """Return the context in which the violation `limit` was found."""
-        return self.as_built if self.as_built and "real_taps" in limit else self.context
+        if self.as_built and isinstance(limit, Limit) and limit.real_taps:
+            return self.as_built
+        return self.context
 
     def penetrations(self, case: str, progress: Progress) -> Penetrations:
         """Return the penetrations of a case, none yet run, on the current critical days."""
@@ -70,12 +82,17 @@ class Capacity:
     penetration: int  # in steps of hca.step_percent
     percent: float
     kw: float
-    limit: dict[str, Any]  # the worst violation at the next penetration, or the search's ceiling
+    limit: Limit | Ceiling  # the worst violation at the next penetration, or the search's ceiling
     run: Run  # at the capacity, over the whole period
     rows: list[dict[str, Any]]  # of the `levels` table, one for each penetration that was run
     every_level_run: bool  # whether every lower penetration was run over the whole period
-    real_taps: dict[str, Any]  # the summary of the check with the real taps
+    real_taps: CapacityTapCheck | StudyTapFigures
     real_tap_rows: list[dict[str, Any]]  # of the `real_taps` table
+
+    @property
+    def fails_at_zero(self) -> bool:
+        """Whether the case fails even with none of the DER under study."""
+        return isinstance(self.limit, Limit) and self.limit.level_percent == 0
 
 
 def find_capacity(
@@ -115,22 +132,26 @@ def find_capacity(
             scope.days.add_failures(failures, with_day_before=penetrations.optimises)
             penetrations, guess = scope.penetrations(case, progress), upper_bound.penetration
 
+    real_taps: CapacityTapCheck | StudyTapFigures
     if taps:
         lowered_from = (
             penetrations.percent(at_setpoints.penetration)
             if bound.penetration < at_setpoints.penetration
             else None
         )
-        real_taps = taps.summary(bound.penetration) | {"lowered_from_percent": lowered_from}
+        real_taps = taps.summary(bound.penetration, lowered_from)
     else:  # the search itself ran with real taps
-        first_failure = {"first_failure_percent": bound.limit.get("level_percent")}
-        real_taps = tap_figures(scope.context, run.readings) | first_failure
+        first_failure = bound.limit.level_percent if isinstance(bound.limit, Limit) else None
+        real_taps = StudyTapFigures(
+            **tap_figures(scope.context, run.readings).given_fields(),
+            first_failure_percent=first_failure,
+        )
     none_skipped = all(n in penetrations.outcomes for n in range(bound.penetration))
     return Capacity(
         penetration=bound.penetration,
         percent=penetrations.percent(bound.penetration),
         kw=penetrations.kw(bound.penetration),
-        limit=bound.limit | existing_condition(scope.judged_on(bound.limit), bound.limit),
+        limit=with_existing_condition(scope.judged_on(bound.limit), bound.limit),
         run=run,
         rows=[outcome.row for _, outcome in sorted(penetrations.outcomes.items())],
         every_level_run=none_skipped and not scope.days,
@@ -141,10 +162,10 @@ def find_capacity(
 
 def by_criterion(
     scope: SearchScope, case: str, capacity: Capacity, progress: Progress
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, CriterionCapacity]:
     """Return the capacity under each kind of limit alone, which is at least `capacity`."""
     penetrations = scope.penetrations(case, progress)
-    binding = CRITERION.get(capacity.limit["kind"])
+    binding = CRITERION.get(capacity.limit.kind)
     found = {}
     for name in dict.fromkeys([*stated_criteria(scope.context), *filter(None, [binding])]):
         # The ceiling, or a step with no solution, stops every criterion at the same penetration.
@@ -152,12 +173,12 @@ def by_criterion(
         if binding not in (name, None):
             bound = _bound_under(penetrations, name, capacity.penetration)
         is_same = bound.penetration == capacity.penetration
-        found[name] = {
-            "capacity_percent": penetrations.percent(bound.penetration),
-            "capacity_kw": capacity.kw if is_same else penetrations.kw(bound.penetration),
-            "at_least": bound.limit["kind"] == "ceiling",
-            "limit": bound.limit,
-        }
+        found[name] = CriterionCapacity(
+            capacity_percent=penetrations.percent(bound.penetration),
+            capacity_kw=capacity.kw if is_same else penetrations.kw(bound.penetration),
+            at_least=isinstance(bound.limit, Ceiling),
+            limit=bound.limit,
+        )
     return found
 
 
@@ -170,7 +191,7 @@ def passes_again_percent(
     """
     context, penetrations = scope.context, scope.penetrations(case, progress)
     taps_move = context.study.feeder.regulators == "auto" and context.feeder.start.taps
-    if not taps_move or capacity.limit["unit"] != "pu" or penetrations.optimises:
+    if not taps_move or capacity.limit.unit != "pu" or penetrations.optimises:
         return None
     beyond = range(
         capacity.penetration + 2,
@@ -251,4 +272,4 @@ def _bound_under(penetrations: Penetrations, criterion: str, passed: int) -> Cap
         bound = penetrations.at_ceiling()
     else:
         bound = penetrations.below(failed, under(penetrations.outcome(failed).worst, criterion))
-    return replace(bound, limit=bound.limit | existing_condition(penetrations.context, bound.limit))
+    return replace(bound, limit=with_existing_condition(penetrations.context, bound.limit))

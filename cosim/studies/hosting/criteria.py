@@ -4,15 +4,13 @@ A criterion is a kind of limit, such as voltage or thermal, or else the service 
 their users.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from cosim.limits.lookup import BY_VIOLATION
 from cosim.limits.violations import reported_sign
 from cosim.prepare.context import StudyContext
+from cosim.summary.violations import Ceiling, Limit
 
 # The criterion of each kind of violation. A step with no solution has none, and fails them all.
 CRITERION = {violation: kind.name for violation, kind in BY_VIOLATION.items()}
@@ -38,18 +36,21 @@ def stated_criteria(context: StudyContext) -> list[str]:
     return [kind.name for kind, _ in context.limits.quantities if kind.is_stated]
 
 
-def existing_condition(context: StudyContext, limit: Mapping[str, Any]) -> dict[str, Any]:
-    """Return whether the limiting element is at its limit with no new DER, and its value then."""
+def with_existing_condition(context: StudyContext, limit: Limit | Ceiling) -> Limit | Ceiling:
+    """Return the limit with its `existing` and `base_value`.
+
+    They say whether the limiting element is at its limit with no new DER, and what it reads then.
+    """
     stated = context.stated_limits
-    if limit["kind"] not in BY_VIOLATION:
-        return {"existing": False}
-    name = BY_VIOLATION[limit["kind"]].name
+    if isinstance(limit, Ceiling) or limit.kind not in BY_VIOLATION:
+        return limit.model_copy(update={"existing": False})
+    name = BY_VIOLATION[limit.kind].name
     kind, part = stated.quantities.kinds[name], stated.quantities.parts[name]
     places = {part.start + index: kind.place(index) for index in range(len(kind))}
-    wanted = (limit["element"], limit["unit"])
+    wanted = (limit.element, limit.unit)
     of_element = [index for index, p in places.items() if (p.element, p.unit) == wanted]
     first = of_element[0]
-    too_high = limit["kind"] == places[first].above
+    too_high = limit.kind == places[first].above
     outward, bound = (1, stated.high) if too_high else (-1, stated.low)
     # Multiplying by `outward` lets the same maximum serve an upper and a lower limit.
     furthest = max(
@@ -57,4 +58,4 @@ def existing_condition(context: StudyContext, limit: Mapping[str, Any]) -> dict[
     )
     room = (outward * bound[0, first] - furthest) / kind.scale
     value = reported_sign(stated.quantities, first, too_high) * outward * furthest
-    return {"existing": bool(room < _AT_LIMIT), "base_value": value}
+    return Limit(**limit.given_fields(), existing=room < _AT_LIMIT, base_value=value)

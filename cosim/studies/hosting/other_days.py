@@ -12,13 +12,13 @@ import pandas as pd
 from cosim.config.input_files import Files, read_files
 from cosim.config.input_settings import CIRCUIT
 from cosim.control.registry import optimises
-from cosim.display.text.limit_wording import violation
+from cosim.display.text.limit_wording import describe_violation
 from cosim.errors import InputError
 from cosim.loop.closed_loop import run_case
+from cosim.loop.judging import worst_violation
 from cosim.prepare.context import StudyContext, context_on, site_load_kw
 from cosim.prepare.scenario_inputs import read_inputs
 from cosim.progress import Progress
-from cosim.results.summary import plain, worst
 from cosim.studies.hosting.capacity import Capacity
 from cosim.studies.hosting.critical_days import stress
 from dss_models.errors import FeederError
@@ -77,7 +77,7 @@ def more_critical_days(
             warnings.append(
                 f"Your files hold a more critical day than the period that was studied: "
                 f"{start:%Y-%m-%d}. There the {case} capacity of {found[case].percent:g} % fails, "
-                f"with {violation(plain(worst(violations)))}. Set time.start = "
+                f"with {describe_violation(worst_violation(violations))}. Set time.start = "
                 f"{start:%Y-%m-%dT%H:%M}, or study the whole year with time.hours = 8760."
             )
     return warnings

@@ -11,12 +11,14 @@ import pandas as pd
 from cosim.control.dynamic import DynamicController
 from cosim.control.registry import controller_for, optimises
 from cosim.loop.closed_loop import run_controller
+from cosim.loop.judging import worst_violation
 from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
-from cosim.results.dispatch_record import obstacles
-from cosim.results.summary import worst
+from cosim.results.dispatch_record import obstacles_of
+from cosim.results.tables import limit_columns
 from cosim.studies.hosting.criteria import worst_by_criterion
+from cosim.summary.violations import Ceiling, Limit, Obstacle
 from scenarios.devices import kind_named
 
 _STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
@@ -30,7 +32,7 @@ class CapacityBound:
     """
 
     penetration: int
-    limit: dict[str, Any]
+    limit: Limit | Ceiling
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class PenetrationOutcome:
 
     row: dict[str, Any]  # of the `levels` table
     worst: pd.DataFrame  # the worst violation under each criterion, worst first
-    obstacles: list[dict[str, Any]]  # what kept the coordinator from avoiding the worst violation
+    obstacles: list[Obstacle]  # what kept the coordinator from avoiding the worst violation
 
 
 class Penetrations:
@@ -100,7 +102,7 @@ class Penetrations:
         """Store the outcome of `run` for this penetration, in place of any earlier one."""
         row = _row(self.context, run, self.percent(penetration))
         self.outcomes[penetration] = PenetrationOutcome(
-            row, worst_by_criterion(run.violations), obstacles(run)
+            row, worst_by_criterion(run.violations), obstacles_of(run)
         )
 
     def outcome(self, penetration: int) -> PenetrationOutcome:
@@ -118,21 +120,30 @@ class Penetrations:
             self.progress.say(f"{self.label(penetration)} {verdict}")
         return severity
 
-    def below(self, failed: int, violations: pd.DataFrame | None = None) -> CapacityBound:
+    def below(
+        self, failed: int, violations: pd.DataFrame | None = None, *, real_taps: bool = False
+    ) -> CapacityBound:
         """Return the bound just below the penetration `failed`.
 
         Its limit is the worst of `violations`, which default to that penetration's own.
+        `real_taps` says that they come from the check with the real taps.
         """
-        limit = worst(self.outcome(failed).worst if violations is None else violations) or {}
-        limit["level_percent"] = self.percent(failed)
-        if violations is None and (held_back := self.outcome(failed).obstacles):
-            limit["obstacles"] = held_back
+        obstacles = None
+        if violations is None:
+            violations, obstacles = self.outcome(failed).worst, self.outcome(failed).obstacles
+        violation = worst_violation(violations)
+        assert violation, "a penetration that fails has a violation"
+        limit = Limit(
+            **violation.given_fields(),
+            level_percent=self.percent(failed),
+            obstacles=obstacles or None,
+            real_taps=real_taps or None,
+        )
         return CapacityBound(max(failed - 1, 0), limit)
 
     def at_ceiling(self) -> CapacityBound:
         """Return the bound of a search in which no penetration fails."""
-        limit = {"kind": "ceiling", "element": None, "time": None, "value": self.ceiling}
-        return CapacityBound(self.top, limit | {"unit": "%"})
+        return CapacityBound(self.top, Ceiling(element=None, time=None, value=self.ceiling))
 
     def loading_room_percent(self) -> float:
         """Return the loading limit less the highest loading, at the last passing penetration."""
@@ -148,9 +159,9 @@ def severity_of(violations: pd.DataFrame) -> float | None:
 
 def _row(context: StudyContext, run: Run, percent: float) -> dict[str, Any]:
     """Return a run's row of the `levels` table."""
-    readings, limit = run.readings, worst(run.violations) or {}
+    readings = run.readings
     der, (voltage_pu, loading_percent) = context.study.hca.der, context.limits.counted(readings)
-    row = {
+    row: dict[str, Any] = {
         "percent": percent,
         "kw": float(sum(group.rating_kw.sum() for group in run.fleet.groups if group.kind == der)),
         "passed": run.passed,
@@ -162,4 +173,4 @@ def _row(context: StudyContext, run: Run, percent: float) -> dict[str, Any]:
     ):
         for name, statistic in _STATISTICS.items():
             row[column.format(name)] = float(statistic(values)) if values.size else np.nan
-    return row | {f"limit_{key}": limit.get(key) for key in ("kind", "element", "time", "value")}
+    return row | limit_columns(worst_violation(run.violations))

@@ -6,19 +6,24 @@ of half the widest band. A larger violation lowers the capacity.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from cosim.control.base import ReplayController
 from cosim.loop.closed_loop import run_controller
+from cosim.loop.judging import worst_violation
 from cosim.loop.run import Run
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, node_hours_outside, tap_figures
 from cosim.prepare.context import StudyContext
-from cosim.results.summary import worst
+from cosim.results.tables import limit_columns
 from cosim.studies.hosting import search
 from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
+from cosim.summary.real_taps import (
+    CapacityTapCheck,
+    TapFigures,
+)
 
 # A case without an optimiser also tries about this many penetrations below its capacity, because
 # with real taps a lower one can fail where a higher one passes. Each costs a run.
@@ -29,7 +34,7 @@ _PENETRATIONS_BELOW = 10
 class TapTrial:
     """The outcome of one penetration with the real taps."""
 
-    figures: dict[str, float]  # the extreme readings, and the node-hours outside the limits
+    figures: TapFigures
     violations: pd.DataFrame  # only the worst violation, or no row if the run passes
     beyond_allowance: pd.DataFrame  # the violations that the dead bands do not explain
 
@@ -71,8 +76,8 @@ class RealTaps:
 
     def below(self, failed: int) -> CapacityBound:
         """Return the bound just below `failed`, with a limit that is marked as the real taps'."""
-        bound = self._penetrations.below(failed, self.trials[failed].beyond_allowance)
-        return replace(bound, limit=bound.limit | {"real_taps": True})
+        violations = self.trials[failed].beyond_allowance
+        return self._penetrations.below(failed, violations, real_taps=True)
 
     def over_whole_period(self, penetration: int, at_setpoints: Run) -> None:
         """Try a penetration on every day, and replace its trial on the critical days."""
@@ -81,28 +86,28 @@ class RealTaps:
         )
         self.trials[penetration] = self._run_trial(penetration, None, at_setpoints)
 
-    def summary(self, penetration: int) -> dict[str, Any]:
+    def summary(self, penetration: int, lowered_from_percent: float | None) -> CapacityTapCheck:
         """Return the `real_taps` part of the summary, for a capacity at this penetration."""
         failed = [tried for tried, trial in self.trials.items() if not trial.violations.empty]
-        return {
-            **self.trials[penetration].figures,
-            "first_failure_percent": self._penetrations.percent(min(failed)) if failed else None,
-            "base_node_hours_outside": node_hours_outside(self._as_built, self._as_built.base),
-            "allowance_pu": allowance_pu(self._as_built),
-        }
+        return CapacityTapCheck(
+            **self.trials[penetration].figures.given_fields(),
+            allowance_pu=allowance_pu(self._as_built),
+            first_failure_percent=self._penetrations.percent(min(failed)) if failed else None,
+            base_node_hours_outside=node_hours_outside(self._as_built, self._as_built.base),
+            lowered_from_percent=lowered_from_percent,
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the rows of the table `real_taps`, one for each penetration that was tried."""
         rows = []
         for penetration, trial in sorted(self.trials.items()):
-            limit = worst(trial.violations) or {}
             rows.append(
                 {
                     "percent": self._penetrations.percent(penetration),
                     "passed": trial.violations.empty,
                     "within_allowance": trial.beyond_allowance.empty,
-                    **trial.figures,
-                    **{f"limit_{k}": limit.get(k) for k in ("kind", "element", "time", "value")},
+                    **trial.figures.given_fields(),
+                    **limit_columns(worst_violation(trial.violations)),
                 }
             )
         return rows

@@ -20,14 +20,19 @@ from cosim.prepare.audit import baseline_alone, light_load
 from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.scenario_inputs import month_hour_study, read_inputs
 from cosim.progress import Progress
-from cosim.results.store import Results
-from cosim.results.summary import gather
+from cosim.results.gather import gather
+from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble.scenario_task import SharedSetup, Task
 from cosim.studies.journal import Batch, Journal
 from cosim.studies.mapping.bus_tasks import BusTask, map_buses, whole_bus_sites
 from cosim.studies.mapping.firm import ceiling_kw
 from cosim.studies.mapping.offers import offers
 from cosim.studies.mapping.real_tap_sample import check_real_taps
+from cosim.summary.bus_map import BusCapacities, MapCase, MapFacts, MapSummary
+from cosim.summary.real_taps import (
+    MapTapCheck,
+)
+from cosim.summary.study import Case
 from dss_models.engine.feeder import Feeder
 from scenarios.arrays import Names
 
@@ -38,7 +43,7 @@ _BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 32, 2
 
 def map_results(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
-) -> Results:
+) -> TypedResults[MapSummary]:
     """Map the buses in every case, and return the summary, tables and warnings."""
     if context.study.map.period == "month-hour" and context.study.time.period != "month-hour":
         context = _over_month_hours(context)
@@ -72,24 +77,33 @@ def map_results(
     ]
     with Feeder(setup.circuit, setup.operation) as feeder:
         bus_context = context_on(feeder, setup, context.inputs, workers=1)
-        checks: dict[str, Any] = {case: {} for case in runs}
+        checks = {}
         if feeder.at_setpoints:
             as_built = bus_context.with_real_taps()
             for case in runs:
                 case_rows = [row for row in rows if row["case"] == case]
                 checks[case] = check_real_taps(as_built, case, case_rows, progress)
-        tables = {"map": _table(bus_context, rows)}
-        offer_summary, offer_tables, warnings = offers(bus_context, progress)
-    period = "month-hour" if study.time.period == "month-hour" else "study"
-    summary = {
-        "status": "partial" if causes else "complete",
-        "map": {"period": period, "ceiling_kw": ceiling_kw(context), **offer_summary},
-        "cases": {
-            case: _case_summary(tables["map"], case, study.map.uses) | checks[case] for case in runs
-        },
+        table = _table(bus_context, rows)
+        period = "month-hour" if study.time.period == "month-hour" else "study"
+        facts = MapFacts(period=period, ceiling_kw=ceiling_kw(context))
+        facts, offer_tables, warnings = offers(bus_context, facts, progress)
+    warnings = [*_warnings(context, table, runs), *warnings, *baseline_alone(context)]
+    results = gather(
+        "map",
+        context,
+        runs,
+        tables={"map": table, **offer_tables},
+        warnings=warnings,
+        complete=not causes,
+    )
+    cases = {
+        name: _map_case(case, table[table["case"] == name], study.map.uses, checks.get(name))
+        for name, case in results.summary.cases.items()
     }
-    warnings = [*_warnings(context, tables["map"], runs), *warnings, *baseline_alone(context)]
-    return gather("map", context, runs, summary, tables | offer_tables, warnings)
+    summary = MapSummary(
+        **results.summary.given_fields(excluding={"cases"}), cases=cases, map=facts
+    )
+    return results.with_summary(summary)
 
 
 def _warnings(context: StudyContext, table: pd.DataFrame, runs: Mapping[str, Run]) -> Iterator[str]:
@@ -176,16 +190,28 @@ def _table(context: StudyContext, rows: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _case_summary(table: pd.DataFrame, case: str, uses: tuple[str, ...]) -> dict[str, Any]:
-    """Return the range of a case's capacities, and how many buses each kind of limit binds."""
-    mapped = table[(table["case"] == case) & (table["cause"] == "")]
-    return {
-        "buses": len(mapped),
-        **{
-            f"bus_{use}": {
-                **mapped[f"{use}_kw"].agg(["min", "median", "max"]).add_suffix("_kw"),
-                "limits": dict(mapped[f"{use}_limit"].value_counts()),
-            }
-            for use in uses
-        },
-    }
+def _map_case(
+    case: Case, rows: pd.DataFrame, uses: tuple[str, ...], real_taps: MapTapCheck | None
+) -> MapCase:
+    """Return a case's summary, given the figures of its fleet's run and its rows of the map."""
+    mapped = rows[rows["cause"] == ""]
+    by_use = {use: _bus_capacities(mapped, use) for use in uses}
+    return MapCase(
+        **case.given_fields(),
+        buses=len(mapped),
+        bus_generation=by_use.get("generation"),
+        bus_pv=by_use.get("pv"),
+        bus_load=by_use.get("load"),
+        real_taps=real_taps,
+    )
+
+
+def _bus_capacities(mapped: pd.DataFrame, use: str) -> BusCapacities:
+    """Return the range of the capacities for one use, and how many buses each limit binds."""
+    kw, counts = mapped[f"{use}_kw"], mapped[f"{use}_limit"].value_counts()
+    return BusCapacities(
+        min_kw=kw.min(),
+        median_kw=kw.median(),
+        max_kw=kw.max(),
+        limits={str(kind): int(buses) for kind, buses in counts.items()},
+    )

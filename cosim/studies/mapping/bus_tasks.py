@@ -8,12 +8,12 @@ import numpy as np
 from cosim.control.registry import coordinates
 from cosim.errors import as_input_errors
 from cosim.prepare.context import StudyContext
-from cosim.results.summary import plain
 from cosim.studies.ensemble.scenario_task import Task, context_for, digest_of
 from cosim.studies.journal import Record
 from cosim.studies.mapping.coordinated import BEYOND_DISPATCH, coordinated
 from cosim.studies.mapping.firm import BusCapacity, FirmCapacitySearch
 from cosim.studies.mapping.probes import Probes
+from cosim.summary.base import to_json_types
 from scenarios.arrays import IntArray, Names
 
 
@@ -71,7 +71,7 @@ def map_buses(buses: BusTask) -> Record:
                     name: by_criterion[name] for name in BEYOND_DISPATCH if name in by_criterion
                 }
             rows[probe] |= capacity_columns(use, overall, by_criterion)
-    return list(plain(rows))
+    return list(to_json_types(rows))
 
 
 def capacity_columns(

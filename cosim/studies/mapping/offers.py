@@ -1,7 +1,5 @@
 """What a utility can offer each proposed project: a firm size, or more with curtailment."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,21 +10,22 @@ from cosim.studies.mapping.bus_tasks import whole_bus_sites
 from cosim.studies.mapping.envelopes import curtailed_share, envelopes
 from cosim.studies.mapping.firm import profile_of
 from cosim.studies.mapping.probes import Probes
+from cosim.summary.bus_map import MapFacts, ProjectOffer
 
 # The curtailment curve runs to twice the requested or firm size, in steps of 5 % of that size.
 _CURVE_POINTS = 41
 
 
 def offers(
-    context: StudyContext, progress: Progress
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
-    """Return the summary, tables and warnings for the projects in `map.projects`.
+    context: StudyContext, facts: MapFacts, progress: Progress
+) -> tuple[MapFacts, dict[str, pd.DataFrame], list[str]]:
+    """Return `facts` with the offers to the projects in `map.projects`, and tables and warnings.
 
     The fleet is uncoordinated, as in the static case.
     """
     settings, timeline = context.study.map, context.scenario.timeline
     if not settings.projects:
-        return {}, {}, []
+        return facts, {}, []
     buses, asked_kw = tuple(settings.projects), np.array(list(settings.projects.values()))
     with progress.bar("Envelopes"):
         probes = Probes(context, "static", whole_bus_sites(context, buses))
@@ -65,14 +64,15 @@ def offers(
         }
         curves.append(pd.DataFrame(curve))
         projects.append(
-            {"bus": bus, "kw": kw, "firm_kw": firm_kw, "curtailed_percent": percent[-1]}
+            ProjectOffer(bus=bus, kw=kw, firm_kw=firm_kw, curtailed_percent=percent[-1])
         )
-    summary = {
-        "projects": projects,
-        "project_use": settings.project_use,
-        "sharing": settings.sharing,
-        "envelopes_held": found.held,
-    }
+    with_offers = MapFacts(
+        **facts.given_fields(),
+        projects=projects,
+        project_use=settings.project_use,
+        sharing=settings.sharing,
+        envelopes_held=found.held,
+    )
     warnings = []
     if found.held < 1:
         warnings.append(
@@ -81,4 +81,4 @@ def offers(
             'margin, or set feeder.regulators = "locked".'
         )
     tables = {"envelopes": table, "curtailment": pd.concat(curves, ignore_index=True)}
-    return summary, tables, warnings
+    return with_offers, tables, warnings

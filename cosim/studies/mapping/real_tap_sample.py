@@ -26,6 +26,10 @@ from cosim.studies.mapping.coordinated import cause_of, run_with_project
 from cosim.studies.mapping.firm import BusCapacity, FirmCapacitySearch, profile_of
 from cosim.studies.mapping.probes import Probes
 from cosim.studies.mapping.size_search import whole_grains
+from cosim.summary.real_taps import (
+    MapTapCheck,
+    TapFigures,
+)
 from scenarios.arrays import IntArray
 
 # Every value is tried if values × nodes × steps is at most this, which takes about a minute.
@@ -36,20 +40,21 @@ _LEAST_SAMPLE = 12
 # so a slight failure costs little capacity and a bad one costs few runs.
 _SHARES = (1.0, 0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.25, 0.0)
 
-Checked = tuple[BusCapacity, dict[str, float]]
+Checked = tuple[BusCapacity, TapFigures]
 
 
 def check_real_taps(
     as_built: StudyContext, case: str, rows: Record, progress: Progress
-) -> dict[str, Any]:
+) -> MapTapCheck | None:
     """Run a sample of a case's capacities with the real taps, and return the summary.
 
     The rows are changed in place: each value that is tried is marked, and lowered if it fails.
+    Return None if no capacity is above zero.
     """
     values = [(row, use) for row in rows for use in as_built.study.map.uses if row.get(f"{use}_kw")]
     sample = _sample(as_built, case, values)
     if not sample:
-        return {}
+        return None
     buses = list(dict.fromkeys(row["bus"] for row, _ in sample))
     checker = _Checker(as_built, case, whole_bus_sites(as_built, tuple(buses)))
     figures, lowered = [], 0
@@ -65,8 +70,13 @@ def check_real_taps(
                 lowered += 1
             figures.append(found)
             advance()
-    counts = {"values": len(values), "values_tried": len(sample), "values_lowered": lowered}
-    return {"real_taps": worst_figures(figures) | counts | {"allowance_pu": allowance_pu(as_built)}}
+    return MapTapCheck(
+        **worst_figures(figures).given_fields(),
+        allowance_pu=allowance_pu(as_built),
+        values=len(values),
+        values_tried=len(sample),
+        values_lowered=lowered,
+    )
 
 
 def _sample(
@@ -104,7 +114,7 @@ class _Checker:
         )
         return lowered, self._run(probe, use, lowered.kw)[1]
 
-    def _run(self, probe: int, use: str, kw: float) -> tuple[bool, dict[str, float]]:
+    def _run(self, probe: int, use: str, kw: float) -> tuple[bool, TapFigures]:
         """Run the period with a project of `kw`. Return whether it holds, and its figures."""
         probes, size_kw = self._probes, kw * np.eye(1, len(self._probes.sites), probe)[0]
         controls, holds = probes.controls[0], True

@@ -5,28 +5,32 @@ device, called *across* and *up*, and holds the capacity found for a third.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.summary.sizing import (
+    SizedCase,
+    SweepCase,
+)
 from scenarios.arrays import BoolArray
 from scenarios.devices.base import Devices
 
 _PENETRATION_COLUMNS = ["across_percent", "up_percent", "capacity_percent"]
 
 
-def describe(cells: pd.DataFrame, *kinds: str) -> dict[str, Any]:
-    """Return the volume, the number of feasible cells, and each kind's largest penetration.
+def describe(best: SizedCase, cells: pd.DataFrame, *kinds: str) -> SweepCase:
+    """Return the summary of a case: that of its `best` cell, with the figures of all its `cells`.
 
     `kinds` names the kind across, the kind up, and the kind that was maximised.
     """
     largest = cells.loc[cells["feasible"], _PENETRATION_COLUMNS].max()
-    return {
-        "volume": volume(cells),
-        "feasible_cells": cells["feasible"].sum(),
-        "largest_percent": dict(zip(kinds, largest, strict=True)),
-    }
+    return SweepCase(
+        **best.given_fields(),
+        volume=volume(cells),
+        feasible_cells=cells["feasible"].sum(),
+        largest_percent=dict(zip(kinds, largest, strict=True)),
+    )
 
 
 def volume(cells: pd.DataFrame) -> float:

@@ -7,7 +7,6 @@ the workers.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,8 @@ from cosim.errors import InputError, as_input_errors
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
 from cosim.results.frames import with_case
-from cosim.results.merge import extended, side_by_side
-from cosim.results.store import Results
-from cosim.results.summary import plain
+from cosim.results.merge import side_by_side
+from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble.scenario_task import SharedSetup, Task, context_for, digest_of
 from cosim.studies.journal import Batch, Journal, Record
 from cosim.studies.sizing import feasible_space, plan_summary
@@ -26,14 +24,28 @@ from cosim.studies.sizing.first_stage import first_stage, total_of
 from cosim.studies.sizing.methods import make_plan, reduce_scenarios
 from cosim.studies.sizing.planning import detailed_results
 from cosim.studies.sizing.sample import Sample, planning_scenarios
+from cosim.summary.sizing import (
+    FailedCell,
+    PlanFigures,
+    SizingMethod,
+    SweepCase,
+    SweepGrid,
+    SweepSummary,
+)
+from cosim.summary.violations import Extremes
 from cosim.workers import Workers
 from scenarios.devices import kind_named
 from scenarios.scenario import Scenario
 
 Penetrations = tuple[float, float]  # across, up
 
-_EXTREMES = {"v_min_pu": min, "v_max_pu": max, "loading_max_percent": max}
-_FIGURES = ("capacity_percent", "capacity_kw", "objective", "feasibility_rate", *_EXTREMES)
+
+class CellPlan(Extremes):
+    """One case's plan in one cell, as the journal stores it. The extremes cover its scenarios."""
+
+    case: str
+    figures: PlanFigures
+    kw: list[float]  # the size for each of the cell's sizing choices
 
 
 @dataclass(frozen=True)
@@ -70,23 +82,22 @@ def plan_cell(cell: Cell) -> Record:
         reduced_set = reduce_scenarios(sample)
         for case in context.study.dispatch.cases:
             plan = make_plan(sample, case, reduced_set)
-            extremes = {
-                name: worst(verdict.extremes[name] for verdict in plan.verdicts.values())
-                for name, worst in _EXTREMES.items()
-            }
-            details = {
-                "case": case,
-                "scenario": plan.reported_scenario,
-                "kw": plan.kw.tolist(),
-                **extremes,
-            }
-            rows.append(plan_summary.capacity(context, choices, plan) | details)
-    return list(plain(rows))
+            runs = [verdict.extremes for verdict in plan.verdicts.values()]
+            cell_plan = CellPlan(
+                v_min_pu=min(run.v_min_pu for run in runs),
+                v_max_pu=max(run.v_max_pu for run in runs),
+                loading_max_percent=max(run.loading_max_percent for run in runs),
+                case=case,
+                figures=plan_summary.plan_figures(context, choices, plan),
+                kw=plan.kw.tolist(),
+            )
+            rows.append(cell_plan.to_dict())
+    return rows
 
 
 def sweep_results(
     context: StudyContext, progress: Progress, journal: Journal, scheduler: str | None
-) -> Results:
+) -> TypedResults[SweepSummary]:
     """Plan every cell, and return the results. The detailed tables are of each case's best cell."""
     study, grid = context.study, context.study.sweep
     cells = {at: _cell_context(context, at) for at in product(grid.across_percent, grid.up_percent)}
@@ -100,45 +111,63 @@ def sweep_results(
     done = journal.run(batch, tasks.items(), context.workers, scheduler, progress)
     records, causes = done.records, done.causes
 
-    by_case, tables = {}, {}
+    by_case, cases, tables = {}, {}, {}
     for index, case in enumerate(study.dispatch.cases):
-        rows = {at: records[at][index] for at in cells if at in records}
-        tables[case] = table = _table(list(cells), rows, causes)
+        plans = {at: CellPlan.from_dict(records[at][index]) for at in cells if at in records}
+        tables[case] = table = _table(list(cells), plans, causes)
         table["pareto"] = feasible_space.is_pareto(
             table, [kind_named(k) for k in (grid.across, grid.up)]
         )
-        best = max(rows, key=lambda at: (rows[at]["feasible"], rows[at]["capacity_percent"]))
-        kw, scenario = np.array(rows[best]["kw"]), scenarios[rows[best]["scenario"]]
-        results = detailed_results(context, scenario, case, choices[best], kw, progress, "sweep")
-        summary = {
-            key: value for key, value in rows[best].items() if key not in ("case", "kw", *_EXTREMES)
-        }
-        summary |= feasible_space.describe(table, grid.across, grid.up, study.hca.der)
+        best = max(
+            plans, key=lambda at: (plans[at].figures.feasible, plans[at].figures.capacity_percent)
+        )
+        kw, figures = np.array(plans[best].kw), plans[best].figures
+        results, sized = detailed_results(
+            context,
+            scenarios[figures.scenario],
+            case,
+            choices[best],
+            kw,
+            figures,
+            progress,
+            "sweep",
+        )
+        cases[case] = feasible_space.describe(sized, table, grid.across, grid.up, study.hca.der)
         placements = pd.concat(
-            plan_summary.placement(context, choices[at], np.array(row["kw"])).assign(
+            plan_summary.placement(context, choices[at], np.array(plan.kw)).assign(
                 across_percent=float(at[0]), up_percent=float(at[1])
             )
-            for at, row in rows.items()
+            for at, plan in plans.items()
         )
-        placed = {"placements": with_case({case: placements})}
-        by_case[case] = extended(results, {"cases": {case: summary}}, placed, [])
-    volumes = {case: results.summary["cases"][case]["volume"] for case, results in by_case.items()}
-    has_both_volumes = volumes.get("static") and volumes.get("dynamic")
-    summary = {
-        "status": "partial" if causes else "complete",
-        "plan": {"method": study.plan.method, "scenarios": len(probability)},
-        "sweep": {
-            "across": grid.across,
-            "up": grid.up,
-            "cells": len(cells),
-            "failed": [
-                {"across_percent": a, "up_percent": u, "cause": c} for (a, u), c in causes.items()
+        by_case[case] = results.with_tables({"placements": with_case({case: placements})})
+    joined = side_by_side(by_case, {name: case.scenario for name, case in cases.items()})
+    summary = SweepSummary(
+        **joined.summary.given_fields(excluding={"status", "cases"}),
+        status="partial" if causes else "complete",
+        cases=cases,
+        der=study.hca.der,
+        plan=SizingMethod(method=study.plan.method, scenarios=len(probability)),
+        sweep=SweepGrid(
+            across=grid.across,
+            up=grid.up,
+            cells=len(cells),
+            failed=[
+                FailedCell(across_percent=across, up_percent=up, cause=cause)
+                for (across, up), cause in causes.items()
             ],
-            "volume_ratio": volumes["dynamic"] / volumes["static"] if has_both_volumes else None,
-        },
-    }
-    warnings = list(_warnings(tables, causes))
-    return extended(side_by_side(by_case), summary, {"sweep": with_case(tables)}, warnings)
+            volume_ratio=_volume_ratio(cases),
+        ),
+    )
+    swept = joined.with_summary(summary).with_tables({"sweep": with_case(tables)})
+    return swept.with_warnings(first=list(_warnings(tables, causes)))
+
+
+def _volume_ratio(cases: Mapping[str, SweepCase]) -> float | None:
+    """Return the dynamic case's volume over the static one's, if both are known and above zero."""
+    static, dynamic = cases.get("static"), cases.get("dynamic")
+    if static and dynamic and static.volume > 0 and dynamic.volume > 0:
+        return dynamic.volume / static.volume
+    return None
 
 
 def _cell_context(context: StudyContext, at: Penetrations) -> StudyContext:
@@ -164,28 +193,44 @@ def _cell_context(context: StudyContext, at: Penetrations) -> StudyContext:
 
 def _progress_line(rows: Record) -> str:
     """Return the line of progress that is printed when a cell finishes."""
+    last = CellPlan.from_dict(rows[-1])
     penetrations = ", ".join(
-        f"{kind} {percent:.3g} %" for kind, percent in rows[-1]["levels_percent"].items()
+        f"{kind} {percent:.3g} %" for kind, percent in last.figures.levels_percent.items()
     )
-    return (
-        f"{penetrations}, {rows[-1]['case']}: {'feasible' if rows[-1]['feasible'] else 'no plan'}"
-    )
+    return f"{penetrations}, {last.case}: {'feasible' if last.figures.feasible else 'no plan'}"
 
 
 def _table(
     cells: list[Penetrations],
-    rows: Mapping[Penetrations, Mapping[str, Any]],
+    plans: Mapping[Penetrations, CellPlan],
     causes: Mapping[Penetrations, str],
 ) -> pd.DataFrame:
     """Return one case's row for every cell. A cell that failed has its cause, and no figures."""
+    rows = [_row(plans[at]) if at in plans else {} for at in cells]
     table = pd.DataFrame(cells, columns=["across_percent", "up_percent"], dtype=float)
-    for name in _FIGURES:
-        table[name] = np.array([rows.get(at, {}).get(name) for at in cells], dtype=float)
-    for name in ("feasible", "at_least"):
-        table[name] = [rows.get(at, {}).get(name, False) for at in cells]
-    lowered = [rows.get(at, {}).get("real_taps", {}).get("lowered_from_percent") for at in cells]
-    table["lowered_from_percent"] = np.array(lowered, dtype=float)
+    for name in next(row for row in rows if row):
+        if name in ("feasible", "at_least"):
+            table[name] = [row.get(name, False) for row in rows]
+        else:
+            table[name] = np.array([row.get(name) for row in rows], dtype=float)
     return table.assign(cause=[causes.get(at, "") for at in cells])
+
+
+def _row(plan: CellPlan) -> dict[str, float | None]:
+    """Return a cell's figures, as the columns of the table `sweep`."""
+    figures, taps = plan.figures, plan.figures.real_taps
+    return {
+        "capacity_percent": figures.capacity_percent,
+        "capacity_kw": figures.capacity_kw,
+        "objective": figures.objective,
+        "feasibility_rate": figures.feasibility_rate,
+        "v_min_pu": plan.v_min_pu,
+        "v_max_pu": plan.v_max_pu,
+        "loading_max_percent": plan.loading_max_percent,
+        "feasible": figures.feasible,
+        "at_least": figures.at_least,
+        "lowered_from_percent": taps.lowered_from_percent if taps else None,
+    }
 
 
 def _warnings(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,22 @@ from cosim.loop.tap_allowance import worst_figures
 from cosim.prepare.audit import light_load
 from cosim.prepare.context import StudyContext
 from cosim.results.frames import with_case
+from cosim.results.tables import limit_columns
 from cosim.studies.ensemble.statistics import rate_interval
 from cosim.studies.sizing.first_stage import penetrations_percent, total_of
 from cosim.studies.sizing.methods import Plan
 from cosim.studies.sizing.sample import Sample
 from cosim.studies.sizing.sizing_tasks import Verdict
+from cosim.summary.real_taps import (
+    PlanTapCheck,
+)
+from cosim.summary.sizing import (
+    FreshScenarios,
+    PlanCase,
+    PlanFigures,
+    PlanMethod,
+    SizedCase,
+)
 from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
@@ -29,28 +39,24 @@ _COLOCATION = {"kind_a": "string", "kind_b": "string", "spearman": "float64", "p
 
 
 def describe(
-    context: StudyContext, sample: Sample, case: str, plan: Plan, fresh: Mapping[int, Verdict]
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
+    context: StudyContext,
+    sample: Sample,
+    case: str,
+    plan: Plan,
+    fresh: Mapping[int, Verdict],
+    sized: SizedCase,
+) -> tuple[PlanCase, dict[str, pd.DataFrame], list[str]]:
     """Return one case's summary, tables and warnings.
 
-    `fresh` holds the results in scenarios that played no part in making the plan.
+    `fresh` holds the results in scenarios that played no part in making the plan. `sized` is the
+    part of the case's summary that a sweep's case has too.
     """
-    passed = sum(verdict.passed for verdict in fresh.values())
-    confidence = context.study.uncertainty.confidence_percent / 100
-    low, high = rate_interval(passed, len(fresh), confidence) if fresh else (None, None)
-    summary = {
-        **capacity(context, sample.choices, plan),
-        "scenario": plan.reported_scenario,
-        "scenarios_in_program": len(set(plan.in_program) & set(sample.probability)),
-        "fresh": {
-            "scenarios": len(fresh),
-            "feasibility_rate": passed / len(fresh) if fresh else None,
-            "low": low,
-            "high": high,
-        },
-    }
-    if plan.bound is not None:
-        summary["bound"] = plan.bound
+    summary = PlanCase(
+        **sized.given_fields(),
+        scenarios_in_program=len(set(plan.in_program) & set(sample.probability)),
+        fresh=_fresh_scenarios(fresh, context.study.uncertainty.confidence_percent / 100),
+        bound=plan.bound,
+    )
     tables = {
         "placement": placement(context, sample.choices, plan.kw),
         "trials": _trials(sample, plan, fresh),
@@ -63,7 +69,7 @@ def describe(
     return summary, {name: with_case({case: table}) for name, table in tables.items()}, warnings
 
 
-def capacity(context: StudyContext, choices: SizingChoices, plan: Plan) -> dict[str, Any]:
+def plan_figures(context: StudyContext, choices: SizingChoices, plan: Plan) -> PlanFigures:
     """Return a plan's capacity and main figures. A plan that does not hold has a capacity of 0."""
     der, penetrations = context.study.hca.der, penetrations_percent(context, choices, plan.kw)
     is_der = np.array(choices.kinds)[choices.kind] == der
@@ -71,30 +77,40 @@ def capacity(context: StudyContext, choices: SizingChoices, plan: Plan) -> dict[
         choices.most_kw[is_der].sum(), *choices.most_total_kw[choices.kind[is_der]][:1], np.inf
     )
     at_maximum = plan.kw[is_der].sum() > most_kw * (1 - 1e-9) > 0
-    return {
-        "capacity_percent": penetrations.get(der, 0.0) if plan.holds else 0.0,
-        "capacity_kw": plan.kw[is_der].sum() if plan.holds else 0.0,
-        "at_least": bool(plan.holds and at_maximum and total_of(context.study, der) == "maximised"),
-        "feasible": plan.holds,
-        "levels_percent": penetrations,
-        "objective": plan.objective,
-        "feasibility_rate": plan.feasibility_rate,
-        **({"real_taps": _real_taps(context, choices, plan)} if plan.with_real_taps else {}),
-    }
-
-
-def _real_taps(context: StudyContext, choices: SizingChoices, plan: Plan) -> dict[str, Any]:
-    """Return the worst figures with the real taps, and the capacity before any reduction."""
-    runs = [verdict.extremes for verdict in plan.with_real_taps.values()]
-    before = penetrations_percent(context, choices, plan.at_setpoints_kw).get(
-        context.study.hca.der, 0.0
+    return PlanFigures(
+        capacity_percent=penetrations.get(der, 0.0) if plan.holds else 0.0,
+        capacity_kw=plan.kw[is_der].sum() if plan.holds else 0.0,
+        at_least=bool(plan.holds and at_maximum and total_of(context.study, der) == "maximised"),
+        feasible=plan.holds,
+        levels_percent=penetrations,
+        objective=plan.objective,
+        feasibility_rate=plan.feasibility_rate,
+        real_taps=_tap_check(context, choices, plan),
+        scenario=plan.reported_scenario,
     )
+
+
+def _fresh_scenarios(fresh: Mapping[int, Verdict], confidence: float) -> FreshScenarios:
+    if not fresh:
+        return FreshScenarios(scenarios=0, feasibility_rate=np.nan, low=np.nan, high=np.nan)
+    passed, count = sum(verdict.passed for verdict in fresh.values()), len(fresh)
+    low, high = rate_interval(passed, count, confidence)
+    return FreshScenarios(scenarios=count, feasibility_rate=passed / count, low=low, high=high)
+
+
+def _tap_check(context: StudyContext, choices: SizingChoices, plan: Plan) -> PlanTapCheck | None:
+    """Return the worst figures with the real taps, or None if the plan needed no such check."""
+    checks = [verdict.tap_check for verdict in plan.with_real_taps.values() if verdict.tap_check]
+    if not checks:
+        return None
+    at_setpoints = penetrations_percent(context, choices, plan.at_setpoints_kw)
     unchanged = plan.holds and np.array_equal(plan.kw, plan.at_setpoints_kw)
-    return worst_figures(runs) | {
-        "allowance_pu": runs[0]["allowance_pu"],
-        "scenarios": list(plan.with_real_taps),
-        "lowered_from_percent": None if unchanged else before,
-    }
+    return PlanTapCheck(
+        **worst_figures(checks).given_fields(),
+        allowance_pu=checks[0].allowance_pu,
+        scenarios=list(plan.with_real_taps),
+        lowered_from_percent=None if unchanged else at_setpoints.get(context.study.hca.der, 0.0),
+    )
 
 
 def placement(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
@@ -117,22 +133,18 @@ def placement(context: StudyContext, choices: SizingChoices, kw: FloatArray) -> 
     )
 
 
-def method(sample: Sample, reduced_set: Reduction | None) -> dict[str, Any]:
+def method(sample: Sample, reduced_set: Reduction | None) -> PlanMethod:
     """Return the part of the summary that says how the plans were made."""
     settings = sample.study.plan
-    summary = {
-        "method": settings.method,
-        "scenarios": len(sample.probability),
-        "risk": settings.risk,
-        "feasibility_percent": settings.feasibility_percent,
-        "confidence_percent": sample.study.uncertainty.confidence_percent,
-    }
-    if reduced_set:
-        summary |= {
-            "reduced_to": len(np.unique(reduced_set.stands_for)),
-            "clusters": reduced_set.clusters,
-        }
-    return summary
+    return PlanMethod(
+        method=settings.method,
+        scenarios=len(sample.probability),
+        risk=settings.risk,
+        feasibility_percent=settings.feasibility_percent,
+        confidence_percent=sample.study.uncertainty.confidence_percent,
+        reduced_to=len(np.unique(reduced_set.stands_for)) if reduced_set else None,
+        clusters=reduced_set.clusters if reduced_set else None,
+    )
 
 
 def sample_tables(sample: Sample, reduced_set: Reduction | None) -> dict[str, pd.DataFrame]:
@@ -184,16 +196,13 @@ def _trials(sample: Sample, plan: Plan, fresh: Mapping[int, Verdict]) -> pd.Data
             "in_program": number in plan.in_program,
             "passed": verdict.passed,
             "dispatch_cost": verdict.dispatch_cost,
-            **verdict.extremes,
-            **{
-                f"limit_{key}": (verdict.violation or {}).get(key)
-                for key in ("kind", "element", "value")
-            },
+            **verdict.extremes.given_fields(),
+            **limit_columns(verdict.violation),
         }
         for number, verdict in {**plan.verdicts, **fresh}.items()
     ]
     kinds = {"limit_kind": "string", "limit_element": "string", "limit_value": "float64"}
-    return pd.DataFrame(rows).astype(kinds)
+    return pd.DataFrame(rows).drop(columns="limit_time").astype(kinds)
 
 
 def _colocation(choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
@@ -209,29 +218,27 @@ def _colocation(choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(_COLOCATION)).astype(_COLOCATION)
 
 
-def _warnings(
-    context: StudyContext, case: str, plan: Plan, summary: Mapping[str, Any]
-) -> Iterator[str]:
-    study, fresh = context.study, summary["fresh"]
+def _warnings(context: StudyContext, case: str, plan: Plan, summary: PlanCase) -> Iterator[str]:
+    study, fresh = context.study, summary.fresh
     if not plan.holds:
         yield (
             f"No {case} plan was found that passes enough scenarios, so its capacity is 0, and its "
             "placement is only the last that was tried. Lower the fixed levels in [fleet]."
         )
-    elif not fresh["scenarios"]:
+    elif not fresh.scenarios:
         yield (
             "The plans were not tried on any fresh scenario, so it is not known how often they "
             "pass in scenarios that they were not made for."
         )
-    elif 100 * fresh["feasibility_rate"] < 0.9 * study.plan.feasibility_percent:
+    elif 100 * fresh.feasibility_rate < 0.9 * study.plan.feasibility_percent:
         yield (
-            f"The {case} plan fails in {100 - 100 * fresh['feasibility_rate']:.0f} % of the "
+            f"The {case} plan fails in {100 - 100 * fresh.feasibility_rate:.0f} % of the "
             "fresh scenarios, because it is fitted too closely to those that it was made for. "
             "Raise uncertainty.scenarios."
         )
     for kind in KINDS:
         asked = getattr(study.fleet, f"{kind.kind}_percent")
-        placed = summary["levels_percent"].get(kind.kind, 0.0)
+        placed = summary.levels_percent.get(kind.kind, 0.0)
         listed = kind.kind in context.setup.table_kw
         if (
             total_of(study, kind.kind) == "fixed"

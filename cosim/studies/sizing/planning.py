@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from cosim.loop.closed_loop import run_case
 from cosim.loop.judging import nearest_limit
@@ -15,15 +14,21 @@ from cosim.prepare.context import StudyContext, context_on
 from cosim.prepare.sampler import Sampler
 from cosim.prepare.scenario_inputs import read_inputs
 from cosim.progress import Progress
-from cosim.results.merge import extended, side_by_side
-from cosim.results.store import Results
-from cosim.results.summary import gather
+from cosim.results.gather import gather
+from cosim.results.merge import side_by_side
+from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble.scenario_task import SharedSetup, close_feeder
 from cosim.studies.sizing import plan_summary
 from cosim.studies.sizing.first_stage import first_stage, fleet_at
 from cosim.studies.sizing.methods import make_plan, reduce_scenarios
 from cosim.studies.sizing.sample import Sample, planning_scenarios
 from cosim.studies.sizing.sizing_tasks import Verdict
+from cosim.summary.sizing import (
+    PlanFigures,
+    PlanSummary,
+    SizedCase,
+)
+from cosim.summary.study import StudySummary
 from cosim.workers import Workers
 from optimizers.sizing.choices import SizingChoices
 from scenarios.arrays import FloatArray
@@ -35,9 +40,11 @@ from scenarios.uncertainty import sets
 _LEAST_FRESH = 20
 
 
-def plan_results(context: StudyContext, progress: Progress, scheduler: str | None) -> Results:
+def plan_results(
+    context: StudyContext, progress: Progress, scheduler: str | None
+) -> TypedResults[PlanSummary]:
     """Plan every case, and return the summary, tables and warnings."""
-    study, choices, by_case = context.study, first_stage(context), {}
+    study, choices, by_case, cases = context.study, first_stage(context), {}, {}
     scenarios, probability = planning_scenarios(context)
     shared, load_kw = SharedSetup(context.setup), context.network.loads.kw
     with _workers(context.workers, scheduler) as workers:
@@ -55,16 +62,25 @@ def plan_results(context: StudyContext, progress: Progress, scheduler: str | Non
         for case in study.dispatch.cases:
             plan = make_plan(sample, case, reduced_set)
             fresh = _on_fresh_scenarios(context, sample, case, plan.kw) if plan.holds else {}
-            summary, tables, warnings = plan_summary.describe(context, sample, case, plan, fresh)
-            scenario = scenarios[plan.reported_scenario]
-            by_case[case] = detailed_results(context, scenario, case, choices, plan.kw, progress)
-            by_case[case] = extended(by_case[case], {"cases": {case: summary}}, tables, warnings)
+            figures = plan_summary.plan_figures(context, choices, plan)
+            results, sized = detailed_results(
+                context, scenarios[figures.scenario], case, choices, plan.kw, figures, progress
+            )
+            cases[case], tables, warnings = plan_summary.describe(
+                context, sample, case, plan, fresh, sized
+            )
+            by_case[case] = results.with_tables(tables).with_warnings(first=warnings)
     tables = plan_summary.sample_tables(sample, reduced_set)
     for case, results in by_case.items():
         tables[f"placement_{case}"] = results.tables["placement"].drop(columns="case")
-    return extended(
-        side_by_side(by_case), {"plan": plan_summary.method(sample, reduced_set)}, tables, []
+    joined = side_by_side(by_case, {name: case.scenario for name, case in cases.items()})
+    summary = PlanSummary(
+        **joined.summary.given_fields(excluding={"cases"}),
+        cases=cases,
+        der=study.hca.der,
+        plan=plan_summary.method(sample, reduced_set),
     )
+    return joined.with_summary(summary).with_tables(tables)
 
 
 def detailed_results(
@@ -73,25 +89,26 @@ def detailed_results(
     case: str,
     choices: SizingChoices,
     kw: FloatArray,
+    figures: PlanFigures,
     progress: Progress,
     command: str = "plan",
-) -> Results:
-    """Run one case in one scenario with the sizes `kw`, and return its results with all tables."""
+) -> tuple[TypedResults[StudySummary], SizedCase]:
+    """Run one case in one scenario with the sizes `kw`.
+
+    Return the run's results with all their tables, and the case's summary, which joins the run's
+    figures to the plan's `figures`.
+    """
     inputs = replace(context.inputs, scenario=scenario)
     scenario_context = context_on(context.feeder, context.setup, inputs, workers=1)
     run = run_case(
         scenario_context, fleet_at(scenario_context, choices, kw), case, progress, f"{case} case"
     )
-    figures: dict[str, Any] = (
-        {"nearest_limit": nearest_limit(scenario_context, run.readings)} if run.passed else {}
-    )
-    if run.objective is not None:
-        figures["dispatch_cost"] = run.objective
-    return gather(
-        command,
-        scenario_context,
-        {case: run},
-        {"der": context.study.hca.der, "cases": {case: figures}},
+    results = gather(command, scenario_context, {case: run})
+    return results, SizedCase(
+        **results.summary.cases[case].given_fields(excluding={"objective"}),
+        **figures.given_fields(),
+        nearest_limit=nearest_limit(scenario_context, run.readings) if run.passed else None,
+        dispatch_cost=run.objective,
     )
 
 

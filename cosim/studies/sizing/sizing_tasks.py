@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cosim.control.registry import optimises
 from cosim.errors import as_input_errors
 from cosim.loop.closed_loop import run_case
+from cosim.loop.judging import worst_violation
 from cosim.loop.run import Run
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, tap_figures
 from cosim.prepare.context import StudyContext
 from cosim.progress import Progress
-from cosim.results.summary import worst
 from cosim.studies.ensemble.scenario_task import Task, context_for
 from cosim.studies.sizing.first_stage import candidates_in, fleet_at
+from cosim.summary.real_taps import (
+    TapCheck,
+)
+from cosim.summary.violations import Extremes, Violation
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.topology import regulated_voltmeters
@@ -53,9 +56,10 @@ class Verdict:
     passed: bool
     severity: float  # of the worst limit; infinite for divergence or unmet service
     dispatch_cost: float
-    extremes: dict[str, float]
-    violation: dict[str, Any] | None  # the worst one
+    extremes: Extremes
+    violation: Violation | None  # the worst one
     cuts: Cuts | None  # linear limits on the sizes; None if not wanted, or if the run diverged
+    tap_check: TapCheck | None = None  # if the run had the controls as built
 
 
 def judge(sizing_task: SizingTask) -> Verdict:
@@ -71,8 +75,8 @@ def judge(sizing_task: SizingTask) -> Verdict:
             passed=run.passed,
             severity=severity,
             dispatch_cost=run.objective or 0.0,
-            extremes=context.limits.extremes(run.readings),
-            violation=worst(run.violations),
+            extremes=Extremes(**context.limits.extremes(run.readings)),
+            violation=worst_violation(run.violations),
             cuts=_cuts(context, sizing_task, run) if needs_cuts else None,
         )
 
@@ -87,13 +91,15 @@ def judge_with_real_taps(sizing_task: SizingTask) -> Verdict:
         fleet = fleet_at(as_built, sizing_task.choices, sizing_task.kw)
         run = run_case(as_built, fleet, sizing_task.case, Progress(), "")
     beyond = beyond_allowance(as_built, run.violations)
+    figures = tap_figures(as_built, run.readings)
     return Verdict(
         passed=beyond.empty,
         severity=max(beyond["severity"], default=0.0),
         dispatch_cost=run.objective or 0.0,
-        extremes=tap_figures(as_built, run.readings) | {"allowance_pu": allowance_pu(as_built)},
-        violation=worst(beyond),
+        extremes=figures,
+        violation=worst_violation(beyond),
         cuts=None,
+        tap_check=TapCheck(**figures.given_fields(), allowance_pu=allowance_pu(as_built)),
     )
 
 

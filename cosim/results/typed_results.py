@@ -1,0 +1,43 @@
+"""Results as a study builds them, with a typed summary, before they are handed to the user."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Generic, Self, TypeVar
+
+import pandas as pd
+
+from cosim.results.piecewise import as_tables, parts_of
+from cosim.results.store import Results
+from cosim.summary.base import Summary
+
+SummaryT = TypeVar("SummaryT", bound=Summary, covariant=True)
+NewSummaryT = TypeVar("NewSummaryT", bound=Summary)
+
+
+@dataclass(frozen=True)
+class TypedResults(Generic[SummaryT]):
+    """The fields of `Results`, with the summary as an object instead of a dictionary."""
+
+    summary: SummaryT
+    tables: Mapping[str, pd.DataFrame]
+    study_toml: str
+    circuit: Mapping[str, bytes] = field(default_factory=dict)
+
+    def with_summary(self, summary: NewSummaryT) -> "TypedResults[NewSummaryT]":
+        """Return the same results with another summary, usually one of a more specific class."""
+        return TypedResults(summary, self.tables, self.study_toml, self.circuit)
+
+    def with_tables(self, tables: Mapping[str, pd.DataFrame]) -> Self:
+        """Return a copy that has these tables too, and whose summary lists them all."""
+        joined = as_tables({**parts_of(self.tables), **tables})
+        summary = self.summary.model_copy(update={"tables": sorted(joined)})
+        return replace(self, summary=summary, tables=joined)
+
+    def with_warnings(self, *, first: Sequence[str] = (), last: Sequence[str] = ()) -> Self:
+        """Return a copy with more warnings, before and after those that it has."""
+        warnings = [*first, *self.summary.warnings, *last]
+        return replace(self, summary=self.summary.model_copy(update={"warnings": warnings}))
+
+    def for_user(self) -> Results:
+        """Return the public results, whose summary is the content of summary.json."""
+        return Results(self.summary.to_dict(), self.tables, self.study_toml, self.circuit)
