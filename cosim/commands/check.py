@@ -79,9 +79,9 @@ def _check(context: StudyContext, progress: Progress) -> TypedResults[CheckSumma
         **limits.extremes(snapshot),
         violations=len(broken),
         worst_violation=worst_violation(broken.assign(time=None)),
-        source_kw=context.feeder.snapshot.source_kw,
-        source_kvar=context.feeder.snapshot.source_kvar,
-        losses_kw=context.feeder.snapshot.losses_kw,
+        source_kw=float(context.feeder.snapshot.source_kw),
+        source_kvar=float(context.feeder.snapshot.source_kvar),
+        losses_kw=float(context.feeder.snapshot.losses_kw),
     )
     summary = CheckSummary(**results.summary.given_fields(excluding={"feeder"}), feeder=feeder)
     return results.with_summary(summary)

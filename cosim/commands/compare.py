@@ -35,11 +35,32 @@ def compare(
     out: Location | None = None,
     quiet: bool = True,
 ) -> Results:
-    """Compare voltages and currents; `summary["passed"]` says whether they are within tolerance.
+    """Compare the voltages and currents of two studies of one feeder, against tolerances.
 
-    Each side is results, an OpenDSS master file, or a file or folder of OpenDSS's exports. With no
-    `b`, `a` is the study.toml of an earlier comparison. The other arguments are the command's
-    options, which docs/compare.md explains. The results are written only if `out` names a folder.
+    Args:
+        a: One side: results, a results folder, an OpenDSS master file, or a file or folder of
+            OpenDSS's exports. With no `b`, it is the study.toml of an earlier comparison.
+        b: The other side, of any of the same kinds.
+        case: The case to compare on both sides. The default is each case that they share.
+        case_a, case_b: The case of one side.
+        time: Compare only the step that holds this time, such as "13:00".
+        step: Compare only this step, counted from 1.
+        start: The time of OpenDSS's hour 0, on a side that has no dates.
+        master_steps: Run only this many of a master's steps.
+        circuit: The master file that the exports came from, if it is not the other side's.
+        monitors: The element and terminal of each monitor, as in `{"m1": "line.l1:2"}`.
+        tolerance_pu: The difference that is allowed in a voltage. The default is 0.001.
+        tolerance_percent, tolerance_amps: The difference that is allowed in a current is the
+            larger of these two. The defaults are 0.5 % and 0.05 A.
+        match_all: True fails the comparison if only one side has some node, conductor or step.
+        out: The folder for the results and the report. Without it, nothing is written.
+        quiet: False shows progress on standard error.
+
+    Returns:
+        Results in which `summary["passed"]` says whether every reading is within tolerance.
+
+    Raises:
+        InputError: A side cannot be read, or the two have no node, element or step in common.
     """
     given = {
         "case_a": case_a or case,

@@ -30,14 +30,26 @@ def export(
     verbatim: bool = False,
     horizon: int | None = None,
 ) -> Path:
-    """Write a circuit, the tables or the programs into the folder `to`, and return what to open.
+    """Write results for plain OpenDSS, for a spreadsheet or for another solver.
 
-    `dss` writes Master.dss, in which each `Solve` advances one step of the case. `csv` writes a
-    file a table, and `xlsx` one workbook; `tables` and `case` narrow them. In a CSV an apostrophe
-    guards text that a spreadsheet would take for a formula, number or date, unless `verbatim`.
-    `balanced` writes the feeder's balanced equivalent. `lp` and `mps` write the dynamic case's
-    program for each horizon, or for the one numbered `horizon`. `scenarios` writes the study's
-    scenarios as a set that another study can read.
+    Args:
+        results: Results, or a results folder.
+        to: The folder to write. An earlier export there is replaced.
+        case: The case to write. A circuit needs one, and tables are narrowed to it.
+        format: "dss" writes Master.dss, in which each `Solve` advances one step. "csv" writes one
+            file for each table, and "xlsx" one workbook. "balanced" writes the feeder's balanced
+            equivalent. "lp" and "mps" write the dispatch's programs. "scenarios" writes the
+            study's scenarios as a set that another study can read.
+        tables: The names of the tables to write. The default is all of them.
+        verbatim: True leaves out the apostrophe that, in a CSV file, guards text that a
+            spreadsheet would take for a formula, a number or a date.
+        horizon: The number of the one horizon whose program is written. The default is all.
+
+    Returns:
+        The file or folder to open.
+
+    Raises:
+        InputError: The results lack what was asked for, or the options do not fit the format.
     """
     format = {"excel": "xlsx"}.get(format.lower(), format.lower())
     if format not in FORMATS:

@@ -16,7 +16,20 @@ def init(
     feeder: Location | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Write every setting, with its meaning, to a new study file."""
+    """Write every setting, with its meaning, to a new study file.
+
+    Args:
+        path: The file to write, or a folder in which to write study.toml. It must not exist yet.
+        example: A bundled example, or another study, whose settings are the starting point.
+        feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the example's feeder.
+        settings: Keys that override the example's, as in `{"fleet.pv_percent": 80}`.
+
+    Returns:
+        The path of the new file.
+
+    Raises:
+        InputError: A setting cannot be used, or the file cannot be written.
+    """
     with as_input_errors():
         study = load_study(example, feeder, settings, resolve_start=False)
     path = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)

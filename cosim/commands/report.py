@@ -13,7 +13,15 @@ from cosim.summary.parsing import parse_summary
 def report(folder: Location, *, time: str | datetime | None = None) -> Path:
     """Redraw a results folder's figures and report.html without solving anything.
 
-    `time` chooses the step for the figures that show a single step.
+    Args:
+        folder: The results folder.
+        time: The step for the figures that show a single step, such as "13:00".
+
+    Returns:
+        The path of report.html.
+
+    Raises:
+        InputError: The folder holds no results, or `time` is outside their period.
     """
     stored = Results.load(folder)
     summary = parse_summary(stored.summary)

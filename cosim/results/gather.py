@@ -53,10 +53,8 @@ def gather(
         complete: False if some of the study's work is missing.
     """
     study, timeline = context.study, context.scenario.timeline
-    tables, forecasts = (
-        as_tables({**study_tables(context, runs), **(tables or {})}),
-        forecasts or {},
-    )
+    tables = as_tables({**study_tables(context, runs), **(tables or {})})
+    forecasts = forecasts or {}
     summary = StudySummary(
         command=command,
         status="complete" if complete else "partial",
@@ -106,7 +104,7 @@ def _feeder_facts(context: StudyContext) -> FeederFacts:
         dead_nodes=len(network.dead_nodes),
         nameplate_kw=network.nameplate_kw.sum(),
         homes=context.premises.homes.sum(),
-        regulators=context.study.feeder.regulators,
+        regulators=str(context.study.feeder.regulators),
         start_taps={tap.transformer: tap.position for tap in context.feeder.start.taps},
     )
 

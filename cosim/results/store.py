@@ -31,14 +31,19 @@ KIND = "results"  # the kind of folder, as its manifest names it
 class Results:
     """The results of a study or a comparison.
 
-    `summary` is the content of summary.json, and `tables` holds pandas frames by name.
+    Attributes:
+        summary: The content of summary.json, as a dictionary.
+        tables: The pandas frames, by name. docs/results.md lists their columns.
+        study_toml: The text of a study file with every setting, resolved.
+        circuit: The files of the feeder as it was studied, by name.
+        folder: Where the results were saved or loaded from, or None.
     """
 
     summary: dict[str, Any]
     tables: Mapping[str, pd.DataFrame]
-    study_toml: str  # every setting, resolved
-    circuit: Mapping[str, bytes] = field(default_factory=dict)  # the feeder as it was studied
-    folder: Path | None = None  # where the results were saved, or loaded from
+    study_toml: str
+    circuit: Mapping[str, bytes] = field(default_factory=dict)
+    folder: Path | None = None
 
     @cached_property
     def settings(self) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> p
 
 
 def limit_columns(violation: Violation | Ceiling | None) -> dict[str, object]:
-    """Return the columns that describe a run's limit in a table's row. They are None without one."""
+    """Return the columns of a table that describe a run's limit, or None in each without one."""
     return {
         "limit_kind": violation.kind if violation else None,
         "limit_element": violation.element if violation else None,

@@ -1,6 +1,7 @@
 """The lowest and highest value that each monitored quantity may take at each step."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from dss_models.spooling import allocate, release
 # In units of severity. A quantity that lies on its limit keeps it, although the power flow's
 # tolerance may put it this far beyond.
 NOISE = 1e-4
+
+
+class ExtremeReadings(TypedDict):
+    """The lowest and highest voltage, and the highest loading, of some power flows."""
+
+    v_min_pu: float
+    v_max_pu: float
+    loading_max_percent: float
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Limits:
             readings.loading_percent[..., limited[self.quantities.loading]],
         )
 
-    def extremes(self, readings: Readings) -> dict[str, float]:
+    def extremes(self, readings: Readings) -> ExtremeReadings:
         """Return the extreme voltages and loading that count, over the steps that converged."""
         low_pu, high_pu, highest_percent = np.nan, np.nan, 0.0
         for _, read in readings.pieces():

@@ -40,8 +40,8 @@ def stored_circuit(results: Results, source: str) -> tuple[Circuit, Metering]:
     """
     if not {"voltages", "loadings"} <= set(results.tables):
         raise InputError(
-            f"{source} holds the results of cosim {parse_summary(results.summary).command}, which have no "
-            "voltages to compare. Give the results of check, simulate or hca."
+            f"{source} holds the results of cosim {parse_summary(results.summary).command}, "
+            "which have no voltages to compare. Give the results of check, simulate or hca."
         )
     if SCRIPT_NAME not in results.circuit:
         raise InputError(f"{source} has lost its circuit folder. Run its study again.")
