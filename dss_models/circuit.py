@@ -33,6 +33,7 @@ class Circuit:
     commands: tuple[Command, ...]
     attachments: Mapping[str, bytes]  # the contents of each data file, by file name
     notes: tuple[str, ...] = ()  # assumptions that were made in reading the circuit, for the user
+    warnings: tuple[str, ...] = ()  # what the circuit's files ask for and a study does not do
 
     @property
     def definition(self) -> list[Command]:

@@ -10,13 +10,10 @@ from cosim.limits.thermal import judged_branches
 from cosim.limits.violations import broken_limits
 from cosim.limits.voltage import judged_buses
 from cosim.prepare.context import StudyContext
+from cosim.prepare.wiring_audit import wiring_assumptions, wiring_warnings
 from dss_models.engine.hunting import narrow_band
 from scenarios.messages import listed
 
-# OpenDSS gives a line this rating when the circuit states none.
-_DEFAULT_RATING_A = 400
-# No conductor or winding runs at this loading, so its rating is probably wrong.
-_IMPLAUSIBLE_PERCENT = 200
 # A source this close to the upper voltage limit leaves generation only 5 % of the usual band.
 _NO_HEADROOM_PU = 0.005
 # A base case within this of a voltage limit may be how the feeder is run, so a wider limit is
@@ -25,17 +22,14 @@ _OPERATING_RANGE_PU = 0.03
 # A period whose peak is below this share of the loads' nameplate is unlikely to hold the feeder's
 # peak, so it overstates the room for new demand.
 _LIGHT_LOAD = 0.6
-# A load's kV is suspect if it is off its bus's by more than this share. That is more than
-# nameplates usually differ from nominal voltages, and less than a mistaken factor of √3.
-_MOST_VOLTAGE_MISMATCH = 0.2
 
 
 def audit(context: StudyContext) -> list[str]:
     """Return warnings about anything in the feeder that may make a result wrong."""
     return [
         *_base_case_warnings(context),
-        *_rating_warnings(context),
-        *_wiring_warnings(context),
+        *context.feeder.circuit.warnings,
+        *wiring_warnings(context),
         *_regulator_warnings(context),
         *_master_file_warnings(context),
     ]
@@ -44,22 +38,12 @@ def audit(context: StudyContext) -> list[str]:
 def assumptions(context: StudyContext) -> list[str]:
     """Return sentences that say where the study filled a gap in the circuit or departed from it."""
     opened, existing, network = context.feeder.opened, context.feeder.existing, context.network
-    between_phases = [name for name in network.voltmeters.name if name.count(".") > 1]
     unshaped = sum(follower.shape is None for follower in existing.loads)
     uses_circuit_shapes = context.study.inputs.load == "circuit"
     unplaced = np.isnan(network.buses.x).sum()
     unjudged = (~judged_buses(context.study.limits, network)).sum()
     ignored = (~judged_branches(context.study.limits, network)).sum()
     facts = [
-        (
-            opened.rebased,
-            "Buses whose voltage base was taken from the transformers' ratings: "
-            f"{opened.rebased:,}.",
-        ),
-        (
-            between_phases,
-            f"Ungrounded buses are judged between phases: {listed(between_phases, 3)}.",
-        ),
         (unjudged, f"Buses whose voltage does not count: {unjudged:,}."),
         (ignored, f"Branches whose loading does not count: {ignored:,}."),
         (
@@ -114,7 +98,8 @@ def assumptions(context: StudyContext) -> list[str]:
             'A "BusCoords FILE" in the master or in feeder.edits gives them.',
         ),
     ]
-    return [*(sentence for applies, sentence in facts if applies), *opened.circuit.notes[:20]]
+    stated = [sentence for applies, sentence in facts if applies]
+    return [*wiring_assumptions(context), *stated, *opened.circuit.notes[:20]]
 
 
 def light_load(context: StudyContext, for_demand: bool = False) -> list[str]:
@@ -183,67 +168,6 @@ def _base_case_warnings(context: StudyContext) -> Iterator[str]:
             f"The source stands at {source_pu:.3f} pu against a limit of {limits.v_max_pu:g}, "
             "which leaves generation almost no room. If the utility lowers it at light load, set "
             "feeder.source_pu; if another standard applies, set limits.v_max_pu."
-        )
-
-
-def _rating_warnings(context: StudyContext) -> Iterator[str]:
-    """Warn of ratings that are OpenDSS's default, missing or implausibly low."""
-    network, snapshot = context.network, context.feeder.snapshot
-    names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
-    judged = judged_branches(context.study.limits, network)
-    # A balanced equivalent spreads the rating of one or two phases over three.
-    shares = np.array([1, 2 / 3, 1 / 3] if context.study.feeder.balanced else [1])
-    unstated = np.isclose(rating_a[:, None], _DEFAULT_RATING_A * shares, rtol=1e-4).any(axis=1)
-    defaulted = names[judged & np.char.startswith(names, "line.") & unstated]
-    if defaulted.size:
-        yield (
-            f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
-            f"rating: {listed(defaulted, 3)}. Give their ampacity in feeder.ratings before "
-            "trusting a thermal limit."
-        )
-    if (unrated := names[judged & (rating_a <= 0)]).size:
-        yield f"Branches with no rating, whose loading is not judged: {listed(unrated, 3)}."
-    over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
-    if (suspect := names[over[judged[over]]]).size:
-        yield (
-            f"At the circuit's own loads these branches carry over {_IMPLAUSIBLE_PERCENT} % of "
-            f"their rating, which is probably wrong: {listed(suspect, 3)}."
-        )
-
-
-def _wiring_warnings(context: StudyContext) -> Iterator[str]:
-    """Warn of parts that no source reaches, and of loads whose kV does not fit their wiring."""
-    network, stranded = context.network, context.feeder.opened.stranded
-    loads, sites, ports = network.loads, network.sites, network.ports
-    if network.dead_nodes:
-        unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
-        yield (
-            f"Dead nodes, which are not judged and get no device: {listed(network.dead_nodes, 3)}. "
-            f"Their load of {unserved_kw:,.0f} kW is not served."
-        )
-    if stranded:
-        yield (
-            "These generators or other producers are switched off, because no source reaches "
-            f"them: {listed(stranded, 3)}."
-        )
-    if not network.nameplate_kw.any():
-        yield "The feeder has no live load, so every penetration is 0 kW."
-    base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
-    # A port to ground has the phase voltage across it. A port between two nodes has √3 times that,
-    # or twice that on a split-phase service.
-    across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
-    misrated = (np.abs(across / ports.rated_v - 1) > _MOST_VOLTAGE_MISMATCH).all(
-        axis=0
-    ) & sites.live[ports.site]
-    if misrated.any():
-        names = [sites.name[site] for site in np.unique(ports.site[misrated])]
-        first = np.flatnonzero(misrated)[0]
-        wired = "between two nodes of" if ports.minus[first] else "to ground on"
-        yield (
-            "These loads do not draw their stated power, as their kV does not fit their wiring: "
-            f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
-            f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
-            "the circuit or in feeder.edits."
         )
 
 

@@ -1,0 +1,91 @@
+"""Word the warnings and assumptions about a circuit's ratings, voltage bases and wiring."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim.limits.thermal import judged_branches
+from cosim.prepare.context import StudyContext
+from scenarios.messages import listed
+
+# OpenDSS gives a line this rating when the circuit states none.
+_DEFAULT_RATING_A = 400
+# No conductor or winding runs at this loading, so its rating is probably wrong.
+_IMPLAUSIBLE_PERCENT = 200
+# A load's kV is suspect if it is off its bus's by more than this share. That is more than
+# nameplates usually differ from nominal voltages, and less than a mistaken factor of √3.
+_MOST_VOLTAGE_MISMATCH = 0.2
+
+
+def wiring_warnings(context: StudyContext) -> list[str]:
+    """Return warnings about ratings and connections that may make a result wrong."""
+    return [*_rating_warnings(context), *_connection_warnings(context)]
+
+
+def wiring_assumptions(context: StudyContext) -> Iterator[str]:
+    """Yield sentences that say against what the voltages are judged."""
+    if rebased := context.feeder.opened.rebased:
+        yield f"Buses whose voltage base was taken from the transformers' ratings: {rebased:,}."
+    if between_phases := [name for name in context.network.voltmeters.name if name.count(".") > 1]:
+        yield f"Ungrounded buses are judged between phases: {listed(between_phases, 3)}."
+
+
+def _rating_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of ratings that are OpenDSS's default, missing or implausibly low."""
+    network, snapshot = context.network, context.feeder.snapshot
+    names, rating_a = np.array(network.branches.name, dtype=str), network.branches.rating_a
+    judged = judged_branches(context.study.limits, network)
+    # A balanced equivalent spreads the rating of one or two phases over three.
+    shares = np.array([1, 2 / 3, 1 / 3] if context.study.feeder.balanced else [1])
+    unstated = np.isclose(rating_a[:, None], _DEFAULT_RATING_A * shares, rtol=1e-4).any(axis=1)
+    defaulted = names[judged & np.char.startswith(names, "line.") & unstated]
+    if defaulted.size:
+        yield (
+            f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
+            f"rating: {listed(defaulted, 3)}. Give their ampacity in feeder.ratings before "
+            "trusting a thermal limit."
+        )
+    if (unrated := names[judged & (rating_a <= 0)]).size:
+        yield f"Branches with no rating, whose loading is not judged: {listed(unrated, 3)}."
+    over = np.unique(network.ammeters.branch[snapshot.loading_percent > _IMPLAUSIBLE_PERCENT])
+    if (suspect := names[over[judged[over]]]).size:
+        yield (
+            f"At the circuit's own loads these branches carry over {_IMPLAUSIBLE_PERCENT} % of "
+            f"their rating, which is probably wrong: {listed(suspect, 3)}."
+        )
+
+
+def _connection_warnings(context: StudyContext) -> Iterator[str]:
+    """Warn of parts that no source reaches, and of loads whose kV does not fit their wiring."""
+    network, stranded = context.network, context.feeder.opened.stranded
+    loads, sites, ports = network.loads, network.sites, network.ports
+    if network.dead_nodes:
+        unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
+        yield (
+            f"Dead nodes, which are not judged and get no device: {listed(network.dead_nodes, 3)}. "
+            f"Their load of {unserved_kw:,.0f} kW is not served."
+        )
+    if stranded:
+        yield (
+            "These generators or other producers are switched off, because no source reaches "
+            f"them: {listed(stranded, 3)}."
+        )
+    if not network.nameplate_kw.any():
+        yield "The feeder has no live load, so every penetration is 0 kW."
+    base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
+    # A port to ground has the phase voltage across it. A port between two nodes has √3 times that,
+    # or twice that on a split-phase service.
+    across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
+    misrated = (np.abs(across / ports.rated_v - 1) > _MOST_VOLTAGE_MISMATCH).all(
+        axis=0
+    ) & sites.live[ports.site]
+    if misrated.any():
+        names = [sites.name[site] for site in np.unique(ports.site[misrated])]
+        first = np.flatnonzero(misrated)[0]
+        wired = "between two nodes of" if ports.minus[first] else "to ground on"
+        yield (
+            "These loads do not draw their stated power, as their kV does not fit their wiring: "
+            f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
+            f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
+            "the circuit or in feeder.edits."
+        )
