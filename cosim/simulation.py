@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -19,8 +18,6 @@ from cosim.prepare.audit import baseline_alone
 from cosim.prepare.context import open_study
 from cosim.results.gather import gather
 from cosim.results.store import Results
-from dss_models.circuit import script
-from dss_models.export import START_NAME
 
 
 class Simulation:
@@ -150,16 +147,10 @@ class Simulation:
                 f"and {source_pu.max():g} pu. Running the study file again does not repeat that."
             )
         runs = {case: self._loop.judged()}
-        results = gather(
-            "simulate", context, runs, warnings=warnings, complete=self.done
+        held_pu = source_pu if source_varied else None
+        return gather(
+            "simulate", context, runs, warnings=warnings, complete=self.done, source_pu=held_pu
         ).for_user()
-        if not source_varied:
-            return results
-        values = " ".join(f"{pu:.10g}" for pu in self._source_pu)
-        shape = f"npts={solved} minterval={context.study.time.step_minutes} mult=[{values}]"
-        follow = [f"new loadshape.cosim_source {shape}", "edit vsource.source yearly=cosim_source"]
-        start = results.circuit[START_NAME] + script(follow)  # for the exported circuit
-        return replace(results, circuit={**results.circuit, START_NAME: start})
 
     def close(self) -> None:
         """Release OpenDSS. The steps solved so far can still be taken with `results`."""

@@ -2,43 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
+
+from numpy.typing import NDArray
 
 from dss_models.circuit import SCRIPT_NAME, script
 from dss_models.network.controls import ControlState
-from dss_models.network.model import FloatArray, Names, Network
+from dss_models.network.existing import Follower, stand_in
+from dss_models.network.model import BoolArray, ComplexArray, FloatArray, Loads, Names
+from dss_models.network.wiring import Wiring
 from dss_models.syntax import quote
 
 START_NAME = "start.dss"
-
-
-@dataclass(frozen=True)
-class Wiring:
-    """The connection of a device to the feeder, which is the same as that of its site."""
-
-    terminal: str  # bus and nodes, as in `65.1.2`
-    phases: int
-    connection: str  # "wye" or "delta"
-    kv: float
-
-    @classmethod
-    def at(cls, network: Network, site: int) -> "Wiring":
-        """Return the wiring of a device at `site`, which is an index into `network.sites`."""
-        sites = network.sites
-        connection = "delta" if sites.delta[site] else "wye"
-        return cls(sites.terminal[site], int(sites.phases[site]), connection, float(sites.kv[site]))
-
-    def generator(self, name: str) -> str:
-        """Return the command that adds the device to a circuit as a Generator of 1 kW.
-
-        Every device is modelled as a Generator because, with these wide voltage limits, it delivers
-        its setpoint at any realistic voltage. A Load, PVSystem or Storage element applies rules of
-        its own.
-        """
-        return (
-            f"new {quote(f'generator.{name}')} phases={self.phases:d} bus1={quote(self.terminal)} "
-            f"conn={quote(self.connection)} kv={self.kv:.8g} model=1 kw=1 pf=1 vminpu=0.3 vmaxpu=3"
-        )
 
 
 @dataclass(frozen=True)
@@ -55,22 +31,30 @@ class Replay:
     q_kvar: FloatArray
     # The states of switched capacitors, by name, as [time step, step of the bank]. A value of 1
     # means switched in. A capacitor that is not listed is left as the circuit has it.
-    capacitors: Mapping[str, FloatArray] = field(default_factory=dict)
+    capacitors: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    load_q_pu: FloatArray | None = None  # the loads' multipliers of kvar, if they differ from kW
+    # The kW + j kvar that the circuit's own storage and dispatched generators gave, by element.
+    dispatched: Mapping[str, ComplexArray] = field(default_factory=dict)
 
 
 def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str, bytes]:
     """Return the files of a self-contained folder, by name. Its `Master.dss` replays the run."""
     shape = f"npts={len(replay.load_pu)} minterval={replay.step_minutes}"
     loads = ["! Each load's profile, per unit of its nameplate."]
-    for number, (name, profile) in enumerate(zip(replay.loads, replay.load_pu.T, strict=True), 1):
-        loads.append(f"new loadshape.cosim_load{number} {shape} mult={_array(profile)}")
-        loads.append(f"edit {quote(f'load.{name}')} yearly=cosim_load{number}")
+    for index, name in enumerate(replay.loads):
+        values = f"mult={_array(replay.load_pu[:, index])}"
+        if replay.load_q_pu is not None:
+            values += f" qmult={_array(replay.load_q_pu[:, index])}"
+        loads.append(f"new loadshape.cosim_load{index + 1} {shape} {values}")
+        loads.append(f"edit {quote(f'load.{name}')} yearly=cosim_load{index + 1}")
     devices = ["! Each device is a Generator of 1 kW and 1 kvar, so its shape is its setpoints."]
     for index, (name, wiring) in enumerate(zip(replay.devices, replay.wirings, strict=True)):
         p_kw, q_kvar = _array(replay.p_kw[:, index]), _array(replay.q_kvar[:, index])
         devices.append(f"new loadshape.cosim_device{index + 1} {shape} mult={p_kw} qmult={q_kvar}")
         devices.append(f"{wiring.generator(name)} kvar=1 yearly=cosim_device{index + 1}")
     scripts = {"loads.dss": loads, "devices.dss": devices}
+    if replay.dispatched:
+        scripts["existing.dss"] = _dispatched_commands(replay.dispatched, shape)
     if replay.capacitors:
         scripts["capacitors.dss"] = _capacitor_switching_commands(replay.capacitors, shape)
     master = [
@@ -86,14 +70,15 @@ def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str
     return {**circuit_files, **{name: script(lines) for name, lines in scripts.items()}}
 
 
-def single_step_banks(circuit: Any, state: ControlState) -> list[str]:
-    """Return commands that split each switched multi-step bank into single-step capacitors.
+def single_step_banks(circuit: Any, state: ControlState) -> dict[str, list[str]]:
+    """Return, by bank, commands that split a switched bank into single-step capacitors.
 
     The replay switches capacitors with controls that follow a load shape, and such a control can
     switch only one step. `circuit` is OpenDSS's active circuit.
     """
-    commands = []
+    by_bank: dict[str, list[str]] = {}
     for name, steps in state.capacitors:
+        commands = by_bank[name] = []
         if len(steps) == 1:
             continue
         circuit.SetActiveElement(bank := f"capacitor.{name}")
@@ -110,45 +95,123 @@ def single_step_banks(circuit: Any, state: ControlState) -> list[str]:
                 f"new {part} {wiring} kv={properties('kv').Val} cuf={cuf} r={r} xl={xl}"
             )
         commands.append(f"disable {quote(bank)}")
-    return commands
+    return by_bank
 
 
 def _step_name(capacitor: str, number: int, steps: int) -> str:
     return capacitor if steps == 1 else f"{capacitor}_cosim_step{number + 1}"
 
 
-def _capacitor_switching_commands(capacitors: Mapping[str, FloatArray], shape: str) -> list[str]:
+def _capacitor_switching_commands(capacitors: Mapping[str, NDArray[Any]], shape: str) -> list[str]:
     """Return commands that make the capacitors follow recorded states, and not their controls."""
     commands = [
         "! Each step of the study started its capacitors from the base case's state. A plain Solve",
         "! cannot, so here they follow the states in which their controls left them.",
         "batchedit capcontrol..* enabled=no",
     ]
-    parts = [
-        (_step_name(name, number, closed.shape[1]), column)
-        for name, closed in capacitors.items()
-        for number, column in enumerate(closed.T)
-    ]
-    for number, (name, closed) in enumerate(parts, 1):
+    for number, (name, closed) in enumerate(capacitors.items(), 1):
+        settings = "delay=0 delayoff=0 deadtime=0"
+        commands += _following(f"cosim_switching{number}", settings, name, closed[0], closed, shape)
+    return commands
+
+
+def timer_commands(
+    timers: Mapping[str, str],
+    start: ControlState,
+    closed: Mapping[str, BoolArray],
+    step_minutes: int,
+) -> list[str]:
+    """Return commands that replace each timer with controls that follow its recorded switching.
+
+    A replay's clock starts at hour 0 and never changes for daylight saving, so it can differ from
+    the clock that the timers read in the study. `timers` gives each control's capacitor, and
+    `closed` each capacitor's states as in `Replay.capacitors`. The new controls keep the timer's
+    delays and its voltage override.
+    """
+    commands = []
+    for number, (timer, capacitor) in enumerate(timers.items(), 1):
+        states, like = closed[capacitor], f"like={quote(timer.partition('.')[2])}"
+        shape = f"npts={len(states)} minterval={step_minutes}"
+        first = dict(start.capacitors)[capacitor]
+        commands += _following(f"cosim_timer{number}", like, capacitor, first, states, shape)
+        commands.append(f"edit {quote(timer)} enabled=no")
+    return commands
+
+
+def _following(
+    prefix: str,
+    settings: str,
+    capacitor: str,
+    first: Sequence[int],
+    closed: NDArray[Any],
+    shape: str,
+) -> list[str]:
+    """Return commands that make each step of a capacitor follow its column of `closed`.
+
+    `first` holds the state of each step before the first power flow. It is set after the control is
+    created, because a new control closes its capacitor's switch and then takes it to be in service.
+    """
+    commands = []
+    for number, column in enumerate(closed.T):
+        name, part = f"{prefix}_{number + 1}", _step_name(capacitor, number, closed.shape[1])
         commands += [
-            f"new loadshape.cosim_switching{number} {shape} mult={_array(closed)}",
-            f"new capcontrol.cosim_switching{number} capacitor={quote(name)} type=follow "
-            f"controlsignal=cosim_switching{number} delay=0 delayoff=0 deadtime=0",
+            f"new loadshape.{name} {shape} mult={_array(column)}",
+            f"new capcontrol.{name} {settings} capacitor={quote(part)} type=follow "
+            f"controlsignal={name}",
+            *ControlState((), ((part, (int(first[number]),)),)).commands(),
         ]
     return commands
 
 
-def shape_commands(elements: Names, output_pu: FloatArray, step_minutes: int) -> list[str]:
-    """Return commands that make the circuit's existing generators and PV follow given outputs.
+def _dispatched_commands(output_kva: Mapping[str, ComplexArray], shape: str) -> list[str]:
+    commands = [
+        "! A Generator stands in for each of the circuit's own storage elements and dispatched",
+        "! generators. Its shape is the output that OpenDSS gave that element in the study.",
+    ]
+    for number, (element, kva) in enumerate(output_kva.items(), 1):
+        values = f"mult={_array(kva.real)} qmult={_array(kva.imag)}"
+        commands += [
+            f"new loadshape.cosim_dispatched{number} {shape} {values}",
+            f"edit {quote(f'generator.{stand_in(element)}')} kw=1 kvar=1 "
+            f"yearly=cosim_dispatched{number}",
+        ]
+    return commands
 
-    `output_pu` is [step, element].
+
+def follower_commands(
+    followers: Sequence[Follower], values: ComplexArray, step_minutes: int
+) -> list[str]:
+    """Return commands that give the circuit's generators, PV and sources their values.
+
+    `values` is [step, follower].
     """
     commands = []
-    for number, (name, output) in enumerate(zip(elements, output_pu.T, strict=True), 1):
-        shape = f"npts={len(output)} minterval={step_minutes} mult={_array(output)}"
-        commands.append(f"new loadshape.cosim_existing{number} {shape}")
-        commands.append(f"edit {quote(name)} yearly=cosim_existing{number}")
+    for number, (follower, column) in enumerate(zip(followers, values.T, strict=True), 1):
+        name, points = f"cosim_existing{number}", f"mult={_array(column.real)}"
+        if follower.in_kw:
+            points += f" qmult={_array(column.imag)} useactual=yes"
+        commands += [
+            f"new loadshape.{name} npts={len(column)} minterval={step_minutes} {points}",
+            follower.following(name, "yearly"),
+        ]
     return commands
+
+
+def nameplate_commands(written: Loads, studied: Loads) -> list[str]:
+    """Return commands that give each load the study's nameplate, where the circuit has another."""
+    sizes = zip(studied.name, studied.kw.tolist(), studied.kvar.tolist(), strict=True)
+    differs = (written.kw != studied.kw) | (written.kvar != studied.kvar)
+    return [
+        f"edit {quote(f'load.{name}')} kw={kw!r} kvar={kvar!r}"
+        for name, kw, kvar in compress(sizes, differs)
+    ]
+
+
+def source_shape_commands(sources: Names, source_pu: FloatArray, step_minutes: int) -> list[str]:
+    """Return commands that give these voltage sources a per-unit voltage at each step."""
+    shape = f"npts={len(source_pu)} minterval={step_minutes} mult={_array(source_pu)}"
+    edits = [f"edit {quote(name)} yearly=cosim_source" for name in sources]
+    return [f"new loadshape.cosim_source {shape}", *edits]
 
 
 def _array(values: FloatArray) -> str:

@@ -14,7 +14,8 @@ from cosim.summary.comparison import ComparisonSummary
 from cosim.summary.parsing import parse_summary
 from cosim.summary.study import StudySummary
 from dss_models.circuit import SCRIPT_NAME
-from dss_models.export import START_NAME, Replay, Wiring, replay_files
+from dss_models.export import START_NAME, Replay, replay_files
+from dss_models.network.wiring import Wiring
 from scenarios.arrays import FloatArray
 
 FORMATS = ("dss", "csv", "xlsx", "balanced", "lp", "mps", "scenarios")
@@ -147,6 +148,10 @@ def _replay(results: Results, summary: StudySummary, case: str) -> Replay:
     if summary.feeder.regulators == "setpoint" and "capacitors" in results.tables:
         by_name = _rows_of(results, "capacitors", case).groupby("capacitor", sort=False)
         capacitors = {str(name): by_step(rows["closed"]) for name, rows in by_name}
+    dispatched = {}
+    if "existing" in results.tables:
+        for name, rows in _rows_of(results, "existing", case).groupby("element", sort=False):
+            dispatched[str(name)] = (rows["p_kw"] + 1j * rows["q_kvar"]).fillna(0).to_numpy()
     start = period.start.isoformat()
     return Replay(
         # `cosim compare` reads the case and the start back from this title.
@@ -159,6 +164,8 @@ def _replay(results: Results, summary: StudySummary, case: str) -> Replay:
         p_kw=by_step(dispatch["p_kw"]),
         q_kvar=by_step(dispatch["q_kvar"]),
         capacitors=capacitors,
+        load_q_pu=by_step(loads["load_q_pu"]) if "load_q_pu" in loads else None,
+        dispatched=dispatched,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.config.dispatch_settings import REACTIVE, DispatchSettings
 from cosim.control.base import CaseController, Window
 from cosim.control.observation import Observation, expected_scenario
-from cosim.prepare.circuit_shapes import profile_pu
+from cosim.prepare.circuit_shapes import profiles_of
 from cosim.prepare.context import site_load_kw
 from dss_models.network.readings import OperatingPoint, Readings
 from optimizers.dispatch.dispatch_program import device_cost
@@ -98,7 +98,9 @@ class DynamicController(CaseController):
         fleet, load_kw, foreseen = self.fleet, context.site_load_kw, context
         if errors.any:
             fleet, load_kw = fleet.under(expected), site_load_kw(context.network, expected)
-            foreseen = replace(context, profile_pu=profile_pu(context.feeder, expected))
+            foreseen = replace(
+                context, profiles=profiles_of(context.study, context.feeder, expected)
+            )
         uncoordinated = fleet.uncoordinated(window.steps, state, load_kw)
         horizon = Horizon.of(window.steps, state, expected, self._baseline)
         if errors.any:

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from cosim.errors import SolverError
 from cosim.prepare.context import StudyContext
+from dss_models.network.profile import Profile
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.devices.inverter_curves import response
 
@@ -47,7 +48,7 @@ class Inverters:
         feeder, setpoints = self._feeder, (p_kw, np.zeros_like(p_kw))
         if not (p_kw[self.smart] > 0).any():
             return setpoints
-        before, profile = feeder.controls, self._context.profile_pu[step]
+        before, profile = feeder.controls, self._context.profiles[step]
         feeder.switch(self._context.capacitors_at(step))
         for _ in range(_MOST_TAP_MOVES):
             held, setpoints = feeder.controls, self._at_rest(profile, p_kw, rating_kw)
@@ -60,7 +61,7 @@ class Inverters:
         return setpoints
 
     def _at_rest(
-        self, profile: FloatArray, available_kw: FloatArray, rating_kw: FloatArray
+        self, profile: Profile, available_kw: FloatArray, rating_kw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return the kW and kvar at which the inverters' curves agree with the power flow.
 

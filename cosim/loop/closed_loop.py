@@ -53,7 +53,7 @@ class ClosedLoop:
         self._solved, self._clipping = 0, Clipping()
         context.feeder.connect(fleet.name, fleet.site)
         self._start_stretch(int(self._steps[0]))
-        if reads_power_flow:
+        if reads_power_flow and not context.feeder.existing.remembers:
             # The trial power flow must not become the first guess of the real one, or a run that
             # is observed would round differently from one that is not.
             context.feeder.connect(fleet.name, fleet.site)
@@ -82,7 +82,7 @@ class ClosedLoop:
         schedule = self._schedule_of(setpoints)
         if source_pu is not None:
             self._context.feeder.set_source_pu(source_pu)
-        readings = self._context.step(seen.step, schedule.p_kw[0], schedule.q_kvar[0])
+        readings = self._context.advance(seen.step, schedule.p_kw[0], schedule.q_kvar[0])
         # The state follows the power that OpenDSS says was delivered, not the setpoint.
         state = fleet.after(seen.step, seen.state, schedule.drive_kw[0], readings.device_kw)
 
@@ -125,6 +125,8 @@ class ClosedLoop:
 
     def _start_stretch(self, step: int) -> None:
         state = self._constants.baseline.before(step)
+        if step:
+            self._context.feeder.set_stored_kwh(self._context.base.stored_kwh[step - 1])
         self._latest = None
         self._observation = seen = Observation(step, True, self._constants, state, None)
         if not self._reads_power_flow:

@@ -1,6 +1,5 @@
 """Check a feeder and its base case, and word the warnings and assumptions for a study's report."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +9,7 @@ from cosim.limits.thermal import judged_branches
 from cosim.limits.violations import broken_limits
 from cosim.limits.voltage import judged_buses
 from cosim.prepare.context import StudyContext
+from cosim.prepare.equipment_audit import equipment_assumptions, equipment_warnings
 from cosim.prepare.wiring_audit import wiring_assumptions, wiring_warnings
 from dss_models.engine.hunting import narrow_band
 from scenarios.messages import listed
@@ -31,15 +31,13 @@ def audit(context: StudyContext) -> list[str]:
         *context.feeder.circuit.warnings,
         *wiring_warnings(context),
         *_regulator_warnings(context),
-        *_master_file_warnings(context),
+        *equipment_warnings(context),
     ]
 
 
 def assumptions(context: StudyContext) -> list[str]:
     """Return sentences that say where the study filled a gap in the circuit or departed from it."""
-    opened, existing, network = context.feeder.opened, context.feeder.existing, context.network
-    unshaped = sum(follower.shape is None for follower in existing.loads)
-    uses_circuit_shapes = context.study.inputs.load == "circuit"
+    opened, network = context.feeder.opened, context.network
     unplaced = np.isnan(network.buses.x).sum()
     unjudged = (~judged_buses(context.study.limits, network)).sum()
     ignored = (~judged_branches(context.study.limits, network)).sum()
@@ -51,55 +49,18 @@ def assumptions(context: StudyContext) -> list[str]:
             f"Protection and faults are switched off: {listed(opened.protection, 3)}.",
         ),
         (
-            existing.solar,
-            f"The circuit's own {existing.solar_kw:,.0f} kW of PV systems follow the study's sun, "
-            "keep their controls, and do not count towards a hosting capacity.",
-        ),
-        (
-            existing.generators,
-            "The circuit's own generators follow their shapes, or else run day and night: "
-            f"{listed(existing.generators, 3)}.",
-        ),
-        (
-            existing.regulating,
-            "These generators do not regulate their voltage, but keep the power factor that they "
-            "have at the circuit's own loads: "
-            f"{listed(existing.regulating, 3)}.",
-        ),
-        (
-            existing.stores,
-            f"The circuit's own storage is off through the period: {listed(existing.stores, 3)}.",
-        ),
-        (
-            existing.dispatchers,
-            "These storage controllers and generator dispatchers are off through the period: "
-            f"{listed(existing.dispatchers, 3)}.",
-        ),
-        (
-            existing.shaped_sources,
-            "These sources or machines are held constant, although the circuit gives them a "
-            f"shape: {listed([*existing.shaped_sources], 3)}.",
-        ),
-        (
-            network.loads.fixed.any(),
-            f"Loads that the circuit marks fixed stay at nameplate: {network.loads.fixed.sum():,}.",
-        ),
-        (
-            uses_circuit_shapes and unshaped,
-            f"Loads that have no shape stay at nameplate: {unshaped:,}.",
-        ),
-        (
-            not uses_circuit_shapes and unshaped < len(existing.loads),
-            'The circuit\'s own load shapes are not used; inputs.load = "circuit" uses them.',
-        ),
-        (
             unplaced,
             f"Buses without coordinates, which the map places by their wiring: {unplaced:,}. "
             'A "BusCoords FILE" in the master or in feeder.edits gives them.',
         ),
     ]
     stated = [sentence for applies, sentence in facts if applies]
-    return [*wiring_assumptions(context), *stated, *opened.circuit.notes[:20]]
+    return [
+        *wiring_assumptions(context),
+        *equipment_assumptions(context),
+        *stated,
+        *opened.circuit.notes[:20],
+    ]
 
 
 def light_load(context: StudyContext, for_demand: bool = False) -> list[str]:
@@ -186,21 +147,4 @@ def _regulator_warnings(context: StudyContext) -> Iterator[str]:
             "Unless they then go to neutral, they try to regulate their source side, which they "
             "cannot, and run to the end of their range. Regulators that are to stay in service "
             "beside generation are usually set to cogen=yes."
-        )
-
-
-def _master_file_warnings(context: StudyContext) -> Iterator[str]:
-    """Warn of settings in the OpenDSS master file that the study does not apply."""
-    commands = context.feeder.circuit.commands
-    given = dict(
-        c.text.lower().removeprefix("set ").split("=", 1) for c in commands if c.role == "setting"
-    )
-    if not re.fullmatch(r"1(\.0*)?", factor := given.get("loadmult", "1")):
-        yield f"The master's LoadMult={factor} is not applied. inputs.load_scale scales the load."
-    taps = context.feeder.opened.controls.taps
-    if given.get("controlmode", "").startswith("o") and taps and not context.study.feeder.taps:
-        positions = ", ".join(f"{tap.transformer} = {tap.position}" for tap in taps)
-        yield (
-            "The master file turns its controls off, but this study runs them. To hold its taps, "
-            f'set feeder.regulators = "locked" and feeder.taps = {{{positions}}}.'
         )

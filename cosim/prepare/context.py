@@ -1,7 +1,7 @@
 """What all the runs of a study share: the open feeder, the scenario and the limits."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast, get_args
@@ -12,19 +12,22 @@ from loky import cpu_count
 from cosim.config.schema import Study
 from cosim.errors import InputError
 from cosim.name_patterns import matching
-from cosim.prepare.circuit_shapes import profile_pu
+from cosim.prepare.circuit_shapes import profiles_of, runs_as_master, with_negative_loads
 from cosim.prepare.sampler import Sampler
 from cosim.prepare.scenario_inputs import Inputs, month_hour_study, read_inputs
+from cosim.prepare.self_check import starting_warnings
 from cosim.prepare.study_limits import monitored_quantities, study_limits
 from cosim.user_code.supplied import SuppliedController
 from dss_models.circuit import Circuit
 from dss_models.engine.balanced import balanced_circuit
 from dss_models.engine.feeder import Feeder, Operation
 from dss_models.engine.hunting import failure_with_no_der
+from dss_models.engine.master import MasterRun
 from dss_models.engine.setpoint import RESOLUTION_PU
 from dss_models.limits.bounds import Limits
 from dss_models.network.equivalent import Equivalent
 from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
+from dss_models.network.profile import Profile
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.parsing.reader import read_circuit
 from scenarios import placement
@@ -57,6 +60,7 @@ class Setup:
     premises: Premises
     table_kw: Mapping[str, FloatArray]  # the placement table's kW at each site, by kind
     controllers: Mapping[str, SuppliedController] = field(default_factory=dict)  # by case
+    self_check: tuple[str, ...] = ()  # warnings, if the circuit differs from its master's
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class StudyContext:
     equivalent: Equivalent | None  # the balanced equivalent, if the branch-flow model is used
     inputs: Inputs
     site_load_kw: FloatArray  # [step, site]
-    profile_pu: FloatArray  # [step, load or existing producer]
+    profiles: Profile  # what each step sets in the circuit, apart from the new devices
     base: Readings  # the base case: the whole period with no new DER
     stated_limits: Limits  # the limits as the study gives them
     limits: Limits  # the limits that apply, which may be eased where the base case breaks them
@@ -99,16 +103,26 @@ class StudyContext:
         return self.base.capacitors[steps] if self.feeder.at_setpoints else None
 
     def step(self, step: int, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
-        """Solve one step of the period, with these setpoints for the connected devices."""
+        """Solve one step of the period, outside any run, with these setpoints for the devices.
+
+        The circuit's own storage does what it does in the base case.
+        """
         self.feeder.switch(self.capacitors_at(step))
-        return self.feeder.step(self.profile_pu[step], p_kw, q_kvar)
+        return self.feeder.step(self.profiles[step], p_kw, q_kvar)
+
+    def advance(self, step: int, p_kw: FloatArray, q_kvar: FloatArray) -> Readings:
+        """Solve the next step of a run, with these setpoints for the connected devices."""
+        return self.feeder.advance(self.profiles[step], p_kw, q_kvar, self.capacitors_at(step))
 
     def trial_power_flow(
         self, steps: slice | IntArray, p_kw: FloatArray, q_kvar: FloatArray
     ) -> list[OperatingPoint]:
-        """Try setpoints for some steps in OpenDSS, and leave the feeder as it was."""
+        """Try setpoints for some steps in OpenDSS, and leave the feeder as it was.
+
+        A slice is taken for the steps that come next in the run. An array may name any steps.
+        """
         return self.feeder.trial_power_flow(
-            self.profile_pu[steps], p_kw, q_kvar, self.capacitors_at(steps)
+            self.profiles[steps], p_kw, q_kvar, self.capacitors_at(steps), isinstance(steps, slice)
         )
 
     def with_real_taps(self) -> "StudyContext":
@@ -137,7 +151,7 @@ class StudyContext:
             self,
             inputs=replace(self.inputs, scenario=scenario),
             site_load_kw=self.site_load_kw[rows],
-            profile_pu=self.profile_pu[rows],
+            profiles=self.profiles[rows],
             base=self.base.during(rows),
             stated_limits=self.stated_limits.during(rows),
             limits=self.limits.during(rows),
@@ -187,11 +201,19 @@ def open_study(
     study = month_hour_study(study)
     settings = study.feeder
     ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
-    circuit = read_circuit(settings.source, settings.edits)
-    if settings.balanced:
-        circuit, ratings = balanced_circuit(circuit, ratings), {}
-    operation = Operation(settings.regulators or "auto", settings.taps, settings.source_pu, ratings)
-    with Feeder(circuit, operation) as feeder:
+    with ExitStack() as resources:
+        with MasterRun(read_circuit(settings.source, settings.edits)) as master:
+            circuit = master.circuit
+            if circuit.master.controls_off and settings.regulators != "neutral":
+                settings = settings.model_copy(update={"regulators": "locked"})
+                study = study.model_copy(update={"feeder": settings})
+            if settings.balanced:
+                circuit, ratings = balanced_circuit(circuit, ratings), {}
+            regulators = settings.regulators or "auto"
+            operation = Operation(regulators, settings.taps, settings.source_pu, ratings)
+            feeder = resources.enter_context(Feeder(circuit, operation))
+            # The balanced equivalent is another circuit, as the study's assumptions say.
+            self_check = () if settings.balanced else starting_warnings(master, feeder)
         network = feeder.network
         if study.time.steps * len(network.nodes) > MOST_NODE_STEPS:
             raise InputError(
@@ -204,7 +226,7 @@ def open_study(
             sampler = Sampler(study, feeder, premises, inputs.scenario)
             inputs = replace(inputs, scenario=sampler.scenario(number))
         table_kw = _placement_table(study, premises)
-        setup = Setup(study, circuit, operation, premises, table_kw, controllers or {})
+        setup = Setup(study, circuit, operation, premises, table_kw, controllers or {}, self_check)
         yield context_on(feeder, setup, inputs, workers or cpu_count())
 
 
@@ -214,15 +236,17 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
     This changes the feeder's starting taps and capacitors, so any earlier context on the same
     feeder must not be run again.
     """
-    study, network, scenario, no_devices = setup.study, feeder.network, inputs.scenario, np.zeros(0)
+    study, network, no_devices = setup.study, feeder.network, np.zeros(0)
+    scenario = with_negative_loads(study, feeder, inputs.scenario)
     equivalent = feeder.equivalent() if study.dispatch.network == "branch-flow" else None
-    profiles = profile_pu(feeder, scenario)
+    profiles = profiles_of(study, feeder, scenario)
     quantities = monitored_quantities(study, feeder.opened)
     feeder.measure_further(quantities.measure_further if quantities.further else None)
-    feeder.settle(profiles.mean(axis=0))
+    as_master = runs_as_master(study, feeder)
+    feeder.settle(profiles.mean(), feeder.circuit.master.series_start if as_master else None)
     base = feeder.snapshot.blank(len(profiles))
     for step, profile in enumerate(profiles):
-        base.fill(step, readings := feeder.step(profile, no_devices, no_devices))
+        base.fill(step, readings := feeder.advance(profile, no_devices, no_devices))
         if not readings.converged:
             when = f"at {scenario.timeline.times[step]:%Y-%m-%d %H:%M}"
             raise InputError(
@@ -234,9 +258,9 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
         setup=setup,
         feeder=feeder,
         equivalent=equivalent,
-        inputs=inputs,
+        inputs=replace(inputs, scenario=scenario),
         site_load_kw=site_load_kw(network, scenario),
-        profile_pu=profiles,
+        profiles=replace(profiles, dispatched_kva=base.dispatched_kva),
         base=base,
         stated_limits=stated,
         limits=eased,

@@ -10,7 +10,7 @@ import pandas as pd
 from cosim.config.input_files import FILE_KEYS, Files, read_files
 from cosim.config.input_settings import CIRCUIT
 from cosim.config.schema import Study
-from cosim.prepare.circuit_shapes import circuit_load_pu
+from cosim.prepare.circuit_shapes import circuit_load_pu, with_negative_loads
 from dss_models.engine.feeder import Feeder
 from scenarios.arrays import FloatArray
 from scenarios.messages import listed
@@ -109,6 +109,7 @@ def _continuous_inputs(
         ev_habits=files.ev_sessions.habits if files.ev_sessions else design_days.ev_habits(),
         hot_water_share=design_days.hot_water_share(),
     )
+    scenario = with_negative_loads(study, feeder, scenario)
     return Inputs(scenario, descriptions, list(dict.fromkeys(warnings)))
 
 

@@ -15,6 +15,7 @@ from cosim.prepare.audit import assumptions, audit
 from cosim.prepare.context import StudyContext
 from cosim.results import dispatch_record, market
 from cosim.results.piecewise import as_tables
+from cosim.results.replay_check import replay_warnings
 from cosim.results.tables import study_tables
 from cosim.results.typed_results import TypedResults
 from cosim.summary.dispatch import ForecastEffect
@@ -27,6 +28,7 @@ from cosim.summary.study import (
     UserController,
 )
 from dss_models.engine import instance
+from dss_models.network.model import FloatArray
 
 _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
 
@@ -40,6 +42,7 @@ def gather(
     warnings: Sequence[str] = (),
     forecasts: Mapping[str, ForecastEffect | None] | None = None,
     complete: bool = True,
+    source_pu: FloatArray | None = None,
 ) -> TypedResults[StudySummary]:
     """Return the results that every study of a feeder has. A command then adds its own figures.
 
@@ -51,6 +54,7 @@ def gather(
         warnings: The command's own warnings, which come before those about the runs and the feeder.
         forecasts: The effect of forecast errors on each case for which it was measured.
         complete: False if some of the study's work is missing.
+        source_pu: The source's voltage at each step, if it was set from outside the study.
     """
     study, timeline = context.study, context.scenario.timeline
     tables = as_tables({**study_tables(context, runs), **(tables or {})})
@@ -60,6 +64,8 @@ def gather(
         status="complete" if complete else "partial",
         versions=versions(),
         warnings=[
+            *context.setup.self_check,
+            *replay_warnings(context, runs, source_pu),
             *warnings,
             *_run_warnings(context, runs),
             *context.inputs.warnings,
@@ -82,7 +88,7 @@ def gather(
             for name, run in runs.items()
         },
     )
-    circuit = context.feeder.files(context.profile_pu, study.time.step_minutes)
+    circuit = context.feeder.files(context.profiles, context.base.capacitors, source_pu)
     return TypedResults(summary, tables, study_text(study), circuit)
 
 

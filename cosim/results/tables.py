@@ -16,10 +16,10 @@ from cosim.results import dispatch_record, market
 from cosim.results.frames import series
 from cosim.results.piecewise import Table, cases_joined, in_pieces
 from cosim.summary.violations import Ceiling, Violation
-from dss_models.export import Wiring
 from dss_models.limits.kind import LimitKind
 from dss_models.network.model import Network
 from dss_models.network.readings import Readings
+from dss_models.network.wiring import Wiring
 
 
 def study_tables(context: StudyContext, runs: Mapping[str, Run]) -> dict[str, Table]:
@@ -78,8 +78,12 @@ def _input_tables(context: StudyContext) -> dict[str, Table]:
 
     def load_rows(rows: slice) -> pd.DataFrame:
         load_pu = scenario.load_pu[rows]
-        return series(times[rows], {"load": loads.name}, load_pu=load_pu, kw=load_pu * loads.kw)
+        columns = {"load_pu": load_pu, "kw": load_pu * loads.kw}
+        if reactive_differs:
+            columns["load_q_pu"] = context.profiles.load_q_pu[rows]
+        return series(times[rows], {"load": loads.name}, **columns)
 
+    reactive_differs = not np.array_equal(context.profiles.load_pu, context.profiles.load_q_pu)
     return {"inputs": pd.DataFrame(inputs), "loads": in_pieces(times, len(loads.name), load_rows)}
 
 
@@ -144,6 +148,7 @@ def _run_tables(context: StudyContext, run: Run) -> dict[str, Table]:
             for kind in context.limits.quantities.further
         },
         **_capacitors(context, run),
+        **_existing(context, run),
         "violations": run.violations,
         **market.market_tables(context, run),
         **dispatch_record.dispatch_tables(run),
@@ -180,6 +185,14 @@ def _capacitors(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:
     numbers = [number for _, steps in banks for number in range(1, len(steps) + 1)]
     step = np.broadcast_to(numbers, closed.shape)
     return {"capacitors": series(run.times, {"capacitor": names}, step=step, closed=closed)}
+
+
+def _existing(context: StudyContext, run: Run) -> dict[str, pd.DataFrame]:
+    """Return the table `existing` by its name, or nothing if OpenDSS dispatches no equipment."""
+    names = [each.element for each in context.feeder.existing.dispatched]
+    kva, stored_kwh = run.readings.dispatched_kva, run.readings.stored_kwh
+    columns = {"p_kw": kva.real, "q_kvar": kva.imag, "energy_kwh": stored_kwh}
+    return {"existing": series(run.times, {"element": names}, **columns)} if names else {}
 
 
 def _devices(context: StudyContext, run: Run) -> pd.DataFrame:

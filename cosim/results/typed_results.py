@@ -6,6 +6,7 @@ from typing import Generic, Self, TypeVar
 
 import pandas as pd
 
+from cosim.prepare.self_check import self_checks_first
 from cosim.results.piecewise import as_tables, parts_of
 from cosim.results.store import Results
 from cosim.summary.base import Summary
@@ -35,7 +36,7 @@ class TypedResults(Generic[SummaryT]):
 
     def with_warnings(self, *, first: Sequence[str] = (), last: Sequence[str] = ()) -> Self:
         """Return a copy with more warnings, before and after those that it has."""
-        warnings = [*first, *self.summary.warnings, *last]
+        warnings = self_checks_first([*first, *self.summary.warnings, *last])
         return replace(self, summary=self.summary.model_copy(update={"warnings": warnings}))
 
     def for_user(self) -> Results:

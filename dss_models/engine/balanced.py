@@ -9,11 +9,12 @@ source's bus is place 0. See `dss_models.network.equivalent`.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dss_models.circuit import Circuit, Command
+from dss_models.circuit import Circuit, Command, MasterStudy
 from dss_models.engine.instance import Engine
 from dss_models.engine.opening import OpenedCircuit, open_circuit
 from dss_models.network.controls import Tap, survey_controls
@@ -46,11 +47,16 @@ def balanced_circuit(circuit: Circuit, ratings: Mapping[str, float]) -> Circuit:
             "The balanced equivalent keeps switched capacitors in the states that they reach at "
             "the circuit's own loads."
         )
-    if opened.existing.solar or opened.existing.stores:
-        notes.append("The balanced equivalent omits the circuit's inverter controls and storage.")
+    if opened.existing.panels or opened.existing.dispatched:
+        notes.append(
+            "The balanced equivalent omits the circuit's inverter controls, storage and dispatched "
+            "generators."
+        )
     origin = f"the balanced equivalent of {circuit.source}"
     commands = tuple(Command(line, origin) for line in lines)
-    return Circuit(circuit.source, commands, circuit.attachments, (*notes, *circuit.notes))
+    # The equivalent has no controls, and runs on the shapes of the master's mode.
+    master = MasterStudy(circuit.master.mode, circuit.master.step_h)
+    return replace(circuit, commands=commands, notes=(*notes, *circuit.notes), master=master)
 
 
 class _BalancedCircuitWriter:
@@ -208,16 +214,15 @@ class _BalancedCircuitWriter:
 
     def _producers(self) -> Iterator[str]:
         existing = self._opened.existing
-        for name, kw, kvar in zip(
-            existing.generators, existing.generator_kw, existing.generator_kvar, strict=True
-        ):
-            start = self._new_element(f"generator.{name}")
-            yield f"{start} kw={kw} kvar={kvar} vminpu=0.5 vmaxpu=2"
-        for name in existing.solar:
+        for each in existing.followers:
+            if each.kind == "generator":
+                size = f"kw={each.constant.real} kvar={each.constant.imag}"
+                yield f"{self._new_element(each.element)} {size} vminpu=0.5 vmaxpu=2"
+        for name in existing.panels:
             keys = ("kva", "pmpp", "pf", "irradiance")
-            values = zip(keys, self._read_properties(f"pvsystem.{name}", *keys), strict=True)
+            values = zip(keys, self._read_properties(name, *keys), strict=True)
             settings = " ".join(f"{key}={float(value)}" for key, value in values)
-            yield f"{self._new_element(f'pvsystem.{name}')} {settings} vminpu=0.5 vmaxpu=2"
+            yield f"{self._new_element(name)} {settings} vminpu=0.5 vmaxpu=2"
 
     def _new_element(self, element: str) -> str:
         """Return the start of the `new` command for a load, generator or PV system.

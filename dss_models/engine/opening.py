@@ -24,7 +24,8 @@ from dss_models.network.elements import (
     node_voltages,
     source_elements,
 )
-from dss_models.network.existing import Existing, survey_existing
+from dss_models.network.existing import Existing, source_commands
+from dss_models.network.existing_survey import head_sources, survey_existing
 from dss_models.network.model import Admittance, ComplexArray, IntArray, Names, Network
 from dss_models.network.ratings import rating_commands
 from dss_models.network.regulators import Regulator, survey_regulators
@@ -57,22 +58,27 @@ class OpenedCircuit:
     producer_element: IntArray  # the same index for each of `existing.producers`
     method: SolutionMethod  # the first of `METHODS` with which the power flow converges
     stateful: Names  # controls and producers with a state that only recompiling resets
+    base_commands: Sequence[str]  # the commands that set the voltage bases
     rebased: int  # how many buses were given a new voltage base
     protection: Names  # the fuses, relays, reclosers and faults, which are disabled
     stranded: Names  # the producers on de-energised nodes, which are disabled
 
 
 def open_circuit(
-    engine: Engine, settings: Sequence[str], ratings: Mapping[str, float]
+    engine: Engine,
+    settings: Sequence[str],
+    ratings: Mapping[str, float],
+    source_pu: float | None = None,
 ) -> OpenedCircuit:
     """Compile, adjust and solve the engine's circuit, and return a description of it.
 
-    `settings` are commands to run after compiling, and `ratings` overrides the ratings of branches.
+    `settings` are commands to run after compiling, `ratings` overrides the ratings of branches, and
+    `source_pu` the voltage at the head.
     The adjustments are appended to `engine.source`, so that every later compile repeats them.
     """
     engine.compile()
-    engine.run(["makebuslist", *settings])
     dss = engine.circuit
+    engine.run(["makebuslist", *settings, *source_commands(head_sources(dss), source_pu)])
     if dss.NumNodes > MOST_NODES:
         raise FeederError(
             f"Circuit {dss.Name} has {dss.NumNodes:,} nodes, and a study takes up to "
@@ -114,6 +120,7 @@ def open_circuit(
         producer_element=np.array([element_index[name] for name in existing.producers], dtype=int),
         method=method,
         stateful=tuple(name for name in elements if _keeps_internal_state(dss, name)),
+        base_commands=base_commands,
         rebased=len(base_commands),
         protection=protection,
         stranded=stranded,

@@ -50,6 +50,25 @@ class Limits:
             readings.loading_percent[..., limited[self.quantities.loading]],
         )
 
+    def nearness(self, readings: Readings) -> FloatArray:
+        """Return how near each step is to the upper and the lower limits of each kind.
+
+        The result is [kind and side, step], in units of severity, and is negative within the
+        limits. Sides that have no limit are left out.
+        """
+        quantities = self.quantities
+        parts, nearness = list(quantities.parts.values()), []
+        for rows, read in readings.pieces():
+            piece_limits = self.during(rows)
+            sides = (
+                np.array([read.quantities - piece_limits.high, piece_limits.low - read.quantities])
+                / quantities.scale
+            )
+            nearness.append([sides[..., part].max(axis=2, initial=-np.inf) for part in parts])
+        by_step = np.concatenate(nearness, axis=-1).reshape(2 * len(parts), -1)
+        by_step = np.nan_to_num(by_step, nan=-np.inf, neginf=-np.inf)
+        return by_step[np.isfinite(by_step.max(axis=1))]
+
     def extremes(self, readings: Readings) -> ExtremeReadings:
         """Return the extreme voltages and loading that count, over the steps that converged."""
         low_pu, high_pu, highest_percent = np.nan, np.nan, 0.0

@@ -60,6 +60,14 @@ class ControlState:
         banks = ((name, tuple(int(next(flat)) for _ in steps)) for name, steps in self.capacitors)
         return ControlState(self.taps, tuple(banks))
 
+    def by_bank(self, closed: BoolArray) -> dict[str, BoolArray]:
+        """Split states over time, as [time step, column of `closed`], into those of each bank."""
+        ends = np.cumsum([len(steps) for _, steps in self.capacitors], dtype=int)
+        return {
+            name: closed[:, end - len(steps) : end]
+            for (name, steps), end in zip(self.capacitors, ends, strict=True)
+        }
+
     def with_ratios(self, ratios: Mapping[int, float]) -> "ControlState":
         """Return a copy with some taps at other ratios. The keys are indices into `taps`."""
         taps = list(self.taps)
@@ -108,7 +116,7 @@ def survey_controls(circuit: Any) -> ControlState:
     transformers, taps = {name.lower() for name in circuit.Transformers.AllNames}, []
     for name, winding in windings.items():
         element = f"{'transformer' if name in transformers else 'autotrans'}.{name}"
-        ratio, low, high, count = _winding_properties(
+        ratio, low, high, count = winding_properties(
             circuit, element, winding, "tap", "mintap", "maxtap", "numtaps"
         )
         step = (high - low) / max(count, 1)
@@ -130,7 +138,7 @@ def read_controls(circuit: Any, earlier: ControlState) -> ControlState:
             # Rounding removes the floating-point error that stepping up and down leaves behind.
             ratio = round(transformer.Tap, 10)
         else:
-            ratio = round(_winding_properties(circuit, tap.element, tap.winding, "tap")[0], 10)
+            ratio = round(winding_properties(circuit, tap.element, tap.winding, "tap")[0], 10)
         taps.append(tap if ratio == tap.ratio else replace(tap, ratio=ratio))
     for name, _ in earlier.capacitors:
         capacitor.Name = name
@@ -146,11 +154,11 @@ def write_ratio(circuit: Any, tap: Tap, ratio: float) -> None:
         transformer = circuit.Transformers
         transformer.Name, transformer.Wdg, transformer.Tap = tap.transformer, tap.winding, ratio
     else:
-        _winding_properties(circuit, tap.element, tap.winding)
+        winding_properties(circuit, tap.element, tap.winding)
         circuit.ActiveCktElement.Properties("tap").Val = repr(float(ratio))
 
 
-def _winding_properties(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
+def winding_properties(circuit: Any, element: str, winding: int, *keys: str) -> list[float]:
     """Make a winding the active one, and return the values of its properties named in `keys`."""
     circuit.SetActiveElement(element)
     properties = circuit.ActiveCktElement.Properties

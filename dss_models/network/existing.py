@@ -1,184 +1,226 @@
-"""Describe the circuit's own load shapes, generators, PV systems and storage."""
+"""Describe what in a circuit changes with time: its loads, producers, sources and timers.
+
+A *follower* is an element whose output is known in advance from a shape: a load, a generator, a PV
+system, a source or an induction machine. A study gives it one value at each step. The output of
+*dispatched* equipment, which is storage and any generator that a dispatcher drives, is decided by
+OpenDSS as the run goes on.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dss_models.network.model import FloatArray, Names
+from dss_models.network.model import ComplexArray, FloatArray, Loads, Names
+from dss_models.network.shapes import Shape
+from dss_models.network.wiring import Wiring
 from dss_models.syntax import quote
 
-# A shape with unevenly spaced times is resampled at this interval, which is shorter than any step
-# of a study.
-_RESAMPLING_MINUTES = 1
-# These controllers are disabled, because they would carry a state from one run to the next.
-_DISPATCHERS = ("storagecontroller", "gendispatcher")
+SeriesMode: TypeAlias = Literal["yearly", "daily", "duty"]
+MODES: tuple[SeriesMode, ...] = ("yearly", "daily", "duty")
+
+# The temperature at which a study holds PV systems, which is that of their nameplate. The effect of
+# any other temperature is part of the value that a system is given.
+_RATED_C = 25.0
 
 
 @dataclass(frozen=True)
-class Shape:
-    """A load shape, which repeats. Each value holds for one interval."""
+class Shapes:
+    """The shapes that the circuit assigns to an element, by the mode in which each applies."""
 
-    interval_h: float
-    values: FloatArray
+    by_mode: Mapping[SeriesMode, Shape]
+
+    def chosen(self, mode: SeriesMode | None) -> Shape | None:
+        """Return the shape that OpenDSS uses in `mode`, or with no mode the first that exists."""
+        order = MODES if mode is None else (mode, "daily") if mode == "duty" else (mode,)
+        return next((self.by_mode[each] for each in order if each in self.by_mode), None)
+
+
+@dataclass(frozen=True)
+class LoadFollower:
+    """A load's shapes."""
+
+    shapes: Shapes
+    # Where a shape in kW gives no kvar, the load draws this many kvar for each kW.
+    kvar_per_kw: float = 0.0
+
+    def drawn_kva(self, points: ComplexArray) -> ComplexArray:
+        """Return the kW + j kvar that the load draws at these points of an actual shape."""
+        return points + 1j * (points.imag == 0) * self.kvar_per_kw * points.real
+
+
+@dataclass(frozen=True)
+class Follower:
+    """A generator, PV system, source or induction machine that a study gives a value each step."""
+
+    element: str  # with its class
+    shapes: Shapes
+    # Its value where no shape applies. That is kW + j kvar for a generator, irradiance for a PV
+    # system, per-unit voltage for a voltage source, and a multiplier for anything else.
+    constant: complex
+    per_actual: complex = 1 + 1j  # its value for 1 + j of a shape of actual values
+    per_multiplier: complex = 1 + 1j  # its value for 1 + j of a shape of multipliers
 
     @property
-    def period_h(self) -> float:
-        return self.interval_h * len(self.values)
+    def kind(self) -> str:
+        """The element's class."""
+        return self.element.partition(".")[0]
 
-    def means(self, start_h: FloatArray, step_h: float) -> FloatArray:
-        """Return the mean over each step. `start_h` counts hours from the shape's start."""
-        edges = self.interval_h * np.arange(len(self.values) + 1)
-        cumulative = self.interval_h * np.concatenate(([0], np.cumsum(self.values)))
+    @property
+    def in_kw(self) -> bool:
+        """Whether its value is its power, so that a shape of its values must be an actual one."""
+        return self.kind == "generator"
 
-        def integral(hours: FloatArray) -> FloatArray:
-            periods, rest = np.divmod(hours, self.period_h)
-            return periods * cumulative[-1] + np.interp(rest, edges, cumulative)
+    def following(self, shape: str, mode: SeriesMode) -> str:
+        """Return the command after which its value comes from the load shape named `shape`."""
+        # Assigning an actual shape overwrites the generator's own kW and kvar.
+        size = f" kw={self.constant.real!r} kvar={self.constant.imag!r}" if self.in_kw else ""
+        return f"edit {quote(self.element)} {mode}={shape}{size}"
 
-        start_h = start_h % self.period_h
-        return np.round((integral(start_h + step_h) - integral(start_h)) / step_h, 9)
+    def values(self, shape: Shape, points: ComplexArray) -> ComplexArray:
+        """Return its values for these points of `shape`."""
+        scale = self.per_actual if shape.actual else self.per_multiplier
+        return scale.real * points.real + 1j * scale.imag * points.imag
 
 
 @dataclass(frozen=True)
-class AssignedShape:
-    """The shape that a load or generator follows in the circuit, if it has one."""
+class Panel:
+    """How the temperature of a PV system's panels affects its power."""
 
-    shape: Shape | None
-    per_unit: float = 1.0  # the factor that turns the shape's values into per unit of nameplate
+    degrees_c: float  # where no shape applies
+    shapes: Shapes
+    curve: tuple[FloatArray, FloatArray] | None  # temperatures, and the factor on Pmpp at each
+
+    def factor(self, degrees_c: FloatArray) -> FloatArray:
+        """Return the power at these temperatures, as a share of that at the rated temperature."""
+        if self.curve is None or len(self.curve[0]) < 2:
+            return np.ones_like(degrees_c)
+        x, y = self.curve
+        wanted = np.append(degrees_c, _RATED_C)
+        # OpenDSS extends the curve's first and last segments.
+        right = np.clip(np.searchsorted(x, wanted), 1, len(x) - 1)
+        slope = (y[right] - y[right - 1]) / (x[right] - x[right - 1])
+        factors = y[right] + slope * (wanted - x[right])
+        return factors[:-1] / (factors[-1] or 1.0)
+
+
+@dataclass(frozen=True)
+class Dispatched:
+    """A storage element, or a generator that is dispatched by price, by load or by a dispatcher."""
+
+    element: str
+    wiring: Wiring
 
 
 @dataclass(frozen=True)
 class Existing:
-    """The circuit's own load shapes and DER, as opposed to those that a study adds."""
+    """The circuit's own equipment that changes with time, as opposed to what a study adds."""
 
-    loads: tuple[AssignedShape, ...]  # in the order of `Network.loads`
-    generators: Names
-    generator_shapes: tuple[AssignedShape, ...]
-    generator_index: tuple[int, ...]  # each generator's index in OpenDSS
-    generator_kw: FloatArray
-    generator_kvar: FloatArray
-    # The generators that regulate their voltage. A study gives them constant kW and kvar, because
-    # their hunting can stop the power flow from converging.
+    loads: tuple[LoadFollower, ...]  # in the order of `Network.loads`
+    followers: tuple[Follower, ...]
+    panels: Mapping[str, Panel]  # by PV system
+    solar_kw: float  # the PV systems' total Pmpp
+    # The generators that regulate their voltage. A study gives them a constant power factor,
+    # because their hunting can stop the power flow from converging.
     regulating: Names
-    solar: Names  # the PVSystem elements
-    solar_kw: float  # their total Pmpp
-    stores: Names  # the Storage elements, which a study disables
-    dispatchers: Names  # the storage controllers and generator dispatchers, also disabled
-    # For each source or induction machine that follows a shape, the constant that replaces the
-    # shape.
-    shaped_sources: Mapping[str, float]
+    dispatched: tuple[Dispatched, ...]
+    dispatchers: Names  # the storage controllers and generator dispatchers
+    dispatchers_of_all: Names  # the generator dispatchers that list no generators
+    inverter_controls: Names
+    timers: Mapping[str, str]  # each capacitor control that reads the clock, and its capacitor
+    # The shapes that OpenDSS itself reads during a run, by the element that they belong to.
+    own_shapes: Mapping[str, Shapes]
+    head_sources: Names  # the voltage sources that together supply the head of the feeder
+    other_sources: Names
+    # With `CktModel=positive` OpenDSS reports three times the power of the phase that is modelled.
+    reported_phases: int
+
+    def of_kind(self, *kinds: str) -> Names:
+        """Return the followers and the dispatched elements of these classes."""
+        names = [each.element for each in self.followers] + [e.element for e in self.dispatched]
+        return tuple(name for name in names if name.partition(".")[0] in kinds)
+
+    @cached_property
+    def producers(self) -> Names:
+        """The circuit's generators, PV systems and storage."""
+        return self.of_kind("generator", "pvsystem", "storage")
 
     @property
-    def producers(self) -> Names:
-        """Elements whose output a study sets at each step: generators, then PV systems."""
-        generators = (f"generator.{name}" for name in self.generators)
-        return (*generators, *(f"pvsystem.{name}" for name in self.solar))
+    def actual_shapes(self) -> set[str]:
+        """The names of the shapes in kW, whose peaks may set their elements' kW."""
+        assigned = [each.shapes for each in self.loads] + [each.shapes for each in self.followers]
+        assigned += self.own_shapes.values()
+        return {shape.name for each in assigned for shape in each.by_mode.values() if shape.actual}
+
+    @property
+    def remembers(self) -> bool:
+        """Whether any equipment acts on what happened in earlier steps, or on stored energy."""
+        return bool(self.dispatched or self.inverter_controls)
 
     def commands(self) -> list[str]:
-        """Return commands that make the circuit's own DER and sources independent of time.
-
-        The study then sets every output itself, so that a replay gives the same results.
-        """
-        commands = [f"disable {quote(name)}" for name in self.dispatchers]
-        for name, kw, kvar in zip(
-            self.generators, self.generator_kw, self.generator_kvar, strict=True
-        ):
-            if name in self.regulating:
-                commands.append(f"edit {quote(f'generator.{name}')} model=1 kw={kw} kvar={kvar}")
-        if self.solar:
+        """Return the commands after which each follower's output is the value of its shape."""
+        commands = []
+        for name in (each.element for each in self.followers if each.kind == "generator"):
+            model = " model=1" if name in self.regulating else ""
+            commands.append(f"edit {quote(name)}{model} status=variable")
+        if self.panels:
+            shapes = " ".join(f"t{mode}=cosim_rated" for mode in MODES)
             commands += [
-                "new tshape.cosim_flat npts=1 temp=[25]",
-                "batchedit pvsystem..* irradiance=1 temperature=25 tyearly=cosim_flat",
+                f"new tshape.cosim_rated npts=1 temp=[{_RATED_C:g}]",
+                f"batchedit pvsystem..* irradiance=1 temperature={_RATED_C:g} {shapes}",
             ]
-        if self.stores:
-            commands.append("disable storage.*")
-        for number, (name, constant) in enumerate(self.shaped_sources.items(), 1):
-            commands.append(f"new loadshape.cosim_flat{number} npts=1 mult=[{constant!r}]")
-            commands.append(f"edit {quote(name)} yearly=cosim_flat{number}")
         return commands
 
+    def stand_in_commands(self) -> list[str]:
+        """Return commands that replace the dispatched equipment with Generators that are idle."""
+        commands = [f"disable {quote(name)}" for name in self.dispatchers]
+        for each in self.dispatched:
+            generator = each.wiring.generator(stand_in(each.element))
+            commands += [f"disable {quote(each.element)}", f"{generator} kw=0"]
+        return commands
 
-def survey_existing(circuit: Any) -> Existing:
-    """Find the load shapes and DER of OpenDSS's active circuit, which must be solved."""
-    shapes: dict[str, tuple[Shape, bool]] = {}
+    def dispatch_commands(self, mode: SeriesMode | None) -> list[str]:
+        """Return commands that prepare the dispatched equipment to run in `mode`.
 
-    def assigned_shape(names: tuple[str, ...], kw: float) -> AssignedShape:
-        name = next(filter(None, names), "").lower()
-        if not name:
-            return AssignedShape(None)
-        if name not in shapes:
-            shapes[name] = _shape(circuit, name)
-        shape, in_kw = shapes[name]
-        return AssignedShape(shape, 1 / kw if in_kw and kw else 1.0)
+        With no mode, it runs in the yearly mode on the first shape that it has.
+        """
+        commands = []
+        for name, shapes in self.own_shapes.items():
+            shape = shapes.chosen(None)
+            if mode is None and shape and "yearly" not in shapes.by_mode:
+                commands.append(f"edit {quote(name)} yearly={quote(shape.name)}")
+        # A dispatcher that names no generators takes all, which would include the study's devices.
+        generators = [each.element.split(".", 1) for each in self.dispatched]
+        listed = " ".join(name for kind, name in generators if kind == "generator")
+        for name in self.dispatchers_of_all:
+            change = f"genlist={quote(listed, always=True)}" if listed else "enabled=no"
+            commands.append(f"edit {quote(name)} {change}")
+        return commands
 
-    loads = [((load.Yearly, load.daily, load.duty), load.kW) for load in circuit.Loads]
-    generators = [_generator(generator, circuit) for generator in circuit.Generators]
-    solar = [(system.Name.lower(), system.Pmpp) for system in circuit.PVSystems]
-    elements = [name.lower() for name in circuit.AllElementNames]
-    return Existing(
-        loads=tuple(assigned_shape(*load) for load in loads),
-        generators=tuple(g.name for g in generators),
-        generator_index=tuple(g.number for g in generators),
-        generator_shapes=tuple(assigned_shape(g.shapes, g.kw) for g in generators),
-        generator_kw=np.array([g.kw for g in generators]),
-        generator_kvar=np.array([g.kvar for g in generators]),
-        regulating=tuple(g.name for g in generators if g.regulating),
-        solar=tuple(name for name, _ in solar),
-        solar_kw=sum(kw for _, kw in solar),
-        stores=tuple(store.Name.lower() for store in circuit.Storages),
-        dispatchers=tuple(name for name in elements if name.partition(".")[0] in _DISPATCHERS),
-        shaped_sources=_shaped_sources(circuit, elements),
-    )
+    def rated(self, loads: Loads, mode: SeriesMode | None) -> Loads:
+        """Return `loads` with a nameplate for each that has none but follows a shape in kW.
 
-
-class _Generator(NamedTuple):
-    name: str
-    number: int
-    shapes: tuple[str, ...]
-    kw: float
-    kvar: float
-    regulating: bool
-
-
-def _generator(active: Any, circuit: Any) -> _Generator:
-    """Read the active generator.
-
-    Its text properties hold the values that the circuit file gave, whereas the attributes of
-    `active` hold its present output. A voltage-regulating generator keeps its present kvar.
-    """
-    properties, regulating = circuit.ActiveCktElement.Properties, active.Model == 3
-    shapes = (active.Yearly, active.daily, active.duty) if active.Status == 0 else ()
-    kvar = active.kvar if regulating else float(properties("kvar").Val)
-    return _Generator(
-        active.Name.lower(), active.idx, shapes, float(properties("kw").Val), kvar, regulating
-    )
+        A study holds profiles per unit of nameplate. The shape's peak is taken, as OpenDSS does
+        when such a shape is assigned after the load's kW.
+        """
+        kw, kvar = loads.kw.copy(), loads.kvar.copy()
+        for index, follower in enumerate(self.loads):
+            shape = follower.shapes.chosen(mode)
+            if shape is None or not shape.actual or loads.fixed[index]:
+                continue
+            drawn = follower.drawn_kva(shape.values)
+            kw[index] = kw[index] or drawn.real[np.abs(drawn.real).argmax()]
+            kvar[index] = kvar[index] or drawn.imag[np.abs(drawn.imag).argmax()]
+        return replace(loads, kw=kw, kvar=kvar)
 
 
-def _shaped_sources(circuit: Any, elements: list[str]) -> dict[str, float]:
-    """Return the constant that replaces the shape of each source that follows one.
-
-    A voltage source's shape replaces its per-unit voltage, so its constant is that voltage. The
-    shape of a current source or an induction machine is a multiplier, so its constant is 1.
-    """
-    constants, properties = {}, circuit.ActiveCktElement.Properties
-    for name in elements:
-        if name.startswith(("vsource.", "isource.", "indmach012.")):
-            circuit.SetActiveElement(name)
-            if properties("yearly").Val or properties("daily").Val:
-                constants[name] = (
-                    float(properties("pu").Val) if name.startswith("vsource.") else 1.0
-                )
-    return constants
+def source_commands(sources: Names, pu: float | None) -> list[str]:
+    """Return the commands that hold these sources at `pu`, or none if that is None."""
+    return [] if pu is None else [f"edit {quote(name)} pu={pu!r}" for name in sources]
 
 
-def _shape(circuit: Any, name: str) -> tuple[Shape, bool]:
-    """Return the named load shape, and whether its values are in kW rather than per unit."""
-    shape = circuit.LoadShapes
-    shape.Name = name
-    values, interval_h = (np.array(shape.Pmult) if shape.Npts else np.ones(1)), shape.HrInterval
-    if interval_h <= 0:
-        hours, interval_h = np.array(shape.TimeArray), _RESAMPLING_MINUTES / 60
-        count = min(max(round(hours[-1] / interval_h), 1), 1_000_000)
-        values = np.interp((np.arange(count) + 0.5) * interval_h, hours, values)
-    return Shape(interval_h, values), bool(shape.UseActual)
+def stand_in(element: str) -> str:
+    """Return the name of the Generator that stands in for a dispatched element."""
+    return f"cosim_{element.replace('.', '_')}"

@@ -34,7 +34,11 @@ class Readings:
     device_kw: FloatArray  # what each device really delivered, with injection positive
     device_kvar: FloatArray
     load_kva: ComplexArray  # what each load really injected, so demand is negative
-    existing_kw: FloatArray  # the output of the circuit's own generators and PV systems
+    existing_kw: FloatArray  # the output of the circuit's own generators, PV systems and storage
+    dispatched_kva: ComplexArray  # what each of `Existing.dispatched` injected
+    # The energy in each of those at the end of the step. It is NaN for a generator, and for a step
+    # that is no part of a run.
+    stored_kwh: FloatArray
     taps: IntArray  # each regulator's tap, rounded to the nearest whole position
     tap_ratio: FloatArray
     capacitors: BoolArray  # which capacitor steps are closed, as in `ControlState.closed`
@@ -59,8 +63,8 @@ class Readings:
         if step % _STEPS_IN_MEMORY == _STEPS_IN_MEMORY - 1:
             release(*vars(self).values())
 
-    def during(self, rows: slice) -> "Readings":
-        """Return the readings of the steps in `rows`."""
+    def during(self, rows: slice | int) -> "Readings":
+        """Return the readings of the steps in `rows`, or of one step."""
         return Readings(*(whole[rows] for whole in vars(self).values()))
 
     def pieces(self) -> Iterator[tuple[slice, "Readings"]]:
@@ -84,6 +88,7 @@ class OperatingPoint:
     readings: Readings
     volts: ComplexArray  # one for each node, with ground first
     admittance: Admittance
-    load_pu: FloatArray  # each load's multiplier of its nameplate power
+    load_pu: FloatArray  # each load's multiplier of its nameplate kW
+    load_q_pu: FloatArray  # and of its nameplate kvar
     site_kva: ComplexArray  # what the devices at each site inject
     continuous_taps: Sequence[ContinuousTap] = ()  # the taps that hold their set points

@@ -250,12 +250,12 @@ class Sensitivity:
         v_pu = np.abs(self._port_volts[loaded]) / ports.rated_v[loaded]
         # Outside its voltage range, OpenDSS treats a load as a constant impedance.
         clipped_pu = np.clip(v_pu, loads.v_min_pu[load], loads.v_max_pu[load])
-        scale = self.point.load_pu[load] * (v_pu / clipped_pu) ** 2 * self._network.sites.live[load]
-        for unit, nameplate, exponent in (
-            (1, loads.kw[load], loads.p_exponent[load]),
-            (1j, loads.kvar[load], loads.q_exponent[load]),
+        scale = (v_pu / clipped_pu) ** 2 * self._network.sites.live[load]
+        for unit, rated, exponent in (
+            (1, (loads.kw * self.point.load_pu)[load], loads.p_exponent[load]),
+            (1j, (loads.kvar * self.point.load_q_pu)[load], loads.q_exponent[load]),
         ):
-            power = unit * nameplate * scale * clipped_pu**exponent
+            power = unit * rated * scale * clipped_pu**exponent
             drawn[loaded] += power
             per_log_volt[loaded] += power * np.where(v_pu == clipped_pu, exponent, 2)
         return 1e3 * ports.share * drawn, 1e3 * ports.share * per_log_volt

@@ -68,6 +68,7 @@ class SharedSetup:
             source_digest(),
             sorted((case, supplied.digest) for case, supplied in setup.controllers.items()),
             *(part for item in sorted(setup.circuit.files().items()) for part in item),
+            setup.circuit.master,
             premises.homes,
             *(part for item in sorted(setup.table_kw.items()) for part in item),
         )

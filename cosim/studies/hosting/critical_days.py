@@ -63,7 +63,7 @@ class CriticalDays:
         self._days: set[int] = set()
         self._earlier_days: set[int] = set()
         self._add_highest(stress(context, _RANKING_PERCENT))
-        self._add_highest(self._nearness(context.base), count=1)
+        self._add_highest(context.limits.nearness(context.base), count=1)
 
     @classmethod
     def of(cls, context: StudyContext) -> "CriticalDays | None":
@@ -106,26 +106,7 @@ class CriticalDays:
         """
         self._earlier_days |= self._days
         self._days = set()
-        self._add_highest(self._nearness(readings))
-
-    def _nearness(self, readings: Readings) -> FloatArray:
-        """Return how near each step is to the upper and the lower limits of each kind.
-
-        The result is [kind and side, step], in units of severity, and is negative within the
-        limits. Sides that have no limit are left out.
-        """
-        limits, quantities = self._context.limits, self._context.limits.quantities
-        parts, nearness = list(quantities.parts.values()), []
-        for rows, read in readings.pieces():
-            piece_limits = limits.during(rows)
-            sides = (
-                np.array([read.quantities - piece_limits.high, piece_limits.low - read.quantities])
-                / quantities.scale
-            )
-            nearness.append([sides[..., part].max(axis=2, initial=-np.inf) for part in parts])
-        by_step = np.concatenate(nearness, axis=-1).reshape(2 * len(parts), -1)
-        by_step = np.nan_to_num(by_step, nan=-np.inf, neginf=-np.inf)
-        return by_step[np.isfinite(by_step.max(axis=1))]
+        self._add_highest(self._context.limits.nearness(readings))
 
     def add_failures(self, violations: pd.DataFrame, with_day_before: bool) -> None:
         """Add the worst days of each criterion, from violations that are in order of severity.

@@ -16,6 +16,7 @@ from cosim.display.text.limit_wording import describe_violation
 from cosim.errors import InputError
 from cosim.loop.closed_loop import run_case
 from cosim.loop.judging import worst_violation
+from cosim.prepare.circuit_shapes import has_long_shapes
 from cosim.prepare.context import StudyContext, context_on, site_load_kw
 from cosim.prepare.scenario_inputs import read_inputs
 from cosim.progress import Progress
@@ -124,9 +125,7 @@ def _other_days(context: StudyContext, files: Files) -> list[datetime]:
     """Return the start of each day that the weather and load data cover and the period does not."""
     study, first = context.study, cast(datetime, context.study.time.start)
     series = [file.series for file in (files.weather, files.load) if file]
-    shapes = (follower.shape for follower in context.feeder.existing.loads)
-    has_long_shapes = study.inputs.load == CIRCUIT and any(s and s.period_h > 24 for s in shapes)
-    if not series and not has_long_shapes:
+    if not series and not (study.inputs.load == CIRCUIT and has_long_shapes(context.feeder, 24)):
         return []
     low, high = first.replace(month=1, day=1), first.replace(month=12, day=31)
     dated = [each for each in series if not each.typical]

@@ -84,7 +84,7 @@ class Probes:
             feeder.restore(self.controls[step + 1])
             p_kw, q_kvar = self._setpoints[step]
             p_kw = np.concatenate([p_kw[: len(self._rating_kw)], kw])
-            readings = feeder.step(context.profile_pu[step], p_kw, q_kvar, acting="none")
+            readings = feeder.step(context.profiles[step], p_kw, q_kvar, acting="none")
             parts[VOLTAGE_CHANGE] = self._excess(step, readings, VOLTAGE_CHANGE)
         if steady_state := [name for name in names if name != VOLTAGE_CHANGE]:
             if not feeder.at_setpoints:  # at the set points, the starting taps do not matter

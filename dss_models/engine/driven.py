@@ -1,0 +1,242 @@
+"""A compiled circuit whose loads, producers and devices are set from arrays, and read into arrays.
+
+Setting elements one by one takes longer than the power flow, and makes OpenDSS rebuild its
+admittance matrix. Each element therefore follows a load shape of one point, which OpenDSS reads
+from the memory of a NumPy array. The exported circuit drives them through load shapes too.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dss_models.engine.instance import Engine
+from dss_models.engine.opening import OpenedCircuit
+from dss_models.network.controls import ControlState
+from dss_models.network.elements import node_voltages, primitive_admittance
+from dss_models.network.existing import SeriesMode, stand_in
+from dss_models.network.model import (
+    Admittance,
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    Network,
+)
+from dss_models.network.profile import Profile
+from dss_models.network.readings import OperatingPoint, Readings
+from dss_models.network.tap_response import ContinuousTap
+from dss_models.network.wiring import Wiring
+from dss_models.syntax import quote
+
+# A device counts as delivering its setpoint if it misses by less than this many times the power
+# flow's tolerance. Otherwise the power flow's rounding would build up in the devices' states.
+_DELIVERY_TOLERANCES = 100
+# Admittances are cached for about this many recent states of the taps and capacitors. A dispatch
+# revisits the same states, but continuous taps would make an unlimited cache grow at every step.
+_KEPT_ADMITTANCES = 32
+
+# A function that returns `Readings.further` from all node voltages and all conductor currents.
+FurtherMeter: TypeAlias = Callable[[ComplexArray, ComplexArray], FloatArray]
+
+
+def timed_mode(mode: SeriesMode = "yearly") -> str:
+    """Return the command that selects a time-series mode, outside of which no shape is read.
+
+    Setting the mode resets the controls, so this must come before any command that sets their
+    state.
+    """
+    return f"set mode={mode} number=1 hour=0 sec=0"
+
+
+class DrivenCircuit:
+    """A circuit in an OpenDSS engine. Call `compile`, `drive`, `push`, and then `read`."""
+
+    controls: ControlState  # the present taps and capacitors
+    volts: ComplexArray  # each node's voltage at the last reading, with ground first
+    further_meter: FurtherMeter | None = None
+
+    def __init__(self, engine: Engine, opened: OpenedCircuit, network: Network) -> None:
+        self.engine, self._opened, self._network = engine, opened, network
+
+    @property
+    def dss(self) -> Any:
+        """OpenDSS's active circuit."""
+        return self.engine.circuit
+
+    def compile(self, commands: Sequence[str], controls: ControlState) -> None:
+        """Compile the circuit again and run `commands`, which leave it in the state `controls`."""
+        self.engine.compile()
+        self.engine.run(commands)
+        self.controls = controls
+        self.forget_admittances()
+        self._node_order: IntArray | None = None
+        self._sites = np.zeros(0, dtype=np.int64)
+        self.load_multipliers = self._setpoints_kva = self._stand_in_kva = np.zeros(
+            0, dtype=complex
+        )
+        self._first_device = self.dss.NumCktElements
+        self._dispatched = self._element_indices(
+            [e.element for e in self._opened.existing.dispatched]
+        )
+        self._stand_ins = self._dispatched[:0]
+
+    def drive(
+        self, names: Sequence[str], sites: IntArray, mode: SeriesMode, stand_ins: bool
+    ) -> None:
+        """Add a Generator for each device, and make `push` set them and the circuit's own elements.
+
+        With `stand_ins`, `push` also sets the Generators that `Existing.stand_in_commands` added.
+        """
+        existing, loads, engine = self._opened.existing, self._network.loads, self.engine
+        standing = [f"generator.{stand_in(each.element)}" for each in existing.dispatched]
+        standing = standing if stand_ins else []
+        if standing:
+            self._dispatched = self._stand_ins = self._element_indices(standing)
+        engine.run(
+            Wiring.at(self._network, site).generator(name)
+            for name, site in zip(names, sites, strict=True)
+        )
+        sizes = zip(loads.name, loads.kw.tolist(), loads.kvar.tolist(), strict=True)
+        sized = [(f"load.{name}", kw, kvar) for name, kw, kvar in sizes]
+        sized += [(name, 1.0, 1.0) for name in (*(f"generator.{n}" for n in names), *standing)]
+        # OpenDSS reads this array's memory in every power flow, until the next compile.
+        self._values = np.zeros(len(sized) + len(existing.followers), dtype=complex)
+        self.load_multipliers, self._setpoints_kva, self._stand_in_kva, self._follower_values = (
+            np.split(self._values, np.cumsum([len(loads.name), len(names), len(standing)]))
+        )
+        self._follower_values[:] = [each.constant for each in existing.followers]
+        self._sites = sites
+        for number, (element, kw, kvar) in enumerate(sized):
+            shape = self._linked_shape(number)
+            engine.run([f"edit {quote(element)} kw={kw!r} kvar={kvar!r} {mode}={shape}"])
+        for number, follower in enumerate(existing.followers, len(sized)):
+            engine.run([follower.following(self._linked_shape(number, follower.in_kw), mode)])
+
+    def push(self, profile: Profile, p_kw: FloatArray, q_kvar: FloatArray) -> None:
+        """Set the circuit's own elements and its clock, and the devices' injections."""
+        self._profile = profile
+        self.load_multipliers.real, self.load_multipliers.imag = profile.load_pu, profile.load_q_pu
+        self._follower_values[:] = profile.values
+        self._setpoints_kva[:] = p_kw + 1j * q_kvar
+        if self._stand_in_kva.size:
+            self._stand_in_kva[:] = profile.dispatched_kva
+        self.dss.Solution.dblHour = float(profile.clock_h)
+
+    def restore(self, state: ControlState) -> None:
+        """Put the taps and capacitors into `state`."""
+        self.engine.run(state.commands())
+        self.controls = state
+
+    def switch(self, capacitors: BoolArray | None) -> None:
+        """Put the switched capacitors into a state like `ControlState.closed`, if one is given."""
+        if capacitors is not None and not np.array_equal(capacitors, self.controls.closed):
+            self.restore(self.controls.with_closed(capacitors))
+
+    def read(self, tolerance: float | None) -> Readings:
+        """Return the last power flow's readings. `tolerance` is None if that power flow failed."""
+        dss, opened = self.dss, self._opened
+        voltmeters, ammeters = self._network.voltmeters, self._network.ammeters
+        # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
+        one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self.engine.unsettled
+        self.volts = self.node_volts() * one_or_nan
+        voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
+        conductor_amps = self.conductor_amps()
+        amps = np.abs(conductor_amps[ammeters.conductor.T]) * one_or_nan
+        loading = amps / ammeters.rating_a.T
+        worst = loading.argmax(axis=0), np.arange(loading.shape[1])
+        per_reported = one_or_nan / opened.existing.reported_phases
+        source_kw, source_kvar = -dss.TotalPower * per_reported
+        # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
+        injected = dss.AllElementLosses.view(complex) * -per_reported
+        delivered = self._delivered_kva(injected[self._first_device :], tolerance)
+        produced = injected[opened.producer_element].sum() + injected[self._stand_ins].sum()
+        return Readings(
+            converged=np.array(tolerance is not None),
+            unsettled=np.array(opened.control_names.index(unsettled) if unsettled else -1),
+            voltage_pu=voltage / voltmeters.base_v,
+            current_a=amps[worst],
+            loading_percent=100 * loading[worst],
+            further=self._read_further(conductor_amps),
+            source_kw=source_kw,
+            source_kvar=source_kvar,
+            losses_kw=dss.Losses[0] / 1e3 * per_reported,
+            device_kw=delivered.real,
+            device_kvar=delivered.imag,
+            load_kva=injected[opened.load_element],
+            existing_kw=produced.real,
+            dispatched_kva=injected[self._dispatched],
+            stored_kwh=np.full(len(self._dispatched), np.nan),
+            taps=self.controls.positions,
+            tap_ratio=self.controls.ratios,
+            capacitors=self.controls.closed,
+        )
+
+    def point(self, readings: Readings, taps: Sequence[ContinuousTap]) -> OperatingPoint:
+        """Return the operating point of the last power flow, given its `readings`."""
+        site_kva, profile = np.zeros(len(self._network.sites.name), dtype=complex), self._profile
+        np.add.at(site_kva, self._sites, self._setpoints_kva)
+        load_pu = profile.load_pu, profile.load_q_pu
+        return OperatingPoint(readings, self.volts, self._admittance(), *load_pu, site_kva, taps)
+
+    def node_volts(self) -> ComplexArray:
+        """Return the present voltage of ground and of each of `Network.nodes`."""
+        if self._node_order is None:  # OpenDSS may renumber its nodes whenever it compiles.
+            now = {name.lower(): index for index, name in enumerate(self.dss.YNodeOrder, 1)}
+            self._node_order = np.array([0, *(now.get(name, 0) for name in self._network.nodes)])
+        return node_voltages(self.dss)[self._node_order]
+
+    def conductor_amps(self) -> ComplexArray:
+        """Return the present current in every conductor of every branch and shunt."""
+        parts = self.dss.PDElements.AllCurrents  # a single zero if there is no conductor
+        return parts[: len(parts) // 2 * 2].view(complex)
+
+    def forget_admittances(self) -> None:
+        """Empty the cache of admittances."""
+        self._admittances: dict[ControlState, Admittance] = {}
+
+    def _linked_shape(self, number: int, actual: bool = False) -> str:
+        """Define a load shape that reads entry `number` of the values, and return its name."""
+        name, kind = f"cosim_multiplier{number}", " useactual=yes" if actual else ""
+        self.engine.run([f"new loadshape.{name} npts=1 interval=1{kind}"])
+        self.engine.link_load_shape(self._values[number : number + 1])
+        return name
+
+    def _element_indices(self, names: Sequence[str]) -> IntArray:
+        return np.array([self.dss.SetActiveElement(name) for name in names], dtype=np.int64)
+
+    def _read_further(self, conductor_amps: ComplexArray) -> FloatArray:
+        if self.further_meter is None:
+            return np.zeros(0)
+        one_or_nan = np.nan if np.isnan(self.volts).any() else 1.0
+        with np.errstate(invalid="ignore"):  # A step that diverged has NaN for every voltage.
+            return self.further_meter(self.volts, conductor_amps) * one_or_nan
+
+    def _delivered_kva(self, measured: ComplexArray, tolerance: float | None) -> ComplexArray:
+        """Return each device's measured power, or its setpoint if they differ only by rounding.
+
+        The setpoints are also returned if the power flow failed.
+        """
+        asked = self._setpoints_kva.copy()
+        if tolerance is None:
+            return asked
+        allowed_error = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
+        delivered = np.abs(measured - asked) <= allowed_error * (1 + np.abs(asked))
+        return np.where(delivered, asked, measured)
+
+    def _admittance(self) -> Admittance:
+        """Return the admittances for the present taps and capacitors.
+
+        The entries of those elements come first, and are read again from OpenDSS. The others are as
+        they were when the circuit was opened.
+        """
+        opened = self._opened
+        if self.controls not in self._admittances:
+            now = [primitive_admittance(self.dss, name).ravel() for name in opened.controlled]
+            rest = opened.admittance.siemens[sum(entries.size for entries in now) :]
+            self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])
+            self._admittances[self.controls] = replace(
+                opened.admittance, siemens=np.concatenate([*now, rest])
+            )
+        return self._admittances[self.controls]
