@@ -221,6 +221,18 @@ class FleetSettings(_Penetrations):
     )
 
 
+def _limit_sections() -> list[Any]:
+    """Return the model of each kind of limit's keys, after checking that no kind is repeated."""
+    names = [kind.name for kind in LIMIT_KINDS]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(
+                f"LIMIT_KINDS in cosim/limits/__init__.py lists the kind of limit {name!r} more "
+                "than once. Remove the repeated entry, or give each class its own name."
+            )
+    return [kind.section for kind in LIMIT_KINDS]
+
+
 # Each kind of limit brings its own keys. pydantic lists the keys of the last base class first.
 if TYPE_CHECKING:
 
@@ -229,7 +241,7 @@ else:
     LimitSettings = create_model(
         "LimitSettings",
         __doc__="The limits that the feeder must keep at every step.",
-        __base__=(BaseCaseSettings, *(kind.section for kind in reversed(LIMIT_KINDS))),
+        __base__=(BaseCaseSettings, *reversed(_limit_sections())),
     )
 
 

@@ -1,4 +1,4 @@
-"""The kinds of limit that a study can set. Each is one module, and one line in `LIMIT_KINDS`."""
+"""The kinds of limit that a study can set. Each is a module, imported and listed here."""
 
 from cosim.limits.substation import SubstationLimits
 from cosim.limits.thermal import ThermalLimits

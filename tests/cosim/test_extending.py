@@ -11,6 +11,15 @@ from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 
 ROOT = Path(__file__).parents[2]
+# The manual's examples get other names here, so that the test still passes for a reader who has
+# added them to the source.
+RENAMED = {
+    "pool_pump": "example_pump",
+    "PoolPump": "ExamplePump",
+    "neutral_current": "example_limit",
+    "NeutralCurrent": "Example",
+    "neutral_amps": "example_amps",
+}
 
 
 @pytest.mark.parametrize("der", ["water_heater", "data_centre"])
@@ -25,20 +34,44 @@ def test_each_new_load_has_a_capacity_that_coordination_raises(der, tmp_path):
     assert_replays(results, "dynamic", tmp_path / "replay")
 
 
-def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path):
+def copy_the_source(folder):
     for package in ("cosim", "optimizers", "scenarios", "dss_models"):
-        shutil.copytree(ROOT / package, tmp_path / package)
+        shutil.copytree(ROOT / package, folder / package)
+
+
+def apply_diff(path, diff):
+    """Insert each added line of the diff before the line that follows it there."""
+    lines = path.read_text("utf-8").splitlines()
+    for added, following in re.findall(r"^\+(.*)\n (.*)", diff, re.M):
+        lines.insert(lines.index(following), added)
+    path.write_text("\n".join(lines) + "\n", "utf-8")
+
+
+def test_a_kind_of_limit_that_is_listed_twice_is_named(tmp_path):
+    copy_the_source(tmp_path)
+    apply_diff(tmp_path / "cosim/limits/__init__.py", "+    UnbalanceLimit,\n )")
+    script = "import cosim; cosim.check('tiny')"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "lists the kind of limit 'unbalance' more than once" in done.stderr
+
+
+def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path):
+    copy_the_source(tmp_path)
     page = (ROOT / "docs" / "extending.md").read_text("utf-8")
-    for path, code in re.findall(r"```python\n# (\S+\.py)[^\n]*\n(.*?)```", page, re.S):
-        with (tmp_path / path).open("a", encoding="utf-8") as file:
-            file.write(code)
+    for name, new_name in RENAMED.items():
+        page = page.replace(name, new_name)
+    for language, path, code in re.findall(r"```(\w+)\n# (\S+\.py)[^\n]*\n(.*?)```", page, re.S):
+        if language == "diff":
+            apply_diff(tmp_path / path, code)
+        else:
+            (tmp_path / path).write_text(code, "utf-8")
     script = """
 import cosim
-print(cosim.hca("tiny", out="pumps", settings={"hca.der": "pool_pump"}))
-cosim.simulate("tiny", out="neutral", settings={"limits.neutral_amps": 30, "fleet.pv_percent": 0})
-print(cosim.hca("tiny", settings={"limits.neutral_amps": 50, "hca.step_percent": 10}))
-with cosim.Simulation("tiny", settings={"fleet.pool_pump_percent": 50}) as simulation:
-    pumps = simulation.observation.devices.query("kind == 'pool_pump'")
+print(cosim.hca("tiny", out="pumps", settings={"hca.der": "example_pump"}))
+cosim.simulate("tiny", out="neutral", settings={"limits.example_amps": 30, "fleet.pv_percent": 0})
+print(cosim.hca("tiny", settings={"limits.example_amps": 50, "hca.step_percent": 10}))
+with cosim.Simulation("tiny", settings={"fleet.example_pump_percent": 50}) as simulation:
+    pumps = simulation.observation.devices.query("kind == 'example_pump'")
     assert (pumps.p_min_kw == -pumps.kw).all() and not pumps.p_max_kw.any()
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
@@ -51,7 +84,7 @@ with cosim.Simulation("tiny", settings={"fleet.pool_pump_percent": 50}) as simul
     tables = cosim.Results.load("neutral").tables
     neutral, phase = (
         tables[name].query("element == 'line.middle_spur'")[column]
-        for name, column in (("neutral_current", "neutral_amps"), ("loadings", "current_a"))
+        for name, column in (("example_limit", "example_amps"), ("loadings", "current_a"))
     )
     assert neutral.tolist() == pytest.approx(phase.tolist())
     assert cosim.report("neutral").is_file()
