@@ -42,6 +42,11 @@ def case_label(name: object) -> str:
     return _STYLES[str(name)].label if name in _STYLES else str(name)
 
 
+def case_in_sentence(name: str) -> str:
+    """Return a case's name for a sentence. A user's name is quoted, because it can be any word."""
+    return name if name in _RESERVED else f'"{name}"'
+
+
 def case_colour(name: object, cases: Iterable[str]) -> str:
     """Return the colour of one of a study's `cases`. Users' cases take theirs in order."""
     if name in _STYLES:

@@ -101,3 +101,11 @@ def test_paths_are_relative_to_the_study_file_or_with_set_to_the_working_directo
     study = load_study("sub/study.toml", settings={"fleet.placement": "sites.csv"})
     assert Path(study.feeder.source) == Path("sub/circuits/café.dss").resolve()
     assert Path(study.fleet.placement) == Path("sites.csv").resolve()
+
+
+def test_a_narrow_terminal_folds_the_limiting_element(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "44")
+    status, out, _ = cli("hca", "tiny", "--set", "hca.step_percent=20", "--out", "out")
+    assert status == 0
+    assert "transformer.supply" in out
+    assert "…" not in out

@@ -69,7 +69,7 @@ def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path
 import cosim
 print(cosim.hca("tiny", out="pumps", settings={"hca.der": "example_pump"}))
 cosim.simulate("tiny", out="neutral", settings={"limits.example_amps": 30, "fleet.pv_percent": 0})
-print(cosim.hca("tiny", settings={"limits.example_amps": 50, "hca.step_percent": 10}))
+print(cosim.hca("tiny", out="hca", settings={"limits.example_amps": 50, "hca.step_percent": 10}))
 with cosim.Simulation("tiny", settings={"fleet.example_pump_percent": 50}) as simulation:
     pumps = simulation.observation.devices.query("kind == 'example_pump'")
     assert (pumps.p_min_kw == -pumps.kw).all() and not pumps.p_max_kw.any()
@@ -78,6 +78,7 @@ with cosim.Simulation("tiny", settings={"fleet.example_pump_percent": 50}) as si
     assert "Hosting capacity for pool pumps" in done.stdout, done.stderr
     assert "stopped by neutral current at line." in done.stdout, done.stderr
     assert done.returncode == 0, done.stderr
+    assert re.search(r"; neutral current \d+ %", Path("hca/report.html").read_text("utf-8"))
 
     # All of a single-phase line's current returns through the neutral. This installation, which
     # does not know the limit, can still report it.

@@ -1,3 +1,4 @@
+import html
 import json
 import logging
 import subprocess
@@ -71,7 +72,9 @@ def test_controllers_run_beside_the_bundled_cases(tmp_path):
     assert found["Injecting"] < found["static"] == found["idle"] < found["absorbing"]
     assert found["absorbing"] <= found["dynamic"]
     assert results.summary["cases"]["Injecting"]["controller"]["name"] == "Reactive"
-    assert "The absorbing case adds" in cosim.report("run").read_text("utf-8")
+    page = html.unescape(cosim.report("run").read_text("utf-8"))
+    assert 'The "absorbing" case adds' in page
+    assert 'The "idle" case adds nothing' in page
     assert_replays(cosim.Results.load("run"), "absorbing", tmp_path / "replay")
 
 

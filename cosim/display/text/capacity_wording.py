@@ -5,7 +5,8 @@
 
 from collections.abc import Iterator
 
-from cosim.display.text.formatting import format_number, plural
+from cosim.config.cases import case_in_sentence
+from cosim.display.text.formatting import capitalised, format_number, plural
 from cosim.summary.hosting import CapacityCase, CapacityFigures, CapacitySummary, HostingCase
 from cosim.summary.real_taps import (
     CapacityTapCheck,
@@ -17,7 +18,7 @@ from cosim.summary.sizing import SizedCase
 from scenarios.devices import KINDS, kind_named
 
 KIND_LABELS = {kind.kind: kind.label for kind in KINDS}
-_SOURCES_OF_GAIN = {"dynamic": "Coordination", "local": "Volt-var control"}
+_SOURCES_OF_GAIN = {"dynamic": "coordination", "local": "volt-var control"}
 
 
 def describe_capacity(capacity: CapacityFigures) -> str:
@@ -42,18 +43,18 @@ def gain_sentences(summary: CapacitySummary) -> Iterator[str]:
     for name, case in summary.cases.items():
         if name == "static" or (isinstance(case, SizedCase) and not case.feasible):
             continue
-        source = _SOURCES_OF_GAIN.get(name, f"The {name} case")
+        source = _SOURCES_OF_GAIN.get(name, f"the {case_in_sentence(name)} case")
         points = _rounded(case.capacity_percent - static.capacity_percent, case)
         kw = case.capacity_kw - static.capacity_kw
         size = f"{abs(points):g} {plural(abs(points), 'point')}, or {abs(kw):,.0f} kW"
         if static.at_least:
-            yield f"What {source.lower()} adds is unknown, as the static case reaches its ceiling."
+            yield f"What {source} adds is unknown, as the static case reaches its ceiling."
         elif points > 0:
-            yield f"{source} adds {'at least ' if case.at_least else ''}{size}."
+            yield f"{capitalised(source)} adds {'at least ' if case.at_least else ''}{size}."
         elif points < 0:
-            yield f"{source} takes away {size}."
+            yield f"{capitalised(source)} takes away {size}."
         else:
-            yield f"{source} adds nothing."
+            yield f"{capitalised(source)} adds nothing."
 
 
 def tap_check_sentences(
@@ -71,14 +72,15 @@ def tap_check_sentences(
         if unsettled_control:
             cause = f"{unsettled_control} never settles"
         yield (
-            f"The {name} capacity was lowered from {check.lowered_from_percent:.4g} %, which holds "
-            f"with the regulators at their set points. With the real taps, {cause}."
+            f"The {case_in_sentence(name)} capacity was lowered from "
+            f"{check.lowered_from_percent:.4g} %, which holds with the regulators at their set "
+            f"points. With the real taps, {cause}."
         )
     count = len(check.scenarios) if isinstance(check, PlanTapCheck) else 1
     where = f" in the {count} scenarios nearest a limit" if count > 1 else ""
     percent = _rounded(case.capacity_percent, case)
     yield (
-        f"With the real taps{where}, the {name} case at {percent:g} % runs from "
+        f"With the real taps{where}, the {case_in_sentence(name)} case at {percent:g} % runs from "
         f"{format_number(check.v_min_pu)} to {format_number(check.v_max_pu)} pu, and loads no "
         f"branch above {format_number(check.loading_max_percent, '.1f')} %."
         f"{_time_outside_limits(check)}{_earlier_failure(check, case)}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from cosim.config.cases import case_label
+from cosim.config.cases import case_in_sentence, case_label
 from cosim.display.text.capacity_wording import (
     KIND_LABELS,
     describe_capacity,
@@ -58,7 +58,7 @@ def column(summary: HostingSummary, name: str) -> Column:
     """Return one case's entries on its capacity."""
     case = summary.cases[name]
     each_limit_alone = "; ".join(
-        f"{criterion} {describe_capacity(capacity)}"
+        f"{_criterion_in_words(criterion)} {describe_capacity(capacity)}"
         for criterion, capacity in (case.by_criterion or {}).items()
     )
     hours = case.dispatched_hours
@@ -87,6 +87,11 @@ def column(summary: HostingSummary, name: str) -> Column:
     }
 
 
+def _criterion_in_words(name: str) -> str:
+    """Return a short name for a kind of limit, even one that only another installation has."""
+    return OPTIONAL[name].quantity if name in OPTIONAL else name.replace("_", " ")
+
+
 def _what_it_hosts(case: HostingCase, der_label: str) -> str:
     """Give the capacity, its limit, and what each other kind of limit alone would allow."""
     limit, text = case.limit, f"the feeder hosts {describe_capacity(case)} of {der_label}"
@@ -94,7 +99,7 @@ def _what_it_hosts(case: HostingCase, der_label: str) -> str:
         return f"{text}, where the search ends."
     text += f". At {limit.level_percent:g} % it is stopped by {describe_violation(limit)}."
     others = [
-        f"{_CRITERION_LABELS.get(criterion, criterion)} alone would allow "
+        f"{_CRITERION_LABELS.get(criterion, _criterion_in_words(criterion))} alone would allow "
         f"{describe_capacity(capacity)}"
         for criterion, capacity in (case.by_criterion or {}).items()
         # The limits are compared as JSON, because an unknown value is NaN and equals nothing.
@@ -114,7 +119,7 @@ def _existing_condition(name: str, case: HostingCase, limit: Limit) -> str:
     text = (
         f"With no new DER the feeder already runs at its {'voltage ' if is_voltage else ''}limit: "
         f"{element} reaches {limit.base_value:,.{decimals}f} {limit.unit}. That existing condition "
-        f"decides the {name} capacity."
+        f"decides the {case_in_sentence(name)} capacity."
     )
     if is_voltage and (thermal := (case.by_criterion or {}).get("thermal")):
         text += f" By its thermal ratings alone the feeder would host {describe_capacity(thermal)}."

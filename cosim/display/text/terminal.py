@@ -47,7 +47,7 @@ def _print_study(console: Console, summary: StudySummary) -> None:
         console.print("", *study_wording.findings(summary), sep="\n")
     if isinstance(summary, CheckSummary):
         console.print(study_wording.describe_snapshot(summary.feeder))
-    table = Table(*study_wording.headings(summary), box=box.SIMPLE_HEAD)
+    table = _table(study_wording.headings(summary), ())
     for label, *cells in study_wording.rows(summary):
         table.add_row(label, *cells, style="bold" if label == "Capacity" else None)
     console.print(table)
@@ -72,7 +72,7 @@ def _print_comparison(console: Console, summary: ComparisonSummary) -> None:
         console.print(f"{label}: {examples}")
 
 
-def _table(headings: Row, rows: Sequence[Row]) -> Table:
+def _table(headings: Sequence[str], rows: Sequence[Row]) -> Table:
     """Return a table in which a long name is wrapped, and not cut short."""
     table = Table(*(Column(heading, overflow="fold") for heading in headings), box=box.SIMPLE_HEAD)
     for row in rows:
