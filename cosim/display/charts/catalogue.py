@@ -59,7 +59,7 @@ def _charts_of_runs(
     yield "feeder", f"The feeder{ending}", partial(feeder_map, summary, tables)
     if isinstance(summary, HostingSummary) and "levels" in tables:
         caption = "Voltage and loading at each level that was run"
-        yield "penetration", caption, partial(series_charts.penetration, summary, tables, limits)
+        yield "penetration", caption, partial(series_charts.penetration, summary, tables, settings)
     if isinstance(summary, CapacitySummary) and (tables["devices"]["kind"] == summary.der).any():
         yield "nodal_sizes", f"Sizes at the buses{ending}", partial(nodal_sizes, summary, tables)
     caption = f"Voltage and loading through the period{ending}"

@@ -63,19 +63,17 @@ def _dots(summary: StudySummary, tables: Tables, case: str) -> tuple[str, pd.Ser
 
 
 def _mark(axes: Any, violation: Violation, drawing: FeederDrawing) -> None:
-    """Ring the violation's element, and name it on the side that faces the middle of the map."""
+    """Ring the violation's element, and name it below the map, where the text covers no branch."""
     x, y = drawing.positions.loc[buses_of(violation, drawing.branches)].mean()
     label = "Limiting element" if isinstance(violation, Limit) else "Worst violation"
     axes.scatter(x, y, s=260, fc="none", ec=style.ALARM, lw=2.5, zorder=4, label=label)
-    inward = 1 if x < drawing.positions["x"].mean() else -1
-    axes.annotate(
+    axes.text(
+        0.5,
+        0,
         f"{violation.element}\n{violation.kind.replace('_', ' ')}",
-        (x, y),
-        xytext=(-8 * inward, -14),
-        textcoords="offset points",
-        ha="left" if inward > 0 else "right",
+        transform=axes.transAxes,
+        ha="center",
         va="top",
         color=style.ALARM,
         fontweight="bold",
-        bbox={"fc": "#FFFFFF80", "ec": "none", "pad": 1.5},
     )

@@ -46,13 +46,14 @@ def charts(
 
 
 def _capacities(summary: EnsembleSummary, tables: Tables, finished: Tables, step: float) -> Figure:
-    """Draw the capacities' histograms and, if both cases ran, that of the gain from coordination.
+    """Draw the capacities' histograms and those of each other case's gain over the static one.
 
     `finished` has each case's rows of the table `scenarios`. `step` is that of the search.
     """
-    figure = style.figure(4.2)
-    widths = [2, 1] if {"static", "dynamic"} <= set(finished) else [1]
-    axes, *gain = figure.subplots(1, len(widths), squeeze=False, width_ratios=widths)[0]
+    others = [case for case in finished if case != "static"] if "static" in finished else []
+    figure = style.figure(max(4.2, 1.8 * len(others)))
+    grid = figure.add_gridspec(max(len(others), 1), 2, width_ratios=[2, 1])
+    axes = figure.add_subplot(grid[:, 0] if others else grid[:, :])
     for case, rows in finished.items():
         colour = case_colour(case, summary.cases)
         curve = tables["density"].query("case == @case")
@@ -65,12 +66,11 @@ def _capacities(summary: EnsembleSummary, tables: Tables, finished: Tables, step
     axes.plot([], [], color="grey", label="Kernel density")
     axes.plot([], [], color="grey", ls="--", label=f"At {risk:g} % risk")
     axes.set(xlabel=f"Capacity ({penetration_unit(summary)})", ylabel="Density")
-    for panel in gain:
-        values = np.subtract(
-            *(finished[c]["capacity_percent"].to_numpy() for c in ("dynamic", "static"))
-        )
-        panel.hist(values, _bins(values, step), color="#009E73", alpha=0.6)
-        panel.set(xlabel="Gain from coordination (points)", ylabel="Scenarios")
+    for row, case in enumerate(others):
+        panel = figure.add_subplot(grid[row, 1])
+        gain = np.subtract(*(finished[c]["capacity_percent"].to_numpy() for c in (case, "static")))
+        panel.hist(gain, _bins(gain, step), color=case_colour(case, summary.cases), alpha=0.6)
+        panel.set(title=case_label(case), xlabel="Gain over static (points)", ylabel="Scenarios")
         panel.yaxis.set_major_locator(MaxNLocator(integer=True))
     style.one_legend(figure)
     return figure

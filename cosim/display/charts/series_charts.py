@@ -21,6 +21,8 @@ from cosim.summary.study import StudySummary
 
 # A longer period is drawn day by day, because its steps would merge into one block of colour.
 _MOST_HOURS_BY_STEP = 31 * 24
+_MEAN_LINE: dict[str, Any] = {"linewidth": 0.8, "marker": "x"}
+_NOT_RUN_LINE: dict[str, Any] = {"linestyle": (0, (0.1, 2.5)), "dash_capstyle": "round"}
 _INPUTS = {
     "load_pu": "Load (pu of nameplate)",
     "outdoor_c": "Outdoors (°C)",
@@ -28,25 +30,52 @@ _INPUTS = {
 }
 
 
-def penetration(summary: HostingSummary, tables: Tables, limits: StoredSettings) -> Figure:
+def penetration(summary: HostingSummary, tables: Tables, settings: StoredSettings) -> Figure:
     """Draw the voltage and loading at each penetration that the search ran."""
-    figure, voltage, loading = _voltage_and_loading(limits)
+    figure, voltage, loading = _voltage_and_loading(settings["limits"])
+    step = settings["hca"]["step_percent"]
     for name, rows in tables["levels"].groupby("case", sort=False):
-        colour, x = case_colour(name, summary.cases), rows["percent"]
-        line = {"color": colour, "marker": "o", "markersize": 3.5 if len(rows) < 30 else 0}
-        voltage.plot(x, rows["v_max_pu"], label=case_label(name), **line)
-        voltage.plot(x, rows["v_min_pu"], **line)
-        loading.plot(x, rows["loading_max_percent"], **line)
-        voltage.plot(x, rows["v_mean_pu"], color=colour, linestyle="--", linewidth=1)
-        loading.plot(x, rows["loading_mean_percent"], color=colour, linestyle="--", linewidth=1)
-        for axes in (voltage, loading):
-            axes.axvline(summary.cases[str(name)].capacity_percent, color=colour, lw=5, alpha=0.25)
-            axes.set_xlabel(f"Level of {KIND_LABELS[summary.der]} ({penetration_unit(summary)})")
-    voltage.plot([], [], color="grey", linestyle="--", linewidth=1, label="Mean")
-    voltage.plot([], [], color="grey", lw=5, alpha=0.25, label="Capacity")
+        colour, size = case_colour(name, summary.cases), 4 if len(rows) < 30 else 2.5
+        extreme = {"color": colour, "marker": "o", "markersize": size}
+        mean = {**_MEAN_LINE, "color": colour, "markersize": size}
+        _against_penetration(voltage, rows, "v_max_pu", step, label=case_label(name), **extreme)
+        _against_penetration(voltage, rows, "v_min_pu", step, **extreme)
+        _against_penetration(voltage, rows, "v_mean_pu", step, **mean)
+        _against_penetration(loading, rows, "loading_max_percent", step, **extreme)
+        _against_penetration(loading, rows, "loading_mean_percent", step, **mean)
+    for axes in (voltage, loading):
+        _mark_capacities(axes, summary)
+        axes.set_xlabel(f"Level of {KIND_LABELS[summary.der]} ({penetration_unit(summary)})")
+    voltage.plot([], [], color="grey", markersize=4, ls="none", label="Mean", **_MEAN_LINE)
+    voltage.plot([], [], color="grey", label="Not run", **_NOT_RUN_LINE)
+    voltage.plot([], [], color="grey", lw=5, alpha=0.35, label="Capacity")
     loading.set_ylim(bottom=0)
     style.one_legend(figure)
     return figure
+
+
+def _against_penetration(
+    axes: Any, rows: pd.DataFrame, column: str, step: float, **options: Any
+) -> None:
+    """Mark each run. Join runs one search `step` apart with a solid line, and dot wider gaps."""
+    points = rows.sort_values("percent")[["percent", column]].to_numpy(float)
+    gaps = np.flatnonzero(np.diff(points[:, 0]) > 1.5 * step)
+    for gap in gaps:
+        axes.plot(*points[gap : gap + 2].T, color=options["color"], **_NOT_RUN_LINE)
+    axes.plot(*np.insert(points, gaps + 1, np.nan, axis=0).T, **options)  # NaN breaks the line
+
+
+def _mark_capacities(axes: Any, summary: HostingSummary) -> None:
+    """Draw a vertical bar at each capacity. Bars that would overlap alternate their colours."""
+    percent = {name: case.capacity_percent for name, case in summary.cases.items()}
+    bar_width = 0.015 * np.ptp(axes.get_xlim())
+    for name, capacity in percent.items():
+        overlapping = [other for other in percent if abs(percent[other] - capacity) < bar_width]
+        dashes = (2 * overlapping.index(name), (2, 2 * (len(overlapping) - 1)))
+        colour = case_colour(name, summary.cases)
+        axes.axvline(
+            capacity, color=colour, lw=5, alpha=0.35, ls=dashes if overlapping[1:] else "-"
+        )
 
 
 def through_time(summary: StudySummary, tables: Tables, limits: StoredSettings) -> Figure:
@@ -99,6 +128,8 @@ def dispatch(summary: StudySummary, tables: Tables) -> Figure:
             reactive.text(0.5, 0.5, "none", color="grey", ha="center", transform=reactive.transAxes)
         whole.set_title(case_label(name))
         time_axis(reactive, summary, edges)
+        if len(summary.cases) > 2:  # the panels are then too narrow for horizontal labels
+            reactive.tick_params(axis="x", which="both", labelrotation=90)
     labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)

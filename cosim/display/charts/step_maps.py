@@ -5,9 +5,9 @@ from functools import partial
 
 import pandas as pd
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
-from cosim.config.cases import case_label
+from cosim.config.cases import case_in_sentence, case_label
 from cosim.display.case_readings import CaseReadings
 from cosim.display.charts import style
 from cosim.display.charts.feeder_drawing import FeederDrawing
@@ -28,9 +28,9 @@ def charts(
     if len(tables["devices"]):
         yield "dispatch_map", f"Where each kind injects {when}", partial(_dispatch, tables, cases)
     if len(cases) > 1:
-        first, *_, last = cases
-        caption = f"The {last} case less the {first} case {when}"
-        yield "changes", caption, partial(_changes, tables, cases[first], cases[last])
+        reference = "static" if "static" in cases else next(iter(cases))
+        caption = f"Each other case minus the {case_in_sentence(reference)} case {when}"
+        yield "changes", caption, partial(_changes, tables, cases, reference, when)
 
 
 def _state(tables: Tables, cases: Mapping[str, CaseReadings], limits: StoredSettings) -> Figure:
@@ -72,8 +72,23 @@ def _dispatch(tables: Tables, cases: Mapping[str, CaseReadings]) -> Figure:
     return figure
 
 
-def _changes(tables: Tables, before: CaseReadings, after: CaseReadings) -> Figure:
-    figure, drawing = style.figure(7.6), FeederDrawing(tables)
+def _changes(
+    tables: Tables, cases: Mapping[str, CaseReadings], reference: str, when: str
+) -> Figure:
+    """Draw four maps for each case but `reference`, of that case minus `reference`."""
+    others = [case for case in cases if case != reference]
+    figure, drawing = style.figure(7.8 * len(others)), FeederDrawing(tables)
+    for part, case in zip(figure.subfigures(len(others), squeeze=False).flat, others, strict=True):
+        difference = f"{case_in_sentence(case)} case minus the {case_in_sentence(reference)} case"
+        part.suptitle(f"The {difference} {when}", fontweight="bold", size=11, wrap=True)
+        _difference(part, drawing, cases[reference], cases[case])
+    style.one_legend(figure)
+    return figure
+
+
+def _difference(
+    figure: SubFigure, drawing: FeederDrawing, before: CaseReadings, after: CaseReadings
+) -> None:
     voltage, loading, *injections = figure.subplots(2, 2).flat
 
     by_node = (after.node_voltages_pu() - before.node_voltages_pu()).dropna()
@@ -93,5 +108,3 @@ def _changes(tables: Tables, before: CaseReadings, after: CaseReadings) -> Figur
         drawing.outline(axes, f"{power} injection of the new devices")
         dots = drawing.bubbles(axes, change, **style.signed_colours(change, least_span=1.0))
         figure.colorbar(dots, ax=axes, label=f"Change ({unit})", shrink=0.8)
-    style.one_legend(figure)
-    return figure

@@ -1,6 +1,8 @@
+from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 import cosim
@@ -10,6 +12,17 @@ from cosim.display.charts import style
 @pytest.fixture(scope="module")
 def results():
     return cosim.hca("tiny", settings={"hca.step_percent": 20})
+
+
+class Idle:
+    def act(self, seen):
+        return None
+
+
+@pytest.fixture(scope="module")
+def three_cases():
+    """The case "idle" leaves every device to its own rule, so it equals the static case."""
+    return cosim.hca("tiny", controllers={"idle": Idle})
 
 
 @pytest.mark.rendered
@@ -70,3 +83,50 @@ def test_one_strong_bus_leaves_the_others_their_colours():
 def test_the_report_says_when_the_voltage_band_is_wider_than_the_standards(v_max_pu, flagged):
     folder = cosim.check("tiny", settings={"limits.v_max_pu": v_max_pu}).save("out").folder
     assert ("wider than ANSI C84.1" in (folder / "report.html").read_text("utf-8")) == flagged
+
+
+def test_each_case_has_maps_of_its_difference_from_the_static_case(three_cases):
+    dynamic, idle = three_cases.figure("changes").subfigs
+    assert dynamic.get_suptitle().startswith("The dynamic case minus the static case on 15 May")
+    assert idle.get_suptitle().startswith('The "idle" case minus the static case on 15 May')
+    assert np.abs(dynamic.axes[0].collections[-1].get_array()).max() > 1e-4
+    assert np.abs(idle.axes[0].collections[-1].get_array()).max() < 1e-6
+
+
+def test_a_users_case_has_a_histogram_of_its_gain():
+    settings = {"uncertainty.scenarios": 2, "dispatch.cases": ["idle", "static"]}
+    results = cosim.hca("tiny", controllers={"idle": Idle}, settings=settings, workers=1)
+    _, gain = results.figure("capacities").axes
+    assert gain.get_title() == "idle"
+    assert [(bar.get_center()[0], bar.get_height()) for bar in gain.patches] == [(0, 2)]
+
+
+def test_no_solid_line_crosses_a_penetration_that_was_not_run(three_cases):
+    lines = three_cases.figure("penetration").axes[1].lines
+    solid, dotted = (
+        np.concatenate([np.diff(line.get_xdata()) for line in lines if line.is_dashed() == dashed])
+        for dashed in (False, True)
+    )
+    assert np.nanmax(solid) == three_cases.settings["hca"]["step_percent"]
+    assert dotted.max() > 50
+
+
+def test_equal_capacities_alternate_their_colours(three_cases):
+    static, dynamic, idle = three_cases.figure("penetration").axes[1].lines[-3:]
+    assert static.get_xdata() == idle.get_xdata()
+    assert (static.is_dashed(), idle.is_dashed(), dynamic.is_dashed()) == (True, True, False)
+
+
+def test_the_limiting_elements_name_lies_outside_the_map(three_cases):
+    figure = three_cases.figure("feeder")
+    figure.draw_without_rendering()
+    for axes in figure.axes[:3]:
+        (name,) = axes.texts
+        assert name.get_window_extent().y1 <= axes.get_window_extent().y0 + 1
+
+
+def test_the_times_under_three_cases_dispatch_do_not_touch(three_cases):
+    figure = three_cases.figure("dispatch")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]
+    assert all(right.x0 - left.x1 > 10 for left, right in pairwise(boxes))
