@@ -18,11 +18,12 @@ from scenarios.devices.storage import Storage
 
 
 def energy_balance(energy: Affine, flow: TwoWay, devices: Storage, horizon: Horizon) -> Constraint:
-    """E[t] = retention E[t-1] + Δ (η charge[t] - discharge[t] / η) - trips[t].
+    """E[t] = retention E[t-1] + Δ (η charge[t] - discharge[t] / η) - used[t].
 
     E is the stored energy in kWh at the end of a step, and Δ is the step in hours. Charge and
-    discharge are in kW at the terminals, and η is the one-way efficiency. Retention is the share
-    that self-discharge leaves after a step, and trips are the kWh that a car uses in driving.
+    discharge are in kW at the terminals, and η is the one-way efficiency. `retention` is the
+    share of the energy that self-discharge leaves after a step, and `used` is the kWh that a car
+    spends on driving. `Storage.advance` simulates the same equation.
     """
     charge, discharge = flow.backward, flow.forward
     kept = devices.retention * previous(energy, horizon.state.level)

@@ -1,9 +1,11 @@
 """The rounds in which a horizon's schedule is optimised, and checked in OpenDSS.
 
-The optimiser sees the feeder only through a network model, which is accurate near one operating
-point for each step. So the dispatch works in rounds. One round (`Rounds.run_round`) is:
+A *horizon* is the steps that are optimised together, and a *schedule* gives each device's power in
+each of them. The optimiser sees the feeder only through a network model, which is accurate near one
+operating point for each step. So the dispatch works in rounds. One round (`Rounds.run_round`) is:
 
-1. Linearise the network model at the operating points of the latest trial power flow.
+1. Linearise the network model at the operating points of the latest trial power flow. The model's
+   method for this is `observe`.
 2. Solve the cone program: minimise cost, subject to the devices' constraints and the network's
    limits. The program may exceed a limit at a high penalty, so the limits never make it infeasible.
 3. Run a trial power flow: try the new schedule in OpenDSS, without applying it.
@@ -14,9 +16,17 @@ that the program expects, and the *severity* is the worst that OpenDSS finds. In
 without excess means that the model was wrong, which another round can correct. Excess that
 persists means that the devices cannot keep the limit.
 
+The program aims a little inside each limit, to allow for the model's error. That distance is the
+limit's *margin*. If a schedule breaks a limit that it was expected to keep, the margin is widened.
+
 A device's *mode* is its direction in a step: charging or discharging, heating or cooling. With
-*relaxed* modes a device may do both at once, which keeps the program convex. With *fixed* modes
-each direction is given. `scheduling.py` runs rounds with relaxed modes, and then with fixed ones.
+*relaxed* modes a device may do both at once, which keeps the program convex. *Fixed* modes are a
+boolean array, [step, device], in which True allows only discharging or heating, and False only
+charging or cooling. `scheduling.py` runs rounds with relaxed modes, and then with fixed ones.
+
+Two options add to this. With `consensus`, step 2 is distributed: an agent for each site and one for
+the network exchange prices and powers until they agree. With `exact`, branch and bound also
+searches for the cheapest modes.
 """
 
 import logging
@@ -56,9 +66,9 @@ _STEADY_COST_SHARE = 0.01
 _PROGRESS_SHARE, _MOST_STALLED_ROUNDS = 0.9, 2
 # A smaller excess is the solver's rounding. A larger one means that a limit is really exceeded.
 _NEGLIGIBLE_EXCESS = 0.001
-# More rounds cannot remove an excess this large, so they stop when OpenDSS confirms it to within
-# `_CONFIRMED_SHARE`. The first linearisation is far from any optimised schedule and can be wrong by
-# 5, so it needs a larger excess.
+# More rounds cannot remove an excess of 5 (0.005 pu, or 5 % of a rating), so they stop when OpenDSS
+# confirms it to within `_CONFIRMED_SHARE`. The first linearisation is far from any optimised
+# schedule, and its own error can be that large, so the first round needs a larger excess.
 _HOPELESS_EXCESS, _HOPELESS_FIRST_EXCESS = 5.0, 25.0
 _CONFIRMED_SHARE = 0.2
 
@@ -114,12 +124,16 @@ class Rounds:
         return solution
 
     def solve_program(self, modes: Sequence[Modes], retry: bool = True) -> Solution:
-        """Solve the program on the present linearisation. See `SolverOptions` for `retry`."""
+        """Solve the program on the present linearisation.
+
+        With `retry`, a solve that fails is tried again with other solver settings, another solver,
+        and slightly wider bounds on the devices' service. Without it, the failure is raised.
+        """
         if self._distributed:
             solution = self._distributed.solve(self._model, modes)
         else:
             solver = replace(self._options.solver, retry=retry)
-            if self._options.exact:
+            if self._options.exact:  # SCIP may be chosen for branch and bound, but is slow here
                 solver = solver.for_cone_programs()
             solution = solve_dispatch(self._fleet, self._horizon, self._model, modes, solver)
         self._solvers_used.update(solution.solvers)
@@ -148,8 +162,9 @@ class Rounds:
     def iterate_until_steady(self, warm_start: bool, modes: Sequence[Modes] = ()) -> Solution:
         """Run rounds until the schedule holds and its cost is steady, and return the last solution.
 
-        The modes are relaxed unless they are given. `warm_start` says that the first linearisation
-        is already near the optimum, so the first schedule that holds is good enough.
+        The modes are relaxed, unless the caller passes `modes`; the log then says "given modes".
+        `warm_start` says that the first linearisation is already near the optimum, so the first
+        schedule that holds is good enough.
         """
         phase = "given modes" if modes else "relaxed modes"
         modes = modes or ["relaxed"] * len(self._fleet.groups)
@@ -216,7 +231,13 @@ class Rounds:
     # Results
 
     def result(self, trial: Trial) -> DispatchResult:
-        """Return a round's schedule with its prices and, if it cannot hold, the obstacles."""
+        """Return a round's schedule with its prices and, if it cannot hold, the obstacles.
+
+        The obstacles are the devices' constraints that prevent keeping a limit, such as a full
+        battery. The prices come from the program's duals. If a limit was exceeded, or the agents
+        did not agree, the limits' duals are not true prices. `payable` then sets the congestion and
+        voltage prices to zero, and keeps those of energy and losses.
+        """
         solution = trial.solution
         assert solution is not None
         prices = solution.prices()
@@ -259,7 +280,8 @@ class Rounds:
         """Return whether linearising again would leave the solution much as it is.
 
         That is so if no limit binds, or if the model predicted the voltages well. Only the
-        branch-flow model predicts them; it must also be exact, and no tap may have moved.
+        branch-flow model predicts them. Its cone relaxation must also be tight, which means that it
+        adds no losses to the physical ones, and no tap may have moved.
         """
         prediction = solution.prediction
         if prediction is None:

@@ -91,11 +91,12 @@ class Storage(Devices):
         """Return the energy that is spent in these steps on anything but the grid, as on trips."""
 
     def advance(self, step: int, level: FloatArray, drive_kw: FloatArray) -> FloatArray:
-        """E[t+1] = retention E[t] + Δ (η charge[t] - discharge[t] / η) - used[t].
+        """E[t] = retention E[t-1] + Δ (η charge[t] - discharge[t] / η) - used[t].
 
-        E is the stored energy in kWh, Δ is the step in hours, and η is the one-way efficiency.
-        Charge and discharge are the negative and positive parts of the drive, in kW at the
-        terminals. `used` is the energy that a car spends on driving.
+        E is the stored energy in kWh at the end of a step, and Δ is the step in hours. Charge and
+        discharge are the negative and positive parts of the drive, in kW at the terminals, and η is
+        the one-way efficiency. `retention` is the share of the energy that self-discharge leaves
+        after a step, and `used` is the kWh that a car spends on driving.
         """
         drawn_kw = np.where(drive_kw > 0, drive_kw / self.efficiency, drive_kw * self.efficiency)
         return self.retention * level - self.step_h * drawn_kw - self.used_kwh(step)
