@@ -76,14 +76,14 @@ def _capacities(summary: EnsembleSummary, tables: Tables, finished: Tables, step
     return figure
 
 
-def _bins(values: np.ndarray, step: float) -> np.ndarray:
+def _bins(values: np.ndarray, step: float) -> list[float]:
     """Return the edges of about 20 bins at most.
 
     Each bin is a whole number of search steps wide. Otherwise some bins would span more of the
     possible capacities than others.
     """
     width = step * max(np.ceil(np.ptp(values) / step / 20), 1)
-    return np.arange(values.min() - step / 2, values.max() + width, width)
+    return list(np.arange(values.min() - step / 2, values.max() + width, width))
 
 
 def _convergence(summary: EnsembleSummary, tables: Tables) -> Figure:

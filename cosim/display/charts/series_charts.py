@@ -33,6 +33,8 @@ _INPUTS = {
 def penetration(summary: HostingSummary, tables: Tables, settings: StoredSettings) -> Figure:
     """Draw the voltage and loading at each penetration that the search ran."""
     figure, voltage, loading = _voltage_and_loading(settings["limits"])
+    for limit in (*voltage.lines, *loading.lines):
+        limit.set_linestyle("--")  # in this figure, dots stand for penetrations that were not run
     step = settings["hca"]["step_percent"]
     for name, rows in tables["levels"].groupby("case", sort=False):
         colour, size = case_colour(name, summary.cases), 4 if len(rows) < 30 else 2.5
