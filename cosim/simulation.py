@@ -71,7 +71,7 @@ class Simulation:
 
     @property
     def steps(self) -> int:
-        """The number of steps in the study's period."""
+        """The number of steps in the study's period. They are counted from 0 to `steps` - 1."""
         return len(self._loop)
 
     @property

@@ -57,8 +57,8 @@ class Horizon:
 
     @property
     def step_numbers(self) -> tuple[int, int]:
-        """The first and last step, counted from 1 as messages count them."""
-        return self.steps.start + 1, self.steps.stop
+        """The first and last step, counted from 0 at the start of the period."""
+        return self.steps.start, self.steps.stop - 1
 
     def of_devices(self, part: slice | IntArray) -> "Horizon":
         """Return the horizon of some of the devices."""

@@ -19,6 +19,9 @@ HEADING = """\
 
 These are the public names of `cosim`. Everything else in the packages can change between releases.
 `python scripts/api_page.py` writes this page from their docstrings.
+
+Steps are counted from 0, except in `compare`, which counts them from 1. Horizons and scenarios are
+counted from 1.
 """
 GROUPS = {
     "Studies": ("check", "simulate", "hca", "map", "plan", "sweep", "compare", "federate"),
@@ -59,7 +62,10 @@ def _entry(name: str, public: Any) -> Iterator[str]:
         if not text.startswith("For the package's own use"):
             arguments = "" if is_value else _arguments(getattr(public, member_name))
             first, *rest = _markdown(text)
-            yield f"**`{name}.{member_name}{arguments}`** {first}"
+            if isinstance(member, classmethod):
+                yield f"**`cosim.{name}.{member_name}{arguments}`** (class method) {first}"
+            else:
+                yield f"**`{name}.{member_name}{arguments}`** {first}"
             yield from rest
 
 

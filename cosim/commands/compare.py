@@ -44,7 +44,8 @@ def compare(
         case: The case to compare on both sides. The default is each case that they share.
         case_a, case_b: The case of one side.
         time: Compare only the step that holds this time, such as "13:00".
-        step: Compare only this step, counted from 1.
+        step: Compare only this step, counted from 1. The first step of a run, which
+            `Observation.step` calls 0, is step 1 here.
         start: The time of OpenDSS's hour 0, on a side that has no dates.
         master_steps: Run only this many of a master's steps.
         circuit: The master file that the exports came from, if it is not the other side's.

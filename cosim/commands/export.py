@@ -44,7 +44,8 @@ def export(
         tables: The names of the tables to write. The default is all of them.
         verbatim: True leaves out the apostrophe that, in a CSV file, guards text that a
             spreadsheet would take for a formula, a number or a date.
-        horizon: The number of the one horizon whose program is written. The default is all.
+        horizon: The one horizon whose program is written, counted from 1 at the start of the
+            period. The default is all of them.
 
     Returns:
         The file or folder to open.

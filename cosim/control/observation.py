@@ -77,10 +77,14 @@ class Observation:
     that of the step before. Before the first step they come from a power flow of that step with
     every device on its own rule. Power is positive when a device injects it into the feeder.
 
+    A device's service counts as met while its level is within 0.01 (kWh or °C) of the band that
+    `devices` gives.
+
     Each table is built when it is first read, and changing it has no effect on the simulation.
 
     Attributes:
         step: The number of the coming step, counted from 0 at the start of the study's period.
+            A run's errors and its log count steps in the same way.
         converged: False if the step before had no solution. The readings are then those of the
             last step that had one.
     """
@@ -149,7 +153,9 @@ class Observation:
         """A row for each device, indexed by its name.
 
         Columns:
-            kind, bus, kw, kwh: What the device is, where it is, and its ratings.
+            kind: "pv", "battery", "ev", "heat_pump", "water_heater" or "data_centre". In a map,
+                the project that is being sized has the kind "project".
+            bus, kw, kwh: Where the device is, and its ratings.
             v_pu: The mean voltage of the phases to which it is connected.
             p_kw, q_kvar: What it injected in the latest power flow.
             own_p_kw: What its own rule would inject in the coming step.
@@ -159,7 +165,8 @@ class Observation:
                 home or a tank, the energy that PV has curtailed, or a data centre's backlog.
             level_min, level_max: The band in which the level must lie after the coming step.
             final_level_min, final_level_max: The same band at the end of the period. A level
-                outside its band is unmet service, which fails the run as a violation does.
+                more than 0.01 (kWh or °C) outside its band is unmet service, which fails the run as
+                a violation does.
         """
         run, readings, limits = self._run, self._readings, self.power_range
         columns = {

@@ -152,8 +152,8 @@ def solve_dispatch(
                 "to be unable to deliver its service. Try another dispatch.solver."
             ) from error
         raise InfeasibleError(
-            f"{name} cannot deliver its service from step {horizon.steps.start + 1} to step "
-            f"{horizon.steps.stop}, whatever the network does. Lengthen "
+            f"{name} cannot deliver its service from step {horizon.steps.start} to step "
+            f"{horizon.steps.stop - 1}, whatever the network does. Lengthen "
             "dispatch.horizon_hours, or leave it out with fleet.exclude."
         ) from None
 

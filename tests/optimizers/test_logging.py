@@ -16,7 +16,7 @@ BURNS_ENERGY = {  # relaxed batteries charge and discharge at once, so the modes
     "pv": {"curtailment_percent": 60, "min_power_factor": 0.999},
 }
 ROUND = re.compile(
-    r"Steps 1 to 3, round (?P<number>\d+) \((?P<phase>.+)\): solver clarabel, "
+    r"Steps 0 to 2, round (?P<number>\d+) \((?P<phase>.+)\): solver clarabel, "
     r"cost \$(?P<cost>\S+), expected excess (?P<excess>\S+), "
     r"worst violation in the trial power flow (?P<violation>\S+)"
 )
@@ -39,7 +39,7 @@ def test_each_round_has_a_line_and_so_has_the_horizon(caplog):
     assert (rounds[0]["phase"], rounds[-1]["phase"]) == ("relaxed modes", "fixed modes")
     assert float(rounds[-1]["cost"]) == pytest.approx(case["objective"], abs=0.05)
     assert float(rounds[-1]["violation"]) == case["violations"] == 0
-    assert outcome == "Steps 1 to 3: the schedule holds"
+    assert outcome == "Steps 0 to 2: the schedule holds"
     assert {record.levelno for record in caplog.records} == {logging.INFO}
 
 
@@ -57,7 +57,7 @@ def test_falling_back_to_the_devices_own_rules_is_logged(caplog, monkeypatch):
         Rounds, "iterate_until_limits_hold", lambda *given: replace(iterate(*given), severity=1.0)
     )
     _, outcome, _ = logged(caplog, {})
-    assert outcome == "Steps 1 to 3: fell back to the devices' own rules; the schedule holds"
+    assert outcome == "Steps 0 to 2: fell back to the devices' own rules; the schedule holds"
 
 
 def test_each_sizing_program_has_a_line(caplog):
