@@ -18,7 +18,7 @@ from dss_models.engine.master import MasterRun
 from dss_models.network.controls import ControlState, read_controls
 from dss_models.network.elements import node_voltages
 from dss_models.network.existing import source_commands
-from dss_models.network.model import FloatArray, Network
+from dss_models.network.model import FloatArray
 from dss_models.network.positions import Positions, open_conductors, read_positions
 from dss_models.network.readings import Readings
 from dss_models.syntax import quote
@@ -29,6 +29,9 @@ VOLTAGE_TOLERANCE_PU = 0.001
 # The source's power may differ by this share of its size, which is what a difference of
 # `VOLTAGE_TOLERANCE_PU` does to loads that are impedances, and by this much in any case.
 _POWER_TOLERANCE, _POWER_TOLERANCE_KVA = 2 * VOLTAGE_TOLERANCE_PU, 0.05
+# An inverter control stops when it is within this share of its inverters' power, by default, so
+# where it stops depends on where it started.
+_INVERTER_TOLERANCE = 0.025
 # A tap's ratio may differ by less than any real tap changer's step.
 _RATIO_TOLERANCE = 0.001
 
@@ -76,7 +79,7 @@ def starting_differences(master: MasterRun, feeder: Feeder) -> list[str] | None:
         our_switches = open_conductors(engine.circuit, branches)
     return [
         *_switch_differences(their_switches, our_switches),
-        *_differences(theirs, ours, feeder.network),
+        *_differences(theirs, ours, feeder),
     ]
 
 
@@ -95,7 +98,7 @@ def replay_differences(
         theirs = _solution(engine.circuit, feeder, _tap_positions(taps, [t.ratio for t in taps]))
     source_kva = complex(expected.source_kw, expected.source_kvar)
     ours = _Solution(expected.voltage_pu, source_kva, _tap_positions(taps, expected.tap_ratio))
-    return list(_differences(theirs, ours, feeder.network))
+    return list(_differences(theirs, ours, feeder))
 
 
 def _tap_positions(taps: Any, ratios: Any) -> Positions:
@@ -124,7 +127,7 @@ def _switch_differences(
             yield f"{name} is closed in OpenDSS and open in the study"
 
 
-def _differences(theirs: _Solution, ours: _Solution, network: Network) -> Iterator[str]:
+def _differences(theirs: _Solution, ours: _Solution, feeder: Feeder) -> Iterator[str]:
     """Yield what differs, with the likely causes before their effects."""
     for (element, winding), ratio in theirs.positions.ratios.items():
         our_ratio = ours.positions.ratios.get((element, winding), ratio)
@@ -138,6 +141,8 @@ def _differences(theirs: _Solution, ours: _Solution, network: Network) -> Iterat
                 f"and {sum(our_steps)} in the study"
             )
     allowed_kva = _POWER_TOLERANCE * abs(theirs.source_kva) + _POWER_TOLERANCE_KVA
+    if feeder.existing.inverter_controls:
+        allowed_kva += _INVERTER_TOLERANCE * feeder.existing.solar_kw
     if abs(theirs.source_kva - ours.source_kva) > allowed_kva:
         first, second = (
             f"{each.source_kva.real:,.1f} kW and {each.source_kva.imag:,.1f} kvar"
@@ -148,6 +153,6 @@ def _differences(theirs: _Solution, ours: _Solution, network: Network) -> Iterat
     if apart.max(initial=0) > VOLTAGE_TOLERANCE_PU:
         worst = apart.argmax()
         yield (
-            f"node {network.voltmeters.name[worst]} is at {theirs.voltage_pu[worst]:.4f} pu in "
+            f"node {feeder.network.voltmeters.name[worst]} is at {theirs.voltage_pu[worst]:.4f} pu in "
             f"OpenDSS and {ours.voltage_pu[worst]:.4f} pu in the study"
         )
