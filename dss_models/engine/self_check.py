@@ -151,8 +151,8 @@ def _differences(theirs: _Solution, ours: _Solution, feeder: Feeder) -> Iterator
         yield f"the source gives {first} in OpenDSS, and {second} in the study"
     apart = np.abs(theirs.voltage_pu - ours.voltage_pu)
     if apart.max(initial=0) > VOLTAGE_TOLERANCE_PU:
-        worst = apart.argmax()
+        worst, names = apart.argmax(), feeder.network.voltmeters.name
         yield (
-            f"node {feeder.network.voltmeters.name[worst]} is at {theirs.voltage_pu[worst]:.4f} pu in "
+            f"node {names[worst]} is at {theirs.voltage_pu[worst]:.4f} pu in "
             f"OpenDSS and {ours.voltage_pu[worst]:.4f} pu in the study"
         )

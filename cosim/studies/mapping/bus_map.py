@@ -121,6 +121,12 @@ def _warnings(context: StudyContext, table: pd.DataFrame, runs: Mapping[str, Run
             "capacitor: a larger project can pass again, and a smaller one can fail. "
             'feeder.regulators = "setpoint" gives a smoother map.'
         )
+    if context.feeder.existing.dispatched and not all(map(coordinates, runs)):
+        yield (
+            "In the static and local maps, the circuit's own storage and dispatched generators "
+            "repeat what they do with no new DER. To see them respond to one project, run "
+            "'cosim simulate' with that project in fleet.placement."
+        )
     if not all(run.passed for run in runs.values()):
         yield "The fleet breaks a limit before any project is added. " + (
             "As limits.strict is true, no bus has any room."
