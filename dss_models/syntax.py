@@ -8,11 +8,10 @@ from dss_models.errors import FeederError
 
 _QUOTES = {'"': '"', "'": "'", "[": "]", "(": ")", "{": "}"}
 # One character of an unquoted value. Both `!` and `//` start a comment.
-_BARE = r"(?:[^\s,=!/]|/(?!/))"
-# A value in any of the five kinds of quotes, or in none, and then its delimiter.
-_TOKEN = re.compile(
-    rf"""\s*(?:"([^"]*)"?|'([^']*)'?|\[([^\]]*)\]?|\(([^)]*)\)?|\{{([^}}]*)\}}?|({_BARE}*))\s*([,=]?)"""
-)
+_BARE = r"(?:[^ \t,=!/]|/(?!/))"
+_QUOTED = r""""([^"]*)"?|'([^']*)'?|\[([^\]]*)\]?|\(([^)]*)\)?|\{([^}]*)\}?"""
+# A value in any of the five kinds of quotes, or in none, then any spaces, and then its delimiter.
+_TOKEN = re.compile(rf"[ \t]*(?:{_QUOTED}|({_BARE}*))([ \t]*)([,=]?)")
 # Text that needs no quotes.
 _PLAIN = re.compile(rf"""(?!["'\[({{]){_BARE}+""")
 
@@ -32,18 +31,28 @@ class Parameter:
 
 def parameters(line: str) -> Iterator[Parameter]:
     """Yield a line's parameters as OpenDSS reads them, up to a comment or an empty value."""
-    position, name = 0, ""
+    return iter(split_line(line)[0])
+
+
+def split_line(line: str) -> tuple[list[Parameter], str]:
+    """Return a line's parameters, and any text after an empty value, which OpenDSS ignores."""
+    found: list[Parameter] = []
+    position, name = 0, None
     while match := _TOKEN.match(line, position):
-        *quoted, bare, delimiter = match.groups()
+        *quoted, bare, spaces, delimiter = match.groups()
         text = bare if bare is not None else next(text for text in quoted if text is not None)
         position = match.end()
-        if delimiter == "=" and text and not name:
+        if delimiter == "=" and name is None:
             name = text.lower()
-        elif text:
-            yield Parameter(name, text, quoted=bare is None)
-            name = ""
-        else:
-            return
+            continue
+        if not text:
+            break
+        # After `name=(value)`, OpenDSS takes a comma as the delimiter only if no space precedes it.
+        if bare is None and name is not None and spaces:
+            position = match.end() - len(delimiter)
+        found.append(Parameter(name or "", text, quoted=bare is None))
+        name = None
+    return found, re.split("!|//", line[position:], maxsplit=1)[0].strip(" \t,")
 
 
 def quote(text: str, always: bool = False) -> str:
@@ -68,3 +77,8 @@ def completed(word: str, names: Sequence[str]) -> str:
     empty string.
     """
     return word if word in names else next((name for name in names if name.startswith(word)), "")
+
+
+def is_yes(value: str) -> bool:
+    """Return whether OpenDSS reads `value` as yes or true. It looks only at the first letter."""
+    return value.lower().startswith(("y", "t"))

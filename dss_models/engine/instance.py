@@ -194,6 +194,9 @@ class Vocabulary:
     commands: tuple[str, ...]
     options: tuple[str, ...]
     properties: Mapping[str, tuple[str, ...]]  # by class
+    # The classes of general objects, such as line codes and shapes, which are not circuit elements.
+    general_classes: frozenset[str]
+    built_in: tuple[str, ...]  # the general objects that every circuit has, as `class.name`
 
 
 @cache
@@ -202,6 +205,7 @@ def vocabulary() -> Vocabulary:
     direct_context = _new_context()
     context, properties = direct_context.to_dss_python(), {}
     context.Text.Command = "new circuit.probe"
+    general_classes, built_in = set(), []
     for kind in context.Classes:
         # A control that has no element to control raises an error, but is still created.
         with suppress(DSSException):
@@ -210,12 +214,15 @@ def vocabulary() -> Vocabulary:
         _ = context.ActiveClass.First
         names = context.ActiveCircuit.ActiveDSSElement.AllPropertyNames
         properties[kind.lower()] = tuple(name.lower() for name in names)
+        if "enabled" not in properties[kind.lower()]:
+            general_classes.add(kind.lower())
+            built_in += [f"{kind}.{name}".lower() for name in context.ActiveClass.AllNames[:-1]]
     executive = context.Executive
     commands = tuple(executive.Command(n + 1).lower() for n in range(executive.NumCommands))
     options = tuple(executive.Option(n + 1).lower() for n in range(executive.NumOptions))
     context.ClearAll()
     _idle_contexts.append(direct_context)
-    return Vocabulary(commands, options, properties)
+    return Vocabulary(commands, options, properties, frozenset(general_classes), tuple(built_in))
 
 
 def is_control(element: str) -> bool:

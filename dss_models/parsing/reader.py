@@ -3,7 +3,8 @@
 A circuit file is not trusted, so OpenDSS never reads it directly. Each line is parsed here, and
 each command that describes the circuit is rewritten with every name in full. Commands that show,
 plot, save or log are left out, and one that would load a program is refused. A command that reads a
-data file is pointed at a copy that is attached to the `Circuit`.
+data file is pointed at a copy that is attached to the `Circuit`. `guards` says what becomes of each
+command and option.
 """
 
 import re
@@ -11,25 +12,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dss_models.circuit import Circuit, Command
+from dss_models.circuit import Circuit
 from dss_models.engine.instance import vocabulary
+from dss_models.engine.trial import tried_in_child
 from dss_models.errors import FeederError
+from dss_models.parsing import guards
+from dss_models.parsing.attachments import Attachments
+from dss_models.parsing.elements import Elements
 from dss_models.parsing.files import LimitedFileReader, find
-from dss_models.parsing.guards import (
-    CIRCUIT_OPTIONS,
-    PASSED_VERBS,
-    STUDY_OPTIONS,
-    screened_properties,
-)
-from dss_models.syntax import Parameter, completed, parameters, quote
+from dss_models.parsing.options import named_options, warn_unless_harmless
+from dss_models.parsing.transcript import Transcript
+from dss_models.parsing.variables import Variables
+from dss_models.syntax import Parameter, completed, is_yes, parameters, split_line
 
 BUNDLED = Path(__file__).parents[1] / "feeders"
 # Redirects may be nested this deep. The reader is recursive, and this limit keeps it well within
 # Python's own limit on recursion.
 MOST_DEPTH = 50
-
-_FILE_PROPERTIES = ("csvfile", "pqcsvfile", "sngfile", "dblfile")
-_ARRAY_FILES = ("file", "sngfile", "dblfile")
 
 
 def bundled_feeders() -> list[str]:
@@ -38,13 +37,29 @@ def bundled_feeders() -> list[str]:
 
 
 def read_circuit(source: str, edits: Sequence[str] = ()) -> Circuit:
-    """Read a bundled feeder by name, or any other by its master file, then apply `edits`."""
+    """Read a bundled feeder by name, or any other by its master file, then apply `edits`.
+
+    A user's circuit is then tried in a child process, so that it is safe to give to an `Engine`.
+    """
+    reader = _read(source, edits)
+    if source in bundled_feeders() and not edits:
+        return reader.circuit(source)
+    return tried_in_child(reader.circuit(source), reader.elements.shape_sizes.total_points)
+
+
+def parse_circuit(source: str, edits: Sequence[str] = ()) -> Circuit:
+    """Read a circuit without trying it, for a caller that will not give it to an `Engine`."""
+    return _read(source, edits).circuit(source)
+
+
+def _read(source: str, edits: Sequence[str]) -> "_Reader":
     master = _find_master(source)
     reader = _Reader(master.parent)
     reader.read(master)
     for number, edit in enumerate(edits, 1):
         reader.edit(edit, f"feeder.edits, entry {number}")
-    return Circuit(source, tuple(reader.commands), reader.attachments, tuple(reader.notes))
+    reader.elements.shape_sizes.check_data()
+    return reader
 
 
 def _find_master(source: str) -> Path:
@@ -72,10 +87,14 @@ class _Reader:
         self._master_folder = self._folder = master_folder
         self._file_reader = LimitedFileReader()
         self._open_files: list[Path] = []
-        self._origin = ""
         # OpenDSS keeps the base frequency after a `Clear`, so every circuit starts by setting it.
         self._frequency = Parameter("defaultbasefrequency", "60")
         self._clear()
+
+    def circuit(self, source: str) -> Circuit:
+        transcript, contents = self._transcript, self._attachments.contents
+        commands, notes = tuple(transcript.commands), tuple(transcript.notes)
+        return Circuit(source, commands, contents, notes, transcript.warnings())
 
     def read(self, path: Path) -> None:
         """Read one script, and any that it redirects to."""
@@ -104,217 +123,185 @@ class _Reader:
         feeder without a warning.
         """
         for line in text.splitlines():
-            before = len(self.commands)
+            before = len(self._transcript.commands)
             self._read_line(line, origin, strict=True)
-            if any(parameters(line)) and not any(
-                c.role == "circuit" for c in self.commands[before:]
-            ):
+            if any(parameters(line)) and len(self._transcript.commands) <= before:
                 raise FeederError(
                     f"{origin}: '{line}' does not change the circuit. Use New, Edit, BatchEdit, "
-                    "Open, Close, Enable, Disable or Redirect."
+                    "Open, Close, Enable, Disable, Set or Redirect."
                 )
 
     def _clear(self) -> None:
-        self.commands = [Command(f"set {self._frequency}", "")]
-        self.attachments: dict[str, bytes] = {}
-        self.notes: list[str] = []
-        self._attachment_names: dict[Path, str] = {}
-        self._variables: dict[str, str] = {}
-        self._defined: set[str] = set()
-        self._active, self._duplicates_allowed = "", False
+        self._transcript, self._variables = Transcript(), Variables()
+        self._attachments = Attachments(self._file_reader, self._find)
+        self.elements = Elements(self._transcript, self._attachments)
+        self._is_solved = False  # whether there has been a solve since the latest new element
+        self._transcript.emit("set", self._frequency)
 
     def _read_line(self, line: str, origin: str, strict: bool = False) -> None:
         """Read one line. With `strict`, it is an error to refer to an undefined element."""
-        self._origin, self._strict = origin, strict
-        given = list(parameters(re.sub(r"^\s*~", "more ", line)))
+        self._transcript.origin, self.elements.strict = origin, strict
+        given, ignored = split_line(re.sub(r"^\s*~", "more ", line))
         if not given:
             return
-        if given[0].name:  # the form `class.name.property=value` is short for an `edit`
-            target, _, name = given[0].name.rpartition(".")
-            given = [
-                Parameter("", "edit"),
-                Parameter("", target or self._active),
-                replace(given[0], name=name),
-                *given[1:],
-            ]
-        verb, rest = completed(given[0].value.lower(), vocabulary().commands), given[1:]
         try:
+            if ignored:
+                self._warn_of_ignored_text(given[0], ignored)
+            if given[0].name:
+                self._assignment([self._variables.expanded(p) for p in given])
+                return
+            word = self._variables.expanded(given[0]).value
+            verb = completed(word.lower(), vocabulary().commands)
+            if not verb:
+                raise FeederError(
+                    f"'{word[:40]}' is no OpenDSS command. Correct or remove the line."
+                )
             if verb == "var":
-                self._variables.update(
-                    (p.name, self._with_variables_expanded(p).value) for p in rest if p.name
-                )
+                self._variables.define(given[1:])
             else:
-                self._command(
-                    verb or given[0].value, [self._with_variables_expanded(p) for p in rest]
-                )
+                self._command(verb, [self._variables.expanded(p) for p in given[1:]])
         except FeederError as error:
             if re.match(r".+, (line|entry) \d+: ", str(error)):
                 raise  # the message already says where, in a file that this line redirects to
             raise FeederError(f"{origin}: {error}") from None
 
+    def _warn_of_ignored_text(self, first: Parameter, ignored: str) -> None:
+        verb = "" if first.name else completed(first.value.lower(), vocabulary().commands)
+        if verb not in guards.HARMLESS_VERBS:
+            self._transcript.warn(
+                "empty value",
+                f"OpenDSS stops reading at an empty value, so '{ignored[:40]}' is not applied. "
+                "Remove the stray comma or the empty value before it.",
+            )
+
+    def _assignment(self, given: list[Parameter]) -> None:
+        """Handle `class.name.property=value`, in which the class and the name may be left out."""
+        target, _, name = given[0].name.rpartition(".")
+        given = [replace(given[0], name=name), *given[1:]]
+        if target:
+            self.elements.edit(self._variables.expanded(Parameter("", target)).value, given)
+        else:
+            self.elements.more(given)
+
     def _command(self, verb: str, given: list[Parameter]) -> None:
-        """Handle one command. A valid one that is not listed here, such as `show`, is dropped."""
+        """Handle one command, whose verb is written in full."""
         first = given[0].value if given else ""
-        if verb in ("more", "m", "~"):
-            self._element("edit", self._active, given)
-        elif verb in ("new", "edit", "batchedit", "select"):
-            self._element(verb, first, given[1:])
+        if verb == "new":
+            self._is_solved = False
+            self.elements.new(first, given[1:])
+        elif verb in ("more", "m", "~"):
+            self.elements.more(given)
+        elif verb == "edit":
+            self.elements.edit(first, given[1:])
+        elif verb == "batchedit":
+            self.elements.batch_edit(first, given[1:])
         elif verb in ("open", "close", "enable", "disable"):
-            self._emit(verb, Parameter("", self._checked_name(first)), *given[1:])
+            self.elements.switch(verb, first, given[1:])
+        elif verb == "select":
+            self.elements.select(first)
+        elif verb == "?":  # a query makes its element the active one
+            if (queried := first.lower().rpartition(".")[0]) in self.elements.catalogue:
+                self.elements.select(queried)
         elif verb in ("redirect", "compile"):
             folder = self._folder
             self.read(self._find(first, suffix=".dss"))
             self._folder = folder if verb == "redirect" else self._folder
-        elif verb in ("set", "solve"):
+        elif verb == "set":
             self._options(given)
-            if verb == "solve":
-                self._emit("makebuslist")
-                self.commands.append(Command("solve", self._origin, "solve"))
+        elif verb in ("solve", "solveall"):
+            self._options(given[1:] if first.lower() == "all" and not given[0].name else given)
+            self._transcript.emit("makebuslist")
+            self._transcript.emit("solve", role="solve")
+            self._is_solved = True
         elif verb in ("buscoords", "latlongcoords"):
             self._coordinates(first, latitude_first=verb == "latlongcoords")
         elif verb in ("clear", "clearall"):
             self._clear()
         elif verb == "cd":
-            self._folder = find(first, [self._folder], folder_wanted=True) or self._folder
-        elif verb in PASSED_VERBS:
-            self._emit(verb, *given)
-        elif verb in ("rephase", "reconductor", "reduce", "estimate"):
+            self._change_folder(first)
+        else:
+            self._listed_command(verb, given)
+
+    def _listed_command(self, verb: str, given: list[Parameter]) -> None:
+        """Pass on, refuse or drop a command that needs no rewriting, as `guards` lists it."""
+        if verb in guards.PASSED_VERBS:
+            self._transcript.emit(verb, *given)
+        elif verb in guards.REFUSED_VERBS:
             raise FeederError(
                 f"{verb.capitalize()} changes the circuit and is not run here. Run it in OpenDSS, "
                 "'Save Circuit', and give the saved master."
             )
-        elif verb not in vocabulary().commands:
-            raise FeederError(f"'{verb[:40]}' is no OpenDSS command. Correct or remove the line.")
+        elif verb in guards.STUDY_VERBS_AFTER_SOLVE and not self._is_solved:
+            self._warn_of_command(verb, "It needs a solution. Put a Solve before it.")
+        elif verb in (*guards.STUDY_VERBS, *guards.STUDY_VERBS_AFTER_SOLVE):
+            if self.elements.has_circuit:  # before that, there is no solution to change
+                self._transcript.emit(verb, *given, role="setting")
+                self._is_solved |= verb in ("_solvedirect", "_solvenocontrol")
+        elif verb not in guards.HARMLESS_VERBS:
+            self._warn_of_command(verb, guards.WARNED_VERBS.get(verb, guards.UNKNOWN_EFFECT))
 
-    def _element(self, verb: str, target: str, given: list[Parameter]) -> None:
-        """Handle a command that creates, edits or selects the element `target`."""
-        name = (
-            self._full_name(target) if verb in ("new", "batchedit") else self._checked_name(target)
-        )
-        kind = name.partition(".")[0]
-        if verb == "new" and name in self._defined and kind != "circuit":
-            if self._duplicates_allowed:
-                name = f"{name}_{len(self.commands)}"
-            else:
-                self.notes.append(
-                    f"{name} is defined again at {self._origin}. The second definition is treated "
-                    "as an edit of the first."
-                )
-                verb = "edit"
-        self._active = "vsource.source" if kind == "circuit" else name
-        if verb == "new":
-            self._defined |= {name, self._active}
-        kept = screened_properties(self._active.partition(".")[0], given)
-        # The name is a regular expression, so its letter case is kept: \D differs from \d.
-        if verb == "batchedit":
-            name = f"{kind}.{target.partition('.')[2]}"
-        if verb != "select" and (kept or verb == "new"):
-            self._emit(verb, Parameter("", name), *map(self._with_attached_files, kept))
-
-    def _full_name(self, target: str) -> str:
-        """Return `class.name` in lower case. A bare name takes the class of the active element."""
-        kind, dot, name = target.lower().partition(".")
-        if not dot:
-            kind, name = self._active.partition(".")[0], kind
-        if not name or (kind != "circuit" and kind not in vocabulary().properties):
-            raise FeederError(f"'{target[:40]}' names no OpenDSS element. Write it like Line.L1.")
-        return f"{kind}.{name}"
-
-    def _checked_name(self, target: str) -> str:
-        """Return the element's full name. In strict mode, check that it has been defined."""
-        name = self._full_name(target)
-        if self._strict and name not in self._defined and not name.endswith(".*"):
-            raise FeederError(f"the feeder has no {name}. Check the name in 'cosim check'.")
-        return name
+    def _warn_of_command(self, verb: str, remedy: str) -> None:
+        self._transcript.warn(verb, f"The command '{verb.capitalize()}' is not run. {remedy}")
 
     def _options(self, given: list[Parameter]) -> None:
-        """Handle the options of a `Set` or `Solve`. Any that is not listed here is dropped."""
-        for option in given:
-            name = completed(option.name, vocabulary().options) if option.name else ""
-            option = replace(option, name=name)
+        """Handle the options of a `Set` or `Solve`."""
+        for option in named_options(given, self._transcript):
+            name = option.name
             if name == "defaultbasefrequency":
                 self._frequency = option
-            if name in CIRCUIT_OPTIONS:
-                self._emit("set", self._with_attached_files(option))
-            elif name in STUDY_OPTIONS:
-                self.commands.append(Command(f"set {option}", self._origin, "setting"))
+            if name in guards.CIRCUIT_OPTIONS:
+                self._transcript.emit("set", self._attachments.attached(option)[0])
+            elif name in guards.STUDY_OPTIONS:
+                self._study_option(option)
             elif name == "allowduplicates":
-                self._duplicates_allowed = option.value[0] in "yYtT"
+                self.elements.duplicates_allowed = is_yes(option.value)
             elif name == "datapath":
-                self._command("cd", [option])
+                self._change_folder(option.value)
             elif name in ("class", "type"):
-                self._active = f"{option.value.lower()}."
+                self._set_class(option.value.lower())
             elif name in ("object", "element"):
-                self._active = self._full_name(option.value)
+                self.elements.select(option.value)
+            else:
+                warn_unless_harmless(option, self._transcript)
+
+    def _study_option(self, option: Parameter) -> None:
+        if self.elements.has_circuit:
+            self._transcript.emit("set", option, role="setting")
+        else:
+            self._transcript.warn(
+                "set before circuit",
+                f"'Set {option.name}={option.value[:40]}' is not applied, because there is no "
+                "circuit yet. Move it after 'New Circuit'.",
+            )
+
+    def _set_class(self, kind: str) -> None:
+        if kind in vocabulary().properties:
+            self.elements.catalogue.last_class = kind
+        else:
+            self._transcript.warn(
+                "set class",
+                f"'{kind[:40]}' is read as the option Class, and is no class of OpenDSS, so it has "
+                "no effect. Write the option's name before it, as in Mode=daily.",
+            )
+
+    def _change_folder(self, name: str) -> None:
+        name = self._variables.expanded_path(name)
+        self._folder = find(name, [self._folder], folder_wanted=True) or self._folder
 
     def _coordinates(self, name: str, latitude_first: bool) -> None:
-        """Attach a cleaned copy of a file of bus coordinates.
-
-        Coordinates are used only for drawing, so a missing file or a bad row does not stop a study.
-        """
-        path = find(name, [self._folder, self._master_folder])
+        """Attach a file of bus coordinates. They are only for drawing, so it may be missing."""
+        path = find(self._variables.expanded_path(name), [self._folder, self._master_folder])
         if path is None:
-            self.notes.append(f"The coordinates {name} ({self._origin}) are missing.")
+            note = f"The coordinates {name} ({self._transcript.origin}) are missing."
+            self._transcript.notes.append(note)
             return
-        rows = []
-        for line in self._file_reader.text(path).split("\n"):
-            if ";" in line:
-                line = line.replace(",", ".").replace(";", " ")
-            try:
-                bus, x, y = (parameter.value for parameter in list(parameters(line))[:3])
-                x, y = (y, x) if latitude_first else (x, y)
-                rows.append(f"{quote(bus)}, {float(x)!r}, {float(y)!r}\n")
-            except ValueError:
-                continue
-        self._emit("makebuslist")
-        self._emit("buscoords", Parameter("", self._attach("".join(rows).encode(), "csv")))
-
-    def _with_attached_files(self, parameter: Parameter) -> Parameter:
-        """Point a file property, or an array written as (file=...), at an attached copy."""
-        if parameter.name in _FILE_PROPERTIES:
-            return Parameter(parameter.name, self._attach_file(parameter.value, parameter.name))
-        inner = list(parameters(parameter.value)) if "=" in parameter.value else []
-        if (
-            inner
-            and inner[0].name
-            and (file_property := completed(inner[0].name[:7], _ARRAY_FILES))
-        ):
-            inner[0] = Parameter(file_property, self._attach_file(inner[0].value, file_property))
-            return Parameter(parameter.name, " ".join(map(str, inner)), quoted=True)
-        return parameter
-
-    def _attach_file(self, name: str, file_property: str) -> str:
-        """Attach a data file, unless it is already attached, and return the attachment's name."""
-        path = self._find(name)
-        if path not in self._attachment_names:
-            if file_property in ("sngfile", "dblfile"):
-                self._attachment_names[path] = self._attach(
-                    self._file_reader.content(path), file_property[:3]
-                )
-            else:
-                self._attachment_names[path] = self._attach(
-                    self._file_reader.text(path).encode(), "csv"
-                )
-        return self._attachment_names[path]
-
-    def _attach(self, content: bytes, suffix: str) -> str:
-        name = f"attachment{len(self.attachments) + 1}.{suffix}"
-        self.attachments[name] = content
-        return name
+        attachment = self._attachments.attach_coordinates(path, latitude_first)
+        self._transcript.emit("makebuslist")
+        self._transcript.emit("buscoords", Parameter("", attachment))
 
     def _find(self, name: str, suffix: str = "") -> Path:
-        folders = [self._folder, self._master_folder]
+        name, folders = self._variables.expanded_path(name), [self._folder, self._master_folder]
         path = find(name, folders) or find(name + suffix, folders)
         if path is None:
             raise FeederError(f"there is no file {name} in {self._folder}. Correct the path.")
         return path
-
-    def _with_variables_expanded(self, parameter: Parameter) -> Parameter:
-        """Replace each `@name` in a value with the text that a `var` command gave it."""
-        if "@" not in parameter.value:
-            return parameter
-        value = re.sub(r"@\w+", lambda m: self._variables.get(m[0].lower(), m[0]), parameter.value)
-        return replace(parameter, value=value, quoted=parameter.quoted or " " in value)
-
-    def _emit(self, verb: str, *given: Parameter) -> None:
-        self.commands.append(Command(" ".join([verb, *map(str, given)]), self._origin))

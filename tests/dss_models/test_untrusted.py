@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import cosim
 from dss_models.engine import opening
+from dss_models.engine.own_study import run_own_study
 from dss_models.errors import FeederError
 from dss_models.parsing import files
+from dss_models.parsing.reader import read_circuit
 from dss_models.syntax import parameters, quote
 from tests.by_hand import write_two_bus
 from tests.plain_opendss import engine
@@ -49,6 +51,32 @@ distribute kw=10 file={outside}/d.dss
     assert cosim.check(feeder=master).summary["feeder"]["loads"] == 1
     assert sorted(tmp_path.rglob("*")) == before
     assert Path.cwd() == tmp_path
+
+
+def test_the_masters_own_study_writes_nothing_under_any_name(tmp_path):
+    escape = "../" * 12 + str(tmp_path).lstrip("/")
+    master = write_two_bus(
+        extra=f"""
+new energymeter.{escape}/m line.only 1 phasevoltagereport=yes
+new monitor.{escape}/v line.only 1
+set casename={escape}/c demandinterval=yes diverbose=yes overloadreport=yes voltexceptionreport=yes
+solve mode=yearly number=2
+sample
+finishtimestep
+reset
+set year=2
+closedi
+_showcontrolqueue
+solve mode=snapshot
+solve mode=harmonic
+solve mode=autoadd
+set mode=snapshot
+"""
+    )
+    master.write_text(master.read_text().replace("circuit.two", f"circuit.{escape}/two"))
+    before = sorted(tmp_path.rglob("*"))
+    assert run_own_study(read_circuit(str(master))).mode == "snapshot"
+    assert sorted(tmp_path.rglob("*")) == before
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from cosim.studies.comparison.side import UNTIMED, Recording
 from dss_models.circuit import Circuit
 from dss_models.engine.metering import Metering, conductor_name
 from dss_models.errors import FeederError
-from dss_models.parsing.reader import read_circuit
+from dss_models.parsing.reader import parse_circuit
 from dss_models.syntax import parameters
 from scenarios.messages import listed
 
@@ -80,7 +80,7 @@ def scripts_in(folder: Path) -> Iterator[Circuit]:
     for path in sorted(folder.iterdir()):
         if path.suffix.lower() == ".dss":
             with suppress(FeederError, OSError):  # a monitor with no location is reported later
-                yield read_circuit(str(path))
+                yield parse_circuit(str(path))
 
 
 def monitor_recordings(
