@@ -23,10 +23,11 @@ from dss_models.engine import trial_child
 from dss_models.errors import FeederError
 
 # The cap on time is in processor seconds, so a busy machine does not use it up. A small circuit
-# takes a hundredth of the first figure, and each of the others is at least ten times what real
+# takes a hundredth of the first figure, and each of the others is at least five times what real
 # circuits take.
 LEAST_TIME_S = 5.0
 _TIME_PER_COMMAND_S = 2e-3
+_TIME_PER_COMMAND_SQUARED_S = 1e-8  # each new element takes longer in a very large circuit
 _TIME_PER_COMMAND_AND_SOLVE_S = 1e-4
 _TIME_PER_POINT_S = 5e-6
 _TIME_PER_BYTE_S = 1e-6
@@ -98,6 +99,7 @@ def _limits(circuit: Circuit, shape_points: int) -> _Limits:
     return _Limits(
         LEAST_TIME_S
         + len(commands) * (_TIME_PER_COMMAND_S + solves * _TIME_PER_COMMAND_AND_SOLVE_S)
+        + len(commands) ** 2 * _TIME_PER_COMMAND_SQUARED_S
         + shape_points * _TIME_PER_POINT_S
         + size * _TIME_PER_BYTE_S,
         LEAST_MEMORY_BYTES
