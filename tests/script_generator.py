@@ -56,7 +56,10 @@ class ScriptGenerator:
         actions += [self.options, self.allow_duplicates, self.comment, self.redirect, self.rebind]
         for _ in range(rng.randint(8, 25)):
             rng.choice(actions)()
-        self.command("set", self.pair("voltagebases", self.value([12.47, 0.48])))
+        # The bases are not put in a variable. If its array starts with arithmetic, and a comment
+        # touches its name, OpenDSS loses the rest of the array, whereas our parser reads it all.
+        bases = self.quoted(f"{self.item(12.47)} {self.item(0.48)}")
+        self.command("set", self.pair("voltagebases", bases))
         self.command("calcvoltagebases")
         return {"master.dss": rng.choice(["\n", "\r\n"]).join(self.lines), **self.other_files}
 

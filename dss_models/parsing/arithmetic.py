@@ -8,7 +8,8 @@ from collections.abc import Callable
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 # OpenDSS's calculator has this many registers. A further number pushes the oldest one out.
 _REGISTERS = 10
-# Angles are in degrees.
+# Angles are in degrees, which OpenDSS converts with this rounded value of pi.
+_RADIANS_PER_DEGREE = 3.14159265359 / 180
 _OF_ONE: dict[str, Callable[[float], float]] = {
     "sqrt": math.sqrt,
     "sqr": lambda x: x * x,
@@ -16,12 +17,12 @@ _OF_ONE: dict[str, Callable[[float], float]] = {
     "ln": math.log,
     "log10": math.log10,
     "exp": math.exp,
-    "sin": lambda x: math.sin(math.radians(x)),
-    "cos": lambda x: math.cos(math.radians(x)),
-    "tan": lambda x: math.tan(math.radians(x)),
-    "asin": lambda x: math.degrees(math.asin(x)),
-    "acos": lambda x: math.degrees(math.acos(x)),
-    "atan": lambda x: math.degrees(math.atan(x)),
+    "sin": lambda x: math.sin(x * _RADIANS_PER_DEGREE),
+    "cos": lambda x: math.cos(x * _RADIANS_PER_DEGREE),
+    "tan": lambda x: math.tan(x * _RADIANS_PER_DEGREE),
+    "asin": lambda x: math.asin(x) / _RADIANS_PER_DEGREE,
+    "acos": lambda x: math.acos(x) / _RADIANS_PER_DEGREE,
+    "atan": lambda x: math.atan(x) / _RADIANS_PER_DEGREE,
 }
 _OF_TWO: dict[str, Callable[[float, float], float]] = {
     "+": operator.add,
@@ -29,7 +30,7 @@ _OF_TWO: dict[str, Callable[[float, float], float]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "^": math.pow,
-    "atan2": lambda y, x: math.degrees(math.atan2(y, x)),
+    "atan2": lambda y, x: math.atan2(y, x) / _RADIANS_PER_DEGREE,
 }
 
 

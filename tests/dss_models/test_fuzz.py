@@ -27,8 +27,10 @@ UNREADABLE = {"Capacitor": {"CMatrix"}, "Transformer": {"WdgCurrents"}}
 
 def described(dss):
     """Return every option, every property of every object, and which conductors are open."""
-    dss.Text.Command = f"get {OPTIONS}"
-    circuit, found = dss.ActiveCircuit, {"options": dss.Text.Result}
+    circuit, found = dss.ActiveCircuit, {}
+    for option in OPTIONS.split():
+        dss.Text.Command = f"get {option}"
+        found[option] = dss.Text.Result
     for kind in dss.Classes:
         dss.SetActiveClass(kind)
         for index, _ in enumerate(dss.ActiveClass):
