@@ -48,6 +48,7 @@ class MasterRun:
         self._warnings: list[str] = []
         self._notes: list[str] = []
         self._series = MasterStudy()
+        self._in_other_mode = self._series_has_started = self._skipped_solve = False
         try:
             self._send_commands()
             self.circuit = self._circuit_as_left()
@@ -66,28 +67,43 @@ class MasterRun:
         return self.engine.circuit
 
     def _send_commands(self) -> None:
-        commands, in_other_mode, series_has_started = self._given.commands, False, False
+        commands = self._given.commands
         keeping = [n for n, command in enumerate(commands) if _KEEPS_SOLUTION.match(command.text)]
         if not any(re.match(r'new "?circuit\.', command.text) for command in commands):
             self.engine.compile()  # This raises the error that says so.
         self.engine.clear()
         for number, command in enumerate(commands):
-            if command.text.startswith("set mode="):
-                in_other_mode, series_has_started = bool(_OTHER_MODE.match(command.text)), False
             if command.role == "circuit":
                 self.engine.send(command.text, command.origin)
-            elif command.role == "setting" and not (in_other_mode and "mode=" in command.text):
+            elif command.role == "solve":
+                self._solve_if_needed(command, is_kept=bool(keeping) and number < keeping[-1])
+            elif command.text.startswith("set mode="):
+                self._set_mode(command)
+            # A command that carries on from a `Solve` can crash OpenDSS if that was left out.
+            elif command.text.startswith("set ") or not self._skipped_solve:
                 self._send_setting(command)
-            elif command.role == "solve" and not in_other_mode:
-                if self._dss.Solution.Mode not in _SERIES_MODES:
-                    self._solve(command)
-                    continue
-                if not series_has_started:
-                    self._series, series_has_started = self._series_here(), True
-                if keeping and number < keeping[-1]:
-                    self._solve(command)
-        if self._dss.Solution.Mode in _SERIES_MODES and not series_has_started:
+        if self._dss.Solution.Mode in _SERIES_MODES and not self._series_has_started:
             self._series = self._series_here()
+
+    def _set_mode(self, command: Command) -> None:
+        self._in_other_mode, self._series_has_started = bool(_OTHER_MODE.match(command.text)), False
+        if self._in_other_mode:
+            self._warnings.append(
+                f"{command.origin}: the master's study with {command.text.removeprefix('set ')} "
+                "is not run, so the circuit is studied as it stands without it. Only the modes "
+                "snapshot, daily, yearly and duty are followed."
+            )
+        else:
+            self._send_setting(command)
+
+    def _solve_if_needed(self, command: Command, is_kept: bool) -> None:
+        """Carry out a `Solve` that is a snapshot, or a time series whose result `is_kept`."""
+        is_series = self._dss.Solution.Mode in _SERIES_MODES and not self._in_other_mode
+        if is_series and not self._series_has_started:
+            self._series, self._series_has_started = self._series_here(), True
+        self._skipped_solve = self._in_other_mode or (is_series and not is_kept)
+        if not self._skipped_solve:
+            self._solve(command)
 
     def _send_setting(self, command: Command) -> None:
         try:
@@ -256,6 +272,11 @@ class MasterRun:
             yield (
                 "The master's LoadModel=admittance is not applied: each load keeps its own model. "
                 'The edit "BatchEdit Load..* model=2" makes every load an impedance.'
+            )
+        if any(command.text.startswith("set frequency=") for command in self._given.commands):
+            yield (
+                "The master's Set Frequency is not applied: a study runs at the circuit's base "
+                "frequency. Put Set DefaultBaseFrequency before New Circuit to change that."
             )
         if control_mode not in ("off", "static"):
             yield (

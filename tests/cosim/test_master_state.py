@@ -106,7 +106,9 @@ def test_controls_that_the_master_turns_off_stay_off_until_an_edit_turns_them_on
     assert "controls off" not in " ".join(running.summary["warnings"])
 
 
-@pytest.mark.parametrize("setting", ["LoadMult=0.5", "LoadModel=admittance", "ControlMode=time"])
+@pytest.mark.parametrize(
+    "setting", ["LoadMult=0.5", "LoadModel=admittance", "ControlMode=time", "mode=faultstudy"]
+)
 def test_a_setting_that_is_not_applied_is_named_and_explains_its_difference(setting):
     results = cosim.check(feeder=master(REGULATOR, f"set {setting}"))
     assert setting.partition("=")[2] in " ".join(results.summary["warnings"])
