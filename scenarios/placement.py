@@ -10,6 +10,8 @@ of the standard size for its kind, such as one car.
 """
 
 import re
+import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -38,14 +40,32 @@ class Premises:
 
     @cached_property
     def labels(self) -> Names:
-        """The sites' names, changed so that each is unique and safe in an OpenDSS command."""
-        taken: dict[str, None] = {}
+        """The sites' names, changed so that each is unique and safe in an OpenDSS command.
+
+        A name keeps its letters and digits in any script. Names in ASCII are settled first, against
+        the ASCII forms of all the names, because stored studies refer to their devices by them.
+        """
+        ascii_labels: dict[str, None] = {}
         for name in self.name:
-            label = re.sub(r"[^a-z0-9_]", "_", name.lower())
-            while label in taken:
-                label += "_"
-            taken[label] = None
-        return tuple(taken)
+            ascii_labels[_unused(re.sub(r"[^a-z0-9_]", "_", name.lower()), ascii_labels)] = None
+        labels = list(ascii_labels)
+        taken = {label for label, name in zip(labels, self.name, strict=True) if name.isascii()}
+        for site, name in enumerate(self.name):
+            if not name.isascii():
+                labels[site] = _unused("".join(map(_letter_or_underscore, name.lower())), taken)
+                taken.add(labels[site])
+        return tuple(labels)
+
+
+def _letter_or_underscore(character: str) -> str:
+    """Keep a letter, a digit, or a mark such as an accent or a vowel sign."""
+    return character if unicodedata.category(character)[0] in "LNM" else "_"
+
+
+def _unused(label: str, taken: Container[str]) -> str:
+    while label in taken:
+        label += "_"
+    return label
 
 
 def whole_homes(nameplate_kw: FloatArray, kw_per_home: float) -> IntArray:
