@@ -9,7 +9,7 @@ import numpy as np
 from cosim.limits.phasor_limit import Meter, PhasorLimit, PhasorSum
 from cosim.limits.voltage import judged_buses
 from dss_models.engine.opening import OpenedCircuit
-from dss_models.network.model import ComplexArray, IntArray, Voltmeters
+from dss_models.network.model import ComplexArray, IntArray, Ports
 
 # V1 = (Va + a Vb + a² Vc) / 3 and V2 = (Va + a² Vb + a Vc) / 3, where a turns a phasor by 120°.
 _POSITIVE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
@@ -36,11 +36,11 @@ class UnbalanceLimit(PhasorLimit):
         self.tolerance = 100 * settings.base_tolerance_pu
 
     def meters(self, circuit: OpenedCircuit) -> Iterator[Meter]:
-        network, voltmeters = circuit.network, circuit.network.voltmeters
-        across = circuit.volts[voltmeters.plus] - circuit.volts[voltmeters.minus]
-        has_three = np.bincount(voltmeters.bus, minlength=len(network.buses.name)) == 3
-        for bus in np.flatnonzero(has_three & judged_buses(self.settings, network)):
-            phases = np.flatnonzero(voltmeters.bus == bus)
+        network, (sites, ports) = circuit.network, circuit.network.whole_buses
+        across = circuit.volts[ports.plus] - circuit.volts[ports.minus]
+        judged = judged_buses(self.settings, network)[sites.bus]
+        for site in np.flatnonzero((sites.phases == 3) & judged):
+            bus, phases = sites.bus[site], np.flatnonzero(ports.site == site)
             # Node numbers need not follow the phases' order, so the larger sequence is V1.
             negative, positive = sorted(
                 (_NEGATIVE, _POSITIVE), key=lambda weights: abs(weights @ across[phases])
@@ -48,7 +48,7 @@ class UnbalanceLimit(PhasorLimit):
             size = np.abs(across[phases]).mean()
             if abs(positive @ across[phases]) > _LEAST_POSITIVE_SHARE * size:
                 name = network.buses.name[bus]
-                v2, v1 = (_sum_of(voltmeters, phases, w) for w in (100 * negative, positive))
+                v2, v1 = (_sum_of(ports, phases, w) for w in (100 * negative, positive))
                 yield Meter(name, name, v2, v1)
 
     def margin(self, voltage_pu: float, percent: float) -> float:
@@ -56,10 +56,10 @@ class UnbalanceLimit(PhasorLimit):
         return 100 * 2 / 3 * voltage_pu
 
 
-def _sum_of(voltmeters: Voltmeters, phases: IntArray, weights: ComplexArray) -> PhasorSum:
-    """Return the weighted sum of the voltages across some voltmeters."""
+def _sum_of(ports: Ports, phases: IntArray, weights: ComplexArray) -> PhasorSum:
+    """Return the weighted sum of the voltages across some ports."""
     by_node: Any = Counter()
     for phase, weight in zip(phases, weights, strict=True):
-        by_node[voltmeters.plus[phase]] += weight
-        by_node[voltmeters.minus[phase]] -= weight
+        by_node[ports.plus[phase]] += weight
+        by_node[ports.minus[phase]] -= weight
     return PhasorSum(volts=by_node)

@@ -135,9 +135,11 @@ def voltage_levels(network: Network) -> list[float]:
 def _at_voltage_level(network: Network, kv: float, key: str) -> BoolArray:
     """Return which buses are at a line-to-line voltage level that the setting `key` names."""
     # A split-phase or single-phase service is known by its 0.24 or 0.12 kV, not by 0.208.
+    centre_tapped = np.isin(network.buses.system, ("split-phase", "four-wire delta"))
+    centre_tapped &= np.isclose(2 * network.buses.base_kv, kv, rtol=_SAME_LEVEL)
     for ratio in (np.sqrt(3), *([1, 2] if kv < 1 else [])):
         if (here := np.isclose(ratio * network.buses.base_kv, kv, rtol=_SAME_LEVEL)).any():
-            return here
+            return here | centre_tapped
     raise InputError(
         f"{key} names {kv:g} kV. Choose from this feeder's levels: "
         f"{', '.join(f'{level:g}' for level in voltage_levels(network))}."

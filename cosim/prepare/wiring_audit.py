@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.limits.thermal import judged_branches
 from cosim.prepare.context import StudyContext
+from dss_models.network.ratings import DEFAULT_RATING_PER_NAMEPLATE
 from scenarios.messages import listed
 
 # OpenDSS gives a line this rating when the circuit states none.
@@ -15,6 +16,12 @@ _IMPLAUSIBLE_PERCENT = 200
 # A load's kV is suspect if it is off its bus's by more than this share. That is more than
 # nameplates usually differ from nominal voltages, and less than a mistaken factor of √3.
 _MOST_VOLTAGE_MISMATCH = 0.2
+_HOW_JUDGED = {
+    "ungrounded": "Ungrounded buses are judged between phases",
+    "corner-grounded delta": "Corner-grounded deltas are judged between phases",
+    "four-wire delta": "Four-wire deltas are judged between phases, and their lighting legs also "
+    "to the neutral",
+}
 
 
 def wiring_warnings(context: StudyContext) -> list[str]:
@@ -26,8 +33,12 @@ def wiring_assumptions(context: StudyContext) -> Iterator[str]:
     """Yield sentences that say against what the voltages are judged."""
     if rebased := context.feeder.opened.rebased:
         yield f"Buses whose voltage base was taken from the transformers' ratings: {rebased:,}."
-    if between_phases := [name for name in context.network.voltmeters.name if name.count(".") > 1]:
-        yield f"Ungrounded buses are judged between phases: {listed(between_phases, 3)}."
+    meters = context.network.voltmeters
+    between_phases = np.array([name.count(".") > 1 for name in meters.name], dtype=bool)
+    systems = np.array(context.network.buses.system)[meters.bus]
+    for system, how in _HOW_JUDGED.items():
+        if names := [meters.name[m] for m in np.flatnonzero(between_phases & (systems == system))]:
+            yield f"{how}: {listed(names, 3)}."
 
 
 def _rating_warnings(context: StudyContext) -> Iterator[str]:
@@ -44,6 +55,13 @@ def _rating_warnings(context: StudyContext) -> Iterator[str]:
             f"Lines rated {_DEFAULT_RATING_A} A, which OpenDSS assumes when a circuit gives no "
             f"rating: {listed(defaulted, 3)}. Give their ampacity in feeder.ratings before "
             "trusting a thermal limit."
+        )
+    if (overrated := names[judged & np.isin(names, context.feeder.opened.default_rated)]).size:
+        yield (
+            f"Transformers rated at {100 * DEFAULT_RATING_PER_NAMEPLATE:.0f} % of their nameplate, "
+            f"which OpenDSS assumes when a circuit gives no rating: {listed(overrated, 3)}. Give "
+            "their kVA in feeder.ratings, or normhkva in the circuit, before trusting a thermal "
+            "limit."
         )
     if (unrated := names[judged & (rating_a <= 0)]).size:
         yield f"Branches with no rating, whose loading is not judged: {listed(unrated, 3)}."
@@ -73,12 +91,9 @@ def _connection_warnings(context: StudyContext) -> Iterator[str]:
     if not network.nameplate_kw.any():
         yield "The feeder has no live load, so every penetration is 0 kW."
     base_v = 1e3 * network.buses.base_kv[sites.bus[ports.site]]
-    # A port to ground has the phase voltage across it. A port between two nodes has √3 times that,
-    # or twice that on a split-phase service.
-    across = np.where(ports.minus == 0, [[1], [1], [1]], [[1], [np.sqrt(3)], [2]]) * base_v
-    misrated = (np.abs(across / ports.rated_v - 1) > _MOST_VOLTAGE_MISMATCH).all(
-        axis=0
-    ) & sites.live[ports.site]
+    across_v = np.abs(network.nominal_volts[ports.plus] - network.nominal_volts[ports.minus])
+    misrated = np.abs(across_v / ports.rated_v - 1) > _MOST_VOLTAGE_MISMATCH
+    misrated &= sites.live[ports.site] & (ports.site < len(loads.name))
     if misrated.any():
         names = [sites.name[site] for site in np.unique(ports.site[misrated])]
         first = np.flatnonzero(misrated)[0]
@@ -86,6 +101,7 @@ def _connection_warnings(context: StudyContext) -> Iterator[str]:
         yield (
             "These loads do not draw their stated power, as their kV does not fit their wiring: "
             f"{listed(names, 3)}. The first expects {ports.rated_v[first]:,.0f} V, and is wired "
-            f"{wired} a bus of {base_v[first]:,.0f} V a phase. Correct their kV or their nodes, in "
-            "the circuit or in feeder.edits."
+            f"{wired} a bus of {base_v[first]:,.0f} V a phase, where it gets "
+            f"{across_v[first]:,.0f} V. Correct their kV or their nodes, in the circuit or in "
+            "feeder.edits."
         )

@@ -19,6 +19,7 @@ from dss_models.engine.instance import Engine
 from dss_models.engine.opening import OpenedCircuit, open_circuit
 from dss_models.network.controls import Tap, survey_controls
 from dss_models.network.equivalent import Equivalent
+from dss_models.network.ratings import DEFAULT_RATING_PER_NAMEPLATE
 from dss_models.network.topology import ROOT3
 from dss_models.syntax import quote
 
@@ -72,6 +73,7 @@ class _BalancedCircuitWriter:
         self._kv = ROOT3 * opened.network.buses.base_kv[buses]
         self._bus_index = {name: bus for bus, name in enumerate(opened.network.buses.name)}
         self._taps = {tap.element: tap for tap in survey_controls(dss).taps}
+        self._default_rated = set(opened.default_rated)
         per_kva = np.zeros(len(buses))
         np.maximum.at(per_kva, self._equivalent.ammeter_place, self._tree.loading_per_kva)
         self._rating_kva = np.divide(100, per_kva, out=np.zeros_like(per_kva), where=per_kva > 0)
@@ -139,7 +141,10 @@ class _BalancedCircuitWriter:
             tap = 1 / tap
         rating = self._rating_kva[place] * ratio / min(tap, 1)
         name = self._branch_name("transformer", place)
-        kva = rating or _UNRATED_KVA
+        kva, stated_rating = rating or _UNRATED_KVA, f" normhkva={rating:.8g}"
+        if rating and any(e.name in self._default_rated for e in self._equivalent.feeding[place]):
+            # The rating stays OpenDSS's default, so that a study of the equivalent warns of it.
+            kva, stated_rating = rating / DEFAULT_RATING_PER_NAMEPLATE, ""
         impedance_percent = 100 * self._tree.impedance[place] * kva / ratio**2
         no_load_percent = 100 * self._tree.charging_kva[place] / kva
         yield (
@@ -149,7 +154,7 @@ class _BalancedCircuitWriter:
             f"%noloadloss={max(no_load_percent.real, 0):.6f} "
             f"%imag={max(no_load_percent.imag, 0):.6f} wdg=1 bus={self._bus_names[parent]} "
             f"kv={self._kv[parent]:.10g} kva={kva:.8g} wdg=2 bus={self._bus_names[place]} "
-            f"kv={self._kv[place] * ratio / tap:.8g} kva={kva:.8g} normhkva={rating:.8g}"
+            f"kv={self._kv[place] * ratio / tap:.8g} kva={kva:.8g}{stated_rating}"
         )
         if taps:
             first = taps[0]
@@ -182,7 +187,8 @@ class _BalancedCircuitWriter:
         # A winding to neutral has 0.58 of the line-to-line voltage, and one between phases has all
         # of it. The threshold lies about halfway.
         between_phases = across_kv > 0.8 * self._kv[place]
-        phases = (self._network.voltmeters.bus == self._equivalent.bus[place]).sum()
+        sites = self._network.whole_buses[0]
+        phases = sites.phases[sites.bus == self._equivalent.bus[place]].sum()
         remote = self._read_properties(controls[0], "bus")[0].split(".")[0]
         return (
             f"new {quote(f'regcontrol.{name}')} transformer={quote(name)} winding=2 "

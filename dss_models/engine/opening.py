@@ -1,33 +1,41 @@
 """Compile a circuit for the first time, adjust it for a study, and record what it contains.
 
 The adjustments disable protection, faults and any producers that no source reaches, apply the
-study's ratings, freeze controlled switches and correct voltage bases. A producer is a generator, PV
+study's ratings, hold switches still and correct voltage bases. A producer is a generator, PV
 system, storage element or induction machine that the circuit already has.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dss import DSSException
 
 from dss_models.circuit import Circuit
-from dss_models.engine.bases import complete_bases
+from dss_models.engine.bases import base_commands
 from dss_models.engine.instance import METHODS, Engine, SolutionMethod, is_control
+from dss_models.engine.mistakes import refuse_bad_windings, refuse_other_frequencies
 from dss_models.engine.survey import survey
+from dss_models.engine.switches import held_switch_commands
 from dss_models.errors import FeederError
+from dss_models.network.bus_wiring import wire_buses
+from dss_models.network.conductors import Conductors, survey_conductors
 from dss_models.network.controls import ControlState, survey_controls
 from dss_models.network.elements import (
+    Connection,
     Element,
     admittance_of,
+    connections_of,
     delivery_elements,
     node_voltages,
+    primitive_admittance,
     source_elements,
 )
 from dss_models.network.existing import Existing, source_commands
 from dss_models.network.existing_survey import head_sources, survey_existing
 from dss_models.network.model import Admittance, ComplexArray, IntArray, Names, Network
-from dss_models.network.ratings import rating_commands
+from dss_models.network.ratings import default_rated_transformers, rating_commands
 from dss_models.network.regulators import Regulator, survey_regulators
 from dss_models.syntax import quote
 
@@ -36,6 +44,7 @@ MOST_NODES = 300_000
 
 _PROTECTION = ("fuse", "relay", "recloser", "fault")
 _PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
+_WHOLE_MATRIX = 2  # OpenDSS's number for the admittance matrix with both branches and shunts
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class OpenedCircuit:
     rebased: int  # how many buses were given a new voltage base
     protection: Names  # the fuses, relays, reclosers and faults, which are disabled
     stranded: Names  # the producers on de-energised nodes, which are disabled
+    default_rated: Names  # the transformers that have OpenDSS's default rating
 
 
 def open_circuit(
@@ -86,22 +96,38 @@ def open_circuit(
         )
     elements = [name.lower() for name in dss.AllElementNames]
     protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
-    stranded = _stranded_producers(dss, elements)
-    adjustments = [f"disable {quote(name)}" for name in protection + stranded]
+    refuse_other_frequencies(dss)
+    adjustments = held_switch_commands(dss, engine.source, protection)
     adjustments += rating_commands(dss, ratings)
     engine.run(adjustments)
 
+    wired, connections, conductors = _read_wiring(engine, elements)
+    if stranded := _stranded_producers(connections, conductors):
+        disabling = [f"disable {quote(name)}" for name in stranded]
+        engine.run(disabling)
+        adjustments += disabling
+        # Their buses may have left the circuit with them, which changes the order of the nodes.
+        wired, connections, conductors = _read_wiring(engine, elements)
+    refuse_bad_windings(dss, wired, conductors)
+    loads = [each for each in connections if each.name.startswith("load.")]
+    wiring = wire_buses(conductors, loads)
+    bases = base_commands(dss, conductors.buses, wiring, wired)
+    engine.run(bases)
+
     controls = survey_controls(dss)
-    method = _first_converging_method(engine, controls)
-    adjustments += _freeze_switch_commands(dss)
-    base_commands = complete_bases(engine)
+    method = _first_converging_method(engine, controls, conductors)
     controlled = {tap.element for tap in controls.taps}
     controlled |= {f"capacitor.{name}" for name, _ in controls.capacitors}
-    wired = [*source_elements(dss), *delivery_elements(dss)]
-    wired.sort(key=lambda element: element.name not in controlled)
-    all_adjustments = [*adjustments, "makebuslist", *base_commands]
+    wired = [  # The controls have acted since these elements were read.
+        replace(each, siemens=primitive_admittance(dss, each.name))
+        if each.name in controlled
+        else each
+        for each in wired
+    ]
+    all_adjustments = [*adjustments, "makebuslist", *bases]
     engine.source = engine.source.extended(all_adjustments, "the study's feeder settings")
-    network, existing = survey(dss), survey_existing(dss)
+    network, existing = survey(dss, wired, loads, conductors, wiring), survey_existing(dss)
+    wired.sort(key=lambda element: element.name not in controlled)
     element_index = {name: index for index, name in enumerate(elements)}
     return OpenedCircuit(
         circuit=engine.source,
@@ -120,11 +146,32 @@ def open_circuit(
         producer_element=np.array([element_index[name] for name in existing.producers], dtype=int),
         method=method,
         stateful=tuple(name for name in elements if _keeps_internal_state(dss, name)),
-        base_commands=base_commands,
-        rebased=len(base_commands),
+        base_commands=bases,
+        rebased=len(bases),
         protection=protection,
         stranded=stranded,
+        default_rated=default_rated_transformers(dss, network.branches.name),
     )
+
+
+def _read_wiring(
+    engine: Engine, elements: list[str]
+) -> tuple[list[Element], list[Connection], Conductors]:
+    """Return the sources, branches and shunts, the loads and producers, and each node's part."""
+    dss = engine.circuit
+    engine.run(["makebuslist"])
+    try:
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    except DSSException as error:
+        reason = " ".join(str(error.args[-1]).split())
+        raise FeederError(
+            f"OpenDSS cannot solve {engine.source.source}: {reason} If that element has zero "
+            "impedance, give it a small one, in the circuit or in feeder.edits."
+        ) from None
+    wired = [*source_elements(dss), *delivery_elements(dss)]
+    names = (name for name in elements if name.partition(".")[0] in ("load", *_PRODUCERS))
+    connections = connections_of(dss, names)
+    return wired, connections, survey_conductors(dss, wired, connections)
 
 
 def _keeps_internal_state(dss: Any, element: str) -> bool:
@@ -141,11 +188,13 @@ def _keeps_internal_state(dss: Any, element: str) -> bool:
     return any(mode.lower().startswith(("y", "t")) for mode in modes)
 
 
-def _first_converging_method(engine: Engine, controls: ControlState) -> SolutionMethod:
+def _first_converging_method(
+    engine: Engine, controls: ControlState, conductors: Conductors
+) -> SolutionMethod:
     """Solve the circuit, and return the first of `METHODS` that converges.
 
-    The controls are allowed to act at first, because they may operate switches. If no method
-    converges that way, the methods are tried again with the controls off.
+    The controls are allowed to act at first. If no method converges that way, the methods are tried
+    again with the controls off.
     """
     for mode in ("static", "off"):
         for method in METHODS:
@@ -153,38 +202,27 @@ def _first_converging_method(engine: Engine, controls: ControlState) -> Solution
             if engine.solve():
                 return method
             engine.run(controls.commands())
-    raise FeederError(
+    message = (
         f"Circuit {engine.circuit.Name} does not converge as it stands. Solve it in OpenDSS to "
         "find the element at fault."
     )
+    if conductors.dead.any():
+        node = conductors.nodes[conductors.dead.argmax() - 1]
+        message += (
+            f" No source reaches node {node}, and OpenDSS cannot solve a floating conductor that "
+            "has no capacitance. If that is the cause, give its line some, or remove the unused "
+            "conductors."
+        )
+    raise FeederError(message)
 
 
-def _stranded_producers(dss: Any, elements: list[str]) -> Names:
+def _stranded_producers(connections: Sequence[Connection], conductors: Conductors) -> Names:
     """Return the producers that no source reaches.
 
     If they stayed enabled, they would stop the power flow from converging, or run as an island.
     """
-    producers = [name for name in elements if name.partition(".")[0] in _PRODUCERS]
-    if not producers:
-        return ()
-    found = []
-    dss.Solution.SolveDirect()  # this treats every load and producer as an impedance
-    for name in producers:
-        dss.SetActiveElement(name)
-        element = dss.ActiveCktElement
-        if element.Enabled and not np.abs(element.Voltages).max() > 1:
-            found.append(name)
-    return tuple(found)
-
-
-def _freeze_switch_commands(dss: Any) -> list[str]:
-    """Return commands that keep each controlled switch in its present state.
-
-    Without them, a change of solution mode would reset the switches.
-    """
-    commands = []
-    for name, switch, end in [(c.Name, c.SwitchedObj, c.SwitchedTerm) for c in dss.SwtControls]:
-        dss.SetActiveElement(switch)
-        verb = "open" if dss.ActiveCktElement.IsOpen(end, 0) else "close"
-        commands += [f"disable {quote(f'swtcontrol.{name}')}", f"{verb} {quote(switch)} term={end}"]
-    return commands
+    return tuple(
+        each.name
+        for each in connections
+        if not each.name.startswith("load.") and not any(map(conductors.serves, each.ports))
+    )

@@ -1,16 +1,18 @@
-"""Describe a solved OpenDSS circuit as a `Network`."""
+"""Describe an OpenDSS circuit as a `Network`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dss_models.network.elements import Element, delivery_elements, node_voltages, source_elements
+from dss_models.network.bus_wiring import BusWiring, multiple_of_phase_voltage
+from dss_models.network.conductors import Conductors
+from dss_models.network.elements import Connection, Element
 from dss_models.network.model import (
     Ammeters,
     Branches,
     Buses,
-    FloatArray,
     IntArray,
     Loads,
     Network,
@@ -18,71 +20,49 @@ from dss_models.network.model import (
     Sites,
     Voltmeters,
 )
-from dss_models.network.topology import ROOT3, distances, grounded, node_numbers
+from dss_models.network.topology import ROOT3, distances
 
-# A node below this voltage is de-energised. The threshold is above zero because coupling can leave
-# a small voltage on an open conductor, and it is far below any operating voltage.
-DEAD_BELOW_PU = 0.1
 # Exponents of voltage in real and reactive power, by OpenDSS's load model number.
 _LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 
 
 @dataclass(frozen=True)
-class _Node:
-    index: int  # in OpenDSS's node order, where 0 is ground
-    number: int  # within its bus: 1 to 3 are phases, and 4 is the neutral
-
-
-@dataclass(frozen=True)
 class _Site:
-    """One row of `Sites`, with the pairs of nodes (ports) between which its power flows."""
+    """One row of `Sites`."""
 
     name: str
     bus: int
-    terminal: str
-    delta: bool
-    kv: float
-    ports: list[tuple[int, int]]
+    connection: Connection
 
 
-def survey(circuit: Any) -> Network:
-    """Return the `Network` that describes OpenDSS's active circuit, which must be solved."""
-    nodes = tuple(name.lower() for name in circuit.YNodeOrder)
-    bus_index = {name.lower(): index for index, name in enumerate(circuit.AllBusNames)}
-    at_bus: list[list[_Node]] = [[] for _ in bus_index]
-    for index, name in enumerate(nodes, 1):
-        bus, number = name.rsplit(".", 1)
-        at_bus[bus_index[bus]].append(_Node(index, int(number)))
+def survey(
+    circuit: Any,
+    elements: Sequence[Element],
+    loads: Sequence[Connection],
+    conductors: Conductors,
+    wiring: Mapping[int, BusWiring],
+) -> Network:
+    """Return the `Network` that describes OpenDSS's active circuit, which must have its bases.
 
-    sources = source_elements(circuit)
-    source_bus = bus_index[sources[0].buses[0]]
-    branches = [element for element in delivery_elements(circuit) if len(set(element.buses)) > 1]
-    buses = _buses(circuit, bus_index, branches, source_bus)
-    volts = np.abs(node_voltages(circuit))
-    phases = [
-        _live_phases(bus_nodes, volts, kv)
-        for bus_nodes, kv in zip(at_bus, buses.base_kv, strict=True)
-    ]
-    live = {node.index for bus_nodes in phases for node in bus_nodes}
-    neutral = [next((n for n in bus_nodes if n.number == 4), _Node(0, 0)) for bus_nodes in at_bus]
-    earthed = grounded(bus_index, [*sources, *branches], node_numbers(circuit))
-    loads, sites = _loads(circuit, bus_index)
+    `elements` are its sources, branches and shunts, and `wiring` describes its live buses.
+    """
+    nodes = conductors.nodes
+    bus_index = {name: index for index, name in enumerate(conductors.buses)}
+    source_bus = bus_index[next(element for element in elements if element.is_source).buses[0]]
+    branches = [e for e in elements if not e.is_source and len(set(e.buses)) > 1]
+    buses = _buses(circuit, bus_index, branches, source_bus, wiring)
+    sites = [_load_site(load, bus_index, conductors) for load in loads]
     loaded = {site.bus for site in sites}
-    bus_sites = [
-        _bus_site(bus, buses, bus_nodes, neutral[bus], bool(earthed[bus]))
-        for bus, bus_nodes in enumerate(phases)
-        if bus_nodes
-    ]
+    bus_sites = [_bus_site(bus, buses, supply, conductors) for bus, supply in wiring.items()]
     sites += [site for site in bus_sites if site.bus not in loaded]
+    base_per_nominal = np.zeros(len(bus_index))
+    for bus, supply in wiring.items():
+        base_per_nominal[bus] = 1e3 * buses.base_kv[bus] / supply.phase_v
     return Network(
         name=circuit.Name,
         nodes=nodes,
-        dead_nodes=tuple(
-            nodes[n.index - 1]
-            for bus_nodes in at_bus
-            for n in bus_nodes
-            if 1 <= n.number <= 3 and n.index not in live
-        ),
+        dead_nodes=_dead_nodes(conductors),
+        nominal_volts=conductors.volts * base_per_nominal[conductors.bus],
         buses=buses,
         branches=Branches(
             name=tuple(branch.name for branch in branches),
@@ -95,38 +75,43 @@ def survey(circuit: Any) -> Network:
             ),
             rating_a=np.array([branch.ratings_a[0] for branch in branches]),
         ),
-        loads=loads,
-        sites=_sites(sites, live),
+        loads=_loads(circuit),
+        sites=_sites(sites, conductors),
         ports=_ports(sites),
-        voltmeters=_voltmeters(bus_sites, nodes, buses),
+        voltmeters=_voltmeters(wiring, conductors, buses),
         ammeters=_ammeters(branches, nodes),
         source_bus=source_bus,
         frequency_hz=circuit.Solution.Frequency,
-        whole_buses=(_sites(bus_sites, live), _ports(bus_sites)),
+        whole_buses=(_sites(bus_sites, conductors), _ports(bus_sites)),
     )
 
 
-def _live_phases(nodes: list[_Node], volts: FloatArray, base_kv: float) -> list[_Node]:
-    """Return a bus's energised phase nodes in phase order. A bus without a base has none."""
-    threshold_v = DEAD_BELOW_PU * 1e3 * base_kv
-    live = (node for node in nodes if 1 <= node.number <= 3 and volts[node.index] > threshold_v > 0)
-    return sorted(live, key=lambda node: node.number)
+def _dead_nodes(conductors: Conductors) -> tuple[str, ...]:
+    """Return the names of the dead nodes, bus by bus."""
+    dead = np.flatnonzero(conductors.dead)
+    in_order = dead[np.argsort(conductors.bus[dead], kind="stable")]
+    return tuple(conductors.nodes[node - 1] for node in in_order)
 
 
-def _buses(circuit: Any, index: dict[str, int], branches: list[Element], source: int) -> Buses:
+def _buses(
+    circuit: Any,
+    index: dict[str, int],
+    branches: list[Element],
+    source: int,
+    wiring: Mapping[int, BusWiring],
+) -> Buses:
     rows = []
     for position in range(len(index)):
         circuit.SetActiveBusi(position)
         bus = circuit.ActiveBus
         rows.append((bus.kVBase, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan))))
     base_kv, x, y = np.array(rows).T
-    return Buses(tuple(index), base_kv, x, y, distances(index, branches, base_kv, source))
+    systems = tuple(wiring[bus].system if bus in wiring else "dead" for bus in index.values())
+    return Buses(tuple(index), base_kv, x, y, distances(index, branches, base_kv, source), systems)
 
 
-def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]:
-    """Return the circuit's loads, and the site beside each of them."""
-    rows, sites = [], []
-    element = circuit.ActiveCktElement
+def _loads(circuit: Any) -> Loads:
+    names, rows = [], []
     for load in circuit.Loads:
         if load.Model == 4:
             exponents = (load.CVRwatts, load.CVRvars)
@@ -136,71 +121,85 @@ def _loads(circuit: Any, bus_index: dict[str, int]) -> tuple[Loads, list[_Site]]
         else:
             exponents = _LOAD_EXPONENTS[load.Model]
         rows.append((load.kW, load.kvar, load.Status == 1, *exponents, load.Vminpu, load.Vmaxpu))
-        nodes, terminal = element.NodeRef.tolist(), element.BusNames[0].lower()
-        ports = [
-            (nodes[phase], nodes[(phase + 1) % len(nodes)] if load.IsDelta else nodes[-1])
-            for phase in range(element.NumPhases)
-        ]
-        bus = bus_index[terminal.split(".")[0]]
-        sites.append(_Site(load.Name.lower(), bus, terminal, load.IsDelta, load.kV, ports))
+        names.append(load.Name.lower())
     kw, kvar, fixed, *response = np.array(rows, dtype=float).reshape(-1, 7).T
-    return Loads(tuple(site.name for site in sites), kw, kvar, fixed > 0, *response), sites
+    return Loads(tuple(names), kw, kvar, fixed > 0, *response)
 
 
-def _bus_site(bus: int, buses: Buses, phases: list[_Node], neutral: _Node, earthed: bool) -> _Site:
-    """Return a site that connects to all the live phases of a bus.
+def _load_site(load: Connection, bus_index: dict[str, int], conductors: Conductors) -> _Site:
+    """Return the site beside a load, at which a device connects as the load does.
 
-    It is connected in delta if the bus is ungrounded and has several phases, and otherwise in wye.
+    The exception is a three-phase load whose star point floats. Devices of constant power would
+    leave that point with no stable voltage, so they connect in delta.
     """
-    delta = not earthed and len(phases) > 1
-    if delta:
-        ring = list(zip(phases, phases[1:] + phases[:1], strict=True))
-        pairs, conductors = ring[: 3 if len(phases) == 3 else 1], phases
-    else:
-        pairs, conductors = [(phase, neutral) for phase in phases], [*phases, neutral]
-    name = buses.name[bus]
-    return _Site(
-        name=f"bus_{name}",
-        bus=bus,
-        terminal=".".join([name, *(str(node.number) for node in conductors)]),
-        delta=delta,
-        kv=buses.base_kv[bus] * (ROOT3 if len(phases) > 1 else 1),
-        ports=[(plus.index, minus.index) for plus, minus in pairs],
-    )
+    bus, star = bus_index[load.terminal.split(".")[0]], load.ports[0][1]
+    floats = star and not (conductors.neutral[star] or conductors.phase[star])
+    if len(load.ports) == 3 and not load.delta and floats and not conductors.dead[star]:
+        a, b, c = (plus for plus, _ in load.ports)
+        terminal = _terminal(bus, [a, b, c], conductors)
+        load = replace(load, terminal=terminal, delta=True, ports=[(a, b), (b, c), (c, a)])
+    return _Site(load.name.partition(".")[2], bus, load)
 
 
-def _sites(sites: list[_Site], live: set[int]) -> Sites:
+def _bus_site(bus: int, buses: Buses, supply: BusWiring, conductors: Conductors) -> _Site:
+    """Return a site that connects to all the live phases of a bus, in delta or in wye."""
+    delta, ports = bool(supply.between_phases), supply.ports
+    if delta and len(ports) < 3:
+        ports = ports[:1]
+    nodes = [plus for plus, _ in ports] + ([] if delta and len(ports) == 3 else [ports[0][1]])
+    kv = buses.base_kv[bus] * _multiple_of_base(ports[0], supply, conductors)
+    kv *= ROOT3 if len(ports) > 1 and not delta else 1
+    name = f"bus_{buses.name[bus]}"
+    return _Site(name, bus, Connection(name, _terminal(bus, nodes, conductors), delta, kv, ports))
+
+
+def _terminal(bus: int, nodes: list[int], conductors: Conductors) -> str:
+    return ".".join([conductors.buses[bus], *(str(conductors.number[node]) for node in nodes)])
+
+
+def _multiple_of_base(pair: tuple[int, int], supply: BusWiring, conductors: Conductors) -> float:
+    """Return the nominal voltage between two nodes, per unit of their bus's voltage base."""
+    across_v = abs(conductors.volts.item(pair[0]) - conductors.volts.item(pair[1]))
+    return multiple_of_phase_voltage(across_v, supply.phase_v)
+
+
+def _sites(sites: list[_Site], conductors: Conductors) -> Sites:
+    connections = [site.connection for site in sites]
     return Sites(
         name=tuple(site.name for site in sites),
         bus=_ints([site.bus for site in sites]),
-        terminal=tuple(site.terminal for site in sites),
-        phases=_ints([len(site.ports) for site in sites]),
-        delta=np.array([site.delta for site in sites], dtype=bool),
-        kv=np.array([site.kv for site in sites]),
-        live=np.array(
-            [all(any(n in live for n in port) for port in site.ports) for site in sites], bool
-        ),
+        terminal=tuple(each.terminal for each in connections),
+        phases=_ints([len(each.ports) for each in connections]),
+        delta=np.array([each.delta for each in connections], dtype=bool),
+        kv=np.array([each.kv for each in connections]),
+        live=np.array([all(map(conductors.serves, each.ports)) for each in connections], bool),
     )
 
 
 def _ports(sites: list[_Site]) -> Ports:
+    connections = [site.connection for site in sites]
     rows = [
-        (index, *port, len(site.ports)) for index, site in enumerate(sites) for port in site.ports
+        (n, *port, len(each.ports)) for n, each in enumerate(connections) for port in each.ports
     ]
     site, plus, minus, count = _ints(rows).reshape(-1, 4).T
-    kv = np.array([s.kv / (1 if s.delta or len(s.ports) == 1 else ROOT3) for s in sites])
-    return Ports(site, plus, minus, share=1 / count, rated_v=1e3 * kv[site])
+    rated_v = np.array([each.port_v for each in connections])
+    return Ports(site, plus, minus, share=1 / count, rated_v=rated_v[site])
 
 
-def _voltmeters(bus_sites: list[_Site], nodes: tuple[str, ...], buses: Buses) -> Voltmeters:
-    rows = [(site.bus, *port, site.delta) for site in bus_sites for port in site.ports]
-    bus, plus, minus, delta = _ints(rows).reshape(-1, 4).T
-    names = tuple(
-        nodes[a - 1] + ("." + nodes[b - 1].rsplit(".", 1)[1] if between_phases else "")
-        for a, b, between_phases in zip(plus, minus, delta, strict=True)
-    )
-    base_v: FloatArray = 1e3 * buses.base_kv[bus] * np.where(delta, ROOT3, 1)
-    return Voltmeters(names, bus, plus, minus, base_v)
+def _voltmeters(
+    wiring: Mapping[int, BusWiring], conductors: Conductors, buses: Buses
+) -> Voltmeters:
+    names, rows, multiples = [], [], []
+    for bus, supply in wiring.items():
+        for pair in (*supply.to_neutral, *supply.between_phases):
+            plus, minus = pair if pair[0] else pair[::-1]
+            suffix = f".{conductors.number[minus]}" if pair in supply.between_phases else ""
+            names.append(conductors.nodes[plus - 1] + suffix)
+            rows.append((bus, plus, minus))
+            multiples.append(_multiple_of_base(pair, supply, conductors))
+    at, plus_nodes, minus_nodes = _ints(rows).reshape(-1, 3).T
+    base_v = 1e3 * buses.base_kv[at] * np.array(multiples)
+    return Voltmeters(tuple(names), at, plus_nodes, minus_nodes, base_v)
 
 
 def _ammeters(branches: list[Element], nodes: tuple[str, ...]) -> Ammeters:

@@ -1,4 +1,4 @@
-"""Read OpenDSS's lines, transformers and shunts, one element at a time."""
+"""Read OpenDSS's lines, transformers, shunts and loads, one element at a time."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,8 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dss_models.network.model import Admittance, ComplexArray, FloatArray, IntArray, Names
+from dss_models.network.model import (
+    Admittance,
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    Names,
+)
 
+# OpenDSS leaves an open conductor with an admittance of 1e-12 S, and a closed one has far more.
+_MOST_OPEN_SIEMENS = 2e-12
 # A reactor that is defined by its impedance keeps the rating of OpenDSS's default reactor, which is
 # the current of 100 kvar at 12.47 kV, on one phase or on three. Such a rating is meaningless, so
 # the reactor is treated as unrated.
@@ -30,12 +39,37 @@ class Element:
     first_conductor: int
 
     @property
+    def is_source(self) -> bool:
+        return self.first_conductor < 0
+
+    @property
+    def closed(self) -> BoolArray:
+        """Whether each conductor is closed, as [terminal, conductor]."""
+        return ~(np.abs(self.siemens.diagonal()) <= _MOST_OPEN_SIEMENS).reshape(self.nodes.shape)
+
+    @property
     def conductors(self) -> IntArray:
         """Each conductor's index in `PDElements.AllCurrents`, as [terminal, conductor].
 
         The phases of a terminal come first, and any neutral after them. A source has no indices.
         """
         return self.first_conductor + np.arange(self.nodes.size).reshape(self.nodes.shape)
+
+
+@dataclass(frozen=True)
+class Connection:
+    """The way in which a load or a producer is wired to its bus."""
+
+    name: str  # with its class
+    terminal: str  # bus and nodes, as in `65.1.2`
+    delta: bool
+    kv: float  # line to line, except that for one phase it is the voltage across the element
+    ports: list[tuple[int, int]]  # the two nodes of each phase
+
+    @property
+    def port_v(self) -> float:
+        """The rated voltage across each port."""
+        return 1e3 * self.kv / (1 if self.delta or len(self.ports) == 1 else np.sqrt(3))
 
 
 def node_voltages(circuit: Any) -> ComplexArray:
@@ -70,6 +104,22 @@ def delivery_elements(circuit: Any) -> list[Element]:
     return elements
 
 
+def connections_of(circuit: Any, names: Iterable[str]) -> list[Connection]:
+    """Return the connections of those of the named loads and producers that are enabled."""
+    found, element = [], circuit.ActiveCktElement
+    for name in names:
+        circuit.SetActiveElement(name)
+        if element.Enabled:
+            nodes, delta = element.NodeRef.tolist(), element.Properties("conn").Val == "delta"
+            ports = [
+                (nodes[phase], nodes[(phase + 1) % len(nodes)] if delta else nodes[-1])
+                for phase in range(element.NumPhases)
+            ]
+            kv = float(element.Properties("kv").Val)
+            found.append(Connection(name, element.BusNames[0].lower(), delta, kv, ports))
+    return found
+
+
 def admittance_of(elements: Iterable[Element], nodes: int) -> Admittance:
     """Collect the entries of the elements' admittance matrices. `nodes` counts ground too."""
     columns: list[list[Any]] = [[], [], [], []]
@@ -96,8 +146,8 @@ def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
     if kind == "vsource":
         kv, connections = [float(element.Properties("basekv").Val)], ["wye"]
     elif kind in ("transformer", "autotrans"):
-        kva, kv = ([float(v) for v in _array_property(element, key)] for key in ("kvas", "kvs"))
-        connections = _array_property(element, "conns")
+        kva, kv = ([float(v) for v in array_property(element, key)] for key in ("kvas", "kvs"))
+        connections = array_property(element, "conns")
         normal_kva = float(element.Properties("normhkva").Val)
         amps_per_kva = (1 if phases == 1 else np.sqrt(3) / phases) / np.array(kv)
         ratings_a = normal_kva * np.array(kva) / kva[0] * amps_per_kva
@@ -109,5 +159,6 @@ def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
     )
 
 
-def _array_property(element: Any, key: str) -> list[str]:
+def array_property(element: Any, key: str) -> list[str]:
+    """Return the entries of an array property of the active element, in lower case."""
     return element.Properties(key).Val.lower().strip("[] ").replace(",", " ").split()

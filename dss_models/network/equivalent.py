@@ -47,8 +47,7 @@ class Equivalent:
     """The balanced equivalent of a radial feeder.
 
     `wired` holds the sources, branches and shunts. It starts with the elements named in
-    `controlled`, whose admittance changes with taps and switching. `volts` is a solved power flow,
-    which supplies the phase angles.
+    `controlled`, whose admittance changes with taps and switching.
 
     For each place, `bus` is the index of its bus in the network, `parent` is its parent's place,
     `feeding` lists the elements that feed it, and `shunts` lists its shunts. `place` gives the
@@ -57,19 +56,18 @@ class Equivalent:
     """
 
     def __init__(
-        self, network: Network, wired: Sequence[Element], volts: ComplexArray, controlled: Names
+        self, network: Network, wired: Sequence[Element], _volts: ComplexArray, controlled: Names
     ) -> None:
-        self.network, meters = network, network.voltmeters
+        self.network, (sites, self._ports) = network, network.whole_buses
         index = {name: bus for bus, name in enumerate(network.buses.name)}
         self.node_bus = np.array([-1, *(index[n.rpartition(".")[0]] for n in network.nodes)])
-        self._meters_at: dict[int, list[int]] = defaultdict(list)
-        for meter, bus in enumerate(meters.bus.tolist()):
-            self._meters_at[bus].append(meter)
-        self._nominal_v, self._node_v = self._nominal_voltages(volts)
+        self._ports_at: dict[int, list[int]] = defaultdict(list)
+        for port, bus in enumerate(sites.bus[self._ports.site].tolist()):
+            self._ports_at[bus].append(port)
 
         groups: dict[frozenset[int], list[Element]] = defaultdict(list)
         for element in wired:
-            live = frozenset(index[bus] for bus in element.buses if index[bus] in self._meters_at)
+            live = frozenset(index[bus] for bus in element.buses if index[bus] in self._ports_at)
             if element.first_conductor >= 0 and live and not _is_open(element):
                 groups[live].append(element)
         sources = [element for element in wired if element.first_conductor < 0]
@@ -118,23 +116,6 @@ class Equivalent:
                 self._reduce_branch(tree, place, updated_siemens)
         return self._cached_trees[key]
 
-    def _nominal_voltages(self, volts: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """Return balanced voltages of 1 pu, across each voltmeter and at each node.
-
-        Each angle is the solved angle relative to the bus's first voltmeter, rounded to a multiple
-        of 60 degrees. That covers both three-phase and split-phase buses.
-        """
-        meters = self.network.voltmeters
-        across = volts[meters.plus] - volts[meters.minus]
-        nominal_v, node_v = np.zeros_like(across), np.zeros_like(volts)
-        for bus_meters in self._meters_at.values():
-            sixths = np.round(np.angle(across[bus_meters] / across[bus_meters[0]]) / (np.pi / 3))
-            nominal_v[bus_meters] = meters.base_v[bus_meters] * np.exp(1j * np.pi / 3 * sixths)
-            plus = meters.plus[bus_meters]
-            incidence = np.eye(len(bus_meters)) - (meters.minus[bus_meters][:, None] == plus)
-            node_v[plus] = np.linalg.pinv(incidence) @ nominal_v[bus_meters]
-        return nominal_v, node_v
-
     def _build_tree(
         self, groups: dict[frozenset[int], list[Element]], sources: list[Element]
     ) -> None:
@@ -163,7 +144,7 @@ class Equivalent:
                     order.append(child)
                     parent.append(place)
                     self.feeding.append(groups[buses])
-        if unreached := [bus for bus in self._meters_at if self.place[bus] < 0]:
+        if unreached := [bus for bus in self._ports_at if self.place[bus] < 0]:
             raise FeederError(
                 f"Bus {self.network.buses.name[unreached[0]]} is live, but no branch joins it to "
                 f"the source, so there is no balanced equivalent. {_REMEDY}."
@@ -177,19 +158,19 @@ class Equivalent:
 
         `updated_siemens` has, by element name, admittance matrices that replace the original ones.
         """
-        feeding, meters = self.feeding[place], self.network.voltmeters
+        feeding, plus, minus = self.feeding[place], self._ports.plus, self._ports.minus
         parent_bus = self.bus[self.parent[place]] if place else -1
         no_load_v, impedance, nodes, charging_kva = self._solve_no_load(
             feeding, parent_bus, updated_siemens
         )
-        fed_meters = [m for m in self._meters_at[self.bus[place]] if meters.plus[m] in nodes]
-        ports = (meters.plus[fed_meters][:, None] == nodes) * 1.0 - (
-            meters.minus[fed_meters][:, None] == nodes
-        )
+        # A port of a corner-grounded delta may start at ground.
+        fed = [p for p in self._ports_at[self.bus[place]] if (plus[p] or minus[p]) in nodes]
+        ports = (plus[fed][:, None] == nodes) * 1.0 - (minus[fed][:, None] == nodes)
+        nominal_v = self.network.nominal_volts[plus[fed]] - self.network.nominal_volts[minus[fed]]
         # These are the node currents of a 1 kVA load that is shared equally among the fed phases.
-        drawn_a = np.conj(1e3 / max(len(fed_meters), 1) / self._nominal_v[fed_meters]) @ ports
-        if any(element.rated_kv for element in feeding) and place and fed_meters:
-            ratio = np.sqrt(np.mean(np.abs(ports @ no_load_v / meters.base_v[fed_meters]) ** 2))
+        drawn_a = np.conj(1e3 / max(len(fed), 1) / nominal_v) @ ports
+        if any(element.rated_kv for element in feeding) and place and fed:
+            ratio = np.sqrt(np.mean(np.abs(ports @ no_load_v / nominal_v) ** 2))
         else:
             base_kv = self.network.buses.base_kv
             ratio = base_kv[parent_bus] / base_kv[self.bus[place]] if place else 1.0
@@ -228,7 +209,7 @@ class Equivalent:
             siemens += incidence.T @ updated_siemens.get(element.name, element.siemens) @ incidence
         at_bus = self.node_bus[nodes] == bus
         impedance = np.linalg.pinv(siemens[np.ix_(~at_bus, ~at_bus)], rcond=1e-12)
-        volts = self._node_v[nodes] * at_bus
+        volts = self.network.nominal_volts[nodes] * at_bus
         volts[~at_bus] = -impedance @ (siemens[~at_bus] @ volts)
         kva = complex(volts[at_bus] @ np.conj(siemens[at_bus] @ volts)) / 1e3
         return volts[~at_bus], impedance, nodes[~at_bus], kva

@@ -6,7 +6,7 @@ branches, loads and so on, each field has one entry for each item.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,16 @@ ComplexArray: TypeAlias = NDArray[np.complex128]
 IntArray: TypeAlias = NDArray[np.int64]
 BoolArray: TypeAlias = NDArray[np.bool_]
 Names: TypeAlias = tuple[str, ...]
+# The kind of supply at a bus. A single-phase lateral has the kind of the line that it leaves.
+System: TypeAlias = Literal[
+    "wye",
+    "single-phase",
+    "split-phase",
+    "ungrounded",
+    "corner-grounded delta",
+    "four-wire delta",
+    "dead",
+]
 
 
 @dataclass(frozen=True)
@@ -24,10 +34,11 @@ class Buses:
     """The feeder's buses, in OpenDSS's order."""
 
     name: Names
-    base_kv: FloatArray  # line to neutral
+    base_kv: FloatArray  # line to neutral; for a four-wire delta, that of a lighting leg
     x: FloatArray  # NaN where the circuit gives no position
     y: FloatArray
     distance: FloatArray  # series impedance from the source, per unit of 1 MVA per phase
+    system: tuple[System, ...]
 
 
 @dataclass(frozen=True)
@@ -90,10 +101,11 @@ class Ports:
 class Voltmeters:
     """The voltages that are measured.
 
-    Each live phase is measured to neutral, or to the next phase if its bus is ungrounded.
+    Each live phase is measured to neutral, or to the next phase if its bus is ungrounded or a
+    delta. A four-wire delta's lighting legs are measured in both ways.
     """
 
-    name: Names  # `83.2`, or `610.1.2` between phases
+    name: Names  # `83.2`, or `610.1.2` between phases, or `610.1.0` to an earthed corner
     bus: IntArray
     plus: IntArray
     minus: IntArray
@@ -147,7 +159,9 @@ class Network:
 
     name: str
     nodes: Names  # without ground
-    dead_nodes: Names  # the phase nodes that are not energised
+    dead_nodes: Names  # the nodes that no conducting path from a source reaches
+    # Each node's phasor to ground with every bus at 1 pu, ground first. It is 0 at a dead node.
+    nominal_volts: ComplexArray
     buses: Buses
     branches: Branches
     loads: Loads

@@ -1,11 +1,17 @@
-"""Override the ratings of a circuit's branches with those of the setting `feeder.ratings`."""
+"""Apply the setting `feeder.ratings`, and find the transformers whose rating nobody states."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
 from dss_models.errors import FeederError
+from dss_models.network.model import Names
 from dss_models.syntax import quote
+
+# OpenDSS gives a transformer this multiple of its nameplate as its normal rating, unless the
+# circuit states `normhkva`.
+DEFAULT_RATING_PER_NAMEPLATE = 1.1
 
 
 def rating_commands(circuit: Any, ratings: Mapping[str, float]) -> list[str]:
@@ -47,3 +53,19 @@ def rating_commands(circuit: Any, ratings: Mapping[str, float]) -> list[str]:
         key = "normhkva" if element.startswith(("transformer.", "autotrans.")) else "normamps"
         commands.append(f"edit {quote(element)} {key}={rating!r}")
     return commands
+
+
+def default_rated_transformers(circuit: Any, branches: Iterable[str]) -> Names:
+    """Return the transformers among `branches` for which no command has stated `normhkva`."""
+    circuit.SetActiveClass("xfmrcode")
+    codes = json.loads(circuit.ActiveClass.ToJSON()) if circuit.ActiveClass.Count else []
+    rated_codes = {code["Name"].lower() for code in codes if "NormHkVA" in code}
+    found = []
+    for name in branches:
+        if name.startswith(("transformer.", "autotrans.")):
+            circuit.SetActiveElement(name)
+            # OpenDSS's JSON holds only the properties that a command has set.
+            stated = json.loads(circuit.ActiveDSSElement.ToJSON())
+            if "NormHkVA" not in stated and stated.get("XfmrCode", "").lower() not in rated_codes:
+                found.append(name)
+    return tuple(found)

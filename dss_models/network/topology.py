@@ -1,9 +1,9 @@
-"""Find how a feeder's buses are connected: islands, grounding and distance from the source.
+"""Find how a feeder's buses are connected: islands, regulators and distance from the source.
 
 In this module, `index` maps each bus's name to its position.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,39 +11,24 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from dss_models.network.elements import Element
-from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
+from dss_models.network.model import FloatArray, IntArray, Network
 
 ROOT3 = float(np.sqrt(3))
 
 
-def node_numbers(circuit: Any) -> IntArray:
-    """Return each node's number within its bus, ground first. The numbers 1 to 3 are phases."""
-    return np.array([0, *(int(name.rsplit(".", 1)[1]) for name in circuit.YNodeOrder)])
+def components(size: int, pairs: Iterable[tuple[int, int]]) -> IntArray:
+    """Return a label for each of `size` items. Items that `pairs` join share one.
+
+    The labels count up from 0 in the order in which they first appear.
+    """
+    graph = _graph(size, dict.fromkeys(pairs, 1.0))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def islands(index: Mapping[str, int], elements: Sequence[Element]) -> IntArray:
     """Return a label for each bus. Buses joined with no transformer in between share one."""
-    wires = {
-        (index[element.buses[0]], index[element.buses[-1]]): 1.0
-        for element in elements
-        if not element.rated_kv
-    }
-    return connected_components(_graph(len(index), wires), directed=False)[1]
-
-
-def grounded(index: Mapping[str, int], elements: Sequence[Element], numbers: IntArray) -> BoolArray:
-    """Return whether each bus is in the same island as a source or a winding with a neutral.
-
-    `numbers` is the result of `node_numbers`.
-    """
-    grounded_buses = []
-    for element in elements:
-        for bus, nodes, delta in zip(element.buses, element.nodes, element.deltas, strict=False):
-            used = numbers[nodes]
-            if element.first_conductor < 0 or (not delta and ((used == 0) | (used > 3)).any()):
-                grounded_buses.append(index[bus])
-    island = islands(index, elements)
-    return np.isin(island, island[grounded_buses])
+    ends = ((index[e.buses[0]], index[e.buses[-1]]) for e in elements if not e.rated_kv)
+    return components(len(index), ends)
 
 
 def distances(

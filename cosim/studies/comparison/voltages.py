@@ -11,7 +11,13 @@ import pandas as pd
 from cosim.studies.comparison.pairing import Extremes, Paired, furthest_apart
 from cosim.studies.comparison.side import Recording, Side
 from cosim.studies.comparison.timing import Alignment, Steps
-from dss_models.engine.survey import DEAD_BELOW_PU
+
+# An export does not say how its nodes are wired, so one below this voltage is taken to be dead. The
+# threshold is above zero because coupling leaves a small voltage on an open conductor.
+_DEAD_BELOW_PU = 0.1
+# A node that the other side's circuit does not judge must be above this voltage to count as live.
+# A floating conductor reaches about half the voltage of the phases beside it.
+_FLOATING_BELOW_PU = 0.75
 
 
 def pair_voltages(a: Side, b: Side, alignment: Alignment) -> Paired:
@@ -39,8 +45,12 @@ def _voltmeters(a: Side, b: Side) -> pd.DataFrame:
     meters = pd.DataFrame({"plus": [], "minus": [], "base_v": []})
     sides = sorted((a, b), key=lambda side: side.tabulated is None)
     surveyed = [side.metering.voltmeters for side in sides if side.metering]
+    known_nodes = [node for side in sides if side.metering for node in side.metering.network.nodes]
     to_ground = (
-        _voltmeters_to_ground(r, all_nodes=not surveyed) for side in sides for r in side.recordings
+        _voltmeters_to_ground(recording, known_nodes)
+        for side in sides
+        if not side.metering
+        for recording in side.recordings
     )
     covered_nodes: set[str] = set()
     parts = []
@@ -54,10 +64,11 @@ def _voltmeters(a: Side, b: Side) -> pd.DataFrame:
     return pd.concat(parts) if parts else meters
 
 
-def _voltmeters_to_ground(recording: Recording, all_nodes: bool) -> pd.DataFrame:
-    """Return a voltmeter to ground for each live phase, or for each node if `all_nodes`.
+def _voltmeters_to_ground(recording: Recording, known_nodes: list[str]) -> pd.DataFrame:
+    """Return a voltmeter to ground for each live phase, or for each node if no circuit is known.
 
-    If the recording gives no base for a bus, the highest voltage at that bus is the base.
+    `known_nodes` are the nodes of the other side's circuit. If the recording gives no base for a
+    bus, the highest voltage at that bus is the base.
     """
     nodes = recording.volts.columns
     magnitudes = np.abs(recording.volts.to_numpy())
@@ -65,7 +76,8 @@ def _voltmeters_to_ground(recording: Recording, all_nodes: bool) -> pd.DataFrame
     bus = pd.Series([node.rsplit(".", 1)[0] for node in nodes], nodes, dtype=object)
     base_v = bus.map(recording.base_v).astype(float).fillna(peak.groupby(bus).transform("max"))
     is_phase = np.array([node.endswith((".1", ".2", ".3")) for node in nodes], dtype=bool)
-    included = (base_v > 1) & (all_nodes | (is_phase & (peak > DEAD_BELOW_PU * base_v)))
+    least_pu = np.where(nodes.isin(known_nodes), _FLOATING_BELOW_PU, _DEAD_BELOW_PU)
+    included = (base_v > 1) & ((not known_nodes) | (is_phase & (peak > least_pu * base_v)))
     return pd.DataFrame({"plus": nodes, "minus": "", "base_v": base_v}, nodes)[included]
 
 

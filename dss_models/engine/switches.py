@@ -1,0 +1,64 @@
+"""Disable protection and switch controls, and leave every switch as plain OpenDSS would have it.
+
+A study holds its switches still. While their controls are enabled, a change of solution mode would
+return the switches to their normal states. Disabling a fuse, relay or recloser also resets its
+switch, so each conductor's state is read beforehand and restored afterwards.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from dss_models.circuit import Circuit
+from dss_models.network.model import Names
+from dss_models.syntax import quote
+
+_OPEN = 1  # OpenDSS's number for the open state of a SwtControl
+
+
+def held_switch_commands(dss: Any, circuit: Circuit, protection: Names) -> list[str]:
+    """Return the commands that disable `protection` and every SwtControl of the active circuit.
+
+    `protection` names fuses, relays, reclosers and faults, and `circuit` is what was compiled.
+    """
+    controls = [f"swtcontrol.{control.Name}" for control in dss.SwtControls]
+    operations = list(_pending_operations(dss)) if _controls_act(circuit) else []
+    switches = [_switch_of(dss, name) for name in protection if not name.startswith("fault.")]
+    return [
+        *(f"disable {quote(name)}" for name in (*protection, *controls)),
+        *(command for switch in dict.fromkeys(switches) for command in _restoring(dss, *switch)),
+        *operations,
+    ]
+
+
+def _controls_act(circuit: Circuit) -> bool:
+    """Return whether the master file leaves its controls on."""
+    texts = (command.text.lower() for command in reversed(circuit.commands))
+    mode = next((text for text in texts if text.startswith("set controlmode=")), "=static")
+    return not mode.partition("=")[2].lstrip("[\"'({").startswith("o")
+
+
+def _pending_operations(dss: Any) -> Iterator[str]:
+    """Yield a command for each `action` that a SwtControl would carry out in the first solve."""
+    for control in dss.SwtControls:
+        if control.Action != control.State and not control.IsLocked:
+            verb = "open" if control.Action == _OPEN else "close"
+            yield f"{verb} {quote(control.SwitchedObj)} term={control.SwitchedTerm}"
+
+
+def _switch_of(dss: Any, device: str) -> tuple[str, int]:
+    """Return the element and the terminal that a fuse, relay or recloser switches."""
+    dss.SetActiveElement(device)
+    properties = dss.ActiveCktElement.Properties
+    return properties("switchedobj").Val.lower(), int(properties("switchedterm").Val)
+
+
+def _restoring(dss: Any, element: str, terminal: int) -> Iterator[str]:
+    """Yield the commands that put each conductor of a terminal into its present state."""
+    if not element or dss.SetActiveElement(element) < 0:
+        return
+    switch = dss.ActiveCktElement
+    is_open = [switch.IsOpen(terminal, phase + 1) for phase in range(switch.NumPhases)]
+    at = f"{quote(element)} term={terminal}"
+    yield f"{'open' if all(is_open) else 'close'} {at}"
+    if not all(is_open):
+        yield from (f"open {at} cond={n}" for n, opened in enumerate(is_open, 1) if opened)
