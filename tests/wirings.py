@@ -112,6 +112,12 @@ new load.motor bus1=end conn=delta kv=.24 kw=14""",
         wye(120, 4, (1, 3)) | delta(240),
         bases="12.47 0.48 0.208",
     ),
+    "four-wire delta with a separate centre-tapped coil": Wired(
+        f"""new transformer.t {THREE_PHASE} buses=[pole lv] conns=[delta delta] kvs=[12.47 .24]
+new transformer.c {POWER} buses=[lv.1.0 lv.0.2] kvs=[.12 .12]{SHOP}""",
+        wye(120, phases=(1, 2)) | delta(240),
+        bases="12.47 0.24",
+    ),
     "corner-grounded delta": Wired(
         f"""new transformer.t {THREE_PHASE} buses=[pole lv.1.2.0] conns=[delta delta]
 ~ kvs=[12.47 .48]

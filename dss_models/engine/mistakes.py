@@ -14,10 +14,14 @@ _REPLACED_REACTANCES = (("XHL", 700.0), ("XHT", 3500.0), ("XLT", 3000.0))
 _WHERE = "in the circuit or in feeder.edits"
 
 
-def refuse_other_frequencies(circuit: Any) -> None:
-    """Refuse a source at another frequency than the solution's, since it gives no voltage."""
+def refuse_bad_sources(circuit: Any) -> None:
+    """Refuse a circuit with no source, or with one at another frequency than the solution's."""
     solved_hz = circuit.Solution.Frequency
     source_hz = {source.Name.lower(): source.Frequency for source in circuit.Vsources}
+    if not source_hz:
+        raise FeederError(
+            f"Every source of circuit {circuit.Name} is disabled. Enable one, {_WHERE}."
+        )
     for name, hz in source_hz.items():
         if np.isclose(hz, solved_hz):
             continue

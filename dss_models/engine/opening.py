@@ -15,7 +15,7 @@ from dss import DSSException
 from dss_models.circuit import Circuit
 from dss_models.engine.bases import base_commands
 from dss_models.engine.instance import METHODS, Engine, SolutionMethod, is_control
-from dss_models.engine.mistakes import refuse_bad_windings, refuse_other_frequencies
+from dss_models.engine.mistakes import refuse_bad_sources, refuse_bad_windings
 from dss_models.engine.survey import survey
 from dss_models.engine.switches import held_switch_commands
 from dss_models.errors import FeederError
@@ -96,7 +96,7 @@ def open_circuit(
         )
     elements = [name.lower() for name in dss.AllElementNames]
     protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
-    refuse_other_frequencies(dss)
+    refuse_bad_sources(dss)
     adjustments = held_switch_commands(dss, engine.source, protection)
     adjustments += rating_commands(dss, ratings)
     engine.run(adjustments)

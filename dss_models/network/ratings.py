@@ -3,9 +3,11 @@
 import json
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
+from math import isclose
 from typing import Any
 
 from dss_models.errors import FeederError
+from dss_models.network.elements import array_property
 from dss_models.network.model import Names
 from dss_models.syntax import quote
 
@@ -56,16 +58,29 @@ def rating_commands(circuit: Any, ratings: Mapping[str, float]) -> list[str]:
 
 
 def default_rated_transformers(circuit: Any, branches: Iterable[str]) -> Names:
-    """Return the transformers among `branches` for which no command has stated `normhkva`."""
-    circuit.SetActiveClass("xfmrcode")
-    codes = json.loads(circuit.ActiveClass.ToJSON()) if circuit.ActiveClass.Count else []
-    rated_codes = {code["Name"].lower() for code in codes if "NormHkVA" in code}
+    """Return the transformers among `branches` whose normal rating is OpenDSS's default."""
     found = []
     for name in branches:
         if name.startswith(("transformer.", "autotrans.")):
             circuit.SetActiveElement(name)
-            # OpenDSS's JSON holds only the properties that a command has set.
-            stated = json.loads(circuit.ActiveDSSElement.ToJSON())
-            if "NormHkVA" not in stated and stated.get("XfmrCode", "").lower() not in rated_codes:
+            element = circuit.ActiveCktElement
+            default_kva = DEFAULT_RATING_PER_NAMEPLATE * float(array_property(element, "kvas")[0])
+            is_default = isclose(float(element.Properties("normhkva").Val), default_kva)
+            if is_default and not _states_rating(circuit):
                 found.append(name)
     return tuple(found)
+
+
+def _states_rating(circuit: Any) -> bool:
+    """Return whether the active transformer, or its code, has a `normhkva` that still holds.
+
+    A later `kva` or `xfmrcode` replaces it. OpenDSS's JSON lists the properties that commands have
+    set, in the order in which they were set.
+    """
+    stated = json.loads(circuit.ActiveDSSElement.ToJSON())
+    last = next((key for key in reversed(stated) if key in ("NormHkVA", "kVA", "XfmrCode")), "")
+    if last == "XfmrCode":
+        circuit.SetActiveClass("xfmrcode")
+        circuit.ActiveClass.Name = stated[last]
+        return _states_rating(circuit)
+    return last == "NormHkVA"

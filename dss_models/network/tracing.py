@@ -229,5 +229,5 @@ class _Tracer:
         arms = distinct(
             self._volts[far] - self._volts[wire] for far in self._supplies_to.get(wire, ())
         )
-        angles_deg = (abs(np.angle(a / b, deg=True)) for a, b in combinations(arms, 2))
+        angles_deg = (abs(np.angle(a * b.conjugate(), deg=True)) for a, b in combinations(arms, 2))
         return any(angle > _LEAST_NEUTRAL_ANGLE_DEG for angle in angles_deg)

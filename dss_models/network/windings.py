@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dss_models.errors import FeederError
 from dss_models.network.elements import Element, array_property
 from dss_models.network.topology import ROOT3
 
@@ -42,7 +43,7 @@ class Leg:
         """Yield one coil for each pair that is joined end to end, as in an autotransformer."""
         for pair in combinations(self.coils, 2):
             for first, second in (pair, pair[::-1]):
-                if first.minus and first.minus == second.plus:
+                if first.minus == second.plus:
                     rated_v = first.rated_v + second.rated_v
                     yield Coil(first.winding, first.plus, second.minus, rated_v, first.tap)
 
@@ -55,6 +56,8 @@ def source_coils(circuit: Any, source: Element) -> list[Coil]:
     )
     count = source.phases
     volts = 1e3 * source.rated_kv[0] / (1 if count == 1 else 2 * np.sin(np.pi / count))
+    if float(pu) == 0:  # Such a source is only an impedance between its two ends.
+        volts = 0.0
     turn = _ROTATION[sequence[0].lower()] * 2 * np.pi / count
     phasors = volts * np.exp(1j * (np.radians(float(angle_deg)) + turn * np.arange(count)))
     return [
@@ -69,6 +72,11 @@ def transformer_legs(circuit: Any, transformer: Element) -> list[Leg]:
     circuit.SetActiveElement(transformer.name)
     taps = [float(tap) for tap in array_property(circuit.ActiveCktElement, "taps")]
     count, kv, deltas = transformer.phases, transformer.rated_kv, transformer.deltas
+    if min(*kv, *taps) <= 0:
+        raise FeederError(
+            f"{transformer.name} has a winding whose kV or tap is not above zero. Correct it, in "
+            "the circuit or in feeder.edits."
+        )
     step = _delta_step(circuit.ActiveCktElement, transformer)
     nodes, closed = transformer.nodes.tolist(), transformer.closed.tolist()
     is_auto = transformer.name.startswith("autotrans.")

@@ -66,6 +66,18 @@ def test_a_transformer_with_zero_reactance_is_named():
         cosim.check(feeder=master)
 
 
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (f"{BANK} taps=[0 1]", r"transformer\.t has a winding whose kV or tap is not above zero"),
+        ("disable vsource.source", "Every source of circuit c is disabled"),
+    ],
+)
+def test_a_circuit_with_no_voltage_to_trace_is_refused(mistake, words):
+    with pytest.raises(cosim.InputError, match=words):
+        cosim.check(feeder=write(HEAD + mistake))
+
+
 def test_a_line_with_zero_impedance_is_named():
     master = write(f"{HEAD}new line.jumper bus1=pole bus2=end r1=0 x1=0 r0=0 x0=0")
     with pytest.raises(cosim.InputError, match=r'Line "jumper".*zero impedance'):
@@ -86,6 +98,8 @@ new line.spur bus1=tap bus2=end r1=.3 x1=.6 r0=.6 x0=1.8 c1=0 c0=0 length=.05"""
         (BANK, {}, True),
         (BANK, {"feeder.balanced": True}, True),
         (f"new xfmrcode.k\n{BANK.replace('.t ', '.t xfmrcode=k ')}", {}, True),
+        (f"{BANK} normhkva=90 kvas=[150 150]", {}, True),  # A later kVA resets the rating.
+        (f"new xfmrcode.k normhkva=90\n{BANK.replace('.t ', '.t xfmrcode=k ')}", {}, True),
         (f"{BANK} normhkva=165", {}, False),
         (f"{BANK} normhkva=165", {"feeder.balanced": True}, False),
         ("new xfmrcode.k kvs=[12.47 .48] normhkva=1100\n"
