@@ -31,7 +31,7 @@ def wiring_warnings(context: StudyContext) -> list[str]:
 
 def wiring_assumptions(context: StudyContext) -> Iterator[str]:
     """Yield sentences that say against what the voltages are judged."""
-    if rebased := context.feeder.opened.rebased:
+    if rebased := len(context.feeder.opened.base_commands):
         yield f"Buses whose voltage base was taken from the transformers' ratings: {rebased:,}."
     meters = context.network.voltmeters
     between_phases = np.array([name.count(".") > 1 for name in meters.name], dtype=bool)

@@ -49,7 +49,7 @@ def loadings(network: Network, readings: Readings, times: pd.DatetimeIndex) -> p
     return series(
         times,
         {"element": [network.branches.name[branch] for branch in meters.branch]},
-        phase=np.broadcast_to(meters.phase.astype(np.int8), readings.current_a.shape),
+        phase=np.broadcast_to(meters.phase.astype(np.int16), readings.current_a.shape),
         current_a=readings.current_a,
         loading_percent=readings.loading_percent,
     )

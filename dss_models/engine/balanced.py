@@ -65,9 +65,7 @@ class _BalancedCircuitWriter:
 
     def __init__(self, dss: Any, opened: OpenedCircuit) -> None:
         self._dss, self._opened, self._network = dss, opened, opened.network
-        self._equivalent = Equivalent(
-            opened.network, opened.elements, opened.volts, opened.controlled
-        )
+        self._equivalent = Equivalent(opened.network, opened.elements, opened.controlled)
         self._tree, buses = self._equivalent.tree, self._equivalent.bus
         self._bus_names = [quote(opened.network.buses.name[bus]) for bus in buses]
         self._kv = ROOT3 * opened.network.buses.base_kv[buses]

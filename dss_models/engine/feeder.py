@@ -147,9 +147,7 @@ class Feeder:
 
     def equivalent(self) -> Equivalent:
         """Return the balanced equivalent, which exists only for a radial feeder."""
-        return Equivalent(
-            self.network, self.opened.elements, self.opened.volts, self.opened.controlled
-        )
+        return Equivalent(self.network, self.opened.elements, self.opened.controlled)
 
     def files(
         self,

@@ -14,6 +14,7 @@ from typing import Any, Self
 from dss_models.circuit import Circuit, Command, MasterStudy
 from dss_models.engine.instance import Engine, is_control
 from dss_models.engine.metering import LEAST_ITERATIONS
+from dss_models.engine.switches import pending_operations
 from dss_models.errors import FeederError
 from dss_models.network.existing import SeriesMode
 from dss_models.network.positions import Positions, conductor_commands, read_positions
@@ -187,10 +188,17 @@ class MasterRun:
     def _frozen_commands(
         self, frozen: Positions, names: list[str], controls_off: bool
     ) -> list[str]:
-        """Return edits that keep the taps, capacitors and switches that no control now moves."""
+        """Return edits that keep the `frozen` taps and capacitors, and every controlled switch.
+
+        The switch controls are disabled, or they would repeat what they did in the master's solves.
+        """
         controls = [name for name in names if name.startswith("swtcontrol.")]
-        stopped = [name for name in controls if controls_off or not self._active(name).Enabled]
-        return [*frozen.commands(), *conductor_commands(self._dss, self._switched(stopped))]
+        return [
+            *frozen.commands(),
+            *(f"disable {quote(name)}" for name in controls),
+            *conductor_commands(self._dss, self._switched(controls)),
+            *([] if controls_off else pending_operations(self._dss)),
+        ]
 
     def _switched(self, names: list[str]) -> list[str]:
         """Return the elements that the switch controls and the protection in `names` operate."""

@@ -67,8 +67,7 @@ class OpenedCircuit:
     producer_element: IntArray  # the same index for each of `existing.producers`
     method: SolutionMethod  # the first of `METHODS` with which the power flow converges
     stateful: Names  # controls and producers with a state that only recompiling resets
-    base_commands: Sequence[str]  # the commands that set the voltage bases
-    rebased: int  # how many buses were given a new voltage base
+    base_commands: Sequence[str]  # one for each bus that is given a new voltage base
     protection: Names  # the fuses, relays, reclosers and faults, which are disabled
     stranded: Names  # the producers on de-energised nodes, which are disabled
     default_rated: Names  # the transformers that have OpenDSS's default rating
@@ -97,7 +96,7 @@ def open_circuit(
     elements = [name.lower() for name in dss.AllElementNames]
     protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
     refuse_bad_sources(dss)
-    adjustments = held_switch_commands(dss, engine.source, protection)
+    adjustments = held_switch_commands(dss, protection)
     adjustments += rating_commands(dss, ratings)
     engine.run(adjustments)
 
@@ -147,7 +146,6 @@ def open_circuit(
         method=method,
         stateful=tuple(name for name in elements if _keeps_internal_state(dss, name)),
         base_commands=bases,
-        rebased=len(bases),
         protection=protection,
         stranded=stranded,
         default_rated=default_rated_transformers(dss, network.branches.name),

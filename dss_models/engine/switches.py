@@ -8,20 +8,19 @@ switch, so each conductor's state is read beforehand and restored afterwards.
 from collections.abc import Iterator
 from typing import Any
 
-from dss_models.circuit import Circuit
 from dss_models.network.model import Names
 from dss_models.syntax import quote
 
 _OPEN = 1  # OpenDSS's number for the open state of a SwtControl
 
 
-def held_switch_commands(dss: Any, circuit: Circuit, protection: Names) -> list[str]:
+def held_switch_commands(dss: Any, protection: Names) -> list[str]:
     """Return the commands that disable `protection` and every SwtControl of the active circuit.
 
-    `protection` names fuses, relays, reclosers and faults, and `circuit` is what was compiled.
+    `protection` names fuses, relays, reclosers and faults.
     """
     controls = [f"swtcontrol.{control.Name}" for control in dss.SwtControls]
-    operations = list(_pending_operations(dss)) if _controls_act(circuit) else []
+    operations = list(pending_operations(dss))
     switches = [_switch_of(dss, name) for name in protection if not name.startswith("fault.")]
     return [
         *(f"disable {quote(name)}" for name in (*protection, *controls)),
@@ -30,14 +29,7 @@ def held_switch_commands(dss: Any, circuit: Circuit, protection: Names) -> list[
     ]
 
 
-def _controls_act(circuit: Circuit) -> bool:
-    """Return whether the master file leaves its controls on."""
-    texts = (command.text.lower() for command in reversed(circuit.commands))
-    mode = next((text for text in texts if text.startswith("set controlmode=")), "=static")
-    return not mode.partition("=")[2].lstrip("[\"'({").startswith("o")
-
-
-def _pending_operations(dss: Any) -> Iterator[str]:
+def pending_operations(dss: Any) -> Iterator[str]:
     """Yield a command for each `action` that a SwtControl would carry out in the first solve."""
     for control in dss.SwtControls:
         if control.Action != control.State and not control.IsLocked:

@@ -55,9 +55,7 @@ class Equivalent:
     opened.
     """
 
-    def __init__(
-        self, network: Network, wired: Sequence[Element], _volts: ComplexArray, controlled: Names
-    ) -> None:
+    def __init__(self, network: Network, wired: Sequence[Element], controlled: Names) -> None:
         self.network, (sites, self._ports) = network, network.whole_buses
         index = {name: bus for bus, name in enumerate(network.buses.name)}
         self.node_bus = np.array([-1, *(index[n.rpartition(".")[0]] for n in network.nodes)])

@@ -50,6 +50,11 @@ MASTERS = {
     "capacitor never switched": (CAPACITOR, "set controlmode=off"),
     "switch frozen open": (TIE, "solve\nset controlmode=off"),
     "switch never opened": (TIE, "set controlmode=off"),
+    "switch opened and closed again": (TIE, "solve\nclose line.tie"),
+    "switch opened after a solve": (
+        TIE.replace("=open", "=close"),
+        "solve\nswtcontrol.tie.action=open",
+    ),
     "GenMult": (GENERATORS, "set genmult=0.4"),
     "GenMult of zero": (GENERATORS, "set genmult=0"),
     "growth": ("", "set %growth=3 year=8"),
