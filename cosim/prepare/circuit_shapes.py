@@ -8,7 +8,7 @@ import pandas as pd
 from cosim.config.input_settings import CIRCUIT
 from cosim.config.schema import Study
 from dss_models.engine.feeder import Feeder
-from dss_models.network.existing import Follower, Shapes
+from dss_models.network.existing import SOURCES, Follower, Shapes
 from dss_models.network.model import ComplexArray
 from dss_models.network.profile import Profile
 from dss_models.network.shapes import Shape
@@ -86,6 +86,9 @@ def profiles_of(study: Study, feeder: Feeder, scenario: Scenario) -> Profile:
             values[:, column] = scenario.solar_pu
         elif follower.element in existing.head_sources and study.feeder.source_pu is not None:
             values[:, column] = study.feeder.source_pu
+        elif follower.kind in SOURCES and study.inputs.load != CIRCUIT:
+            # A source's shape was recorded with the circuit's own loads, and suits no others.
+            values[:, column] = follower.constant
         else:
             values[:, column] = reader.values(follower)
 

@@ -7,6 +7,7 @@ import numpy as np
 from cosim.config.input_settings import CIRCUIT
 from cosim.prepare.circuit_shapes import follows_the_sun, negative_loads, runs_as_master
 from cosim.prepare.context import StudyContext
+from dss_models.network.existing import SOURCES
 from scenarios.messages import listed
 
 
@@ -45,7 +46,7 @@ def equipment_assumptions(context: StudyContext) -> list[str]:
     on_their_own = [name for name in existing.of_kind("pvsystem") if name not in on_the_sun]
     generators = [each.element for each in existing.followers if each.kind == "generator"]
     dispatched = [each.element for each in existing.dispatched]
-    sources = existing.of_kind("vsource", "isource", "indmach012")
+    sources = existing.of_kind(*SOURCES)
     if study.feeder.source_pu is not None:
         sources = tuple(name for name in sources if name not in existing.head_sources)
     shaped_producers = [loads.name[n] for n in np.flatnonzero(negative_loads(study, feeder)[0])]
@@ -82,7 +83,15 @@ def equipment_assumptions(context: StudyContext) -> list[str]:
             "OpenDSS dispatches these by the circuit's own shapes and controllers, and they "
             f"respond to the new devices: {listed(dispatched, 3)}.",
         ),
-        (sources, f"These sources or machines follow their shapes: {listed(sources, 3)}."),
+        (
+            sources and uses_circuit_shapes,
+            f"These sources or machines follow their shapes: {listed(sources, 3)}.",
+        ),
+        (
+            sources and not uses_circuit_shapes,
+            "These sources or machines are held constant, because their shapes belong with the "
+            f"circuit's own loads: {listed(sources, 3)}.",
+        ),
         (
             existing.timers,
             "These capacitor controls read the clock at the end of each step, as in OpenDSS: "

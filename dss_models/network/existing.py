@@ -20,6 +20,7 @@ from dss_models.syntax import quote
 
 SeriesMode: TypeAlias = Literal["yearly", "daily", "duty"]
 MODES: tuple[SeriesMode, ...] = ("yearly", "daily", "duty")
+SOURCES = ("vsource", "isource", "indmach012")  # the classes of followers that are no DER
 
 # The temperature at which a study holds PV systems, which is that of their nameplate. The effect of
 # any other temperature is part of the value that a system is given.

@@ -9,6 +9,7 @@ import numpy as np
 
 from dss_models.network.existing import (
     MODES,
+    SOURCES,
     Dispatched,
     Existing,
     Follower,
@@ -141,7 +142,7 @@ class _Survey:
 
         A voltage source's shape replaces its per-unit voltage, or gives kV to neutral.
         """
-        for name in self.enabled("vsource", "isource", "indmach012"):
+        for name in self.enabled(*SOURCES):
             if not (shapes := self.shapes(name)).by_mode:
                 continue
             if name.startswith("vsource."):

@@ -9,6 +9,7 @@ import cosim
 from cosim.results import piecewise
 from cosim.studies.hosting import critical_days
 from dss_models import spooling
+from dss_models.limits.bounds import Limits
 from tests.by_hand import two_bus_flow, write_two_bus
 from tests.plain_opendss import assert_replays
 from tests.regulated import ONLY_PV, STATIC
@@ -34,7 +35,7 @@ def test_the_lightest_day_binds_and_is_named(screened, monkeypatch):
     if not screened:  # the first three days then rank highest
         flat = np.zeros((1, 24 * DAYS))
         monkeypatch.setattr(critical_days, "stress", lambda *_: flat)
-        monkeypatch.setattr(critical_days.CriticalDays, "_nearness", lambda *_: flat)
+        monkeypatch.setattr(Limits, "nearness", lambda *_: flat)
     feeder = write_two_bus(kw=1000, amps=999)
     results = cosim.hca(feeder=feeder, settings=STATIC | PERIOD | write_load())
     found = results.summary["cases"]["static"]
