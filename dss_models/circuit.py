@@ -31,6 +31,7 @@ class MasterStudy:
     mode: SeriesMode | None = None  # the time series that it solves or sets up, if any
     step_h: float = 0.0  # the length of a step of that series
     series_start: Positions | None = None  # the taps and capacitors with which that series starts
+    start_h: float = 0.0  # the hour at which that series starts
     left: Positions | None = None  # those that still move, after its last command
     clock_h: float = 0.0  # the hour that its clock shows in a snapshot
     controls_off: bool = False

@@ -65,6 +65,11 @@ def replay_files(circuit_files: Mapping[str, bytes], replay: Replay) -> dict[str
         "! Setting the mode resets the controls, so it goes before their starting state.",
         f"set mode=yearly stepsize={replay.step_minutes}m number=1 hour=0 sec=0",
         *(f"redirect {name}" for name in (START_NAME, *scripts)),
+        "! This builds the admittance matrix at the heaviest load, and moves no control. A matrix",
+        "! that is built at a night's load can make the evening's power flow diverge.",
+        f"set hour=0 sec={60 * replay.step_minutes * (replay.load_pu.sum(axis=1).argmax() + 1)}",
+        "_solvedirect",
+        "set hour=0 sec=0",
     ]
     scripts["Master.dss"] = master
     return {**circuit_files, **{name: script(lines) for name, lines in scripts.items()}}

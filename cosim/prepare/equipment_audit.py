@@ -3,9 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from cosim.config.input_settings import CIRCUIT
-from cosim.prepare.circuit_shapes import follows_the_sun, negative_loads, runs_as_master
+from cosim.prepare.circuit_shapes import (
+    follows_the_sun,
+    has_long_shapes,
+    negative_loads,
+    runs_as_master,
+)
 from cosim.prepare.context import StudyContext
 from dss_models.network.existing import SOURCES
 from scenarios.messages import listed
@@ -22,6 +28,7 @@ def equipment_warnings(context: StudyContext) -> Iterator[str]:
             f"The master file turns its controls off, and so does this study{held}. To run the "
             'controls, add "Set ControlMode=static" to feeder.edits.'
         )
+    yield from _other_start(context)
     if (solar := negative_loads(study, feeder)[1]).any():
         names = [loads.name[load] for load in np.flatnonzero(solar)]
         yield (
@@ -33,6 +40,23 @@ def equipment_warnings(context: StudyContext) -> Iterator[str]:
         yield (
             "feeder.source_pu sets only the head of the feeder. These sources keep their own "
             f"voltage: {listed(existing.other_sources, 3)}. Change them in feeder.edits."
+        )
+
+
+def _other_start(context: StudyContext) -> Iterator[str]:
+    """Warn if the study runs on the master's shapes, but not from the hour that the master sets."""
+    master, profiles = context.feeder.circuit.master, context.profiles
+    if not (master.start_h and runs_as_master(context.study, context.feeder)):
+        return
+    period_h = 8760 if has_long_shapes(context.feeder, 24) else 24
+    if (profiles.clock_h[0] - profiles.step_h - master.start_h) % period_h:
+        ours = context.scenario.timeline.start
+        first_day = ours.replace(month=1, day=1) if period_h > 24 else ours
+        theirs = first_day.normalize() + pd.Timedelta(hours=master.start_h % period_h)
+        yield (
+            f"The master's own study starts at hour {master.start_h:g}, and this one at "
+            f"{ours:%Y-%m-%d %H:%M}. To study the same hours, set "
+            f'time.start = "{theirs:%Y-%m-%d %H:%M}".'
         )
 
 
@@ -54,8 +78,13 @@ def equipment_assumptions(context: StudyContext) -> list[str]:
     facts = [
         (
             runs_as_master(study, feeder),
-            f"The study repeats the master's {mode} study, with the shapes of that mode, and from "
-            "the taps and capacitors with which it starts.",
+            f"The study runs its own period as the master runs its {mode} study: with the shapes "
+            "of that mode, and from the taps and capacitors with which that starts.",
+        ),
+        (
+            feeder.hunts_in_snapshot,
+            f"At the circuit's own loads {feeder.hunts_in_snapshot} never settles, so the snapshot "
+            "has no storage controller or dispatcher. They run through the period.",
         ),
         (
             existing.panels,

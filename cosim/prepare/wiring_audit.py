@@ -81,7 +81,7 @@ def _connection_warnings(context: StudyContext) -> Iterator[str]:
         unserved_kw = loads.kw[~sites.live[: len(loads.name)]].sum()
         yield (
             f"Dead nodes, which are not judged and get no device: {listed(network.dead_nodes, 3)}. "
-            f"Their load of {unserved_kw:,.0f} kW is not served."
+            f"Their load of {unserved_kw:,.0f} kW is not served, or only on its live phases."
         )
     if stranded:
         yield (

@@ -22,30 +22,36 @@ def replay_warnings(
 ) -> Iterator[str]:
     """Yield a warning for each case whose export differs from the run at its binding step.
 
-    `source_pu` is the source's voltage at each step, if it was set from outside the study.
+    The first step that needed another solution method is checked too, because an export has only
+    one. `source_pu` is the source's voltage at each step, if it was set from outside the study.
     """
-    feeder = context.feeder
     for case, run in runs.items():
-        if (row := binding_row(context, run)) is None:
-            continue
-        rows = slice(max(row + 1 - (_MOST_STEPS if feeder.has_memory else 1), 0), row + 1)
-        steps, start = run.steps[rows], feeder.start
-        if rows.start:
-            before = run.readings.during(rows.start - 1)
-            start = start.with_ratios(dict(enumerate(before.tap_ratio.tolist())))
-            start = start.with_closed(before.capacitors)
-        held_pu = None if source_pu is None else source_pu[rows]
-        files = feeder.files(
-            context.profiles[steps], context.base.capacitors[steps], held_pu, start
-        )
-        files = replay_files(files, _replay(context, run, rows))
-        if differences := replay_differences(files, len(steps), feeder, run.readings.during(row)):
-            yield self_check_warning(
-                f"OpenDSS does not repeat the {case} case from its export at "
-                f"{run.times[row]:%Y-%m-%d %H:%M}",
-                differences,
-                "'cosim export' and 'cosim compare' show every difference.",
-            )
+        for row in (binding_row(context, run), *np.flatnonzero(run.readings.retried)[:1].tolist()):
+            if row is not None and (differences := _differences_at(context, run, row, source_pu)):
+                yield self_check_warning(
+                    f"OpenDSS does not repeat the {case} case from its export at "
+                    f"{run.times[row]:%Y-%m-%d %H:%M}",
+                    differences,
+                    "'cosim export' and 'cosim compare' show every difference.",
+                )
+                break
+
+
+def _differences_at(
+    context: StudyContext, run: Run, row: int, source_pu: FloatArray | None
+) -> list[str]:
+    feeder, expected = context.feeder, run.readings.during(row)
+    count = _MOST_STEPS if feeder.has_memory or expected.retried else 1
+    rows = slice(max(row + 1 - count, 0), row + 1)
+    steps, start = run.steps[rows], feeder.start
+    if rows.start:
+        before = run.readings.during(rows.start - 1)
+        start = start.with_ratios(dict(enumerate(before.tap_ratio.tolist())))
+        start = start.with_closed(before.capacitors)
+    held_pu = None if source_pu is None else source_pu[rows]
+    files = feeder.files(context.profiles[steps], context.base.capacitors[steps], held_pu, start)
+    files = replay_files(files, _replay(context, run, rows))
+    return replay_differences(files, len(steps), feeder, expected)
 
 
 def binding_row(context: StudyContext, run: Run) -> int | None:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dss_models.engine.instance import Engine
+from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.engine.opening import OpenedCircuit
 from dss_models.network.controls import ControlState
 from dss_models.network.elements import node_voltages, primitive_admittance
@@ -134,9 +134,9 @@ class DrivenCircuit:
         if capacitors is not None and not np.array_equal(capacitors, self.controls.closed):
             self.restore(self.controls.with_closed(capacitors))
 
-    def read(self, tolerance: float | None) -> Readings:
-        """Return the last power flow's readings. `tolerance` is None if that power flow failed."""
-        dss, opened = self.dss, self._opened
+    def read(self, method: SolutionMethod | None) -> Readings:
+        """Return the last power flow's readings. `method` is None if that power flow failed."""
+        dss, opened, tolerance = self.dss, self._opened, method.tolerance if method else None
         voltmeters, ammeters = self._network.voltmeters, self._network.ammeters
         # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
         one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self.engine.unsettled
@@ -155,6 +155,7 @@ class DrivenCircuit:
         return Readings(
             converged=np.array(tolerance is not None),
             unsettled=np.array(opened.control_names.index(unsettled) if unsettled else -1),
+            retried=np.array(method not in (None, opened.method)),
             voltage_pu=voltage / voltmeters.base_v,
             current_a=amps[worst],
             loading_percent=100 * loading[worst],

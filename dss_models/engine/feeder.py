@@ -9,7 +9,7 @@ import numpy as np
 from dss_models.circuit import Circuit, script
 from dss_models.engine.driven import DrivenCircuit, FurtherMeter, timed_mode
 from dss_models.engine.hunting import failure_with_no_der
-from dss_models.engine.instance import METHODS, Engine
+from dss_models.engine.instance import METHODS, Engine, SolutionMethod
 from dss_models.engine.opening import open_circuit
 from dss_models.engine.setpoint import SetpointSolver, continuous_tap_commands
 from dss_models.engine.time_series import RunStart, Step, TimeSeries
@@ -62,6 +62,9 @@ class Feeder:
     """
 
     start: ControlState  # the taps and capacitors with which every run starts
+    # A storage controller that never settles at the circuit's own loads, and is off in the
+    # snapshot.
+    hunts_in_snapshot = ""
     _compiled_for: object  # the devices and starting state that the compiled circuit has
     _as_built: "Feeder | None" = None
     _series: TimeSeries | None = None  # solves the runs, if the circuit's equipment has a memory
@@ -326,8 +329,8 @@ class Feeder:
         settings = self.circuit.master.dispatch_settings if self.existing.dispatched else ()
         return names | {setting.partition("=")[2].strip('"').lower() for setting in settings}
 
-    def _solve(self, acting: Acting = "all") -> float | None:
-        """Solve the power flow, and return the tolerance that it met, or None if it failed.
+    def _solve(self, acting: Acting = "all") -> SolutionMethod | None:
+        """Solve the power flow, and return the method that converged, or None if it failed.
 
         The circuit's usual solution method is tried first, and then the later ones in METHODS.
         """
@@ -340,7 +343,7 @@ class Feeder:
                 self._engine.run([str(usual)])
             if settled:
                 driven.controls = settled
-                return method.tolerance
+                return method
             # Undo any tap changes, which followed the voltages of a failed solution.
             driven.restore(self.controls)
             if self._engine.unsettled:  # A control hunts, and would do so with any method.
@@ -381,9 +384,11 @@ class Feeder:
         held |= {tap.transformer for tap in self.start.taps if master.controls_off}
         commands = [*self._start_commands(self.start), *self._regulator_commands(held)]
         if profile is None:
-            self._driven.compile(commands, self.start)
-            self._driven.dss.Solution.dblHour = master.clock_h
-            readings = self._driven.read(self._solve())
+            readings = self._snapshot_after(commands)
+            if self._engine.unsettled in self.existing.dispatchers:
+                self.hunts_in_snapshot = self._engine.unsettled
+                stopped = [f"disable {quote(name)}" for name in self.existing.dispatchers]
+                readings = self._snapshot_after([*commands, *stopped])
         else:
             self._rebuild([*commands, *self.existing.commands()], (), _NO_SITES)
             readings = self.step(profile, _NO_DEVICES, _NO_DEVICES)
@@ -393,6 +398,11 @@ class Feeder:
             raise FeederError(failure_with_no_der(self.opened, self.at_setpoints, readings, where))
         self.start = self.controls
         return readings
+
+    def _snapshot_after(self, commands: list[str]) -> Readings:
+        self._driven.compile(commands, self.start)
+        self._driven.dss.Solution.dblHour = self.circuit.master.clock_h
+        return self._driven.read(self._solve())
 
     def _run_commands(self, start: ControlState) -> list[str]:
         """Return the commands that make the compiled circuit ready for the first step of a run."""

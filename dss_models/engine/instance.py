@@ -34,6 +34,11 @@ class SolutionMethod:
     algorithm: Literal["normal", "newton"]
     tolerance: float
 
+    @property
+    def selection(self) -> str:
+        """The command that selects them, and leaves the limits on iterations alone."""
+        return f"set algorithm={self.algorithm} tolerance={self.tolerance:g}"
+
     def __str__(self) -> str:
         # OpenDSS's defaults of 15 power-flow and 10 control iterations are too few for a feeder as
         # large as IEEE 8500.

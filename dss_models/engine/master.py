@@ -139,8 +139,15 @@ class MasterRun:
         shapes = [(load.daily, load.Yearly, load.duty or load.daily) for load in self._dss.Loads]
         column = list(_SERIES_MODES.values()).index(mode)
         if any(map(any, shapes)) and not any(each[column] for each in shapes):
+            self._warnings.append(
+                f"The master sets up a {mode} study, in which OpenDSS holds the loads at their "
+                f"nameplate because none has a {mode} shape. This study uses the shapes that they "
+                "have."
+            )
             return MasterStudy()
-        return MasterStudy(mode, solution.StepSize / 3600, read_positions(self._dss))
+        return MasterStudy(
+            mode, solution.StepSize / 3600, read_positions(self._dss), solution.dblHour
+        )
 
     def _circuit_as_left(self) -> Circuit:
         """Return the definition with edits for what the master did, and return to snapshot mode."""
@@ -199,6 +206,11 @@ class MasterRun:
             *conductor_commands(self._dss, self._switched(controls)),
             *([] if controls_off else pending_operations(self._dss)),
         ]
+
+    def protection_of(self, element: str) -> str:
+        """Return the fuse, relay, recloser or switch control that operates an element, if any."""
+        names = (name.lower() for name in self._dss.AllElementNames)
+        return next((name for name in names if self._switched([name]) == [element]), "")
 
     def _switched(self, names: list[str]) -> list[str]:
         """Return the elements that the switch controls and the protection in `names` operate."""
@@ -288,8 +300,8 @@ class MasterRun:
             )
         if control_mode not in ("off", "static"):
             yield (
-                f"The master's ControlMode={control_mode} is not applied: the controls settle "
-                "within each step, in the order of their delays."
+                f"The master's ControlMode={control_mode}, which the duty mode implies, is not "
+                "applied: the controls settle within each step, in the order of their delays."
             )
 
     def _active(self, element: str) -> Any:

@@ -49,11 +49,14 @@ def starting_differences(master: MasterRun, feeder: Feeder) -> list[str] | None:
     """Compare the snapshot of the circuit as its master leaves it with that of the study's circuit.
 
     The study's stated assumptions are made on both sides: no `LoadMult`, no faults, no producers
-    on dead nodes, and the study's source voltage. Both have their real taps. The result is None if
+    on dead nodes, and the study's source voltage. Both have their real taps, and neither has its
+    storage, whose output depends on how often it has been solved. The result is None if
     the master's circuit has no solution to compare with.
     """
     opened, study = feeder.opened, feeder.circuit.master
+    dispatched = (*feeder.existing.dispatchers, *(e.element for e in feeder.existing.dispatched))
     common = [
+        *(f"disable {quote(name)}" for name in dispatched),
         *source_commands(feeder.existing.head_sources, feeder.operation.source_pu),
         str(opened.method),
         f"set controlmode={'off' if study.controls_off else 'static'}",
@@ -78,7 +81,7 @@ def starting_differences(master: MasterRun, feeder: Feeder) -> list[str] | None:
         engine.run([timed_mode()])  # as every run does, which resets some controls
         our_switches = open_conductors(engine.circuit, branches)
     return [
-        *_switch_differences(their_switches, our_switches),
+        *_switch_differences(master, their_switches, our_switches),
         *_differences(theirs, ours, feeder),
     ]
 
@@ -118,13 +121,16 @@ def _solution(dss: Any, feeder: Feeder, positions: Positions | None = None) -> _
 
 
 def _switch_differences(
-    theirs: Mapping[str, set[tuple[int, int]]], ours: Mapping[str, set[tuple[int, int]]]
+    master: MasterRun,
+    theirs: Mapping[str, set[tuple[int, int]]],
+    ours: Mapping[str, set[tuple[int, int]]],
 ) -> Iterator[str]:
     for name, opened in theirs.items():
-        if opened - ours[name]:
-            yield f"{name} is open in OpenDSS and closed in the study"
-        elif ours[name] - opened:
-            yield f"{name} is closed in OpenDSS and open in the study"
+        if opened != ours[name]:
+            first, second = ("open", "closed") if opened - ours[name] else ("closed", "open")
+            device = master.protection_of(name)
+            cause = f", because {device} operates it, or resets it at a Set Mode" if device else ""
+            yield f"{name} is {first} in OpenDSS{cause}, and {second} in the study"
 
 
 def _differences(theirs: _Solution, ours: _Solution, feeder: Feeder) -> Iterator[str]:

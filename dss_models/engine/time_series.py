@@ -16,7 +16,7 @@ import numpy as np
 
 from dss_models.circuit import Circuit
 from dss_models.engine.driven import DrivenCircuit, FurtherMeter, timed_mode
-from dss_models.engine.instance import METHODS, Engine, SolutionMethod
+from dss_models.engine.instance import METHODS, Engine
 from dss_models.engine.opening import OpenedCircuit
 from dss_models.network.controls import ControlState, read_controls
 from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
@@ -161,26 +161,21 @@ class _LiveCircuit:
         # `Solve` moves the clock on by a step before it solves.
         solution.StepSize = 3600 * step.profile.step_h
         solution.dblHour = round(float(step.profile.clock_h) - step.profile.step_h, 9)
-        converged, tolerance = engine.solve(advance=True), usual.tolerance
+        converged, used = engine.solve(advance=True), usual
         for method in METHODS[METHODS.index(usual) + 1 :]:
             if converged or engine.unsettled:  # A control that hunts would do so with any method.
                 break
             driven.restore(driven.controls)
-            engine.run([_selection(method)])
-            converged, tolerance = engine.solve(), method.tolerance
-            engine.run([_selection(usual)])
+            engine.run([method.selection])
+            converged, used = engine.solve(), method
+            engine.run([usual.selection])
         if converged:
             driven.controls = read_controls(driven.dss, driven.controls)
         else:  # Undo any tap changes, which followed the voltages of a failed solution.
             driven.restore(driven.controls)
-        readings = driven.read(tolerance if converged else None)
+        readings = driven.read(used if converged else None)
         return replace(readings, stored_kwh=self.state().stored_kwh)
 
     def _energy(self) -> Any:
         """Return the active storage element's property that holds its energy."""
         return self.driven.dss.ActiveCktElement.Properties("kwhstored")
-
-
-def _selection(method: SolutionMethod) -> str:
-    """Return the command that selects a method, and leaves the limits on iterations alone."""
-    return f"set algorithm={method.algorithm} tolerance={method.tolerance:g}"

@@ -165,12 +165,12 @@ class Existing:
         commands = []
         for name in (each.element for each in self.followers if each.kind == "generator"):
             model = " model=1" if name in self.regulating else ""
-            commands.append(f"edit {quote(name)}{model} status=variable")
+            commands.append(f"edit {quote(name)}{model} status=variable dutystart=0")
         if self.panels:
             shapes = " ".join(f"t{mode}=cosim_rated" for mode in MODES)
             commands += [
                 f"new tshape.cosim_rated npts=1 temp=[{_RATED_C:g}]",
-                f"batchedit pvsystem..* irradiance=1 temperature={_RATED_C:g} {shapes}",
+                f"batchedit pvsystem..* irradiance=1 dutystart=0 temperature={_RATED_C:g} {shapes}",
             ]
         return commands
 

@@ -15,12 +15,18 @@ from dss_models.network.existing import (
     Follower,
     LoadFollower,
     Panel,
+    SeriesMode,
     Shapes,
 )
 from dss_models.network.model import Names
 from dss_models.network.shapes import read_load_shape, read_temperature_shape
 from dss_models.network.wiring import Wiring
 
+# The modes in which OpenDSS adds an element's `DutyStart` to the clock, by the element's class.
+_SHIFTED_MODES: dict[str, tuple[SeriesMode, ...]] = {
+    "generator": ("duty",),
+    "pvsystem": ("duty", "yearly"),
+}
 _DISPATCHERS = ("storagecontroller", "gendispatcher")
 # These controls act on what they measured in earlier steps.
 _INVERTER_CONTROLS = ("invcontrol", "expcontrol")
@@ -91,7 +97,11 @@ class _Survey:
         """Return an element's load shapes. A capacitor control's signal applies in every mode."""
         is_control = element.startswith("capcontrol.")
         names = {m: self.text(element, "controlsignal" if is_control else m) for m in MODES}
-        return Shapes({mode: self._load_shape(name) for mode, name in names.items() if name})
+        shapes = {mode: self._load_shape(name) for mode, name in names.items() if name}
+        for mode in _SHIFTED_MODES.get(element.partition(".")[0], ()):
+            if mode in shapes:
+                shapes[mode] = replace(shapes[mode], ahead_h=self.number(element, "dutystart"))
+        return Shapes(shapes)
 
     def wiring(self, element: str) -> Wiring:
         terminal, connection = self.text(element, "bus1"), self.text(element, "conn")

@@ -24,6 +24,7 @@ class Readings:
     converged: BoolArray
     # The index in `OpenedCircuit.control_names` of a control that never settled, or -1.
     unsettled: IntArray
+    retried: BoolArray  # whether the power flow converged only with another solution method
     voltage_pu: FloatArray  # one for each voltmeter
     current_a: FloatArray  # one for each ammeter
     loading_percent: FloatArray  # each ammeter's current, in per cent of its rating

@@ -26,6 +26,7 @@ class Shape:
     hours: FloatArray  # the time of each point, if they are unevenly spaced
     actual: bool = False  # whether the values are kW and kvar, and not multipliers
     holds: bool = False  # whether a value holds until the next point (`interpolation=edge`)
+    ahead_h: float = 0.0  # how far ahead of the clock it is read (`DutyStart`)
 
     @property
     def period_h(self) -> float:
@@ -38,6 +39,7 @@ class Shape:
         The first of evenly spaced points stands one interval after hour 0, and OpenDSS takes the
         nearest point. Between unevenly spaced points it interpolates.
         """
+        hours = hours + self.ahead_h
         if self.interval_h:
             number = (np.floor if self.holds else np.round)(np.round(hours / self.interval_h, 9))
             return self.values[(number.astype(int) - 1) % len(self.values)]
@@ -52,7 +54,7 @@ class Shape:
         if not interval_h:
             count = min(max(round(self.period_h / _RESAMPLING_H), 1), _MOST_RESAMPLED_POINTS)
             interval_h = self.period_h / count or 1.0
-            values = self.at((np.arange(count) + 0.5) * interval_h)
+            values = self.at((np.arange(count) + 0.5) * interval_h - self.ahead_h)
         edges = interval_h * np.arange(len(values) + 1)
         cumulative = interval_h * np.concatenate(([0], np.cumsum(values)))
 
@@ -60,7 +62,7 @@ class Shape:
             periods, rest = np.divmod(hours, edges[-1])
             return periods * cumulative[-1] + np.interp(rest, edges, cumulative)
 
-        start_h = start_h % edges[-1]
+        start_h = (start_h + self.ahead_h) % edges[-1]
         return np.round((integral(start_h + step_h) - integral(start_h)) / step_h, 9)
 
 

@@ -1,5 +1,7 @@
 """The circuit's own equipment runs through time as in plain OpenDSS, which gives the answers."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -40,6 +42,12 @@ VOLT_VAR = SUN + (
     "new pvsystem.plant bus1=end kv=12.47 pmpp=1500 kva=1600 daily=sun\n"
     "new xycurve.curve npts=4 xarray=[0.5 0.97 1.03 1.5] yarray=[1 1 -1 -1]\n"
     "new invcontrol.plant mode=voltvar vvc_curve1=curve deltaq_factor=0.3\n"
+)
+# The nameplates lie between the controller's two targets, so it charges and discharges in turn.
+HUNTS_IN_SNAPSHOT = STORAGE + (
+    shape("light", 0.2 + HOURS / 100) + "batchedit load..* daily=light\n"
+    "new storagecontroller.both element=line.first modedischarge=peakshave kwtarget=1900 "
+    "modecharge=peakshavelow kwtargetlow=2200"
 )
 EQUIPMENT = {
     "timer": TIMER,
@@ -181,3 +189,37 @@ def test_a_negative_load_with_a_shape_follows_that_in_every_scenario():
     settings = {**NO_NEW_DER, "uncertainty.scenarios": 3, "uncertainty.scenario": 2}
     loads = cosim.simulate(feeder=path, settings=settings).tables["loads"]
     assert list(loads[loads["load"] == "mill"]["kw"]) == pytest.approx(-80 * HOURS / 24, abs=0.01)
+
+
+@pytest.mark.parametrize("mode", ["duty", "yearly", "daily"])
+def test_duty_start_shifts_a_shape_where_opendss_does(mode):
+    producers = (
+        f"new pvsystem.plant bus1=end kv=12.47 pmpp=900 kva=900 {mode}=sun dutystart=6\n"
+        f"new generator.hydro bus1=mid kv=12.47 kw=300 {mode}=demand dutystart=2"
+    )
+    path = master(DEMAND + SUN + producers, f"set mode={mode} stepsize=1h controlmode=static")
+    assert_series_is_plain(cosim.simulate(feeder=path, settings=OWN_LOADS), path)
+
+
+def test_the_warning_on_a_masters_own_start_gives_the_start_that_repeats_it():
+    year = shape("year", np.random.default_rng(1).uniform(0.2, 1, 8760))
+    path = master(year + "batchedit load..* yearly=year", "set mode=yearly number=24 hour=4800")
+    warnings = " ".join(cosim.simulate(feeder=path, settings=OWN_LOADS).summary["warnings"])
+    start = re.search(r'hour 4800.* time.start = "(.*?)"', warnings)[1]
+    results = cosim.simulate(feeder=path, settings={**OWN_LOADS, "time.start": start})
+    assert_series_is_plain(results, path)
+    assert "hour 4800" not in " ".join(results.summary["warnings"])
+
+
+def test_a_storage_controller_that_hunts_only_in_the_snapshot_still_runs():
+    path = master(HUNTS_IN_SNAPSHOT, "set mode=daily")
+    results = cosim.simulate(feeder=path, settings=OWN_LOADS)
+    assert "storagecontroller.both never settles" in " ".join(results.summary["assumptions"])
+    assert_series_is_plain(results, path)
+
+
+def test_the_export_converges_with_a_load_behind_an_open_phase(tmp_path):
+    behind_an_open_phase = "new line.sw bus1=end bus2=e switch=y\nnew load.e bus1=e kv=12.47 kw=300"
+    path = master(behind_an_open_phase, "open line.sw 1 2")
+    results = cosim.simulate(feeder=path, settings={**NO_NEW_DER, "fleet.pv_percent": 160})
+    assert_replays(results, "static", tmp_path / "replay", within_limits=False)
