@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from importlib.resources import files
 from zoneinfo import ZoneInfo, available_timezones
 
 import pandas as pd
@@ -20,7 +21,16 @@ _ZONE_SPELLINGS = {
     "America/New_York": ("eastern", "ept"),
     "Europe/Paris": ("cest",),
 }
+# Where North America does not change its clocks: the standard offset, and the bounds of latitude
+# and longitude. The Navajo Nation, in the north-east of Arizona, does change them.
+_WITHOUT_DAYLIGHT_SAVING = {
+    "America/Phoenix": (-7, (31.3, 37), (-114.85, -109.05)),
+    "America/Hermosillo": (-7, (22, 31.3), (-115, -106.7)),
+    "America/Regina": (-6, (49, 60), (-110, -101.6)),
+}
 # fmt: on
+# Stands for the standard time of wherever the study is, until a reader that knows replaces it.
+LOCAL_STANDARD_TIME = timezone(timedelta(0), "local standard time")
 
 
 def offset_in(text: str) -> timedelta | None:
@@ -44,13 +54,49 @@ def zone_named(name: str) -> tzinfo:
     return ZoneInfo(name)
 
 
+def zone_written(text: str) -> tzinfo | None:
+    """Return the zone that a whole cell gives, by name, by offset or in hours, or None."""
+    if re.fullmatch(r"[-+]?(1[0-4]|\d)([.,]\d+)?", text):
+        return timezone(timedelta(hours=float(text.replace(",", "."))))
+    try:
+        return zone_named(text) if text else None
+    except ValueError:
+        return zone_in_heading(text) if len(text) < 40 else None
+
+
+def zone_in_sentence(text: str) -> tzinfo | None:
+    """Return the zone that a line of prose names, or None.
+
+    A word such as Pacific counts only before "time", and an abbreviation only in capitals.
+    """
+    abbreviation = "|".join(
+        name.upper() for name in [*OFFSETS_H, "lst", "ept", "cpt", "mpt", "ppt"]
+    )
+    found = re.search(
+        r"\b[A-Z][a-z]+/[A-Z][A-Za-z_]+|(?:UTC|GMT) ?[-+−]\d\d?(?::?\d\d)?|"
+        r"(?i:(?:australian )?(?:pacific|mountain|central|eastern|local)(?: european)?"
+        r"(?: standard| daylight| prevailing| summer)? time)|"
+        # An abbreviation after a time of day belongs to that time alone.
+        rf"(?<!:\d\d )(?<![AP]M )\b(?!Z\b)(?:{abbreviation})(?:/(?:{abbreviation}))?\b",
+        text,
+    )
+    return zone_written(found[0]) if found else None
+
+
 def zone_in_heading(heading: str) -> tzinfo | None:
     """Return the zone that a heading such as `Local Timestamp Pacific Time` names, or None."""
+    named = re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", heading)
+    if named and named[0] in available_timezones():
+        return ZoneInfo(named[0])
     heading = re.sub(r"([a-z])([A-Z])", r"\1 \2", heading).lower()
     fixed = re.search(r"(utc|gmt) ?[-+−]\d\d?(:?\d\d)?", heading)
     if fixed and (offset := offset_in(fixed[0])) is not None:
         return timezone(offset)
     words = re.findall("[a-z]+", heading)
+    if "lst" in words or "local standard" in heading:
+        return LOCAL_STANDARD_TIME
+    if "australian" in words or {"eastern", "european"} <= set(words):
+        return zone_named("AEST") if {"eastern", "standard"} <= set(words) else None
     for name, spellings in _ZONE_SPELLINGS.items():
         if set(words) & set(spellings):
             zone = ZoneInfo("Europe/Paris" if "european" in words else name)
@@ -88,6 +134,27 @@ def zone_with_standard_offset(offset: timedelta, in_the_us: bool) -> ZoneInfo:
         *sorted(available_timezones()),
     ]
     return next(z for z in map(ZoneInfo, names) if standard_offset(z) == offset)
+
+
+def zone_of_place(
+    offset: timedelta, in_the_us: bool, latitude: float, longitude: float
+) -> ZoneInfo:
+    """Return the likeliest zone of a place whose standard time has this offset from UTC."""
+    for name, (hours, (south, north), (west, east)) in _WITHOUT_DAYLIGHT_SAVING.items():
+        if (
+            offset == timedelta(hours=hours)
+            and south < latitude < north
+            and west < longitude < east
+        ):
+            return ZoneInfo(name)
+    return zone_with_standard_offset(offset, in_the_us)
+
+
+def latitude_of(zone: tzinfo) -> float | None:
+    """Return the latitude of the city after which a zone is named, or None if it has none."""
+    table = files("tzdata").joinpath("zoneinfo/zone.tab").read_text(encoding="utf-8")
+    found = re.search(rf"\t([-+]\d\d)\S+\t{re.escape(str(zone))}\s", table)
+    return float(found[1]) if found else None
 
 
 def as_clock(timestamp: pd.Timestamp, zone: tzinfo) -> str:

@@ -1,11 +1,11 @@
 """Read a study's input files, and work out the time zone and start that they imply."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from functools import lru_cache
 from pathlib import Path
-from typing import cast
+from typing import Any, TypeVar, cast
 from zoneinfo import ZoneInfo
 
 from cosim.config.input_settings import BUNDLED, CIRCUIT, InputSettings
@@ -16,10 +16,14 @@ from scenarios.profiles.solar import Position
 from scenarios.readers.hints import Hints
 from scenarios.readers.load import Load, read_load
 from scenarios.readers.prices import MarketPrices, read_prices
+from scenarios.readers.refusals import with_layout_settings
 from scenarios.readers.sessions import Sessions, read_sessions
 from scenarios.readers.weather import Weather, read_weather
+from scenarios.readers.weather_columns import NamedColumns
 from scenarios.series import Series, utc_timestamp
-from scenarios.zones import standard_offset, zone_named, zone_with_standard_offset
+from scenarios.zones import standard_offset, zone_named
+
+ReadT = TypeVar("ReadT")
 
 # The keys of [inputs] that can name a file, each with the keywords that it accepts instead.
 FILE_KEYS = {
@@ -69,8 +73,7 @@ def with_period(study: Study) -> Study:
     if "zone" not in time.model_fields_set and (path := _path(study.inputs, "weather")):
         station = _read_weather_file(path, study.inputs, time.zone).station
         if station and station.standard_time != standard_offset(ZoneInfo(time.zone)):
-            zone = zone_with_standard_offset(station.standard_time, station.in_the_us).key
-            time = time.model_copy(update={"zone": zone})
+            time = time.model_copy(update={"zone": station.zone.key})
             study = study.model_copy(update={"time": time})
     local, start = ZoneInfo(time.zone), time.start or _default_start(study)
     start = start.astimezone(local) if start.tzinfo else start.replace(tzinfo=local)
@@ -121,18 +124,23 @@ def _candidate_starts(series: list[Series], design: datetime, zone: ZoneInfo) ->
 @lru_cache(maxsize=1)
 def _read_files(inputs: InputSettings, zone: str, versions: object) -> Files:
     """Read the files. `versions` is only a cache key, so that a changed file is read again."""
-    weather, prices, load, sessions = (_path(inputs, key) for key in FILE_KEYS)
+
+    def read(key: str, reader: Callable[[Path, Hints], ReadT]) -> ReadT | None:
+        path, hints = _path(inputs, key), _hints(inputs, key, zone)
+        if path is None:
+            return None
+        with with_layout_settings(path, hints):
+            return reader(path, hints)
+
+    weather_path, of_feeder = _path(inputs, "weather"), inputs.load_of == "feeder"
+    weather = weather_path and _read_weather_file(weather_path, inputs, zone)
+    price_settings = inputs.price_node, inputs.price_unit, inputs.price_column
+    load_settings = inputs.load_unit, inputs.load_column, of_feeder
     return Files(
-        _weather_in_study_zone(_read_weather_file(weather, inputs, zone), zone)
-        if weather
-        else None,
-        read_prices(prices, _hints(inputs, "prices", zone), inputs.price_node, inputs.price_unit)
-        if prices
-        else None,
-        read_load(load, _hints(inputs, "load", zone), inputs.load_unit, inputs.load_column)
-        if load
-        else None,
-        read_sessions(sessions, _hints(inputs, "ev_sessions", zone)) if sessions else None,
+        _weather_in_study_zone(weather, zone) if weather else None,
+        read("prices", lambda path, hints: read_prices(path, hints, *price_settings)),
+        read("load", lambda path, hints: read_load(path, hints, *load_settings)),
+        read("ev_sessions", read_sessions),
     )
 
 
@@ -151,15 +159,39 @@ def _path(inputs: InputSettings, key: str) -> Path | None:
 
 def _hints(inputs: InputSettings, key: str, study_zone: str) -> Hints:
     """Collect the settings that say how to read the file of `inputs.<key>`."""
-    zone, marks = getattr(inputs, f"{key}_zone"), getattr(inputs, f"{key}_stamps", None)
-    named = zone_named(zone) if zone else None
-    return Hints(key, ZoneInfo(study_zone), named, marks, inputs.date_order, inputs.decimal)
+
+    def setting(name: str) -> Any:
+        return getattr(inputs, f"{key}_{name}", None)
+
+    times = setting("time_column") or ()
+    return Hints(
+        key=key,
+        study_zone=ZoneInfo(study_zone),
+        zone=zone_named(setting("zone")) if setting("zone") else None,
+        marks=setting("stamps"),
+        date_order=inputs.date_order,
+        decimal=inputs.decimal,
+        skip_rows=setting("skip_rows"),
+        time_columns=(times,) if isinstance(times, str) else times,
+        date_format=setting("date_format"),
+        where=setting("where"),
+        id_column=inputs.price_node_column if key == "prices" else setting("id_column"),
+    )
 
 
 def _read_weather_file(path: Path, inputs: InputSettings, zone: str) -> Weather:
-    north, east = inputs.latitude, inputs.longitude
+    north, east, hints = inputs.latitude, inputs.longitude, _hints(inputs, "weather", zone)
     position = None if north is None or east is None else Position(north, east)
-    return read_weather(path, _hints(inputs, "weather", zone), position, inputs.temperature_unit)
+    named = NamedColumns(
+        ghi=inputs.ghi_column,
+        dni=inputs.dni_column,
+        dhi=inputs.dhi_column,
+        solar_pu=inputs.solar_pu_column,
+        temp_air=inputs.temperature_column,
+        irradiance_unit=inputs.irradiance_unit,
+    )
+    with with_layout_settings(path, hints):
+        return read_weather(path, hints, position, inputs.temperature_unit, named)
 
 
 def _weather_in_study_zone(weather: Weather, zone: str) -> Weather:
@@ -175,7 +207,7 @@ def _weather_in_study_zone(weather: Weather, zone: str) -> Weather:
         f"{weather.series.source} is from a place on {timezone(station_offset)}, and time.zone "
         f"is {zone}"
     )
-    remedy = f'time.zone = "{zone_with_standard_offset(station_offset, station.in_the_us)}"'
+    remedy = f'time.zone = "{station.zone}"'
     if zone.removeprefix("Etc/") == "UTC":
         raise ScenarioError(f"{mismatch}. Loads follow the feeder's local time, so set {remedy}.")
     warning = (

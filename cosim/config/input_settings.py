@@ -6,12 +6,12 @@ from pydantic import AfterValidator, Field, model_validator
 
 from scenarios.profiles.demand import LoadOf
 from scenarios.readers.hints import DateOrder, Marks
-from scenarios.readers.load import LoadUnit
+from scenarios.readers.load_columns import LoadUnit
 from scenarios.readers.numerals import DecimalMark
 from scenarios.readers.prices import PriceUnit
 from scenarios.readers.tabular import normalised_name
-from scenarios.readers.weather import TemperatureUnit
-from scenarios.settings import NonNegative, Number, Section
+from scenarios.readers.weather_columns import IrradianceUnit, TemperatureUnit
+from scenarios.settings import NonNegative, Number, Section, Whole
 from scenarios.zones import zone_named
 
 BUNDLED, CIRCUIT = "bundled", "circuit"
@@ -28,6 +28,37 @@ Zone: TypeAlias = Annotated[str, AfterValidator(_checked_zone)]
 def _optional(description: str, example: Any) -> Any:
     """Return a field that is unset by default. `example` is shown in the written study file."""
     return Field(default=None, description=description, examples=[example])
+
+
+def _skip_rows(file: str) -> Any:
+    return _optional(f"The number of lines above the header of the {file}.", 2)
+
+
+def _time_column(file: str) -> Any:
+    return _optional(
+        f"The column of the {file} that gives the time, or a list of its columns, such as a date "
+        "and an hour.",
+        "Timestamp",
+    )
+
+
+def _date_format(file: str) -> Any:
+    return _optional(
+        f"The format of the times in the {file}, as for strftime. Several columns are joined by "
+        "spaces.",
+        "%d.%m.%Y %H:%M",
+    )
+
+
+def _where(file: str, example: str) -> Any:
+    return _optional(
+        f"The rows of the {file} to read, as a column and its value. Separate several with ;.",
+        example,
+    )
+
+
+Lines: TypeAlias = Annotated[Whole, Field(ge=0)]
+Columns: TypeAlias = str | tuple[str, ...]
 
 
 class InputSettings(Section):
@@ -116,14 +147,45 @@ class InputSettings(Section):
     load_unit: LoadUnit | None = _optional(
         "The unit of the load file: kW, W or MW; kWh, Wh or MWh in each interval; or pu.", "kWh"
     )
-    load_column: str | None = _optional(
-        "The name of the column to read from the load file, if only one is wanted.", "usage"
+    load_column: Columns | None = _optional(
+        "The column to read from the load file, or a list of several.", "usage"
     )
     load_of: LoadOf | None = _optional(
         "What the series in the load file are: homes (one home each), meters (each named after a "
         "load or bus) or feeder (the feeder's total).",
         "feeder",
     )
+    irradiance_unit: IrradianceUnit | None = _optional(
+        "The unit of irradiance in the weather file: W/m2 or kW/m2; or Wh/m2, kWh/m2, MJ/m2 or "
+        "J/cm2 in each interval.",
+        "W/m2",
+    )
+    weather_skip_rows: Lines | None = _skip_rows("weather file")
+    weather_time_column: Columns | None = _time_column("weather file")
+    weather_date_format: str | None = _date_format("weather file")
+    weather_where: str | None = _where("weather file", "Station = KOAK")
+    ghi_column: str | None = _optional("The column of global horizontal irradiance.", "GHI")
+    dni_column: str | None = _optional("The column of direct normal irradiance.", "DNI")
+    dhi_column: str | None = _optional("The column of diffuse horizontal irradiance.", "DHI")
+    solar_pu_column: str | None = _optional("The column of an array's output, per unit.", "pv")
+    temperature_column: str | None = _optional("The column of air temperature.", "Tair")
+    prices_skip_rows: Lines | None = _skip_rows("price file")
+    prices_time_column: Columns | None = _time_column("price file")
+    prices_date_format: str | None = _date_format("price file")
+    prices_where: str | None = _where("price file", "Market = DAM")
+    price_column: str | None = _optional("The column of prices.", "LMP")
+    price_node_column: str | None = _optional("The column that names each row's node.", "Location")
+    load_skip_rows: Lines | None = _skip_rows("load file")
+    load_time_column: Columns | None = _time_column("load file")
+    load_date_format: str | None = _date_format("load file")
+    load_where: str | None = _where("load file", "Channel = E1")
+    load_id_column: str | None = _optional("The column that names each row's meter.", "ESIID")
+    ev_sessions_skip_rows: Lines | None = _skip_rows("session log")
+    ev_sessions_date_format: str | None = _date_format("session log")
+    ev_sessions_where: str | None = _where("session log", "Site = Garage")
+    arrival_column: str | None = _optional("The column of the times at which cars arrive.", "In")
+    departure_column: str | None = _optional("The column of the times at which cars leave.", "Out")
+    energy_column: str | None = _optional("The column of each session's energy.", "Delivered kWh")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

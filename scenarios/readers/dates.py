@@ -9,16 +9,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import lru_cache
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from scenarios.arrays import FloatArray
-from scenarios.readers.hints import DateOrder
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.tabular import Table
 from scenarios.series import DAY_S
 from scenarios.zones import offset_in
+
+DateOrder: TypeAlias = Literal["month-first", "day-first", "year-first"]
 
 _EXCEL_1970 = 25569  # 1 January 1970 as an Excel serial day number
 # The first three letters of each month's name in English and several other European languages.
@@ -67,7 +69,7 @@ def holds_dates(table: Table, column: str) -> bool:
     sample = _sample_cells(table, column)
     if _holds_serial_times(table, column):
         return True
-    if matches(sample, r"\d+([.,]\d+)?").all() and not _named_for_time(column):
+    if matches(sample, r"\d+([.,]\d+)?").all() and not _named_for_time(table, column):
         return False  # an account number may look like 20210515
     dated = [bool(_DATE.fullmatch(cell.lower())) for cell in sample]
     return 2 * sum(dated) > len(sample) and not holds_times_of_day(table, column)
@@ -79,9 +81,33 @@ def holds_times_of_day(table: Table, column: str) -> bool:
     return bool(2 * matches(sample, _TIME_OF_DAY).sum() > len(sample))
 
 
+def holds_clock_times(table: Table, column: str) -> bool:
+    """Return whether any of the first dates in a column has a time of day other than midnight."""
+    if _holds_serial_times(table, column):
+        return bool((_read_serial_times(table, column).wall_s[:200] % DAY_S).std() > 0)
+    found = (_DATE.fullmatch(cell.lower()) for cell in _sample_cells(table, column))
+    return any(_parse_time_of_day(match["rest"])[0] > 0 for match in found if match)
+
+
 def holds_ranges(table: Table, column: str) -> bool:
-    """Return whether a column has ranges such as `00:00 to 01:00`. Only their start is read."""
+    """Return whether a column has ranges such as `00:00 to 01:00`, which read as their start."""
     return bool(matches(_sample_cells(table, column), rf".*:\d\d.*{_UNTIL}.*").any())
+
+
+def read_range_ends(table: Table, column: str) -> FloatArray:
+    """Return the time of day at which each range ends, in seconds; NaN where that is unclear."""
+    codes, cells = pd.factorize(table.text(column))
+    ends = (re.split(_UNTIL.removesuffix(r"\d"), cell.lower())[-1] for cell in cells)
+    clocks = (found["rest"] if (found := _DATE.fullmatch(end)) else end for end in ends)
+    seconds = np.array([_parse_time_of_day(clock)[0] for clock in clocks])
+    return seconds[codes]
+
+
+def month_numbers(table: Table, column: str) -> FloatArray:
+    """Return the months in a column, which may be numbers or names."""
+    if table.holds_numbers(column):
+        return table.numbers(column, blanks=False)
+    return table.text(column).str.lower().str[:3].map(_MONTHS).to_numpy(float, na_value=np.nan)
 
 
 def read_times_of_day(table: Table, column: str) -> Timestamps:
@@ -135,14 +161,14 @@ def _sample_cells(table: Table, column: str) -> pd.Series:
     return cells[~matches(cells, BLANK)]
 
 
-def _named_for_time(column: str) -> bool:
-    words = "time|date|epoch|start|end|^day$|^ts$|utc|plug|arriv|depart|connect"
-    return bool(re.search(words, column.lower()))
+def _named_for_time(table: Table, column: str) -> bool:
+    words = "time|date|datum|zeit|epoch|start|end|^day$|^ts$|utc|plug|arriv|depart|connect"
+    return column in table.chosen_times or bool(re.search(words, column.lower()))
 
 
 def _holds_serial_times(table: Table, column: str) -> bool:
     """Return whether a column holds spreadsheet day numbers, or Unix seconds or milliseconds."""
-    if not _named_for_time(column):
+    if not _named_for_time(table, column):
         return False
     sample = _sample_cells(table, column)
     looks_serial = matches(sample, r"[3-6]\d{4}([.,]\d+)?|1\d{9}(\d{3})?(\.\d+)?")

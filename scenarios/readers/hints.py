@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
-from typing import Literal, TypeAlias
 
+from scenarios.arrays import Names
+from scenarios.readers.dates import DateOrder
+from scenarios.readers.layout import with_settings_applied
 from scenarios.readers.numerals import DecimalMark
 from scenarios.readers.sheets import Sheet, read_sheets
+from scenarios.readers.statements import Marks
 from scenarios.readers.tabular import Table, table_in
 
-DateOrder: TypeAlias = Literal["month-first", "day-first", "year-first"]
-Marks: TypeAlias = Literal["start", "middle", "end"]
+__all__ = ["DateOrder", "Hints", "Marks"]
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,14 @@ class Hints:
     marks: Marks | None = None  # which point of its interval a timestamp marks
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
+    skip_rows: int | None = None  # the number of lines above the header
+    time_columns: Names = ()
+    date_format: str | None = None  # as for `strftime`
+    where: str | None = None  # the rows to read, as `column = value`
+    id_column: str | None = None  # the column that names each row's meter or pricing node
 
     def table(self, path: Path, sheets: list[Sheet] | None = None) -> Table:
         """Return the table in a file. Pass `sheets` if the file has already been read."""
         sheets = list(read_sheets(path)) if sheets is None else sheets
-        return table_in(sheets, path.name, (), self.decimal, "inputs.decimal").with_rows()
+        table = table_in(sheets, path.name, (), self.decimal, "inputs.decimal", self.skip_rows)
+        return with_settings_applied(table.with_rows(), self)

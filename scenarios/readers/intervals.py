@@ -21,6 +21,8 @@ from scenarios.series import DAY_S, HOUR_S, Series, utc_timestamp
 from scenarios.zones import standard_offset
 
 MAX_STEP_H = 6  # readings that are further apart cannot show the shape of a day
+# With more readings than this share between the regular steps, it is the step that has changed.
+_MOST_EXTRA_SHARE = 0.1
 # The share of an interval that lies before its timestamp.
 _SHARE_BEFORE_STAMP: dict[Marks, float] = {"start": 0, "middle": 0.5, "end": 1}
 
@@ -41,10 +43,15 @@ class Intervals:
     typical: bool  # True for a typical year, whose readings apply to any calendar year
     interpretation: str  # says in words how the timestamps were read
     warnings: tuple[str, ...]
+    zone_is_assumed: bool
+    # The share of its interval that each row covers. It is less than 1 only where an extra reading
+    # divides an interval.
+    share: FloatArray
 
     @property
     def hours(self) -> FloatArray:
-        return self.length_s / HOUR_S
+        """The time that each row's reading covers."""
+        return self.share * self.length_s / HOUR_S
 
     def series(self, names: Names, values: FloatArray) -> Series:
         """Combine the rows' values with their intervals into a `Series` that is in time order.
@@ -62,6 +69,11 @@ class Intervals:
         )
         values = values.reshape(len(row), -1)
         grid = np.full((len(start_s), len(names) // values.shape[1], values.shape[1]), np.nan)
+        if (divided := self.share < 1).any():
+            cell, values = (row * (self.key.max() + 1) + self.key)[divided], values.copy()
+            parts = pd.DataFrame(values[divided] * self.share[divided, None]).groupby(cell)
+            covered = pd.Series(self.share[divided]).groupby(cell).transform("sum").to_numpy()
+            values[divided] = parts.transform("sum", min_count=1).to_numpy() / covered[:, None]
         grid[row, self.key] = values
         # A row that is repeated with the same values is accepted, since two downloads may overlap.
         same = np.isclose(grid[row, self.key], values, rtol=1e-9, atol=0, equal_nan=True)
@@ -110,10 +122,13 @@ def read_intervals(
     offset_s, warnings = stamps.timestamps.offset_s, []
     step_s = _find_step_s(table, stamps, wall_s - np.nan_to_num(offset_s).astype(np.int64))
     zone = hints.zone or stamps.zone or hints.study_zone
+    is_extra = _extra_readings(stamps, wall_s, step_s, key)
+    wall_s = np.where(is_extra, stamps.timestamps.wall_s.round().astype(np.int64), wall_s)
     year = utc_timestamp(wall_s[0]).year
     standard = standard_offset(zone, 2021 if stamps.typical else year)
     has_offset = ~np.isnan(offset_s)
-    if has_offset.any():
+    # A file in a zone with daylight saving may give offsets only where the clocks change.
+    if has_offset.mean() > (0.1 if stamps.zone and stamps.zone.utcoffset(None) is None else 0):
         table.refuse(
             ~has_offset, stamps.column, "has no offset from UTC, as other rows do. Add it."
         )
@@ -147,6 +162,7 @@ def read_intervals(
             f"{table.source} has no time column. Its {len(table):,} rows are read as a year from "
             f"1 January 00:00, {timezone(standard)}; inputs.{hints.key}_zone names another zone."
         )
+    start_s, share = _with_extra_readings_placed(start_s, is_extra, step_s, marks, key)
     length_s = _interval_lengths(table, stamps, start_s, step_s)
     interpretation = f"{zone_description} that mark the {marks} of a step"
     return Intervals(
@@ -160,7 +176,55 @@ def read_intervals(
         stamps.typical,
         interpretation,
         tuple(warnings),
+        zone_description.endswith("(assumed)"),
+        share,
     )
+
+
+def rows_that_happen(
+    table: Table, hints: Hints, is_empty: BoolArray, stamps: Stamps | None = None
+) -> BoolArray:
+    """Return every row but the empty ones for the hour that the clocks skip, as a mask."""
+    if not is_empty.any():
+        return ~is_empty
+    stamps = stamps or read_stamps(table, hints)
+    if stamps.typical or not np.isnan(stamps.timestamps.offset_s).all():
+        return np.ones(len(table), dtype=bool)
+    zone, wall_s = hints.zone or stamps.zone or hints.study_zone, stamps.timestamps.wall_s
+    # A stamp that ends its interval is skipped if the second before it is.
+    skipped = [_utc_candidates(wall_s.astype(np.int64) - s, zone)[2] for s in (0, 1)]
+    return ~(is_empty & (skipped[0] | skipped[1]))
+
+
+def _extra_readings(stamps: Stamps, wall_s: IntArray, step_s: int, key: IntArray) -> BoolArray:
+    """Return the rows that lie between the file's regular steps, if there are only a few.
+
+    A market that runs its dispatch once more, for example, publishes one more price.
+    """
+    seconds = stamps.timestamps.wall_s
+    is_extra = wall_s % step_s != _commonest(wall_s % step_s)
+    # Rounding to the minute may have moved an extra reading onto a regular one.
+    rows = pd.DataFrame({"key": key, "wall": wall_s, "off": np.abs(seconds - wall_s)})
+    if rows["off"].any():
+        is_extra |= (rows["off"] > rows.groupby(["key", "wall"])["off"].transform("min")).to_numpy()
+    return is_extra & (is_extra.mean() <= _MOST_EXTRA_SHARE and stamps.length_s is None)
+
+
+def _with_extra_readings_placed(
+    start_s: IntArray, is_extra: BoolArray, step_s: int, marks: Marks, key: IntArray
+) -> tuple[IntArray, FloatArray]:
+    """Return the start of each row's regular interval, and the share of it that the row covers."""
+    if not is_extra.any():
+        return start_s, np.ones(len(start_s))
+    # Time is reversed for stamps that end their intervals, so that each reading lasts until the
+    # next.
+    sign = -1 if marks == "end" else 1
+    into_s = sign * (start_s - start_s[~is_extra][0]) % step_s
+    rows = pd.DataFrame({"key": key, "start": start_s - sign * into_s, "into": into_s})
+    distinct = rows.drop_duplicates().sort_values("into")
+    until_s = distinct.groupby(["key", "start"])["into"].shift(-1, fill_value=step_s)
+    shares = distinct.assign(share=(until_s - distinct["into"]) / step_s)
+    return rows["start"].to_numpy(), rows.merge(shares, how="left")["share"].to_numpy()
 
 
 def _to_the_minute(seconds: FloatArray) -> IntArray:

@@ -5,14 +5,16 @@
     table.refuse(kw < 0, table.need("kw"), "is negative. Give 0 or more.")
 
 Any encoding, line ending, delimiter and decimal mark gives the same `Table`. Title rows, empty
-rows, comments, repeated headers and a closing total are left out. Columns are found whatever their
-letter case, spaces and punctuation. Every fault is a `ScenarioError` that names the file and line.
+rows, comments, repeated headers, a closing total and a legend are left out. Columns are found
+whatever their letter case, spaces and punctuation. Every fault is a `ScenarioError` that names the
+file and line.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +24,24 @@ from scenarios.arrays import BoolArray, FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.readers import numerals
-from scenarios.readers.header import gives_units, head, header_row, normalised_name
+from scenarios.readers.header import (
+    describes_columns,
+    head,
+    header_row,
+    intervals_across,
+    is_unit,
+    normalised_name,
+    starts_like_data,
+)
 from scenarios.readers.numerals import BLANK, DecimalMark, matches
 from scenarios.readers.sheets import TEXT, Sheet, read_sheets
 
 # Matches the first filled cell of a closing row that is not data, such as a total or a note.
-_FOOTER = r"((grand )?totals?|sum|average|mean|source|notes?|generated|exported|end of)\b.*"
+_FOOTER = (
+    r"((grand )?totals?|sum|average|mean|m(in|ax)imum|source|notes?|generated|exported|end of)\b.*"
+)
+# A legend or trailer is sought in at most this many closing rows.
+_MOST_LEGEND_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,10 @@ class Table:
     decimal: DecimalMark | None = None  # the user's decimal mark, for ambiguous cells like 1.234
     decimal_setting: str = ""  # the name of the setting that gives `decimal`, for messages
     repeated: frozenset[str] = frozenset()  # the names that more than one column has
+    legend: tuple[Names, ...] = ()  # the rows below the data
+    lines_above: int = 0  # the number of lines above the header
+    chosen_times: Names = ()  # the columns that the user has named as giving the time
+    had_hours_across: bool = False  # True if the file has a day to a row
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -115,7 +133,9 @@ class Table:
     def holds_numbers(self, column: str, unit: str = "") -> bool:
         """Return whether most of the column's first 200 filled cells are numbers."""
         cells = self.cells[column]
-        if cells.dtype != TEXT or numerals.all_plain(cells.iloc[:200]):
+        if cells.dtype != TEXT:
+            return bool(cells.notna().any())
+        if numerals.all_plain(cells.iloc[:200]):
             return True
         cells = cells[~matches(cells, BLANK)].iloc[:200]
         point, comma = numerals.parse_both_ways(numerals.strip_formatting(cells, unit))
@@ -215,12 +235,19 @@ def table_in(
     needs: Sequence[Sequence[str]] = (),
     decimal: DecimalMark | None = None,
     decimal_setting: str = "",
+    skip_rows: int | None = None,
 ) -> Table:
-    """Do what `read_table` does, for sheets already read from the file called `name`."""
+    """Do what `read_table` does, for sheets already read from the file called `name`.
+
+    `skip_rows` gives the number of lines above the header, which is otherwise sought.
+    """
     sheets = [sheet for sheet in sheets if sheet.header or len(sheet.cells)]
     if not sheets:
         raise ScenarioError(f"{name} is empty. Check that it was saved or downloaded whole.")
-    headers = [(sheet, header_row(sheet, needs)) for sheet in sheets]
+    headers = [
+        (sheet, header_row(sheet, needs) if skip_rows is None else _row_after(sheet, skip_rows))
+        for sheet in sheets
+    ]
     found = [(sheet, row) for sheet, row in headers if row is not None]
     if not found and needs:
         # Take the first sheet anyway, so that `need` can list its columns in the error below.
@@ -236,22 +263,58 @@ def table_in(
             f"{name} has a table on each of the sheets {listed(titles)}. Hide or delete all but "
             "one."
         )
-    table = replace(_under_header(*found[0]), decimal=decimal, decimal_setting=decimal_setting)
+    table = replace(
+        _under_header(*found[0], has_legend=not needs),
+        decimal=decimal,
+        decimal_setting=decimal_setting,
+    )
     for names in needs:
         table.need(*names)
     return table
 
 
-def _under_header(sheet: Sheet, row: int) -> Table:
+def _row_after(sheet: Sheet, lines: int) -> int | None:
+    """Return the position of the first row after so many lines, or None if there is none."""
+    position = 0 if sheet.header else int(np.searchsorted(sheet.cells.index, lines, side="right"))
+    return position if position < len(sheet.cells) else None
+
+
+def _legend_length(cells: pd.DataFrame) -> int:
+    """Return how many closing rows are a total, a trailer or a legend.
+
+    They have no number or date in any column where the first rows have one.
+    """
+    sample = cells.iloc[:20].to_numpy(object)
+    numeric = np.flatnonzero(np.vectorize(starts_like_data, otypes=[bool])(sample)[:3].any(axis=0))
+    shapes = {_shape_of(cell) for cell in sample[:3, numeric].ravel() if starts_like_data(cell)}
+    for count, row in enumerate(cells.iloc[: -_MOST_LEGEND_ROWS - 1 : -1].to_numpy(object)):
+        has_data = not numeric.size or any(
+            _shape_of(cell) in shapes or re.fullmatch(r"[-+]?[\d.,]+|\d+[-/.:]\d.*", cell)
+            for cell in row[numeric]
+        )
+        if has_data and not re.fullmatch(_FOOTER, next(filter(None, row)), re.I):
+            return count
+    return 0
+
+
+def _shape_of(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def _under_header(sheet: Sheet, row: int, has_legend: bool) -> Table:
     """Return the table under the header at position `row` of a sheet.
 
-    Repeated headers, comments and closing totals are dropped. A row of units under the header is
-    merged into the columns' names.
+    Repeated headers, comments and closing totals are dropped. Rows of types under the header are
+    dropped too, and a row of units is merged into the columns' names. If the row is itself data,
+    the columns are numbered. With `has_legend`, closing rows that are not data are the legend.
     """
-    cells, header, titles = sheet.cells, sheet.header, []
+    cells, header, titles, legend, lines_above = sheet.cells, sheet.header, [], [], 0
     if not header:
-        rows = head(sheet)
-        titles, header, cells = rows[:row], rows[row], cells.iloc[row + 1 :]
+        rows, lines_above = head(sheet, row), int(cells.index[row]) - 1
+        titles, header = rows[:row], rows[row]
+        if all(starts_like_data(cell) for cell in header[:2]) and not intervals_across(header):
+            header, row = tuple(f"column {i + 1}" for i in range(len(header))), row - 1
+        cells = cells.iloc[row + 1 :]
         first = cells.iloc[:, 0]
         repeats_header = np.array(first == header[0], dtype=bool)
         repeats_header[repeats_header] = (
@@ -262,13 +325,17 @@ def _under_header(sheet: Sheet, row: int) -> Table:
             repeats_header |= np.r_[repeats_header[1:], False] & (cells.iloc[:, 1:] == "").all(
                 axis=1
             ).to_numpy(bool)
-        cells = cells[~repeats_header & ~matches(first, "#( .*|[^0-9n].*|)")]
-        if row + 1 < len(rows) and gives_units(rows[row + 1]):
-            pairs = zip(header, rows[row + 1], strict=True)
-            header = tuple(
-                f"{name} ({unit})" if unit.strip("-([])") else name for name, unit in pairs
+        describing = list(takewhile(describes_columns, rows[row + 1 : row + 4]))
+        for description in describing:
+            pairs = zip(header, description, strict=True)
+            header = tuple(f"{name} ({unit})" if is_unit(unit) else name for name, unit in pairs)
+        left_out = repeats_header | matches(first, "#( .*|[^0-9n].*|)")
+        cells = cells[~left_out & (np.arange(len(cells)) >= len(describing))]
+        if has_legend and len(cells) and (count := _legend_length(cells)):
+            cells, legend = (
+                cells.iloc[:-count],
+                list(map(tuple, cells.iloc[-count:].to_numpy(object))),
             )
-            cells = cells.iloc[1:]
         while len(cells) and re.fullmatch(_FOOTER, next(filter(None, cells.iloc[-1])), re.I):
             cells = cells.iloc[:-1]
         width = max(position for position, name in enumerate(header) if name) + 1
@@ -287,4 +354,12 @@ def _under_header(sheet: Sheet, row: int) -> Table:
     first_of = {key: names[i] for i, key in reversed(list(enumerate(lowered)))}
     repeated = frozenset(first_of[key] for key in lowered[lowered.duplicated()])
     cells = cells.loc[:, ~lowered.duplicated()]
-    return Table(sheet.source, cells, tuple(titles), sheet.delimiter, repeated=repeated)
+    return Table(
+        sheet.source,
+        cells,
+        tuple(titles),
+        sheet.delimiter,
+        repeated=repeated,
+        legend=tuple(legend),
+        lines_above=lines_above,
+    )

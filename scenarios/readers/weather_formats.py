@@ -8,6 +8,7 @@ import io
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,15 @@ from scenarios.profiles.solar import Position
 from scenarios.readers.dates import Timestamps
 from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
+from scenarios.readers.intervals import rows_that_happen
+from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
+from scenarios.readers.statements import stated_values
 from scenarios.readers.tabular import Table, normalised_name
+from scenarios.readers.time_columns import refuse_several_series, time_columns
 from scenarios.series import HOUR_S
+from scenarios.zones import zone_of_place
 
 QUANTITIES = ("ghi", "dni", "dhi", "temp_air", "wind_speed")
 # The positions of the fields in an EPW data row, counted from 0.
@@ -38,6 +44,12 @@ class Station:
     position: Position
     standard_time: timedelta  # the local UTC offset, which the timestamps need not use
     in_the_us: bool
+
+    @property
+    def zone(self) -> ZoneInfo:
+        """The likeliest zone of its clocks."""
+        place = self.position
+        return zone_of_place(self.standard_time, self.in_the_us, place.latitude, place.longitude)
 
 
 @dataclass(frozen=True)
@@ -101,16 +113,18 @@ def table_record(table: Table, hints: Hints) -> Record:
     """Recognise a weather table's format from its title rows, and return it as a record.
 
     NSRDB and SAM files describe their station in two rows above the header, and TMY3 files in one.
-    Open-Meteo files give their UTC offset there. Any other table has no station.
+    Any other table has no station.
     """
-    stamps = read_stamps(table, hints)
-    for keys, values in zip(table.titles, table.titles[1:], strict=False):
-        metadata = dict(zip(map(normalised_name, keys), values, strict=True))
-        if re.fullmatch(r"-?[1-5]?\d{1,4}", offset := metadata.get("utcoffsetseconds", "")):
-            # Open-Meteo's irradiance is the mean of the hour before its stamp.
-            stamps = replace(stamps, zone=timezone(timedelta(seconds=int(offset))), marks="end")
-        elif {"latitude", "longitude", "timezone"} <= set(metadata):
-            return _nsrdb_record(table, stamps, metadata)
+    refuse_several_series(table, "weather")
+    others = [column for column in table.columns if column not in time_columns(table)]
+    is_empty = np.all([matches(table.text(column), BLANK) for column in others[:5]], axis=0)
+    table = table.rows(rows_that_happen(table, hints, np.broadcast_to(is_empty, len(table))))
+    stamps, metadata = read_stamps(table, hints), stated_values(table)
+    if "utcoffsetseconds" in metadata:
+        # Open-Meteo's irradiance is the mean of the hour before its stamp.
+        stamps = replace(stamps, marks="end")
+    elif {"latitude", "longitude", "timezone"} <= set(metadata):
+        return _nsrdb_record(table, stamps, metadata)
     if table.titles and table.find("GHI (W/m^2)") and table.find("Date (MM/DD/YYYY)"):
         zone, latitude, longitude = _padded(list(table.titles[-1][3:6]), 3)
         station = _station(table.source, latitude, longitude, zone, "USA")

@@ -43,11 +43,12 @@ VOLT_VAR = SUN + (
     "new xycurve.curve npts=4 xarray=[0.5 0.97 1.03 1.5] yarray=[1 1 -1 -1]\n"
     "new invcontrol.plant mode=voltvar vvc_curve1=curve deltaq_factor=0.3\n"
 )
-# The nameplates lie between the controller's two targets, so it charges and discharges in turn.
+# At the nameplates the PV exceeds the load, and the controller overshoots its lower target forever.
 HUNTS_IN_SNAPSHOT = STORAGE + (
-    shape("light", 0.2 + HOURS / 100) + "batchedit load..* daily=light\n"
-    "new storagecontroller.both element=line.first modedischarge=peakshave kwtarget=1900 "
-    "modecharge=peakshavelow kwtargetlow=2200"
+    "new load.home bus1=end.1 phases=1 kv=7.2 kw=150 daily=demand\n"
+    "new pvsystem.plant bus1=end kv=12.47 pmpp=2500 kva=3000 daily=sun\n"
+    "new storagecontroller.both element=line.first modedischarge=peakshave kwtarget=1500 "
+    "modecharge=peakshavelow kwtargetlow=0"
 )
 EQUIPMENT = {
     "timer": TIMER,
@@ -212,7 +213,7 @@ def test_the_warning_on_a_masters_own_start_gives_the_start_that_repeats_it():
 
 
 def test_a_storage_controller_that_hunts_only_in_the_snapshot_still_runs():
-    path = master(HUNTS_IN_SNAPSHOT, "set mode=daily")
+    path = master(DEMAND + SUN + HUNTS_IN_SNAPSHOT, "set mode=daily")
     results = cosim.simulate(feeder=path, settings=OWN_LOADS)
     assert "storagecontroller.both never settles" in " ".join(results.summary["assumptions"])
     assert_series_is_plain(results, path)

@@ -95,7 +95,8 @@ def test_open_meteo_gives_its_offset_above_the_header():
     weather = read_weather(
         plain_weather(header, "9,{}".format, DAY.edges[1:].tz_convert(None)), WEATHER
     )
-    assert list(np.flatnonzero(on_steps(weather, DAY))) == list(range(6, 18))
+    assert list(np.flatnonzero(on_steps(weather, DAY))) == list(range(7, 17))  # the sun is up
+    assert "at 37.7, -122.4" in weather.facts["description"]
 
 
 def test_irradiance_without_ghi_needs_the_place():
