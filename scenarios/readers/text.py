@@ -48,7 +48,7 @@ def read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise ScenarioError(f"{path} is a folder. Name a file in it.")
-        _check_size(path, path.stat().st_size)
+        check_size(path, path.stat().st_size)
         with path.open("rb") as file:
             content = _read_within_limit(path, file)
     except OSError as error:
@@ -93,7 +93,7 @@ def _encoding(content: bytes) -> str:
 def _unzipped(path: Path, content: bytes) -> bytes:
     """Return the one file in a zip archive, or the archive itself if it is a workbook."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(path, sum(member.file_size for member in archive.infolist()))
+        check_size(path, sum(member.file_size for member in archive.infolist()))
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             return content
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
@@ -114,12 +114,13 @@ def _read_within_limit(path: Path, file: Any) -> bytes:
     """
     content = io.BytesIO()
     while piece := file.read(2**24):
-        _check_size(path, content.tell() + len(piece))
+        check_size(path, content.tell() + len(piece))
         content.write(piece)
     return content.getvalue()
 
 
-def _check_size(path: Path, size: int) -> None:
+def check_size(path: Path, size: int) -> None:
+    """Raise an error if `size` bytes are more than a file may hold once it is unpacked."""
     if size > MAX_BYTES:
         raise ScenarioError(
             f"{path.name} holds more than {MAX_BYTES / 2**20:g} MB, the limit for a file once "
