@@ -28,6 +28,7 @@ from dss_models.limits.bounds import Limits
 from dss_models.network.equivalent import Equivalent
 from dss_models.network.model import BoolArray, FloatArray, IntArray, Network
 from dss_models.network.profile import Profile
+from dss_models.network.ratings import Ratings, TableRating
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.parsing.reader import read_circuit
 from scenarios import placement
@@ -35,16 +36,13 @@ from scenarios.devices import KINDS
 from scenarios.devices.base import Devices
 from scenarios.fleet import Fleet
 from scenarios.placement import PlacementRule, Premises
-from scenarios.readers.named import named_numbers
+from scenarios.readers.named import read_homes, read_ratings
 from scenarios.readers.placement_table import read_placement
 from scenarios.scenario import Scenario
 
 # A run stores readings for every node at every step, so their product is capped. The cap allows a
 # year at five minutes on 1,900 nodes, or two years of hourly steps on IEEE 8500.
 MOST_NODE_STEPS = 200_000_000
-# The column headings that the tables in feeder.ratings and fleet.homes may use.
-_RATING_COLUMNS = ("rating", "rating_a", "normamps", "amps", "ampacity", "kva")
-_HOME_COLUMNS = ("homes", "customers")
 
 
 @dataclass(frozen=True)
@@ -200,7 +198,7 @@ def open_study(
         raise InputError(f"workers = {workers} cannot be used: it should be at least 1.")
     study = month_hour_study(study)
     settings = study.feeder
-    ratings = named_numbers(settings.ratings, ("element", "name"), _RATING_COLUMNS, whole=False)
+    ratings = _ratings(settings.ratings)
     with ExitStack() as resources:
         with MasterRun(read_circuit(settings.source, settings.edits)) as master:
             circuit = master.circuit
@@ -274,6 +272,13 @@ def site_load_kw(network: Network, scenario: Scenario) -> FloatArray:
     return np.pad(scenario.load_pu * network.loads.kw, ((0, 0), (0, unloaded)))
 
 
+def _ratings(given: Mapping[str, float] | str) -> Ratings:
+    """Return the ratings that the study lists, or that are in the table that it names."""
+    if not isinstance(given, str):
+        return dict(given)
+    return {name: TableRating(*row) for name, row in read_ratings(Path(given)).items()}
+
+
 def _premises(study: Study, network: Network) -> Premises:
     """Collect the facts about the feeder's sites that placement needs."""
     sites = network.sites
@@ -292,8 +297,8 @@ def _premises(study: Study, network: Network) -> Premises:
 def _homes(study: Study, network: Network) -> IntArray:
     """Return the number of homes at each site, from fleet.homes or else fleet.kw_per_home."""
     homes = placement.whole_homes(network.nameplate_kw, study.fleet.kw_per_home)
-    given = named_numbers(study.fleet.homes, ("load", "name"), _HOME_COLUMNS, whole=True)
-    for pattern, count in given.items():
+    given = study.fleet.homes
+    for pattern, count in (read_homes(Path(given)) if isinstance(given, str) else given).items():
         name = pattern.lower().removeprefix("load.")
         homes[np.flatnonzero(matching(network.loads.name, [name], "fleet.homes", "load"))] = count
     return homes * network.sites.live

@@ -8,7 +8,7 @@ A `place` is the index of a bus in the equivalent, and also of the branch that f
 source's bus is place 0. See `dss_models.network.equivalent`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from dss_models.engine.instance import Engine
 from dss_models.engine.opening import OpenedCircuit, open_circuit
 from dss_models.network.controls import Tap, survey_controls
 from dss_models.network.equivalent import Equivalent
-from dss_models.network.ratings import DEFAULT_RATING_PER_NAMEPLATE
+from dss_models.network.ratings import DEFAULT_RATING_PER_NAMEPLATE, Ratings
 from dss_models.network.topology import ROOT3
 from dss_models.syntax import quote
 
@@ -33,7 +33,7 @@ _UNRATED_KVA = 1000.0
 _SHAPE_PROPERTIES = ("yearly", "daily", "duty")
 
 
-def balanced_circuit(circuit: Circuit, ratings: Mapping[str, float]) -> Circuit:
+def balanced_circuit(circuit: Circuit, ratings: Ratings) -> Circuit:
     """Return the balanced equivalent of `circuit`. `ratings` overrides its branches' ratings."""
     engine = Engine(circuit)
     try:

@@ -28,6 +28,7 @@ from dss_models.network.existing import source_commands
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.positions import Positions
 from dss_models.network.profile import Profile
+from dss_models.network.ratings import Ratings
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.network.tap_response import ContinuousTap
 from dss_models.syntax import quote
@@ -46,7 +47,7 @@ class Operation:
     regulators: Literal["auto", "setpoint", "locked", "neutral"] = "auto"
     taps: Mapping[str, int] = field(default_factory=dict)
     source_pu: float | None = None
-    ratings: Mapping[str, float] = field(default_factory=dict)
+    ratings: Ratings = field(default_factory=dict)
     whole_buses: bool = False  # whether every bus is also a site, as a map needs
 
 

@@ -5,7 +5,7 @@ study's ratings, hold switches still and correct voltage bases. A producer is a 
 system, storage element or induction machine that the circuit already has.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,7 +35,7 @@ from dss_models.network.elements import (
 from dss_models.network.existing import Existing, source_commands
 from dss_models.network.existing_survey import head_sources, survey_existing
 from dss_models.network.model import Admittance, ComplexArray, IntArray, Names, Network
-from dss_models.network.ratings import default_rated_transformers, rating_commands
+from dss_models.network.ratings import Ratings, default_rated_transformers, rating_commands
 from dss_models.network.regulators import Regulator, survey_regulators
 from dss_models.syntax import quote
 
@@ -76,7 +76,7 @@ class OpenedCircuit:
 def open_circuit(
     engine: Engine,
     settings: Sequence[str],
-    ratings: Mapping[str, float],
+    ratings: Ratings,
     source_pu: float | None = None,
 ) -> OpenedCircuit:
     """Compile, adjust and solve the engine's circuit, and return a description of it.
@@ -97,7 +97,6 @@ def open_circuit(
     protection = tuple(name for name in elements if name.partition(".")[0] in _PROTECTION)
     refuse_bad_sources(dss)
     adjustments = held_switch_commands(dss, protection)
-    adjustments += rating_commands(dss, ratings)
     engine.run(adjustments)
 
     wired, connections, conductors = _read_wiring(engine, elements)
@@ -112,6 +111,10 @@ def open_circuit(
     wiring = wire_buses(conductors, loads)
     bases = base_commands(dss, conductors.buses, wiring, wired)
     engine.run(bases)
+    # A line's rating in kVA is converted at its voltage base, so the ratings come after the bases.
+    if rerating := rating_commands(dss, ratings):
+        engine.run(rerating)
+        wired = _read_wiring(engine, elements)[0]
 
     controls = survey_controls(dss)
     method = _first_converging_method(engine, controls, conductors)
@@ -123,7 +126,7 @@ def open_circuit(
         else each
         for each in wired
     ]
-    all_adjustments = [*adjustments, "makebuslist", *bases]
+    all_adjustments = [*adjustments, "makebuslist", *bases, *rerating]
     engine.source = engine.source.extended(all_adjustments, "the study's feeder settings")
     network, existing = survey(dss, wired, loads, conductors, wiring), survey_existing(dss)
     wired.sort(key=lambda element: element.name not in controlled)

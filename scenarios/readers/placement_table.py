@@ -12,17 +12,16 @@ from scenarios.arrays import FloatArray
 from scenarios.devices import KINDS
 from scenarios.errors import ScenarioError
 from scenarios.placement import Premises
-from scenarios.readers.tabular import Table, normalised_name, read_table
+from scenarios.readers import column_units
+from scenarios.readers.tabular import Table, normalised_name
 
 _KIND = ("kind", "type", "der", "der type", "technology", "device type")
 _SITE = ("site", "load", "load name")
 _BUS = ("bus", "bus name", "bus1", "bus id", "node")
-# The headings that the column of ratings may have, each with its factor to kW.
-_SIZES = {
-    f"{word} {unit}".strip(): kw
-    for unit, kw in (("kw", 1.0), ("kw ac", 1.0), ("mw", 1e3))
-    for word in ("", "size", "rating", "rated", "capacity", "power", "p")
-}
+# Matches the heading of a column of ratings, without its unit.
+_SIZE = "((installed|system|ac)?(size|rating|rated|capacity|power|p|nameplate))*(ac|in)?"
+_KW = {"kW": 1.0, "MW": 1e3, "W": 1e-3}
+_COUNT = ("units", "count", "quantity", "qty")
 
 
 def read_placement(
@@ -33,15 +32,17 @@ def read_placement(
     A row that names a bus is shared among the loads there in proportion to their nameplate kW.
     `cases` are the study's cases, which select the rows if the table has a `case` column.
     """
-    table = _one_case(read_table(path, needs=[_KIND, _BUS + _SITE, tuple(_SIZES)]), cases)
+    table, columns = column_units.read_table_of_quantities(
+        path, [_KIND, _BUS + _SITE], _SIZE, ("kw", "mw", "size")
+    )
+    # A column in kW is preferred to any in another unit, such as a battery's kWh.
+    columns = [c for c in columns if set(column_units.split_heading(c)[1]) & set(_KW)] or [
+        min(columns, key=lambda column: len(column_units.split_heading(column)[1]))
+    ]
+    table = _one_case(table, columns, cases)
     if not len(table):
         raise ScenarioError(f"{table.source} lists no device. Add rows of kind, bus and kw.")
-    size = table.need(*_SIZES)
-    scale = next(
-        kw for name, kw in _SIZES.items() if normalised_name(name) == normalised_name(size)
-    )
-    kw = scale * table.numbers(size, unit="kW" if scale == 1 else "MW", blanks=False)
-    table.refuse(kw < 0, size, "cannot be used: a rating cannot be negative. Give 0 or more.")
+    kw = _ratings_kw(table, columns)
     placed: dict[str, FloatArray] = {}
     for kind, sites, rating in zip(_kinds(table), _sites(table, premises), kw, strict=True):
         weights = np.maximum(premises.nameplate_kw[sites], 1e-9)
@@ -74,7 +75,22 @@ def look_up(name: str, known: dict[str, list[int]]) -> list[int]:
     return known[padded[0]] if len(padded) == 1 else []
 
 
-def _one_case(table: Table, cases: Sequence[str]) -> Table:
+def _ratings_kw(table: Table, columns: Sequence[str]) -> FloatArray:
+    """Return each row's rating in kW, from whichever of these columns gives it."""
+    kw = column_units.merged(table, {c: column_units.converted(table, c, _KW) for c in columns})
+    table.refuse(np.isnan(kw), columns[0], "holds no number. Fill it in, or delete the row.")
+    table.refuse(kw < 0, columns[0], "cannot be used: a rating cannot be negative. Give 0 or more.")
+    if (count := table.find(*_COUNT)) and table.holds_numbers(count):
+        table.refuse(
+            np.abs(table.numbers(count) - 1) > 0,
+            count,
+            f"leaves open whether {columns[0]} is for one device or for all. Give the total, and "
+            "delete this column.",
+        )
+    return kw
+
+
+def _one_case(table: Table, sizes: Sequence[str], cases: Sequence[str]) -> Table:
     """Return the rows of one case, since a results folder's devices table repeats the fleet.
 
     It is an error if the cases that could be meant have different fleets.
@@ -85,7 +101,7 @@ def _one_case(table: Table, cases: Sequence[str]) -> Table:
     case = table.text(column)
     names = [name for name in case.unique() if name in cases] or list(case.unique())
     parts = [table.rows(np.asarray(case == name, dtype=bool)) for name in names]
-    compared = [table.need(*names) for names in (_KIND, _BUS + _SITE, _SIZES)]
+    compared = [table.need(*_KIND), table.need(*_BUS, *_SITE), *sizes]
     if len({tuple(map(tuple, part.cells[compared].to_numpy())) for part in parts}) > 1:
         raise ScenarioError(
             f"{table.source} holds a different fleet for each of the cases "

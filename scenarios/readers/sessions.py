@@ -6,21 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.readers import dates
+from scenarios.readers.charger_clock import clock_time
+from scenarios.readers.column_units import converted, is_units_heading
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK, matches
+from scenarios.readers.sheets import TEXT
 from scenarios.readers.tabular import Table, normalised_name
 from scenarios.scenario import STAY_H, EvHabits
 from scenarios.series import DAY_S, HOUR_S
-from scenarios.zones import zone_in_heading, zone_named
 
 # This is more than a car's battery holds, so a median session above it is probably in Wh.
 MAX_SESSION_KWH = 400
+# This is a mile or two of driving, so a log whose largest session is below it is probably in MWh.
+MIN_LARGEST_SESSION_KWH = 0.4
+_KWH = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3}
+_SECONDS = {"h": HOUR_S, "min": 60, "s": 1, "ms": 1e-3, "days": DAY_S}
 # Patterns for the columns' headings, in order of preference. A car's stay ends when it is
 # unplugged, so that time is preferred to the time at which charging ends.
 _ARRIVAL = ("plugin|(?<!dis)connect|arriv", "start|begin|created|from")
@@ -30,7 +35,7 @@ _NOT_DELIVERED_ENERGY = "capacity|battery|request|price|cost|perkwh|kwhper"
 _ENERGY = (
     "kwh.*(deliver|total|charged)|(deliver|energy).*kwh",
     "kwh|^totalcharge$",
-    "energy|wh$",
+    "energy|wh$|^wh(deliver|total|charged)",
 )
 
 
@@ -75,6 +80,9 @@ def read_sessions(path: Path, hints: Hints) -> Sessions:
         "rows": len(table),
         "sessions_used": int(kept.sum()),
         "total_kwh": total_kwh,
+        "median_kwh": float(np.median(stays[:, 2])),
+        "arrivals_by_hour": np.bincount(stays[:, 0].astype(int), minlength=24).tolist(),
+        "departures_by_hour": np.bincount(stays[:, 1].astype(int), minlength=24).tolist(),
     }
     warning = (
         f"{table.source}: {left_out:,} of {len(table):,} sessions are left out, being incomplete "
@@ -86,6 +94,17 @@ def read_sessions(path: Path, hints: Hints) -> Sessions:
 def _first_matching(columns: list[str], patterns: tuple[str, ...]) -> str | None:
     """Return the first column that matches a pattern, trying the patterns in order."""
     return next((c for p in patterns for c in columns if re.search(p, normalised_name(c))), None)
+
+
+def _numeric_columns(table: Table) -> list[str]:
+    """Return the columns in which most filled cells begin with a number, perhaps before a unit."""
+
+    def is_numeric(column: str) -> bool:
+        cells = table.cells[column].iloc[:2000].astype(TEXT).fillna("")
+        filled = cells[~matches(cells, BLANK)]
+        return bool(2 * matches(filled, r"[-+−(=\"' ]*[.,]?[0-9].*").sum() > len(filled))
+
+    return [c for c in table.columns if not is_units_heading(c) and is_numeric(c)]
 
 
 def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
@@ -101,12 +120,12 @@ def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
         """Read the times whose heading matches, from one column or from a date and a time."""
         day, clock = _first_matching(dated, patterns), _first_matching(clocks, patterns)
         if day and np.nanmax(timestamps[day].wall_s % DAY_S) > 0:
-            return _local_clock_time(table, day, timestamps[day], hints)
+            return clock_time(table, day, timestamps[day], hints)
         if not clock:
             return None
         time = dates.read_times_of_day(table, clock)
         midnight_s = timestamps[day or dated[0]].wall_s // DAY_S * DAY_S if dated else 0
-        return _local_clock_time(
+        return clock_time(
             table, clock, dates.Timestamps(midnight_s + time.wall_s, time.offset_s), hints
         )
 
@@ -116,7 +135,7 @@ def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
         undated = _first_matching(dated, _DEPARTURE) is None
         next_day = np.where(undated & (departure[0] < arrival[0]), DAY_S, 0)
         return arrival[0], departure[0] + next_day, arrival[1]
-    stay = _first_matching([c for c in table.columns if c not in dated], _STAY)
+    stay = _first_matching([c for c in _numeric_columns(table) if c not in dated], _STAY)
     if arrival and stay:
         return arrival[0], arrival[0] + _duration_s(table, stay), arrival[1]
     if table.find("arrival_hour") and table.find("departure_hour"):
@@ -134,63 +153,39 @@ def _stays(table: Table, hints: Hints) -> tuple[FloatArray, FloatArray, str]:
     )
 
 
-def _local_clock_time(
-    table: Table, column: str, timestamps: dates.Timestamps, hints: Hints
-) -> tuple[FloatArray, str]:
-    """Return timestamps as local clock time in seconds, and a description of the conversion.
-
-    Timestamps in UTC are converted to the chargers' zone. Any others are already clock time.
-    """
-    heading_zone = zone_in_heading(column)
-    offsets = timestamps.offset_s[~np.isnan(timestamps.offset_s)]
-    if len(offsets):
-        in_utc = not offsets.any()
-    else:
-        in_utc = heading_zone is not None and heading_zone.utcoffset(None) == pd.Timedelta(0)
-    if not in_utc:
-        return timestamps.wall_s, "clock time as written"
-    zone = hints.zone or hints.study_zone
-    if hints.zone is None and (zones := table.find("timezone", "tz")):
-        try:
-            zone = zone_named(table.text(zones).iloc[0])
-        except ValueError as error:
-            raise ScenarioError(f"{table.where(0)}: {zones} cannot be used: {error}.") from None
-    clock = pd.to_datetime(timestamps.wall_s, unit="s", utc=True).tz_convert(zone).tz_localize(None)
-    return (clock - pd.Timestamp(0)).total_seconds().to_numpy(), f"UTC, turned into {zone}"
-
-
 def _duration_s(table: Table, column: str) -> FloatArray:
-    """Read durations in seconds, from cells such as 10:30:00 or numbers with a unit heading."""
+    """Read durations in seconds, from cells such as 10:30:00 or numbers with a unit."""
     if dates.holds_times_of_day(table, column):
         text = table.text(column)
         parts = text.str.extract(r"^(\d+):(\d\d)(?::(\d\d))?$").astype(float).to_numpy(float)
         wrong = np.isnan(parts[:, 0]) & ~matches(text, BLANK)
         table.refuse(wrong, column, "is not a duration. Write it as 10:30:00.")
         return parts[:, 0] * HOUR_S + np.nan_to_num(parts[:, 1:]) @ [60, 1]
-    for unit, seconds in (("hours?|hrs?|h", HOUR_S), ("min(ute)?s?", 60), ("sec(ond)?s?|s", 1)):
-        if re.search(rf"(?<![a-z])({unit})(?![a-z])", column.lower()):
-            return seconds * table.numbers(column)
-    raise ScenarioError(
-        f"{table.source}: {column} has no unit. Name it duration_hours or duration_minutes."
-    )
+    return converted(table, column, _SECONDS)
 
 
 def _energy_kwh(table: Table) -> FloatArray:
     """Find the column of energy delivered in each session, and return it in kWh."""
     candidates = [
-        c for c in table.columns if not re.search(_NOT_DELIVERED_ENERGY, normalised_name(c))
+        c
+        for c in _numeric_columns(table)
+        if not re.search(_NOT_DELIVERED_ENERGY, normalised_name(c))
     ]
-    column = _first_matching([c for c in candidates if table.holds_numbers(c, "kWh")], _ENERGY)
+    column = _first_matching([c for c in candidates if not dates.holds_dates(table, c)], _ENERGY)
     if column is None:
         raise ScenarioError(
             f"{table.source} needs each session's energy, and has {listed(table.columns)}. Name a "
             "column energy_kwh."
         )
-    in_wh = re.search("(?<![km])wh$", normalised_name(column))
-    kwh = table.numbers(column, unit="Wh" if in_wh else "kWh") / (1e3 if in_wh else 1)
+    kwh = converted(table, column, _KWH, default="kWh")
     if np.median(kwh[kwh > 0] if (kwh > 0).any() else 0) > MAX_SESSION_KWH:
         raise ScenarioError(
             f"{table.source}: {column} is too large for a car's kWh. If it is in Wh, name it "
             "energy_wh."
+        )
+    if 0 < np.nanmax(kwh, initial=0) < MIN_LARGEST_SESSION_KWH:
+        raise ScenarioError(
+            f"{table.source}: {column} is too small for a car's kWh. If it is in MWh, name it "
+            "energy_mwh."
         )
     return kwh
