@@ -6,6 +6,7 @@ from functools import partial
 
 from cosim.display.charts import (
     comparison_charts,
+    input_charts,
     map_charts,
     market_charts,
     scenario_charts,
@@ -27,7 +28,7 @@ from cosim.summary.ensemble import EnsembleSummary
 from cosim.summary.hosting import CapacitySummary, HostingSummary
 from cosim.summary.parsing import AnySummary
 from cosim.summary.sizing import SizingSummary
-from cosim.summary.study import StudySummary
+from cosim.summary.study import CheckSummary, StudySummary
 
 
 def all_charts(
@@ -57,6 +58,8 @@ def _charts_of_runs(
     if isinstance(summary, SizingSummary):
         yield from sizing_charts.charts(summary, tables)
     yield "feeder", f"The feeder{ending}", partial(feeder_map, summary, tables)
+    if isinstance(summary, CheckSummary):  # a check is run to see them, so they come early
+        yield from input_charts.charts(summary, tables)
     if isinstance(summary, HostingSummary) and "levels" in tables:
         caption = "Voltage and loading at each level that was run"
         yield "penetration", caption, partial(series_charts.penetration, summary, tables, settings)
@@ -67,8 +70,8 @@ def _charts_of_runs(
     if len(tables["devices"]):
         yield "dispatch", f"The dispatch{ending}", partial(series_charts.dispatch, summary, tables)
     yield from step_maps.charts(summary, tables, limits, chosen_step(summary, tables, time))
-    caption = "How sun, load, temperature and price coincide"
-    yield "inputs", caption, partial(series_charts.inputs, summary, tables)
+    if not isinstance(summary, CheckSummary):
+        yield from input_charts.charts(summary, tables)
     if "prices" in tables:
         cleared = all(rows["cleared"].all() for rows in frames_of(tables, "prices"))
         unpriced = "" if cleared else "; not every step cleared"

@@ -20,14 +20,9 @@ from cosim.summary.hosting import HostingSummary
 from cosim.summary.study import StudySummary
 
 # A longer period is drawn day by day, because its steps would merge into one block of colour.
-_MOST_HOURS_BY_STEP = 31 * 24
+MOST_HOURS_BY_STEP = 31 * 24
 _MEAN_LINE: dict[str, Any] = {"linewidth": 0.8, "marker": "x"}
 _NOT_RUN_LINE: dict[str, Any] = {"linestyle": (0, (0.1, 2.5)), "dash_capstyle": "round"}
-_INPUTS = {
-    "load_pu": "Load (pu of nameplate)",
-    "outdoor_c": "Outdoors (°C)",
-    "price_per_mwh": "Price ($/MWh)",
-}
 
 
 def penetration(summary: HostingSummary, tables: Tables, settings: StoredSettings) -> Figure:
@@ -84,7 +79,7 @@ def through_time(summary: StudySummary, tables: Tables, limits: StoredSettings) 
     """Draw the extreme voltages and the highest loading at each step, or on each day."""
     figure, voltage, loading = _voltage_and_loading(limits)
     edges, steps = step_edges(summary, tables), 1
-    if summary.period.hours > _MOST_HOURS_BY_STEP:
+    if summary.period.hours > MOST_HOURS_BY_STEP:
         steps = round(24 * 60 / summary.period.step_minutes)
         for axes in (voltage, loading):
             axes.set_title(f"{axes.get_title()} of each day")
@@ -135,25 +130,6 @@ def dispatch(summary: StudySummary, tables: Tables) -> Figure:
     labels = ("Injection (kW)", "Flexible devices (kW)", "Reactive injection (kvar)")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
-    style.one_legend(figure)
-    return figure
-
-
-def inputs(summary: StudySummary, tables: Tables) -> Figure:
-    """Draw the load, temperature and price, each over the sun, to show how they coincide."""
-    figure, edges, table = style.figure(6.0), step_edges(summary, tables), tables["inputs"]
-    panels = figure.subplots(3, sharex=True)
-    for axes, (column, label), colour in zip(
-        panels, _INPUTS.items(), style.SERIES[::2], strict=False
-    ):
-        sun = axes.twinx()
-        style.band(sun, 0 * table["solar_pu"], table["solar_pu"], edges, fc="#F6D99B", label="Sun")
-        sun.set(ylim=(0, max(table["solar_pu"].max(), 1)), ylabel="Sun (pu)")
-        sun.grid(False)
-        style.stairs(axes, table[column], edges, color=colour, lw=1.8)
-        axes.set(ylabel=label, zorder=1, facecolor="none")
-        sun.margins(x=0)
-    time_axis(panels[-1], summary, edges)
     style.one_legend(figure)
     return figure
 
