@@ -222,7 +222,8 @@ def _units_column(table: Table, column: str, accepted: Collection[str]) -> str |
 
 
 def _wrong_unit(unit: str, accepted: Collection[str]) -> str:
-    return f"is in {unit}, which cannot be used here. Give it in {_either(list(accepted))}."
+    shown = unit if unit.isalnum() or unit in _SPELLINGS else repr(unit[:40])
+    return f"is in {shown}, which cannot be used here. Give it in {_either(list(accepted))}."
 
 
 def _either(units: Sequence[str]) -> str:

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta, timezone
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
@@ -46,7 +47,7 @@ def is_nem12(sheet: Sheet) -> bool:
     """Return whether a sheet is NEM12. Some distributors leave out the 100 row that says so."""
     if sheet.header or len(sheet.cells.columns) <= _MINUTES:
         return False
-    rows = sheet.cells.iloc[:_HEAD_ROWS, : _MINUTES + 1].to_numpy(object)
+    rows = _as_text(sheet.cells.iloc[:_HEAD_ROWS, : _MINUTES + 1])
     return any(
         (row[0] == "100" and row[1].upper() == "NEM12")
         or (
@@ -66,9 +67,7 @@ def nem12_table(sheet: Sheet) -> Table:
     """
     days: dict[tuple[str, str], dict[int, FloatArray]] = defaultdict(dict)  # by meter and suffix
     numbers, details, kwh, described = _numbers(sheet), None, np.zeros(0), False
-    for line, row, values in zip(
-        sheet.cells.index, sheet.cells.to_numpy(object), numbers, strict=True
-    ):
+    for line, row, values in zip(sheet.cells.index, _as_text(sheet.cells), numbers, strict=True):
         place = f"{sheet.source}, {'line' if sheet.delimiter else 'row'} {line}"
         if row[0] == "200":
             details, kwh, described = _details(place, list(row)), np.zeros(0), True
@@ -96,6 +95,11 @@ def nem12_table(sheet: Sheet) -> Table:
             "so on. Ask for the meter's consumption data."
         )
     return usage_table(sheet.source, meters, named=True)
+
+
+def _as_text(cells: pd.DataFrame) -> np.ndarray:
+    """Return the rows of text, without the .0 that some programs add to whole numbers."""
+    return cells.apply(lambda column: column.str.removesuffix(".0")).to_numpy(object)
 
 
 def _numbers(sheet: Sheet) -> FloatArray:

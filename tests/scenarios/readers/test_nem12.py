@@ -57,6 +57,11 @@ def test_each_meter_is_kept_apart_and_a_corrected_day_replaces_the_first():
     assert totals.to_dict() == {"NMI0000001": 48, "NMI2": 96}
 
 
+def test_whole_numbers_may_be_written_with_a_point():
+    rows = [[float(c) if isinstance(c, int) else c for c in r] for r in (details(), day([1] * 48))]
+    assert table_of(*rows).numbers("usage kWh").sum() == 48
+
+
 def test_null_readings_are_missing_and_not_zero():
     rows = [day([0] * 48, quality="N"), day([0, 0] + [1] * 46, 20230116, "V")]
     table = table_of(HEADER, details(), *rows, [400, 1, 2, "N"], [400, 3, 48, "A"])
