@@ -136,11 +136,12 @@ def _read_files(inputs: InputSettings, zone: str, versions: object) -> Files:
     weather = weather_path and _read_weather_file(weather_path, inputs, zone)
     price_settings = inputs.price_node, inputs.price_unit, inputs.price_column
     load_settings = inputs.load_unit, inputs.load_column, of_feeder
+    session_columns = inputs.arrival_column, inputs.departure_column, inputs.energy_column
     return Files(
         _weather_in_study_zone(weather, zone) if weather else None,
         read("prices", lambda path, hints: read_prices(path, hints, *price_settings)),
         read("load", lambda path, hints: read_load(path, hints, *load_settings)),
-        read("ev_sessions", read_sessions),
+        read("ev_sessions", lambda path, hints: read_sessions(path, hints, *session_columns)),
     )
 
 

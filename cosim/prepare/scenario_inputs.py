@@ -10,6 +10,7 @@ import pandas as pd
 from cosim.config.input_files import FILE_KEYS, Files, read_files
 from cosim.config.input_settings import CIRCUIT
 from cosim.config.schema import Study
+from cosim.errors import InputError
 from cosim.prepare.circuit_shapes import circuit_load_pu, with_negative_loads
 from dss_models.engine.feeder import Feeder
 from scenarios.arrays import FloatArray
@@ -31,6 +32,8 @@ _BUNDLED_DESCRIPTIONS = {
 # The range of the loads' combined peak, per unit of their nameplate, that raises no warning. A
 # wrong unit, such as W for kW, is out by a factor of 1,000 and so falls outside it.
 _PLAUSIBLE_PEAK_PU = (0.01, 3.0)
+# No feeder carries this, and the power flow would fail with a message that hides the cause.
+_IMPOSSIBLE_PEAK_PU = 30.0
 
 
 @dataclass(frozen=True)
@@ -173,10 +176,13 @@ def _load_from_file(
     nameplate_kw = loads.kw * allocation.from_file
     peak_pu = np.abs(load_pu @ nameplate_kw).max() / (nameplate_kw.sum() or np.inf)
     if peak_pu and not _PLAUSIBLE_PEAK_PU[0] < peak_pu < _PLAUSIBLE_PEAK_PU[1]:
-        warnings.append(
+        message = (
             f"With {load.series.source}, the loads peak at {peak_pu:.3g} times their nameplate. "
-            "Check inputs.load_unit and inputs.load_of."
+            'Check inputs.load_of, and state the file\'s unit, as in inputs.load_unit = "W".'
         )
+        if peak_pu * settings.load_scale > _IMPOSSIBLE_PEAK_PU:
+            raise InputError(message)
+        warnings.append(message)
     return np.where(allocation.from_file, load_pu, default_pu), allocation.description
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from contextlib import suppress
 from datetime import UTC, timedelta, tzinfo
 
 import numpy as np
@@ -12,12 +11,11 @@ from scenarios.arrays import FloatArray
 from scenarios.readers.dates import Timestamps
 from scenarios.readers.hints import Hints
 from scenarios.readers.numerals import BLANK
+from scenarios.readers.statements import stated_zone
 from scenarios.readers.tabular import Table, normalised_name
-from scenarios.zones import zone_in_heading, zone_named
+from scenarios.zones import LOCAL_STANDARD_TIME, zone_in_heading, zone_named, zone_written
 
 _ZONE_HEADING = "(.*?)(timezone|tz|zone)"
-# A title that says when the file was made does not speak of the sessions' times.
-_ABOUT_THE_FILE = "generated|exported|created|printed|downloaded"
 
 
 def clock_time(
@@ -37,13 +35,13 @@ def clock_time(
         written_s = timestamps.wall_s - np.nan_to_num(timestamps.offset_s)
         stated: list[tzinfo | None] = [UTC if known else None for known in has_offset]
     else:
-        written_s, in_title = timestamps.wall_s, _zone_in_titles(table)
+        written_s, in_title = timestamps.wall_s, stated_zone(table, hints.key)
         # A title that says UTC beside a column of other zones leaves those as the chargers' zones.
         above = in_heading or (in_title if _is_utc(in_title) else None)
         stated = [above or zone or in_title for zone in in_column]
     rows_by_zones = defaultdict(list)
     for row, (source, local) in enumerate(zip(stated, in_column, strict=True)):
-        if source and (hints.zone or _is_utc(source)):
+        if source and source is not LOCAL_STANDARD_TIME and (hints.zone or _is_utc(source)):
             target = hints.zone or (None if _is_utc(local) else local) or hints.study_zone
             rows_by_zones[source, target].append(row)
     clock_s = timestamps.wall_s.copy()
@@ -58,15 +56,9 @@ def clock_time(
 
 
 def _is_utc(zone: tzinfo | None) -> bool:
-    return zone is not None and zone.utcoffset(None) == timedelta(0)
-
-
-def _zone_in(text: str) -> tzinfo | None:
-    """Return the zone that a cell or a title names, or None."""
-    for name in (text, *re.findall(r"[A-Z]\w+(?:/[A-Z][\w-]+)+", text)):
-        with suppress(ValueError):
-            return zone_named(name)
-    return zone_in_heading(text)
+    if zone is None or zone is LOCAL_STANDARD_TIME:
+        return False
+    return zone.utcoffset(None) == timedelta(0)
 
 
 def _zones_in_column(table: Table, times: str) -> list[tzinfo | None]:
@@ -88,7 +80,7 @@ def _zones_in_column(table: Table, times: str) -> list[tzinfo | None]:
     names = [name for name in cells.unique() if not re.fullmatch(f"{BLANK}|local.*", name, re.I)]
     zones = {}
     for name in names:
-        zones[name] = _zone_in(name)
+        zones[name] = zone_written(name)
         if zones[name] is None:
             wrong = (cells == name).to_numpy(bool)
             table.refuse(
@@ -99,15 +91,3 @@ def _zones_in_column(table: Table, times: str) -> list[tzinfo | None]:
     if "BST" in zones:  # GMT is then the clock time of a British winter
         zones["GMT"] = zone_named("Europe/London")
     return [zones.get(name) for name in cells]
-
-
-def _zone_in_titles(table: Table) -> tzinfo | None:
-    """Return the zone in a title such as `All times are UTC`. `Central Garage` names none."""
-    titles = (" ".join(filter(None, row)) for row in table.titles)
-    zones = (
-        _zone_in(title)
-        for title in titles
-        if re.search(r"\b(time|zone|utc|gmt)", title, re.IGNORECASE)
-        and not re.search(rf"({_ABOUT_THE_FILE}).*\d:\d\d", title, re.IGNORECASE)
-    )
-    return next(filter(None, zones), None)

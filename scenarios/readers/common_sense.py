@@ -7,17 +7,16 @@ import numpy as np
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.series import DAY_S, HOUR_S, Series
-from scenarios.zones import standard_offset
 
 # These shares of the sunshine, within two hours of midnight, give a warning and an error. A
 # sensor's offset gives far less than the first.
 _NIGHT_SUN_SHARES = (0.01, 0.05)
 _POLAR_DEG = 60  # Nearer the poles than this, summer nights are not dark.
-# No place has recorded a day whose mean is warmer than this: Death Valley's record is 47.5 °C.
-WARMEST_DAY_C = 48
+# No place has recorded a day whose mean is warmer than this.
+_WARMEST_DAY_C = 48
 # Homes, shops and factories all peak by day or in the evening. A mean peak in these hours is more
 # likely to be stamped in another zone.
-_SMALL_HOURS = (1, 5)
+_SMALL_HOURS = (0, 5)
 
 
 def check_sun(
@@ -78,7 +77,7 @@ def check_temperature(
     # The bounds are several degrees beyond the records of warm coasts and of cold inland cities. In
     # winter the upper one is 32 °C at Miami, 24 °C at Chicago and 19 °C at London.
     from_tropics = max(abs(latitude) - 20, 0)
-    warmest_c = np.interp(summer, (0, 0.7), (35 - 0.5 * from_tropics, WARMEST_DAY_C))
+    warmest_c = np.interp(summer, (0, 0.7), (35 - 0.5 * from_tropics, _WARMEST_DAY_C))
     coldest_c = np.interp(summer, (0.3, 1), (-5 - 2 * from_tropics, -2 - 0.1 * from_tropics))
     # A short file may hold only the afternoon of a day, which is warmer than the mean.
     margin_c = np.where(np.bincount(day, series.hours[known]) < 20, 6, 0)
@@ -100,8 +99,7 @@ def check_load(
 
     `remedy` says how to get the demand without the homes' own generation.
     """
-    offset_s = standard_offset(zone).total_seconds()
-    hour = (((series.start_s + series.end_s) / 2 + offset_s) % DAY_S // HOUR_S).astype(int)
+    hour = np.asarray(series.middles.tz_convert(zone).hour)
     total_kw, at_noon = np.nansum(series.values, axis=1), (hour >= 10) & (hour < 15)
     exporting = (series.values[at_noon] < 0).any(axis=0)
     if exporting.any():

@@ -107,7 +107,7 @@ def month_numbers(table: Table, column: str) -> FloatArray:
     """Return the months in a column, which may be numbers or names."""
     if table.holds_numbers(column):
         return table.numbers(column, blanks=False)
-    return table.text(column).str.lower().str[:3].map(_MONTHS).to_numpy(float, na_value=np.nan)
+    return np.array([_MONTHS.get(name[:3].lower(), np.nan) for name in table.text(column)])
 
 
 def read_times_of_day(table: Table, column: str) -> Timestamps:

@@ -1,4 +1,4 @@
-"""Read a load file: a ResStock or Green Button home, or a table of homes or meters.
+"""Read a load file: a ResStock, Green Button or NEM12 home, or a table of homes or meters.
 
 A table may be wide, with a column for each series, or long, with one column of readings and a key
 column that says which series each row belongs to.
@@ -38,6 +38,7 @@ from scenarios.readers.load_series import (
     series_that_are_no_totals,
     with_channels_joined,
 )
+from scenarios.readers.nem12 import is_nem12, nem12_table
 from scenarios.readers.sheets import sheets_in
 from scenarios.readers.stamps import Stamps, read_stamps
 from scenarios.readers.tabular import Table, normalised_name
@@ -131,7 +132,10 @@ def _table_and_form(path: Path, hints: Hints) -> tuple[Table, str]:
     content = read_bytes(path)
     if is_xml(content):
         return green_button_table(path, decode(content)), "Green Button"
-    table = by_interval(hints.table(path, list(sheets_in(path, content))))
+    sheets = list(sheets_in(path, content))
+    if meter_data := next(filter(is_nem12, sheets), None):
+        return nem12_table(meter_data), "NEM12"
+    table = by_interval(hints.table(path, sheets))
     if _resstock_total(table):
         return table, "ResStock"
     is_green_button = (

@@ -1,7 +1,7 @@
 """Read EV charging sessions from a charger's log or from EVI-Pro's simulated events."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +48,24 @@ class Sessions:
     warnings: tuple[str, ...]
 
 
-def read_sessions(path: Path, hints: Hints) -> Sessions:
+def read_sessions(
+    path: Path,
+    hints: Hints,
+    arrival: str | None = None,
+    departure: str | None = None,
+    energy: str | None = None,
+) -> Sessions:
     """Read charging sessions as the daily habits from which simulated cars draw.
 
     A session is left out, with a warning, if it delivers no energy or its length is outside STAY_H.
+    `arrival`, `departure` and `energy` are the columns that the user has named.
     """
     table = hints.table(path)
+    for name, preferred in ((departure, "plug-out"), (arrival, "plug-in")):
+        if name:  # The column gets the heading and the place that the patterns prefer.
+            column, heading = table.need(name), f"{preferred} {name}"
+            cells = table.cells[[column, *(c for c in table.columns if c != column)]]
+            table = replace(table, cells=cells.rename(columns={column: heading}))
     if table.find("total_charge") and table.find("start_time") and table.find("duration"):
         form, clock = "EVI-Pro events", "minutes after midnight"
         arrival_s = 60 * table.numbers(table.need("start_time"))
@@ -61,7 +73,7 @@ def read_sessions(path: Path, hints: Hints) -> Sessions:
     else:
         form = "session log"
         arrival_s, departure_s, clock = _stays(table, hints)
-    kwh = _energy_kwh(table)
+    kwh = _energy_kwh(table, energy)
     stay_h = (departure_s - arrival_s) / HOUR_S
     kept = (stay_h >= STAY_H[0]) & (stay_h <= STAY_H[1]) & (kwh > 0)
     rule = f"a stay of {STAY_H[0]} to {STAY_H[1]} hours in which energy is taken"
@@ -164,7 +176,7 @@ def _duration_s(table: Table, column: str) -> FloatArray:
     return converted(table, column, _SECONDS)
 
 
-def _energy_kwh(table: Table) -> FloatArray:
+def _energy_kwh(table: Table, named: str | None) -> FloatArray:
     """Find the column of energy delivered in each session, and return it in kWh."""
     candidates = [
         c
@@ -172,6 +184,7 @@ def _energy_kwh(table: Table) -> FloatArray:
         if not re.search(_NOT_DELIVERED_ENERGY, normalised_name(c))
     ]
     column = _first_matching([c for c in candidates if not dates.holds_dates(table, c)], _ENERGY)
+    column = table.need(named) if named else column
     if column is None:
         raise ScenarioError(
             f"{table.source} needs each session's energy, and has {listed(table.columns)}. Name a "

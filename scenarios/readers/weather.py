@@ -78,7 +78,10 @@ def read_weather(
     descriptions = []
     if (solar := _solar_pu(series.source, weather, position, warnings)) is not None:
         columns[SOLAR] = solar
-        sunshine, zone = np.nan_to_num(weather.get("ghi", solar)), hints.study_zone
+        sunshine, zone = (
+            np.nan_to_num(np.asarray(weather.get("ghi", solar), float)),
+            hints.study_zone,
+        )
         if position:
             east_h = position.longitude / 15
             check_sun(series, sunshine, "at its longitude", east_h, position.latitude, warnings)

@@ -46,7 +46,7 @@ VOLT_VAR = SUN + (
 # At the nameplates the PV exceeds the load, and the controller overshoots its lower target forever.
 HUNTS_IN_SNAPSHOT = STORAGE + (
     "new load.home bus1=end.1 phases=1 kv=7.2 kw=150 daily=demand\n"
-    "new pvsystem.plant bus1=end kv=12.47 pmpp=2500 kva=3000 daily=sun\n"
+    "new pvsystem.plant bus1=end kv=12.47 pmpp=2500 kva=3000 daily=overcast\n"
     "new storagecontroller.both element=line.first modedischarge=peakshave kwtarget=1500 "
     "modecharge=peakshavelow kwtargetlow=0"
 )
@@ -213,7 +213,7 @@ def test_the_warning_on_a_masters_own_start_gives_the_start_that_repeats_it():
 
 
 def test_a_storage_controller_that_hunts_only_in_the_snapshot_still_runs():
-    path = master(DEMAND + SUN + HUNTS_IN_SNAPSHOT, "set mode=daily")
+    path = master(DEMAND + shape("overcast", [0.02] * 24) + HUNTS_IN_SNAPSHOT, "set mode=daily")
     results = cosim.simulate(feeder=path, settings=OWN_LOADS)
     assert "storagecontroller.both never settles" in " ".join(results.summary["assumptions"])
     assert_series_is_plain(results, path)

@@ -337,3 +337,26 @@ def test_one_meters_quantities_are_not_taken_for_several_homes():
         read("load", lines, load_unit="kW")
     load = read("load", lines, load_unit="kW", load_column="Global_active_power")
     assert total(load) == pytest.approx(VALUES)
+
+
+def test_settings_name_the_columns_of_a_session_log():
+    lines = ["Ankunft;Abfahrt;Ladeende;Menge", "2023_135 18:30;2023_136 07:00;2023_135 22:00;12,5"]
+    with pytest.raises(cosim.InputError, match="arrival_column"):
+        read("ev_sessions", lines)
+    named = {"arrival_column": "Ankunft", "departure_column": "Abfahrt", "energy_column": "Menge"}
+    habits = read("ev_sessions", lines, **named, ev_sessions_date_format="%Y_%j %H:%M").habits
+    assert [*habits.arrival_hour, *habits.departure_hour, *habits.energy_kwh] == [18.5, 7, 12.5]
+
+
+def test_a_meter_file_in_nem12_is_a_load():
+    lines = ["100,NEM12,202305170900,A,B", "200,N1,E1,1,E1,N1,S1,kWh,30,"]
+    lines += [f"300,20230515,{across(np.repeat(VALUES / 2, 2))},A,,,20230516000000,", "900"]
+    day = period("2023-05-15", zone="Australia/Brisbane")
+    assert total(read("load", lines, "Australia/Brisbane"), day) == pytest.approx(VALUES)
+
+
+def test_load_far_above_the_nameplate_stops_the_study():
+    path = write("time,end", *(f"{t:%F %R},42000" for _, t in HOURS))
+    settings = {"time.zone": ZONE, "inputs.load": path}
+    with pytest.raises(cosim.InputError, match=r"1e\+03 times their nameplate.*load_unit"):
+        cosim.check(feeder="tiny", settings=settings)
