@@ -17,7 +17,7 @@ _HEAD_ROWS = 120
 # Matches a cell that starts like a number, or is a date that starts with a word.
 _NUMBER_OR_DATE = re.compile(r"[-+−($€£' ]*[.,]?\d.*|[A-Za-z]{3,9}\.?,? (\w+ )?\d{1,2}\b.*\d{4}.*")
 _UNIT = re.compile(
-    r"(?i)[(\[]?([kM]?(Wh?|var|va|v|a)|amps|volts|hz|mins?|h|s|[kM]?(Wh?|J)/c?m(\^|\*\*)?2|"
+    r"(?i)[(\[]?([kM]?(Wh?|var|va|v|a)|amps|volts|hz|mins?|h|s|[$€£]|[kM]?(Wh?|J)/c?m(\^|\*\*)?2|"
     r"(°|deg ?)?[CFK]|%|m/s|km/h|mph|hpa|mm|deg\w*|\S+/[kM]Wh|-+|"
     r"hh:mm\S*|yyyy\S*( hh\S*)?|UTC|TS|RN)[)\]]?"
 )
@@ -152,6 +152,7 @@ def intervals_across(headings: Sequence[str]) -> IntervalsAcross | None:
             unit = f"{first[1]} {first[6]}".strip()
             return IntervalsAcross(times, "end" if ends else "start", (), unit, True)
     numbered = [found for cell in headings if (found := _NUMBERED_HEADING.fullmatch(cell))]
+    numbered.sort(key=lambda found: int(found[2]))
     count = max((n for n in _INTERVALS_A_DAY if 0 <= len(numbered) - n <= n // 24), default=0)
     numbers = [int(found[2]) for found in numbered]
     if not count or numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):

@@ -98,11 +98,15 @@ def weather_columns(table: Table, named: NamedColumns) -> dict[str, str]:
     chosen = {n: table.need(c) for n in _HEADINGS if (c := getattr(named, n, None))}
     found = {}
     for name, pattern in _HEADINGS.items():
-        # A heading is tried with its brackets, as G(h) needs, and then without them.
+        # A heading is tried with its brackets, as G(h) needs, then without the last, and then
+        # without any.
         fitting = (
             column
             for column in table.columns
-            for heading in (column, re.sub(r"[(\[].*", "", column))
+            for heading in (
+                column,
+                *(re.sub(rf"[(\[]{rest}$", "", column) for rest in ("[^(\\[]*", ".*")),
+            )
             if re.fullmatch(pattern, normalised_name(heading)) and column not in chosen.values()
         )
         is_replaced = name == "solar_pu" and "ghi" in chosen
