@@ -65,6 +65,8 @@ def _read(source: str, edits: Sequence[str]) -> "_Reader":
 def _find_master(source: str) -> Path:
     if source in bundled_feeders():
         return BUNDLED / source / "Master.dss"
+    if "\\" in source and Path(source).is_file():  # On Linux a name may hold a backslash.
+        return Path(source).resolve()
     if (master := find(source, [Path.cwd()])) is not None:
         return master
     if Path(source).is_dir():
