@@ -5,12 +5,14 @@ because a worker may not share a disk with the main process.
 """
 
 import logging
+import time
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from typing import Any, Self
 
@@ -31,8 +33,17 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _IDLE_SECONDS = 20
 # This is long enough for a busy scheduler to answer, and soon reports a wrong address.
 _CONNECT_SECONDS = 10
+# A cluster is asked this often whether it has any workers. While it has none, the user is reminded
+# at the longer interval, since a batch system's queue can take hours.
+_POLL_SECONDS, _REMINDER_SECONDS = 1, 300
 # The versions of these packages can change a result, so a cluster's workers must have the same.
 _MATCHED_PACKAGES = ("dss-cosim", "dss-python", "clarabel")
+
+_log = logging.getLogger(__name__)
+
+
+class _NoAttemptLeft(Exception):
+    """Raised in place of running a task whose worker has died at every attempt."""
 
 
 @dataclass(frozen=True)
@@ -86,13 +97,14 @@ class Workers:
                 task = to_retry.popleft() if to_retry else next(waiting, None)
                 if task is None:
                     break
-                attempts[task[0]] += 1
-                running[pool.submit(function, task[1])] = task
+                running[pool.submit(function, task[1], ATTEMPTS - attempts[task[0]])] = task
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in pool.wait_for_any(running):
                 task = running.pop(future)
-                if (error := pool.finish(future)) is None:
+                starts, error = pool.finish(future)
+                attempts[task[0]] += starts
+                if error is None:
                     if isinstance(value := future.result(), ControllerFailure):
                         value.reraise()
                     yield TaskOutcome(task[0], value)
@@ -136,7 +148,7 @@ def _in_local_worker(logging_level: int, function: Callable[[Any], Any], argumen
 
 def _cause(error: BaseException) -> str:
     """Return the message that tells the user why a task failed."""
-    if type(error).__name__ in ("TerminatedWorkerError", "KilledWorker"):
+    if type(error).__name__ in ("TerminatedWorkerError", "KilledWorker", _NoAttemptLeft.__name__):
         return "The task's worker died, perhaps because it ran out of memory."
     is_our_error = isinstance(error, InputError | SolverError)
     return str(error) if is_our_error else f"{type(error).__name__}: {error}"
@@ -153,7 +165,8 @@ class _Processes:
         # loky restarts a worker whose memory has grown. No work is lost, so its warning is hidden.
         warnings.filterwarnings("ignore", "A worker (was restarted|stopped) while", UserWarning)
 
-    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future:
+    def submit(self, function: Callable[[Any], Any], argument: Any, attempts_left: int) -> Future:
+        """Start one attempt at a task. Unlike a cluster, a process never makes another itself."""
         # Unlike multiprocessing, loky needs no `if __name__` guard in the user's script.
         from loky import ProcessPoolExecutor
 
@@ -165,14 +178,18 @@ class _Processes:
         self._busy[future] = executor
         return future
 
-    def finish(self, future: Future) -> str | None:
-        """Release a finished task's process. Return the cause if the task failed, or else None."""
+    def wait_for_any(self, futures: Collection[Future]) -> set[Future]:
+        """Wait until at least one task has finished, and return those that have."""
+        return wait(futures, return_when=FIRST_COMPLETED).done
+
+    def finish(self, future: Future) -> tuple[int, str | None]:
+        """Release a finished task's process. Return its one attempt, and any cause of failure."""
         executor, error = self._busy.pop(future), future.exception()
         if error is None:
             self._idle.append(executor)
-            return None
+            return 1, None
         executor.shutdown(kill_workers=True)  # the next attempt starts afresh
-        return _cause(error)
+        return 1, _cause(error)
 
     def close(self) -> None:
         for executor in self._idle:
@@ -200,6 +217,9 @@ class _Cluster:
             ) from None
         self._executor = self._client.get_executor(pure=False)
         self._versions = {name: version(name) for name in _MATCHED_PACKAGES}
+        self._address = address
+        self._start_counts: dict[Future, Any] = {}
+        self._next_notice_s = 0.0  # on the monotonic clock
 
     @property
     def slots(self) -> int:
@@ -209,22 +229,61 @@ class _Cluster:
         """
         return max(2 * sum(self._client.nthreads().values()), 4)
 
-    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future:
-        return self._executor.submit(
-            _with_versions, self._versions, source_digest(), function, argument
-        )
+    def submit(self, function: Callable[[Any], Any], argument: Any, attempts_left: int) -> Future:
+        """Submit a task, which may be started at most `attempts_left` times.
 
-    def finish(self, future: Future) -> str | None:
-        """Return the cause if a finished task failed, or else None."""
+        When a worker dies, Dask itself starts its tasks again, as often as the scheduler's owner
+        allows. The starts are therefore counted on the scheduler, where the count outlives workers.
+        """
+        from distributed import Variable
+
+        starts = Variable(client=self._client)
+        starts.set(0)
+        checked = partial(_with_versions, self._versions, source_digest(), function)
+        future = self._executor.submit(_counted, starts.name, attempts_left, checked, argument)
+        self._start_counts[future] = starts
+        return future
+
+    def wait_for_any(self, futures: Collection[Future]) -> set[Future]:
+        """Wait briefly, and return the tasks that have finished. Warn if there are no workers."""
+        done = wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done
+        if not done and time.monotonic() >= self._next_notice_s and not self._client.nthreads():
+            self._next_notice_s = time.monotonic() + _REMINDER_SECONDS
+            _log.warning(
+                "The Dask cluster at %s has no workers, so the study is waiting for one. Start "
+                "some with 'dask worker %s', or press Ctrl-C and leave out the scheduler.",
+                self._address,
+                self._address,
+            )
+        return done
+
+    def finish(self, future: Future) -> tuple[int, str | None]:
+        """Return how many attempts a finished task has used, and any cause of its failure."""
+        starts = self._start_counts.pop(future)
         if future.cancelled():
-            return "The scheduler cancelled the task."
+            return 1, "The scheduler cancelled the task."
         error = future.exception()
-        return None if error is None else _cause(error)
+        # A task can fail unstarted, if it was queued on the workers that another task killed.
+        used = 1 if error is None else max(starts.get(_CONNECT_SECONDS), 1)
+        starts.delete()
+        return used, None if error is None else _cause(error)
 
     def close(self) -> None:
         with suppress(OSError):
             self._executor.shutdown(wait=False)
             self._client.close()
+
+
+def _counted(name: str, most_starts: int, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Run a task on a cluster's worker, and count the start in the scheduler's variable `name`."""
+    from distributed import Variable, get_client
+
+    starts = Variable(name, get_client())
+    count = starts.get(_CONNECT_SECONDS)
+    if count >= most_starts:
+        raise _NoAttemptLeft
+    starts.set(count + 1)
+    return function(argument)
 
 
 def _with_versions(
