@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cosim.errors import InputError, SolverError
+from cosim.errors import InputError, SaveError, SolverError
 
 if TYPE_CHECKING:
     from cosim import adapters as adapters
@@ -29,6 +29,7 @@ __all__ = [
     "InputError",
     "Observation",
     "Results",
+    "SaveError",
     "Setpoints",
     "Simulation",
     "SolverError",

@@ -3,6 +3,8 @@
 import json
 import logging
 import sys
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -118,7 +120,9 @@ def _add_study_command(
             )
         if scheduler and not clustered:
             raise cosim.InputError(f"cosim {name} runs in one process. Leave out --scheduler.")
-        results = getattr(cosim, name)(
+        results = _run_and_show(
+            getattr(cosim, name),
+            as_json,
             study,
             feeder=feeder,
             settings=_settings(set_),
@@ -128,7 +132,6 @@ def _add_study_command(
             **({"scheduler": scheduler} if clustered else {}),
             **({"controllers": _controllers(controller)} if controller else {}),
         )
-        _show(results, as_json, quiet)
         _fail_if_partial(results)
 
 
@@ -179,7 +182,9 @@ def federate(
 ) -> None:
     """Run the time series in a HELICS federation, with a partner's setpoints or source voltage."""
     _start_logging(verbose)
-    results = cosim.federate(
+    results = _run_and_show(
+        cosim.federate,
+        as_json,
         study,
         feeder=feeder,
         settings=_settings(set_),
@@ -191,7 +196,6 @@ def federate(
         timeout=timeout,
         quiet=quiet,
     )
-    _show(results, as_json, quiet)
     _fail_if_partial(results)
 
 
@@ -235,7 +239,9 @@ def compare(
     quiet: Quiet = False,
 ) -> None:
     """Compare two studies' voltages and currents. Exit with 3 if out of tolerance."""
-    results = cosim.compare(
+    results = _run_and_show(
+        cosim.compare,
+        as_json,
         a,
         b,
         case=case,
@@ -254,7 +260,6 @@ def compare(
         out=out or Path("results", "compare"),
         quiet=quiet,
     )
-    _show(results, as_json, quiet)
     if not results.summary["passed"]:
         raise typer.Exit(3)
 
@@ -343,6 +348,19 @@ def _controllers(options: list[str]) -> dict[str, str]:
 def _start_logging(verbose: bool) -> None:
     if verbose:
         log_to_standard_error(logging.INFO)
+
+
+def _run_and_show(
+    command: Callable[..., "cosim.Results"], as_json: bool, *arguments: Any, **options: Any
+) -> "cosim.Results":
+    """Run a command and show its results, also when they could not be saved as asked."""
+    try:
+        results = command(*arguments, **options)
+    except cosim.SaveError as error:
+        _show(replace(error.results, folder=None), as_json, options["quiet"])
+        raise
+    _show(results, as_json, options["quiet"])
+    return results
 
 
 def _show(results: "cosim.Results", as_json: bool, quiet: bool) -> None:

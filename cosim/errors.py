@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from dss_models.errors import FeederError
 from optimizers.errors import LicenceError, SolverError
 from scenarios.errors import ScenarioError
 
-__all__ = ["InputError", "SetpointError", "SolverError", "as_input_errors"]
+__all__ = ["InputError", "SaveError", "SetpointError", "SolverError", "as_input_errors"]
 
 
 class InputError(ValueError):
@@ -16,6 +18,19 @@ class InputError(ValueError):
 
 class SetpointError(InputError):
     """A controller gave setpoints that cannot be applied. The message names the step."""
+
+
+class SaveError(OSError):
+    """The work was finished, but could not be saved as asked. The message says what was kept.
+
+    Attributes:
+        folder: The folder that holds what was saved, or None if nothing could be.
+        results: The `Results`, which can be saved elsewhere. An export has None.
+    """
+
+    def __init__(self, message: str, folder: Path | None = None, results: Any = None) -> None:
+        super().__init__(message)
+        self.folder, self.results = folder, results
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from cosim.config.carried_inputs import carrying_inputs
 from cosim.config.cases import check_case_name
 from cosim.config.loading import Location, load_study, with_regulators
 from cosim.config.schema import SOURCE_RANGE_PU
@@ -30,6 +31,7 @@ class Simulation:
         study: A study file, or the name of a bundled example. The default is IEEE 123.
         feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+            A pandas Series or DataFrame may take the place of an input file.
         case: The name of the case in the results. The default is "static" if no step was given
             setpoints or a source voltage, and "custom" otherwise.
 
@@ -56,8 +58,13 @@ class Simulation:
         if case is not None:
             check_case_name(case)
         self._case, self._closed = case, False
-        with as_input_errors(), ExitStack() as stack:
-            loaded = with_regulators(load_study(study, feeder, settings), "auto")
+        # Every input is read as the study opens, so the temporary files need last no longer.
+        with (
+            carrying_inputs(study, settings) as self._carried,
+            as_input_errors(),
+            ExitStack() as stack,
+        ):
+            loaded = with_regulators(load_study(study, feeder, self._carried.settings), "auto")
             self._context = stack.enter_context(open_study(loaded, workers=1))
             self._fleet = self._context.fleet()
             self.reset()
@@ -148,9 +155,10 @@ class Simulation:
             )
         runs = {case: self._loop.judged()}
         held_pu = source_pu if source_varied else None
-        return gather(
+        results = gather(
             "simulate", context, runs, warnings=warnings, complete=self.done, source_pu=held_pu
-        ).for_user()
+        )
+        return results.with_stored_study(self._carried).for_user()
 
     def close(self) -> None:
         """Release OpenDSS. The steps solved so far can still be taken with `results`."""

@@ -27,7 +27,7 @@ GROUPS = {
     "Studies": ("check", "simulate", "hca", "map", "plan", "sweep", "compare", "federate"),
     "Files": ("init", "export", "report"),
     "The loop": ("Simulation", "Observation", "Setpoints", "Controller"),
-    "Results and errors": ("Results", "InputError", "SolverError"),
+    "Results and errors": ("Results", "InputError", "SolverError", "SaveError"),
 }
 _LISTS = ("Args", "Attributes", "Columns", "Raises")
 

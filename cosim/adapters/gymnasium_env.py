@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from cosim.adapters.reward import default_reward, step_costs
+from cosim.config.carried_inputs import carrying_inputs
 from cosim.config.loading import Location, load_study
 from cosim.control.observation import Observation
 from cosim.control.setpoints import Setpoints
@@ -87,8 +88,8 @@ class FeederEnv(gymnasium.Env[Vector, Vector]):
             raise InputError(f"forecast_steps is {forecast_steps!r}. Give a whole number from 0.")
         self._study, self._feeder, self._settings = study, feeder, dict(settings or {})
         self._reward, self._forecast_steps = reward or default_reward, forecast_steps
-        with as_input_errors():
-            self._uncertainty = load_study(study, feeder, settings).uncertainty
+        with carrying_inputs(study, settings) as carried, as_input_errors():
+            self._uncertainty = load_study(study, feeder, carried.settings).uncertainty
         self._simulation = Simulation(study, feeder=feeder, settings=settings)
         self._scenario, self._closed = self._uncertainty.scenario, False
 

@@ -39,6 +39,7 @@ def check(
             a day in May on IEEE 123.
         feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+            A pandas Series or DataFrame may take the place of an input file.
         out: The folder for the results and the report. Without it, nothing is written.
         workers: Has no effect here. It is accepted as the other commands accept it.
         quiet: False shows progress on standard error.
@@ -48,6 +49,7 @@ def check(
 
     Raises:
         InputError: A setting or a file cannot be used.
+        SaveError: The results could not be saved as asked. It says where they were kept.
     """
     request = Request("check", study, feeder, settings, out, workers, quiet)
     return run_study(_check, request)

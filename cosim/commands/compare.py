@@ -9,7 +9,7 @@ from cosim.config.loading import Location
 from cosim.errors import InputError, as_input_errors
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
-from cosim.results.store import KIND, Results
+from cosim.results.store import KIND, Results, save_finished
 from cosim.studies.comparison.comparison_settings import Settings, stored_settings
 from cosim.studies.comparison.opening_sides import open_sides
 from cosim.studies.comparison.verdict import judge
@@ -62,6 +62,7 @@ def compare(
 
     Raises:
         InputError: A side cannot be read, or the two have no node, element or step in common.
+        SaveError: The results could not be saved as asked. It says where they were kept.
     """
     given = {
         "case_a": case_a or case,
@@ -91,7 +92,7 @@ def compare(
         if out is None:
             return results
         with progress.bar("Writing the report"):
-            return results.save(out)
+            return save_finished(results, Path(out))
 
 
 def _source(side: Results | Location) -> str:

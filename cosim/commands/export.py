@@ -1,13 +1,14 @@
 """`cosim export`: write results for plain OpenDSS, for a spreadsheet or for another solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from cosim.config.loading import Location
 from cosim.errors import InputError
-from cosim.results.folder import replacing, write_files
+from cosim.results.folder import ensure_replaceable, write_files, write_folder
 from cosim.results.spreadsheets import WORKBOOK_NAME, write_csv, write_workbook
 from cosim.results.store import Results
 from cosim.summary.comparison import ComparisonSummary
@@ -52,6 +53,7 @@ def export(
 
     Raises:
         InputError: The results lack what was asked for, or the options do not fit the format.
+        SaveError: The folder could not be replaced, so the export is in another.
     """
     format = {"excel": "xlsx"}.get(format.lower(), format.lower())
     if format not in FORMATS:
@@ -66,11 +68,10 @@ def export(
     if format not in ("csv", "xlsx"):
         return _circuit_or_programs(results, Path(to), case, format, horizon)
     chosen = _chosen_tables(results, case, [tables] if isinstance(tables, str) else tables)
-    with replacing(Path(to), "exported tables") as folder:
-        if format == "csv":
-            write_csv(folder, chosen, verbatim)
-        else:
-            write_workbook(folder, chosen)
+    if format == "csv":
+        _write(Path(to), "exported tables", lambda folder: write_csv(folder, chosen, verbatim))
+    else:
+        _write(Path(to), "exported tables", lambda folder: write_workbook(folder, chosen))
     return Path(to) if format == "csv" else Path(to) / WORKBOOK_NAME
 
 
@@ -108,28 +109,33 @@ def _circuit_or_programs(
         case = cases[-1]
     if case is None or case not in cases:
         raise InputError(f"These results hold {' and '.join(cases)}. Choose one with --case.")
-    with replacing(to, "exports") as folder:
-        if format == "dss":
-            # A case that ran in a scenario of its own has its own starting state.
-            start = results.circuit.get(f"{case}_{START_NAME}", results.circuit[START_NAME])
-            files = {
-                name: content
-                for name, content in results.circuit.items()
-                if not name.endswith(f"_{START_NAME}")
-            }
-            replay = _replay(results, summary, case)
-            write_files(folder, replay_files({**files, START_NAME: start}, replay))
-            return to / "Master.dss"
-        from cosim.studies import model_export  # it loads the solvers, which take a second
+    if format == "dss":
+        # A case that ran in a scenario of its own has its own starting state.
+        start = results.circuit.get(f"{case}_{START_NAME}", results.circuit[START_NAME])
+        files = {
+            name: content
+            for name, content in results.circuit.items()
+            if not name.endswith(f"_{START_NAME}")
+        }
+        files = replay_files({**files, START_NAME: start}, _replay(results, summary, case))
+        _write(to, "exports", partial(write_files, files=files))
+        return to / "Master.dss"
+    from cosim.studies import model_export  # it loads the solvers, which take a second
 
-        if format == "balanced":
-            model_export.write_balanced(results, folder)
-            return to / "Master.dss"
-        if format == "scenarios":
-            model_export.write_scenarios(results, folder)
-            return to
-        model_export.write_programs(results, summary, case, folder, format, horizon)
-        return to / model_export.INDEX_NAME
+    if format == "balanced":
+        _write(to, "exports", partial(model_export.write_balanced, results))
+        return to / "Master.dss"
+    if format == "scenarios":
+        _write(to, "exports", partial(model_export.write_scenarios, results))
+        return to
+    write_programs = partial(model_export.write_programs, results, summary, case)
+    _write(to, "exports", lambda folder: write_programs(folder, format, horizon))
+    return to / model_export.INDEX_NAME
+
+
+def _write(to: Path, kind: str, fill: Callable[[Path], object]) -> None:
+    ensure_replaceable(to, kind)
+    write_folder(to, kind, fill)
 
 
 def _replay(results: Results, summary: StudySummary, case: str) -> Replay:

@@ -7,7 +7,7 @@ from typing import Any
 from cosim.config.loading import Location
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
-from cosim.results.store import KIND, Results
+from cosim.results.store import KIND, Results, save_finished
 from cosim.simulation import Simulation
 
 
@@ -33,6 +33,7 @@ def federate(
             a day in May on IEEE 123.
         feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+            A pandas Series or DataFrame may take the place of an input file.
         out: The folder for the results and the report. Without it, nothing is written.
         broker: The broker's address, as HOST or HOST:PORT. For an "inproc" core, its name.
         name: The federate's name, with which all of its keys begin, as in `feeder/setpoints`.
@@ -49,6 +50,7 @@ def federate(
         InputError: HELICS is not installed, a setting or a file cannot be used, or the inputs for
             the first step were bad.
         ConnectionError: The broker or the partner did not answer before the first step.
+        SaveError: The results could not be saved as asked. It says where they were kept.
     """
     # These import HELICS, which is an optional extra.
     from cosim.adapters.helics_connection import Connection
@@ -63,4 +65,4 @@ def federate(
         if out is None:
             return results
         with progress.bar("Writing the report"):
-            return results.save(out)
+            return save_finished(results, Path(out))

@@ -8,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from cosim.config.carried_inputs import carrying_inputs
 from cosim.config.cases import CASES
 from cosim.config.dispatch_settings import DispatchSettings
 from cosim.config.loading import Location, load_study, with_regulators
@@ -16,7 +17,7 @@ from cosim.errors import InputError, as_input_errors
 from cosim.prepare.context import StudyContext, open_study
 from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
-from cosim.results.store import KIND, Results
+from cosim.results.store import KIND, Results, save_finished
 from cosim.results.typed_results import TypedResults
 from cosim.studies.journal import Journal
 from cosim.summary.parsing import parse_summary
@@ -46,8 +47,12 @@ class Request:
 
 def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: Request) -> Results:
     """Load and open the study, do the command's work, and save the results if `out` is given."""
-    with as_input_errors(), Progress(shown=not request.quiet) as progress:
-        study = load_study(request.study, request.feeder, request.settings)
+    with (
+        carrying_inputs(request.study, request.settings, request.out) as carried,
+        as_input_errors(),
+        Progress(shown=not request.quiet) as progress,
+    ):
+        study = load_study(request.study, request.feeder, carried.settings)
         study = with_regulators(study, _REGULATORS.get(request.command, "setpoint"))
         supplied = supplied_controllers(request.controllers)
         if request.command != "check":  # which runs no case
@@ -63,11 +68,11 @@ def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: R
             for case in supplied
             if case not in used
         ]
-        results = found.with_warnings(last=unused).for_user()
+        results = found.with_warnings(last=unused).with_stored_study(carried).for_user()
         if request.out is None:
             return results
         with progress.bar("Writing the report"):
-            return results.save(request.out)
+            return save_finished(results, Path(request.out))
 
 
 def run_resumable_study(

@@ -39,6 +39,7 @@ def simulate(
             a day in May on IEEE 123.
         feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+            A pandas Series or DataFrame may take the place of an input file.
         out: The folder for the results and the report. Without it, nothing is written.
         workers: How many cores Gurobi's branch and bound may use. The default is all of them.
         quiet: False shows progress on standard error.
@@ -52,6 +53,7 @@ def simulate(
     Raises:
         InputError: A setting or a file cannot be used.
         SolverError: No solver could solve a program.
+        SaveError: The results could not be saved as asked. It says where they were kept.
     """
     request = Request("simulate", study, feeder, settings, out, workers, quiet, controllers)
     return run_study(_simulate, request)

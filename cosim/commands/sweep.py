@@ -28,6 +28,7 @@ def sweep(
             a day in May on IEEE 123.
         feeder: "ieee123", "tiny" or an OpenDSS master file, in place of the study's feeder.
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
+            A pandas Series or DataFrame may take the place of an input file.
         out: The folder for the results and the report. Without it, nothing is written.
         workers: How many processes run the cells. The default is one for each core.
         quiet: False shows progress on standard error.
@@ -39,6 +40,7 @@ def sweep(
     Raises:
         InputError: A setting or a file cannot be used.
         SolverError: No solver could solve a program.
+        SaveError: The results could not be saved as asked. It says where they were kept.
     """
     request = Request("sweep", study, feeder, settings, out, workers, quiet)
     return run_resumable_study(sweep_results, request, scheduler)

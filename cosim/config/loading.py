@@ -9,13 +9,17 @@ from typing import Any, TypeAlias, get_args
 from pydantic import ValidationError
 
 from cosim.config.input_files import FILE_KEYS, with_period
+from cosim.config.nesting import is_too_deep, nesting_error, shallow_toml
+from cosim.config.paths import path_from
 from cosim.config.schema import Study
 from cosim.config.spelling import parse_toml, respelled, takes_text
+from cosim.config.stored_study import ensure_whole, is_stored_study
 from cosim.config.validation_messages import explain
 from cosim.errors import InputError
 from dss_models.parsing.reader import bundled_feeders
 from scenarios.placement import PlacementRule
 from scenarios.readers.dates import plain_timestamp
+from scenarios.readers.text import read_text
 
 Location: TypeAlias = str | PathLike[str]
 
@@ -38,6 +42,17 @@ def load_study(
     absolute. With `resolve_start`, the time zone and start are filled in, which may mean reading
     the input files.
     """
+    try:
+        checked = Study.model_validate(unchecked_settings(study, feeder, settings))
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    return with_period(checked) if resolve_start else checked
+
+
+def unchecked_settings(
+    study: Location | None, feeder: Location | None, settings: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Return what `load_study` validates: the settings by section, with absolute paths."""
     tree: dict[str, Any] = {}
     if study is not None:
         path = _find_study_file(study)
@@ -45,15 +60,13 @@ def load_study(
         _make_paths_absolute(tree, path.parent)
     overrides = {**(settings or {}), **({} if feeder is None else {"feeder.source": feeder})}
     for key, value in overrides.items():
+        if is_too_deep(value):
+            raise nesting_error(f"The setting {key}")
         setting: dict[str, Any] = {}
         _assign(setting, key, value)
         _merge(tree, respelled(setting))
     _make_paths_absolute(tree, Path.cwd())
-    try:
-        checked = Study.model_validate(tree)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
-    return with_period(checked) if resolve_start else checked
+    return tree
 
 
 def with_regulators(study: Study, usual: str) -> Study:
@@ -71,7 +84,7 @@ def parse_setting(option: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set {option} has no value. Write it as --set section.key=value.")
     try:
-        parsed = tomllib.loads(f"value = {value}")["value"]
+        parsed = shallow_toml(f"value = {value}", f"--set {key}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
     # A setting that takes text keeps it as typed, because a node may be named 1e3 or a file 2021.
@@ -95,7 +108,10 @@ def _find_study_file(study: Location) -> Path:
 def _parse_study_file(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name} is a circuit, not a study file. Give it with --feeder.")
-    tree = respelled(parse_toml(path, {key for _, key in _path_settings()}))
+    text = read_text(path)
+    tree = respelled(parse_toml(path, text, {key for _, key in _path_settings()}))
+    if is_stored_study(path):
+        ensure_whole(path.parent, text, tree)
     time = tree.get("time")
     if isinstance(time, dict) and isinstance(time.get("start"), str):
         time["start"] = plain_timestamp(time["start"]) or time["start"]
@@ -147,4 +163,4 @@ def _make_paths_absolute(tree: dict[str, Any], folder: Path) -> None:
         if value.lower() in keywords:
             tree[section][key] = value.lower()
         else:
-            tree[section][key] = str(folder / Path(value.replace("\\", "/")).expanduser())
+            tree[section][key] = str(path_from(value, folder))

@@ -1,41 +1,42 @@
 """Bring study files and settings, as people type them, to the spelling of the schema."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+from cosim.config.nesting import shallow_toml
 from cosim.config.schema import Study
 from cosim.errors import InputError
-from scenarios.readers.text import read_text
 
 # This turns a word processor's quotes, dashes and spaces into plain ones.
 _TYPOGRAPHY = str.maketrans("“”„\u2018\u2019−–\u00a0\u202f", '"""\'\'--  ', "\u200b")
 
 
-def parse_toml(path: Path, path_keys: set[str]) -> dict[str, Any]:
-    """Parse a TOML file, tolerating some common mistakes.
+def parse_toml(path: Path, text: str, path_keys: set[str]) -> dict[str, Any]:
+    """Parse the text of the TOML file at `path`, tolerating some common mistakes.
 
-    Backslashes are taken literally in the values of `path_keys`. If the text is not valid TOML, it
-    is tried again with plain punctuation, and with `True` and `False` in lower case.
+    The values of `path_keys` may be Windows paths with single backslashes. If the text is not valid
+    TOML, it is tried again with plain punctuation, and with `True` and `False` in lower case.
     """
-    text = read_text(path)
-    # TOML would read the \n in "data\new.csv" as a line break, so double single backslashes in
-    # paths. A Unicode escape is left alone.
-    path_setting = rf'(?im)^(\s*(?:\w+\.)?(?:{"|".join(path_keys)})\s*=\s*)("[^"\n]*")'
-    backslash = r"\\\\|\\(?!u[0-9a-fA-F]{4})"
-    text = re.sub(path_setting, lambda match: match[1] + re.sub(backslash, r"\\\\", match[2]), text)
+    # The first form of the value is a whole string of TOML, which may hold an escaped quote. The
+    # second also matches a Windows folder that ends in a backslash.
+    quoted = r'''"(?:[^"\\\n]|\\.)*+"(?=[ \t]*(?:#|$))|"[^"\n]*"'''
+    path_setting = rf"(?im)^([ \t]*(?:\w+\.)?(?:{'|'.join(path_keys)})\s*=\s*)({quoted})"
+    text = re.sub(path_setting, lambda match: match[1] + _escaped(match[2], path.parent), text)
     corrected = text.translate(_TYPOGRAPHY)
     corrected = re.sub(r"(?im)(?<==)\s*(true|false)(?=\s*(#|$))", lambda m: m[0].lower(), corrected)
     try:
-        return tomllib.loads(text)
+        return shallow_toml(text, path.name)
     except tomllib.TOMLDecodeError:
         pass
     try:
-        return tomllib.loads(corrected)
+        return shallow_toml(corrected, path.name)
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
@@ -45,6 +46,18 @@ def parse_toml(path: Path, path_keys: set[str]) -> dict[str, Any]:
         raise InputError(
             f"{path.name} is not valid TOML: {error}{f' in {line!r}' if line else ''}. {remedy}"
         ) from None
+
+
+def _escaped(quoted: str, folder: Path) -> str:
+    r"""Return a quoted path with its single backslashes doubled, unless they are TOML's escapes.
+
+    TOML would read the \n in "data\new.csv" as a line break. That is what is meant only if there is
+    such a file. An escaped quote and a Unicode escape are always left alone.
+    """
+    with suppress(tomllib.TOMLDecodeError):
+        if os.path.lexists(folder / tomllib.loads(f"path = {quoted}")["path"]):
+            return quoted
+    return '"' + re.sub(r'\\\\|\\(?!"|u[0-9a-fA-F]{4})', r"\\\\", quoted[1:-1]) + '"'
 
 
 def respelled(tree: dict[str, Any], section: type[BaseModel] = Study) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from cosim.config.frames import TABLE_SETTINGS, is_frame
 from cosim.config.schema import Study
 
 
@@ -20,6 +21,9 @@ def _describe_mistake(mistake: Any) -> str:
         return _describe_unknown_key(key, next(iter(value), "") if isinstance(value, dict) else "")
     if mistake["type"] == "model_type":
         return f"{key} is a section, not a setting. Give one of its keys, as in {_keys(key)[0]}."
+    if is_frame(mistake["input"]):
+        setting = ".".join(key.split(".")[:2])
+        return f"{setting} takes no Series or DataFrame. Only {', '.join(TABLE_SETTINGS)} do."
     reason = mistake["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if not key:
         return f"{reason}."

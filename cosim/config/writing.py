@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
+from cosim.config.paths import storable
 from cosim.config.schema import Study
 
 _HEADING = """\
@@ -41,7 +42,8 @@ def toml_value(value: Any) -> str:
         return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(toml_value(item) for item in value) + "]"
-    return tomli_w.dumps({"value": value}).partition(" = ")[2].rstrip("\n")
+    text = tomli_w.dumps({"value": storable(value) if isinstance(value, str) else value})
+    return text.partition(" = ")[2].rstrip("\n")
 
 
 def _setting_lines(section: BaseModel) -> list[str]:

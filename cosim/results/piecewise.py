@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow.parquet import ParquetWriter
+import pyarrow.parquet as pq
 
 from cosim.results.frames import with_case
 from dss_models.spooling import release
@@ -130,14 +130,20 @@ def frames_of(
 
 def write_parquet(tables: Mapping[str, pd.DataFrame], name: str, path: Path) -> None:
     """Write one of the tables to a Parquet file, a piece at a time if it is in pieces."""
-    if isinstance(table := parts_of(tables)[name], pd.DataFrame):
-        table.to_parquet(path, index=False)
-        return
+    # The file is opened here, because Arrow opens only paths that are valid Unicode.
+    with path.open("wb") as file:
+        if isinstance(table := parts_of(tables)[name], pd.DataFrame):
+            pq.write_table(pa.Table.from_pandas(table, preserve_index=False), file)
+        else:
+            _write_pieces(table, file)
+
+
+def _write_pieces(table: list[Piece], file: BinaryIO) -> None:
     # The columns depend on a case's kinds of device, so the schema needs a piece of every case.
     firsts = {piece.case: piece for piece in reversed(table)}
     columns = pd.concat([_frame(piece).head(1) for piece in reversed(firsts.values())])
     schema = pa.Schema.from_pandas(columns, preserve_index=False)
-    with ParquetWriter(path, schema) as writer:
+    with pq.ParquetWriter(file, schema) as writer:
         for frame in map(_frame, table):
             whole = frame.reindex(columns=columns.columns)
             writer.write_table(pa.Table.from_pandas(whole, schema, preserve_index=False))

@@ -6,6 +6,8 @@ from typing import Generic, Self, TypeVar
 
 import pandas as pd
 
+from cosim.config.carried_inputs import CarriedInputs
+from cosim.config.stored_study import with_closing_line
 from cosim.prepare.self_check import self_checks_first
 from cosim.results.piecewise import as_tables, parts_of
 from cosim.results.store import Results
@@ -23,10 +25,11 @@ class TypedResults(Generic[SummaryT]):
     tables: Mapping[str, pd.DataFrame]
     study_toml: str
     circuit: Mapping[str, bytes] = field(default_factory=dict)
+    inputs: Mapping[str, bytes] = field(default_factory=dict)
 
     def with_summary(self, summary: NewSummaryT) -> "TypedResults[NewSummaryT]":
         """Return the same results with another summary, usually one of a more specific class."""
-        return TypedResults(summary, self.tables, self.study_toml, self.circuit)
+        return TypedResults(summary, self.tables, self.study_toml, self.circuit, self.inputs)
 
     def with_tables(self, tables: Mapping[str, pd.DataFrame]) -> Self:
         """Return a copy that has these tables too, and whose summary lists them all."""
@@ -39,6 +42,12 @@ class TypedResults(Generic[SummaryT]):
         warnings = self_checks_first([*first, *self.summary.warnings, *last])
         return replace(self, summary=self.summary.model_copy(update={"warnings": warnings}))
 
+    def with_stored_study(self, carried: CarriedInputs) -> Self:
+        """Return a copy that holds the study's carried inputs, and whose study file names them."""
+        study_toml = with_closing_line(carried.with_relative_paths(self.study_toml))
+        return replace(self, study_toml=study_toml, inputs=carried.files)
+
     def for_user(self) -> Results:
         """Return the public results, whose summary is the content of summary.json."""
-        return Results(self.summary.to_dict(), self.tables, self.study_toml, self.circuit)
+        summary = self.summary.to_dict()
+        return Results(summary, self.tables, self.study_toml, self.circuit, inputs=self.inputs)

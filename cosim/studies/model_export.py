@@ -1,23 +1,25 @@
 """Export the models behind stored results: dispatch programs, scenarios or a balanced circuit."""
 
-import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from cosim.config.carried_inputs import FILE_NAMES, INPUTS_FOLDER
 from cosim.config.loading import load_study
-from cosim.config.schema import Study
+from cosim.config.stored_study import STUDY_NAME
 from cosim.control.base import Window
 from cosim.control.dynamic import DynamicController, horizons
 from cosim.errors import InputError, as_input_errors
 from cosim.loop.closed_loop import run_controller
-from cosim.prepare.context import open_study
+from cosim.prepare.context import StudyContext, open_study
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
 from cosim.results.folder import write_files
 from cosim.results.store import Results
+from cosim.scratch import temporary_folder
 from cosim.summary.bus_map import MapSummary
 from cosim.summary.ensemble import (
     EnsembleCase,
@@ -69,11 +71,12 @@ def write_programs(
         raise InputError(
             "A month-hour map has no program to export. Run cosim simulate, and export that."
         )
-    study = _study(results)
+    settings = None
     if isinstance(case, EnsembleCase):
-        exclude = [*study.fleet.exclude, *case.left_out]
-        study = _study(results, {"uncertainty.scenario": case.scenario, "fleet.exclude": exclude})
-    with as_input_errors(), Progress(shown=False) as progress, open_study(study) as context:
+        exclude = [*results.settings["fleet"].get("exclude", ()), *case.left_out]
+        settings = {"uncertainty.scenario": case.scenario, "fleet.exclude": exclude}
+    with Progress(shown=False) as progress, _opened(results, settings) as context:
+        study = context.study
         windows = list(horizons(context.scenario.timeline, study.dispatch))
         if horizon is not None and not 1 <= horizon <= len(windows):
             raise InputError(f"There is no horizon {horizon}. Choose from 1 to {len(windows)}.")
@@ -118,9 +121,9 @@ def write_programs(
 
 def write_balanced(results: Results, folder: Path) -> None:
     """Write the balanced equivalent of the results' circuit as an OpenDSS model."""
-    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
-        write_files(Path(scratch), results.circuit)
-        circuit = read_circuit(str(Path(scratch, SCRIPT_NAME)))
+    with temporary_folder() as scratch, as_input_errors():
+        write_files(scratch, results.circuit)
+        circuit = read_circuit(str(scratch / SCRIPT_NAME))
         if not results.settings["feeder"].get("balanced"):
             circuit = balanced_circuit(circuit, {})
     commands = ["clear", *(command.text for command in circuit.definition)]
@@ -129,17 +132,30 @@ def write_balanced(results: Results, folder: Path) -> None:
 
 def write_scenarios(results: Results, folder: Path) -> None:
     """Draw the study's scenarios again, and write them as a scenario set."""
-    study = _study(results)
-    if not study.uncertainty.many:
-        raise InputError("These results have one scenario. Run with uncertainty.scenarios above 1.")
-    with as_input_errors(), open_study(study) as context:
+    with _opened(results) as context:
+        study = context.study
+        if not study.uncertainty.many:
+            raise InputError(
+                "These results have one scenario. Run with uncertainty.scenarios above 1."
+            )
         sampler = Sampler(study, context.feeder, context.premises, context.scenario)
         scenarios = map(sampler.scenario, range(1, study.uncertainty.scenarios + 1))
         write_set(folder, scenarios, context.network.loads.name)
 
 
-def _study(results: Results, settings: dict[str, Any] | None = None) -> Study:
-    """Load the study that is stored in the results, with `settings` overriding its own."""
-    with tempfile.TemporaryDirectory(prefix="cosim-") as scratch, as_input_errors():
-        write_files(Path(scratch), {"study.toml": results.study_toml.encode()})
-        return load_study(scratch, settings=settings)
+@contextmanager
+def _opened(results: Results, settings: dict[str, Any] | None = None) -> Iterator[StudyContext]:
+    """Open the study that is stored in the results, with `settings` overriding its own."""
+    for setting, name in FILE_NAMES.items():
+        section, _, key = setting.partition(".")
+        stored = f"{INPUTS_FOLDER}/{name}"
+        if results.settings.get(section, {}).get(key) == stored and name not in results.inputs:
+            raise InputError(
+                f"These results have lost {stored}, which held {setting}. Restore that file, or "
+                "run the original study again."
+            )
+    with temporary_folder() as scratch, as_input_errors():
+        write_files(scratch, {STUDY_NAME: results.study_toml.encode()})
+        write_files(scratch / INPUTS_FOLDER, results.inputs)
+        with open_study(load_study(scratch, settings=settings)) as context:
+            yield context

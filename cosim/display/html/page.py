@@ -62,7 +62,8 @@ def report_files(
         study_toml=study_toml,
         versions=summary.versions,
     )
-    return {"report.html": page.encode(), **files}
+    # The name of an input file need not be valid Unicode.
+    return {"report.html": page.encode(errors="replace"), **files}
 
 
 def notebook_html(summary: AnySummary) -> str:

@@ -8,11 +8,16 @@ from typing import Annotated, Any, Self
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from cosim.config.nesting import shallow_toml
+from cosim.config.paths import path_from, storable
+from cosim.config.stored_study import ensure_readable, is_stored_study
 from cosim.errors import InputError
 from scenarios.readers.text import read_text
 
 Tolerance = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+
+_PATH_KEYS = ("a", "b", "circuit")
 
 
 class Settings(BaseModel):
@@ -63,14 +68,18 @@ class Settings(BaseModel):
 
     def toml(self) -> str:
         """Return the settings as the text of a study.toml, with absolute paths."""
-        values = self.model_dump(exclude_none=True)
-        return tomli_w.dumps({"compare": _with_paths_from(Path.cwd(), values)})
+        values = _with_paths_from(Path.cwd(), self.model_dump(exclude_none=True))
+        values |= {key: storable(values[key]) for key in _PATH_KEYS if key in values}
+        return tomli_w.dumps({"compare": values})
 
 
 def stored_settings(path: Path) -> dict[str, Any]:
     """Return the settings in an earlier comparison's study.toml."""
+    text = read_text(path) if path.is_file() else ""
+    if is_stored_study(path) and "[compare]" in text:
+        ensure_readable(path.parent, text, of_comparison=True)
     try:
-        values = tomllib.loads(read_text(path)).get("compare") if path.is_file() else None
+        values = shallow_toml(text, path.name).get("compare")
     except tomllib.TOMLDecodeError:
         values = None
     if not isinstance(values, dict):
@@ -83,5 +92,5 @@ def stored_settings(path: Path) -> dict[str, Any]:
 
 def _with_paths_from(folder: Path, values: dict[str, Any]) -> dict[str, Any]:
     """Return `values` with each path made absolute, if it exists relative to `folder`."""
-    paths = {key: folder / str(values[key]) for key in ("a", "b", "circuit") if key in values}
+    paths = {key: path_from(str(values[key]), folder) for key in _PATH_KEYS if key in values}
     return values | {key: str(path.resolve()) for key, path in paths.items() if path.exists()}

@@ -37,7 +37,7 @@ _UNHASHED_SETTINGS: Any = {
     "map": True,
     "uncertainty": True,
     "feeder": {"source", "ratings"},
-    "fleet": {"homes"},
+    "fleet": {"homes", "placement"},
 }
 
 # Each worker thread keeps its feeder open here, so that its next scenario need not open it again.
@@ -66,6 +66,8 @@ class SharedSetup:
             setup.study.model_dump_json(exclude=_UNHASHED_SETTINGS),
             (settings.vary_devices, settings.vary_placement, setup.operation, versions()),
             source_digest(),
+            # A placement table counts by its sizes, and not by its path, which may be temporary.
+            None if setup.table_kw else setup.study.fleet.placement,
             sorted((case, supplied.digest) for case, supplied in setup.controllers.items()),
             *(part for item in sorted(setup.circuit.files().items()) for part in item),
             setup.circuit.master,
