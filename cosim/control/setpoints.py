@@ -112,7 +112,7 @@ def _as_array(
     if series.index.has_duplicates:
         repeated = series.index[series.index.duplicated()][0]
         raise SetpointError(f"{_when(seen)}, {field} names {repeated} twice. Give it one value.")
-    numbers = pd.to_numeric(series, errors="coerce").to_numpy(na_value=np.nan)
+    numbers = pd.to_numeric(series, errors="coerce").to_numpy(complex, na_value=np.nan)
     unusable = np.isnan(numbers) | (numbers.imag != 0)
     if unusable.any():
         first = int(unusable.argmax())
