@@ -135,10 +135,13 @@ def _as_arrow(cells: pd.Series) -> Any:
     cells = cells.infer_objects()
     if cells.dtype.kind == "m":
         return pa.array([None if pd.isna(each) else _as_clock(each) for each in cells], pa.string())
-    # Not every version of Arrow can read a fixed offset as a zone, so such times are kept as text.
     zone = getattr(cells.dtype, "tz", None)
-    has_offset_only = zone is not None and str(zone) not in available_timezones()
-    if cells.dtype != object and not has_offset_only:
+    if zone is not None and str(zone) not in available_timezones():
+        # Not every version of Arrow can read a zone that has no IANA name, such as a fixed offset.
+        # These times are kept as text, each with its offset.
+        instants = pd.DatetimeIndex(cells).tz_convert("UTC").to_pydatetime()
+        cells = pd.Series([None if pd.isna(t) else str(t.astimezone(zone)) for t in instants])
+    if cells.dtype != object:
         with suppress(pa.ArrowException):
             return pa.array(cells, from_pandas=True)
     texts = (None if gap else str(cell) for cell, gap in zip(cells, cells.isna(), strict=True))
