@@ -1,14 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+LOWEST ?= .venv-lowest
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := $(VENV)/$(SCRIPTS)
+LOWEST_BIN := $(LOWEST)/$(SCRIPTS)
+# These are a quick part of the tests, chosen to use the solvers, the file formats and the extras.
+LOWEST_TESTS := tests/scenarios tests/optimizers/test_solvers.py tests/cosim/test_results.py \
+	tests/cosim/test_frame_inputs.py tests/cosim/test_spreadsheets.py tests/cosim/test_workers.py \
+	tests/cosim/adapters/test_helics_federate.py::test_the_example_runs
 
-.PHONY: run test paper bench lint
+.PHONY: run test test-lowest paper bench lint
 
 run: $(VENV)/installed
 	$(BIN)/cosim hca
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST_BIN)/cosim hca tiny --out $(LOWEST)/results
+	$(LOWEST_BIN)/python -m pytest $(LOWEST_TESTS)
 
 paper: $(VENV)/installed
 	$(BIN)/python scripts/paper.py
@@ -22,8 +33,8 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(VENV)/pyvenv.cfg:
-	$(PYTHON) -m venv $(VENV)
+$(VENV)/pyvenv.cfg $(LOWEST)/pyvenv.cfg:
+	$(PYTHON) -m venv $(@D)
 
 $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable .
@@ -31,4 +42,11 @@ $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 
 $(VENV)/installed-dev: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@echo done > $@
+
+# Each dependency is pinned, so a bound that has no wheel or conflicts with another fails here.
+$(LOWEST)/installed: pyproject.toml scripts/lowest_versions.py | $(LOWEST)/pyvenv.cfg
+	$(LOWEST_BIN)/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST_BIN)/python -m pip install --quiet --only-binary :all: \
+		--constraint $(LOWEST)/constraints.txt --editable ".[dev]"
 	@echo done > $@
