@@ -21,4 +21,4 @@ class InconclusiveError(SolverError):
 
 
 class LicenceError(ValueError):
-    """Gurobi was asked for, and its licence does not admit the program."""
+    """Gurobi was asked for, and its licence is refused or does not admit the program."""

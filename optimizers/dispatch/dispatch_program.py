@@ -47,9 +47,9 @@ class Solution:
     def prices(self) -> Prices:
         """Return the sites' prices, from the program's duals.
 
-        Gurobi and SCIP give no duals here, so Clarabel first solves their program again.
+        If the solver gave no duals, as SCIP never does, Clarabel first solves the program again.
         """
-        if self.program and {"gurobi", "scip"} & set(self.solvers):
+        if self.program and self.solvers and not self.program.has_duals:
             solve(self.program, SolverOptions("clarabel"))
         return self.terms.prices()
 

@@ -24,11 +24,13 @@ from optimizers.dispatch.modes import fix_modes
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
 from optimizers.dispatch.rounds import Rounds, Trial, trial_power_flow
 from optimizers.horizon import Horizon
+from optimizers.solvers.gurobi_licence import gurobi_session
 from scenarios.fleet import Fleet, Schedule
 
 logger = logging.getLogger(__name__)
 
 
+@gurobi_session()
 def dispatch(
     fleet: Fleet,
     horizon: Horizon,

@@ -115,6 +115,7 @@ class Program:
         _check_no_repeats(self.variables)
         _check_no_repeats(self.constraints)
         self.columns = Columns([family.item for family in self.variables])
+        self.has_duals = False  # whether the latest solve gave the constraints their duals
 
     def constraint_matrix(
         self, families: Sequence[Family[Constraint]]

@@ -42,7 +42,7 @@ class Conic:
 
     def __init__(self, program: Program, rough: bool = False) -> None:
         """`rough` suits a sizing program: it asks for fewer digits, and scales the rows alike."""
-        self._columns = columns = program.columns
+        self._program, columns = program, program.columns
         if columns.boolean.any() or columns.whole.any():
             raise ValueError(
                 "Clarabel and SCS cannot keep variables boolean or whole. Solve this program with "
@@ -137,7 +137,8 @@ class Conic:
         return str(found["info"]["status"])
 
     def _assign(self, x: FloatArray, duals: FloatArray) -> None:
-        self._columns.assign(x)
+        self._program.columns.assign(x)
+        self._program.has_duals = True
         duals = duals * self._row_factor
         for families, row in ((self._linear_families, 0), (self._cone_families, self._first_cone)):
             for family in families:

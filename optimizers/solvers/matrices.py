@@ -1,12 +1,14 @@
-"""A program as sparse matrices with a name for every row and column, for Gurobi, SCIP and files.
+"""A program as sparse matrices, for Gurobi, SCIP and files.
 
-Each sum that is squared, and each entry of a cone, gets an auxiliary column that equals it. The
-quadratic terms are then plain squares, which the solvers recognise as convex.
+Each sum that is squared, in the objective or in a cone, gets an auxiliary column that equals it.
+The quadratic terms are then plain squares, which the solvers recognise as convex. A multiple of a
+single variable needs no such column.
 """
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack, vstack
@@ -17,49 +19,84 @@ from scenarios.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
-class Cone:
-    """The constraint Σ x[sides]² <= x[top]², or Σ x[sides]² <= radius² if `top` is None."""
+class Cones:
+    """A family of constraints Σ (factors x[sides])² <= x[tops]², with one row for each cone.
 
-    name: str
-    sides: IntArray
-    top: int | None
-    radius: float
+    If `tops` is None, the right side is the constant radius².
+    """
+
+    family: Family[Constraint]
+    sides: IntArray  # [cone, side]
+    factors: FloatArray  # [cone, side]
+    tops: IntArray | None
+    radius: FloatArray
+
+    def entries(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the value at x of each cone's top, and of its sides."""
+        return self.radius if self.tops is None else x[self.tops], self.factors * x[self.sides]
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The multipliers of the Lagrangian, which are not negative for inequalities.
+
+    L = objective + rows' (A x - bounds) + Σ cones (Σ side² - top²)
+    """
+
+    rows: FloatArray
+    cones: list[FloatArray]  # for each family of cones
 
 
 class Matrices:
     """Minimise constant + Σ linear x + Σ squared x², subject to rows @ x <= bounds and the cones.
 
-    A row is an equation where `equal` is true. `columns` and `row_names` hold the names.
+    A row is an equation where `equal` is true. x has `size` columns. The names in `columns` and
+    `row_names` take longer to make than all the numbers, so they are made only when they are read.
     """
 
     def __init__(self, program: Program) -> None:
-        self._original = original = program.columns
-        self.columns = [name for family in program.variables for name in entry_names(family)]
-        self.nonneg, self.cones = original.nonneg.tolist(), list[Cone]()
+        self._program, self._original = program, program.columns
+        original, self.size = program.columns, program.columns.size
         # Each group of auxiliary columns equals matrix @ (the original columns) + offset.
         self._definitions: list[tuple[csr_array, FloatArray]] = []
         self.constant, linear, squared = self._add_objective(program)
-        for family in program.constraints:
-            if family.item.sense == "cone":
-                self._add_cones(program, family)
+        self.cones = [self._add_cones(f) for f in program.constraints if f.item.sense == "cone"]
 
-        added, self.columns = len(self.columns) - original.size, _distinct(self.columns)
-        self.linear, self.squared, self.binary, self.whole = (
-            np.pad(vector, (0, len(self.columns) - len(vector)))
-            for vector in (linear, squared, original.boolean, original.whole)
+        added = self.size - original.size
+        self.linear, self.squared, self.nonneg, self.binary, self.whole = (
+            np.pad(vector, (0, self.size - len(vector)))
+            for vector in (linear, squared, original.nonneg, original.boolean, original.whole)
         )
-        constraints = [family for family in program.constraints if family.item.sense != "cone"]
-        parts = [program.constraint_matrix(constraints), *self._definitions]
+        for cones in self.cones:
+            if cones.tops is not None:
+                self.nonneg[cones.tops] = True
+        self._row_families = families = [f for f in program.constraints if f.item.sense != "cone"]
+        parts = [program.constraint_matrix(families), *self._definitions]
         self.bounds = -np.concatenate([constant for _, constant in parts])
         # The last rows say: definition - auxiliary column = 0.
         defining = -eye_array(len(self.bounds), added, k=added - len(self.bounds))
         self.rows = csr_array(hstack([vstack([matrix for matrix, _ in parts]), defining]))
-        self.row_names = [name for family in constraints for name in entry_names(family)]
-        self.row_names += [f"defines_{name}" for name in self.columns[original.size :]]
-        equal = [family.item.sense == "equal" for family in constraints]
-        self.equal = np.repeat(
-            [*equal, True], [*(len(family.step) for family in constraints), added]
-        )
+        equal = [family.item.sense == "equal" for family in families]
+        self.equal = np.repeat([*equal, True], [*(len(family.step) for family in families), added])
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The name of each column."""
+        names = [name for family in self._program.variables for name in entry_names(family)]
+        names += [f"change_in_{names[n]}" for n in self._last_columns_of_sums]
+        for cones in self.cones:
+            cone_names = entry_names(cones.family)
+            auxiliary = np.argwhere(cones.sides >= self._original.size).tolist()
+            names += [f"side{side + 1}_{cone_names[cone]}" for cone, side in auxiliary]
+            if cones.tops is not None:
+                names += [f"top_{name}" for name in cone_names]
+        return _distinct(names)
+
+    @cached_property
+    def row_names(self) -> list[str]:
+        """The name of each row."""
+        names = [name for family in self._row_families for name in entry_names(family)]
+        return names + [f"defines_{name}" for name in self.columns[self._original.size :]]
 
     @property
     def kinds(self) -> np.ndarray:
@@ -77,9 +114,37 @@ class Matrices:
         """Return the objective at x."""
         return float(self.constant + self.linear @ x + self.squared @ x**2)
 
-    def assign(self, x: FloatArray) -> None:
-        """Give the program's variables these values."""
+    def violation(self, x: FloatArray) -> float:
+        """Return the most by which x breaks a constraint, as a share of that constraint's size.
+
+        A row's size is the sum of the magnitudes of its terms, and a cone's is its top. Every size
+        counts as at least 1, so that a constraint whose terms are all near 0 is not held to
+        their rounding.
+        """
+        beyond = self.rows @ x - self.bounds
+        beyond = np.where(self.equal, np.abs(beyond), beyond)
+        shares = [beyond / np.maximum(abs(self.rows) @ np.abs(x), 1), -x[self.nonneg]]
+        for top, sides in (cones.entries(x) for cones in self.cones):
+            shares.append((np.linalg.norm(sides, axis=1) - top) / np.maximum(top, 1))
+        return float(np.max(np.concatenate(shares), initial=0))
+
+    def assign(self, x: FloatArray, duals: Duals | None = None) -> None:
+        """Give the program's variables these values, and its constraints their duals if known.
+
+        A cone with the multiplier μ has the dual 2 μ (top, -sides), as in Clarabel's form.
+        """
         self._original.assign(x)
+        self._program.has_duals = duals is not None
+        if duals is None:
+            return
+        row = 0
+        for family in self._row_families:
+            expression = family.item.expression
+            family.item.dual = duals.rows[row : row + expression.size].reshape(expression.shape)
+            row += expression.size
+        for cones, multiplier in zip(self.cones, duals.cones, strict=True):
+            top, sides = cones.entries(x)
+            cones.family.item.dual = 2 * multiplier[:, None] * np.column_stack([top, -sides])
 
     def _add_objective(self, program: Program) -> tuple[float, FloatArray, FloatArray]:
         """Return the objective's constant, and each column's linear and squared coefficients.
@@ -90,39 +155,34 @@ class Matrices:
         single = np.diff(matrix.indptr) <= 1
         sums = matrix[np.flatnonzero(~single)]
         sums.sort_indices()
-        last_columns = sums.indices[sums.indptr[1:] - 1]
-        names = [f"change_in_{self.columns[n]}" for n in last_columns]
-        self._add_columns(names, sums, offset[~single], False)
+        self._last_columns_of_sums = sums.indices[sums.indptr[1:] - 1]
+        self._add_columns(sums, offset[~single])
         return (
             float(constant + weight * single @ offset**2),
             slope + 2 * (weight * offset * single) @ matrix,
             np.concatenate([(weight * single) @ matrix.power(2), weight[~single]]),
         )
 
-    def _add_cones(self, program: Program, family: Family[Constraint]) -> None:
-        """Add a family of cones, with auxiliary columns for the sides and any variable top."""
-        names, width = entry_names(family), family.item.expression.shape[1] - 1
-        matrix, constant = program.constraint_matrix([family])
-        is_top = np.arange(len(constant)) % (width + 1) == 0
-        top_rows, side_rows = np.flatnonzero(is_top), np.flatnonzero(~is_top)
-        side_names = [f"side{side + 1}_{name}" for name in names for side in range(width)]
-        sides = self._add_columns(side_names, matrix[side_rows], constant[side_rows], False)
-        matrix, radius = matrix[top_rows], constant[top_rows]
-        tops: list[int | None] = [None] * len(names)
+    def _add_cones(self, family: Family[Constraint]) -> Cones:
+        """Return a family of cones, after adding the auxiliary columns that it needs."""
+        matrix, constant = self._program.constraint_matrix([family])
+        rows = np.arange(len(constant)).reshape(family.item.expression.shape)
+        top_rows, side_rows = rows[:, 0], rows[:, 1:]
+        single = ((np.diff(matrix.indptr) == 1) & (constant == 0))[side_rows]
+        sides, factors = np.zeros(side_rows.shape, dtype=int), np.ones(side_rows.shape)
+        entry, sum_rows = matrix.indptr[side_rows[single]], side_rows[~single]
+        sides[single], factors[single] = matrix.indices[entry], matrix.data[entry]
+        sides[~single] = self._add_columns(matrix[sum_rows], constant[sum_rows])
+        matrix, radius, tops = matrix[top_rows], constant[top_rows], None
         if matrix.nnz or (radius < 0).any():  # squaring a negative radius would hide its sign
-            tops = self._add_columns(
-                [f"top_{name}" for name in names], matrix, radius, True
-            ).tolist()
-        self.cones += map(Cone, names, sides.reshape(-1, width), tops, radius)
+            tops = self._add_columns(matrix, radius)
+        return Cones(family, sides, factors, tops, radius)
 
-    def _add_columns(
-        self, names: list[str], matrix: csr_array, offset: FloatArray, nonneg: bool
-    ) -> IntArray:
+    def _add_columns(self, matrix: csr_array, offset: FloatArray) -> IntArray:
         """Add auxiliary columns that equal matrix @ x + offset, and return their numbers."""
-        self.columns += names
-        self.nonneg += [nonneg] * len(names)
         self._definitions.append((matrix, offset))
-        return np.arange(len(self.columns) - len(names), len(self.columns))
+        self.size += len(offset)
+        return np.arange(self.size - len(offset), self.size)
 
 
 def entry_names(family: Family) -> list[str]:

@@ -83,7 +83,7 @@ def test_the_optimum_and_its_duals_are_cvxpys(kind, solver):
         assert solve(program, options) == name
         assert program.objective.value == pytest.approx(problem.value, rel=1e-4)
         assert x.value == pytest.approx(their_x.value, abs=1e-2)
-        if name in ("gurobi", "scip"):  # they give no duals
+        if name == "scip":  # it gives no duals
             continue
         for family, theirs in zip(program.constraints, problem.constraints, strict=True):
             dual = theirs.dual_value

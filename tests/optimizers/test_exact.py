@@ -10,7 +10,7 @@ import pyscipopt
 import pytest
 
 import cosim
-from optimizers.solvers import branching
+from optimizers.solvers.scip import plain_numbers
 
 DYNAMIC = {"dispatch.cases": "dynamic"}
 BINDING = {**DYNAMIC, "feeder.regulators": "locked", "fleet.pv_percent": 100}
@@ -19,7 +19,7 @@ BINDING = {**DYNAMIC, "feeder.regulators": "locked", "fleet.pv_percent": 100}
 def solved_by_scip(path):
     model = pyscipopt.Model()
     model.hideOutput()
-    with branching.plain_numbers():
+    with plain_numbers():
         model.readProblem(str(path))
     model.setParams({"limits/gap": 1e-3, "presolving/donotmultaggr": True})
     model.optimize()
@@ -118,8 +118,9 @@ def test_running_out_of_time_keeps_the_default_solution_and_says_so():
 
 def test_without_a_gurobi_licence_scip_writes_the_file(monkeypatch):
     results = cosim.simulate("tiny", settings=DYNAMIC)
-    monkeypatch.setattr(branching, "gurobi_environment", lambda: None)
+    monkeypatch.setenv("GRB_LICENSE_FILE", "missing.lic")
     ours = pd.read_csv(cosim.export(results, format="mps", to="models")).iloc[0]
+    assert "SCIP" in Path("models", ours["file"]).read_text()
     assert solved_by_scip(Path("models", ours["file"]))[0] == pytest.approx(ours["objective"], 2e-3)
 
 

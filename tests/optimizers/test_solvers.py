@@ -4,8 +4,8 @@ import gurobipy
 import pytest
 
 import cosim
-from optimizers.solvers import branching
 from optimizers.solvers.conic import Conic
+from optimizers.solvers.gurobi_licence import gurobi_session
 from tests.plain_opendss import assert_replays
 from tests.service import assert_same_service
 
@@ -50,8 +50,10 @@ def test_gurobi_scip_and_the_default_path_agree(study, monkeypatch):
         assert case["objective"] == pytest.approx(exact["objective"], rel=0.005)
 
 
-@pytest.mark.skipif(branching.admitted(10**6), reason="this licence admits any model")
 def test_a_model_too_large_for_the_licence_goes_to_an_open_solver_or_says_why():
+    with gurobi_session() as session:
+        if session.admits(10**6):
+            pytest.skip("this licence admits any model")
     day = {"time.hours": 24, "dispatch.cases": "dynamic"}
     assert cosim.simulate("tiny", settings=day).summary["cases"]["dynamic"]["solver"] == "clarabel"
     with pytest.raises(cosim.InputError, match="licence does not admit"):
