@@ -33,7 +33,7 @@ from dss_models.circuit import SCRIPT_NAME, script
 from dss_models.engine.balanced import balanced_circuit
 from dss_models.parsing.reader import read_circuit
 from optimizers.dispatch.exact import MixedInteger
-from optimizers.solvers.branching import write_model
+from optimizers.solvers.selection import write_model
 from scenarios.uncertainty.sets import write_set
 
 INDEX_NAME = "horizons.csv"
