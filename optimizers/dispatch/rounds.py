@@ -236,16 +236,21 @@ class Rounds:
         The obstacles are the devices' constraints that prevent keeping a limit, such as a full
         battery. The prices come from the program's duals. If a limit was exceeded, or the agents
         did not agree, the limits' duals are not true prices. `payable` then sets the congestion and
-        voltage prices to zero, and keeps those of energy and losses.
+        voltage prices to zero, and keeps those of energy and losses. The branch-flow model has its
+        loss prices only as what the other parts leave of a dual, which still holds some of the
+        penalty, so they are then taken from the trial power flow.
         """
         solution = trial.solution
         assert solution is not None
         prices = solution.prices()
+        payable = prices.payable(solution.converged)
+        if isinstance(self._model, BranchFlow) and not payable.cleared.all():
+            payable = self.prices_without_limits(trial, cleared=False)
         cannot_hold = trial.severity > 0 and solution.excess > _NEGLIGIBLE_EXCESS
         return DispatchResult(
             trial.schedule,
             frozenset(self._solvers_used),
-            prices=prices.payable(solution.converged),
+            prices=payable,
             prediction=solution.prediction,
             obstacles=find_obstacles(solution.models, prices) if cannot_hold else (),
             residuals=tuple(self._distributed.residuals) if self._distributed else (),

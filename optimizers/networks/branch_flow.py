@@ -42,6 +42,10 @@ _LEAST_R_PER_X, _LEAST_COST = 0.05, 1e-5
 # An ampacity above this multiple of all the power downstream is left out. It cannot bind, and would
 # only spoil the program's scaling.
 _UNREACHABLE_AMPACITY = 3.0
+# An excess of current is counted in per cent of the corrected ampacity, but of no less than this
+# share of the real one. Under a heavy overload the correction can take an ampacity to almost 0, and
+# the excess would then be in millions, on which every solver fails.
+_LEAST_AMPACITY_SHARE = 0.5
 
 
 class BranchFlow(NetworkModel):
@@ -211,12 +215,16 @@ class _Program:
     def _ampacities(self, l2: Affine) -> None:
         """l <= ampacity², where l is the squared current of a line or a transformer."""
         model, equivalent = self._model, self._model.equivalent
-        percent = model.high[:, model.limits.quantities.loading]
-        per_kva = self._radial.loading_per_kva
-        most = np.where(per_kva > 0, np.maximum(percent, 1) / np.maximum(per_kva, 1e-30), np.inf)
-        bound = (self._by_place(most, equivalent.ammeter_place, True) / self._size) ** 2
+        part, per_kva = model.limits.quantities.loading, self._radial.loading_per_kva
+
+        def l2_at(percent: FloatArray) -> FloatArray:
+            kva = np.where(per_kva > 0, np.maximum(percent, 1) / np.maximum(per_kva, 1e-30), np.inf)
+            return (self._by_place(kva, equivalent.ammeter_place, True) / self._size) ** 2
+
+        bound = l2_at(model.high[:, part])
         bound[bound > _UNREACHABLE_AMPACITY**2] = np.inf
-        self._current = self._at_most(self.branches, "ampacity", l2, bound, 100 / (2 * bound))
+        unit = np.maximum(bound, l2_at(_LEAST_AMPACITY_SHARE * model.limits.high[:, part]))
+        self._current = self._at_most(self.branches, "ampacity", l2, bound, 100 / (2 * unit))
 
     def _substation_limits(self, supplied: list[Affine]) -> None:
         """low <= supplied <= high, for the kW and for the kvar that the source supplies."""

@@ -73,3 +73,29 @@ def test_substation_and_branch_limits_bind(limit, reading, most):
     settings = {**PAPER, **limit, "feeder.balanced": True, "pv.curtailment_percent": 50}
     results = cosim.simulate("tiny", settings={**settings, "fleet.pv_percent": 110})
     assert most - 0.2 < reading(results.tables).max() <= most
+
+
+def tiny_dynamic(settings, network):
+    dispatch = {"cases": "dynamic", "solver": "clarabel", "network": network}
+    return cosim.simulate("tiny", settings={**settings, "dispatch": dispatch})
+
+
+def test_an_overload_that_corrects_an_ampacity_to_nothing_is_reported_and_not_an_error():
+    """Either model can only take what little the batteries hold off so large an overload."""
+    expected, found = (
+        tiny_dynamic({"fleet.pv_percent": 700}, network).summary["cases"]["dynamic"]
+        for network in ("three-phase", "branch-flow")
+    )
+    assert found["loading_max_percent"] == pytest.approx(expected["loading_max_percent"], rel=0.1)
+    assert found["loading_max_percent"] > 300
+
+
+def test_a_market_that_does_not_clear_has_no_penalty_in_its_price_of_losses():
+    """The three-phase model takes its marginal losses from OpenDSS, and not from any dual."""
+    settings = {"feeder.regulators": "locked", "fleet.pv_percent": 200}
+    expected, found = (
+        tiny_dynamic(settings, network).tables["prices"]
+        for network in ("three-phase", "branch-flow")
+    )
+    assert not found["cleared"].any()
+    assert found["p_per_mwh"].tolist() == pytest.approx(expected["p_per_mwh"].tolist(), rel=0.05)
