@@ -22,6 +22,7 @@ from cosim.code_version import source_digest
 from cosim.errors import InputError, SolverError
 from cosim.logs import log_level, log_to_standard_error
 from cosim.user_code.failures import ControllerFailure, is_controllers_fault
+from optimizers.solvers.gurobi_licence import gurobi_session
 
 # A task is tried this many times, because a worker can die for reasons that are not the task's. A
 # task that always fails wastes this many runs.
@@ -55,6 +56,14 @@ class TaskOutcome:
     cause: str = ""  # why the last attempt failed; empty if the task succeeded
 
 
+@dataclass(frozen=True)
+class _Returned:
+    """A task's value, and the warnings about Gurobi that arose on its worker."""
+
+    value: Any
+    gurobi_warnings: list[str]
+
+
 class Workers:
     """A pool of workers that can run any number of batches of tasks.
 
@@ -86,6 +95,8 @@ class Workers:
         if not (pool := self._pool):
             yield from (TaskOutcome(key, function(argument)) for key, argument in tasks)
             return
+        with gurobi_session() as gurobi:
+            gurobi.release()  # a worker may need the licence that this process holds
         waiting, to_retry, attempts = (
             iter(tasks),
             deque[tuple[Hashable, Any]](),
@@ -105,9 +116,10 @@ class Workers:
                 starts, error = pool.finish(future)
                 attempts[task[0]] += starts
                 if error is None:
-                    if isinstance(value := future.result(), ControllerFailure):
-                        value.reraise()
-                    yield TaskOutcome(task[0], value)
+                    if isinstance(returned := future.result(), ControllerFailure):
+                        returned.reraise()
+                    gurobi.warn(*returned.gurobi_warnings)
+                    yield TaskOutcome(task[0], returned.value)
                 elif attempts[task[0]] < ATTEMPTS:
                     to_retry.append(task)
                 else:
@@ -126,13 +138,13 @@ def run_tasks(
 
 
 def _on_one_thread(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Run a task on one thread of a worker.
+    """Run a task on one thread of a worker, and release Gurobi's licence when it ends.
 
     A fault in the user's controller is returned rather than raised, so that it is not retried.
     """
     try:
-        with threadpool_limits(1):
-            return function(argument)
+        with threadpool_limits(1), gurobi_session() as gurobi:
+            return _Returned(function(argument), gurobi.warnings)
     except Exception as error:
         if is_controllers_fault(error):
             return ControllerFailure.of(error)

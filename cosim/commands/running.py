@@ -23,6 +23,7 @@ from cosim.studies.journal import Journal
 from cosim.summary.parsing import parse_summary
 from cosim.summary.study import StudySummary
 from cosim.user_code.supplied import Controllers, SuppliedController, supplied_controllers
+from optimizers.solvers.gurobi_licence import gurobi_session
 
 StudyResults = TypedResults[StudySummary]
 
@@ -61,14 +62,19 @@ def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: R
         if request.out is not None:
             ensure_replaceable(Path(request.out), KIND)
         # Workers run on one thread. This process does too, so that it rounds as they do.
-        with threadpool_limits(1), open_study(study, request.workers, used) as context:
+        with (
+            threadpool_limits(1),
+            gurobi_session() as gurobi,
+            open_study(study, request.workers, used) as context,
+        ):
             found = work(context, progress)
         unused = [
             f"The controller {case} was not run, because dispatch.cases does not name it."
             for case in supplied
             if case not in used
         ]
-        results = found.with_warnings(last=unused).with_stored_study(carried).for_user()
+        warned = found.with_warnings(last=[*gurobi.warnings, *unused])
+        results = warned.with_stored_study(carried).for_user()
         if request.out is None:
             return results
         with progress.bar("Writing the report"):
