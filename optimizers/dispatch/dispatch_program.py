@@ -48,9 +48,14 @@ class Solution:
         """Return the sites' prices, from the program's duals.
 
         If the solver gave no duals, as SCIP never does, Clarabel first solves the program again.
+        Rough duals serve only if the market did not clear, since no limit then has a price.
         """
-        if self.program and self.solvers and not self.program.has_duals:
-            solve(self.program, SolverOptions("clarabel"))
+        prices, program = self.terms.prices(), self.program
+        if not program or not self.solvers or program.duals == "accurate":
+            return prices
+        if program.duals == "rough" and not prices.cleared.all():
+            return prices
+        solve(program, SolverOptions("clarabel"))
         return self.terms.prices()
 
 

@@ -7,7 +7,7 @@ program to another, and let a report say which constraints bind.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, NoReturn, TypeVar
+from typing import Generic, Literal, NoReturn, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -115,7 +115,8 @@ class Program:
         _check_no_repeats(self.variables)
         _check_no_repeats(self.constraints)
         self.columns = Columns([family.item for family in self.variables])
-        self.has_duals = False  # whether the latest solve gave the constraints their duals
+        # What the latest solve gave. Of rough duals, only the large ones can be relied on.
+        self.duals: Literal["none", "rough", "accurate"] = "none"
 
     def constraint_matrix(
         self, families: Sequence[Family[Constraint]]

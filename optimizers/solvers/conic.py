@@ -138,7 +138,7 @@ class Conic:
 
     def _assign(self, x: FloatArray, duals: FloatArray) -> None:
         self._program.columns.assign(x)
-        self._program.has_duals = True
+        self._program.duals = "accurate"
         duals = duals * self._row_factor
         for families, row in ((self._linear_families, 0), (self._cone_families, self._first_cone)):
             for family in families:

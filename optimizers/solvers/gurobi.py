@@ -5,7 +5,7 @@ Any function here may raise a GurobiError. `selection.py` decides what becomes o
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -23,18 +23,26 @@ from scenarios.arrays import FloatArray
 # Sound solutions reach 3e-5 where a limit is far exceeded. Gurobi's own MaxVio is no test, because
 # it is unscaled, and includes the errors of duals that are as large as the penalty on a limit.
 _MOST_VIOLATION = 1e-4
+# At the barrier's default of 1e-6, Gurobi more often fails to find the duals, and they are rougher.
+_BARRIER_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A factor on the costs, and how much care Gurobi takes over rounding, from 0 to 3."""
+
+    cost_scale: float
+    numeric_focus: int = 0
+
+
 # Gurobi finds a cone program's duals to an absolute tolerance. With costs in dollars, that leaves
-# prices wrong by up to 20 % where a limit binds. In thousandths of a dollar they are as accurate as
-# Clarabel's. With a larger factor, the barrier often stops short of its tolerance.
-_COST_SCALE = 1e3
-# The barrier tries these in turn. The first is the fastest. The second converges further, which
-# Gurobi advises when it cannot compute the duals. The third undoes the scaling of the costs, for
-# a program whose penalties are large already.
-_ATTEMPTS: tuple[dict[str, float], ...] = (
-    {},
-    {"NumericFocus": 2, "BarQCPConvTol": 1e-8},
-    {"NumericFocus": 3, "BarQCPConvTol": 1e-7, "ObjScale": _COST_SCALE},
-)
+# prices wrong by 20 % or more where a limit binds. In thousandths of a dollar they are as accurate
+# as Clarabel's. With a larger factor, the barrier often stops short of its tolerance.
+_FOR_PRICES = _Attempt(1e3)
+# Where a limit is far exceeded, the penalty reaches 1e8 dollars, and the barrier fails unless that
+# is brought down to about 1e4.
+_FOR_PENALTIES = _Attempt(1e-4, numeric_focus=2)
+_UNSCALED = _Attempt(1.0)
 
 _OUTCOMES: dict[int, Outcome] = {
     GRB.TIME_LIMIT: "timed out",
@@ -52,16 +60,17 @@ def run_gurobi(
     options: SolverOptions,
 ) -> SolverResult:
     """Solve with Gurobi. Branch and bound begins at `start`, and stops at `target_cost` or less."""
-    if (matrices.binary | matrices.whole).any():
-        with gurobi_model(environment, matrices) as model:
+    with _gurobi_model(environment, matrices) as model:
+        if model.IsMIP:
+            _set_objective(model, matrices)
             return _branch_and_bound(model, start, target_cost, options)
-    with gurobi_model(environment, matrices, _COST_SCALE) as model:
         return _solve_continuous(model, matrices, options)
 
 
 def write_with_gurobi(environment: Any, matrices: Matrices, path: Path) -> None:
     """Write an LP or MPS file, by the path's suffix. Gurobi's free licence writes any size."""
-    with gurobi_model(environment, matrices) as model:
+    with _gurobi_model(environment, matrices) as model:
+        _set_objective(model, matrices)
         cone_names = [name for cones in matrices.cones for name in entry_names(cones.family)]
         model.setAttr("VarName", model.getVars(), matrices.columns)
         model.setAttr("ConstrName", model.getConstrs(), matrices.row_names)
@@ -70,8 +79,8 @@ def write_with_gurobi(environment: Any, matrices: Matrices, path: Path) -> None:
 
 
 @contextmanager
-def gurobi_model(environment: Any, matrices: Matrices, cost_scale: float = 1.0) -> Iterator[Any]:
-    """Yield the model, without names, and free it afterwards so that it holds no licence."""
+def _gurobi_model(environment: Any, matrices: Matrices) -> Iterator[Any]:
+    """Yield a model of the variables and constraints, and then free it, as it holds the licence."""
     with gurobipy.Model("dispatch", env=environment) as model:
         lower = np.where(matrices.nonneg | matrices.binary, 0, -np.inf)
         x = model.addMVar(matrices.size, lb=lower, vtype=matrices.kinds)
@@ -79,10 +88,13 @@ def gurobi_model(environment: Any, matrices: Matrices, cost_scale: float = 1.0) 
         variables = np.fromiter(x.tolist(), dtype=object)
         for cones in matrices.cones:
             _add_cones(model, variables, cones)
-        squared = diags_array(cost_scale * matrices.squared, format="csr")
-        model.setMObjective(squared, cost_scale * matrices.linear, cost_scale * matrices.constant)
         model.update()
         yield model
+
+
+def _set_objective(model: Any, matrices: Matrices, scale: float = 1.0) -> None:
+    squared = diags_array(scale * matrices.squared, format="csr")
+    model.setMObjective(squared, scale * matrices.linear, scale * matrices.constant)
 
 
 def _add_cones(model: Any, variables: np.ndarray, cones: Cones) -> None:
@@ -127,52 +139,58 @@ def _solve_continuous(model: Any, matrices: Matrices, options: SolverOptions) ->
     cheapest solution that keeps the constraints is returned. The attempts share one time limit.
     """
     model.Params.Threads = 1  # the barrier's last digits depend on the number of threads
-    model.Params.QCPDual = int(not options.rough)
+    model.Params.QCPDual, model.Params.BarQCPConvTol = int(not options.rough), _BARRIER_TOLERANCE
+    attempts = [_FOR_PRICES, _FOR_PENALTIES, _UNSCALED]
+    if options.rough:
+        attempts = [_UNSCALED, _FOR_PENALTIES]
     deadline, feasible = monotonic() + options.time_limit_s, list[SolverResult]()
-    for settings in _ATTEMPTS if options.retry else _ATTEMPTS[:1]:
-        model.reset()
-        for name, value in {**settings, "TimeLimit": max(deadline - monotonic(), 0)}.items():
-            model.setParam(name, value)
+    for attempt in attempts if options.retry else attempts[:1]:
+        _set_objective(model, matrices, attempt.cost_scale)
+        model.Params.NumericFocus = attempt.numeric_focus
+        model.Params.TimeLimit = max(deadline - monotonic(), 0)
         found = _optimise(model)
-        if found.outcome != "finished":
+        if found.outcome in ("infeasible", "timed out"):
             break
-        if model.Status not in (GRB.OPTIMAL, GRB.SUBOPTIMAL) or not model.SolCount:
+        if found.outcome != "finished" or model.Status not in (GRB.OPTIMAL, GRB.SUBOPTIMAL):
             continue
         x = np.array(model.getAttr("X"))
         if not matrices.violation(x) <= _MOST_VIOLATION:  # this also refuses NaN
             continue
-        found = replace(found, x=x, bound=matrices.value(x))
+        found = replace(found, x=x)
         if options.rough:
             return found
-        if duals := _duals(model, matrices):
+        if duals := _duals(model, matrices, attempt):
             return replace(found, duals=duals)
         feasible.append(found)
-    return min(feasible, key=lambda each: each.bound, default=found)
+    return min(feasible, key=lambda each: matrices.value(np.asarray(each.x)), default=found)
 
 
-def _duals(model: Any, matrices: Matrices) -> Duals | None:
+def _duals(model: Any, matrices: Matrices, attempt: _Attempt) -> Duals | None:
     """Return the duals, or None if the barrier's solution was too rough for Gurobi to find them.
 
     Gurobi gives the cost's derivative by each right side, which is minus the multiplier.
     """
     try:
-        rows = -np.array(model.getAttr("Pi", model.getConstrs())) / _COST_SCALE
-        cones = -np.array(model.getAttr("QCPi", model.getQConstrs())) / _COST_SCALE
+        rows = -np.array(model.getAttr("Pi", model.getConstrs())) / attempt.cost_scale
+        cones = -np.array(model.getAttr("QCPi", model.getQConstrs())) / attempt.cost_scale
     except gurobipy.GurobiError as error:
         if error.errno != GRB.Error.DATA_NOT_AVAILABLE:
             raise
         return None
     ends = np.cumsum([len(family.radius) for family in matrices.cones], dtype=int)
-    return Duals(rows, np.split(cones, ends)[:-1])
+    return Duals(rows, np.split(cones, ends)[:-1], accurate=attempt is _FOR_PRICES)
 
 
 def _optimise(model: Any) -> SolverResult:
-    """Run Gurobi, and return how it ended. A model with no optimum loses its objective."""
+    """Run Gurobi, and return how it ended.
+
+    If it finds no solution, the constraints are solved alone to see whether they are the cause.
+    Without an objective a model cannot be unbounded, and large costs cannot mislead the barrier.
+    """
     outcome, status = _run(model), str(model.Status)
-    if outcome == "no optimum":  # without an objective, a model cannot be unbounded
+    if outcome == "no optimum" or (outcome == "infeasible" and not model.IsMIP):
         model.setObjective(0.0)
-        if _run(model) == "infeasible":
-            outcome = "infeasible"
+        outcome = "infeasible" if _run(model) == "infeasible" else "no optimum"
     return SolverResult("gurobi", outcome, status)
 
 

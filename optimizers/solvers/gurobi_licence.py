@@ -59,7 +59,7 @@ class GurobiSession:
 
     def warn(self, *warnings: str) -> None:
         """Add the warnings that the session does not have yet."""
-        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+        self.warnings += [new for new in dict.fromkeys(warnings) if new not in self.warnings]
 
     def release(self) -> None:
         """Give the licence back. It is taken again if another program needs it."""
@@ -105,7 +105,10 @@ def has_no_licence_of_their_own(refusal: gurobipy.GurobiError) -> bool:
     if "expired" not in str(refusal).lower():
         return "No Gurobi license found" in str(refusal)
     version = "".join(map(str, gurobipy.gurobi.version()))
-    folders = [Path.home(), *(folder + suffix for folder in _SHARED_FOLDERS for suffix in ("", version))]
+    folders = [
+        Path.home(),
+        *(folder + suffix for folder in _SHARED_FOLDERS for suffix in ("", version)),
+    ]
     files = [Path(folder, "gurobi.lic") for folder in folders]
     return not any(map(os.path.isfile, files))
 

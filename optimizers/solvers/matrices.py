@@ -45,6 +45,7 @@ class Duals:
 
     rows: FloatArray
     cones: list[FloatArray]  # for each family of cones
+    accurate: bool  # False if only the large ones, such as a penalty's, can be relied on
 
 
 class Matrices:
@@ -134,9 +135,10 @@ class Matrices:
         A cone with the multiplier μ has the dual 2 μ (top, -sides), as in Clarabel's form.
         """
         self._original.assign(x)
-        self._program.has_duals = duals is not None
         if duals is None:
+            self._program.duals = "none"
             return
+        self._program.duals = "accurate" if duals.accurate else "rough"
         row = 0
         for family in self._row_families:
             expression = family.item.expression
