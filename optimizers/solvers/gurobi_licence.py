@@ -105,11 +105,8 @@ def has_no_licence_of_their_own(refusal: gurobipy.GurobiError) -> bool:
     if "expired" not in str(refusal).lower():
         return "No Gurobi license found" in str(refusal)
     version = "".join(map(str, gurobipy.gurobi.version()))
-    folders = [
-        Path.home(),
-        *(folder + suffix for folder in _SHARED_FOLDERS for suffix in ("", version)),
-    ]
-    files = [Path(folder, "gurobi.lic") for folder in folders]
+    shared = [Path(folder + suffix) for folder in _SHARED_FOLDERS for suffix in ("", version)]
+    files = [folder / "gurobi.lic" for folder in (Path.home(), *shared)]
     return not any(map(os.path.isfile, files))
 
 
