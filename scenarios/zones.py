@@ -19,7 +19,9 @@ _ZONE_SPELLINGS = {
     "America/Denver": ("mountain", "mpt"),
     "America/Chicago": ("central", "cpt"),
     "America/New_York": ("eastern", "ept"),
-    "Europe/Paris": ("cest",),
+    # European exchanges write CET for their clock time, in summer too.
+    "Europe/Paris": ("cet", "cest"),
+    "Europe/Helsinki": ("eet", "eest"),
 }
 # Where North America does not change its clocks: the standard offset, and the bounds of latitude
 # and longitude. The Navajo Nation, in the north-east of Arizona, does change them.
@@ -80,7 +82,7 @@ def zone_in_sentence(text: str) -> tzinfo | None:
         rf"(?<!:\d\d )(?<![AP]M )\b(?!Z\b)(?:{abbreviation})(?:/(?:{abbreviation}))?\b",
         text,
     )
-    return zone_written(found[0]) if found else None
+    return zone_in_heading(found[0]) if found else None
 
 
 def zone_in_heading(heading: str) -> tzinfo | None:
@@ -88,7 +90,7 @@ def zone_in_heading(heading: str) -> tzinfo | None:
     named = re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", heading)
     if named and named[0] in available_timezones():
         return ZoneInfo(named[0])
-    heading = re.sub(r"([a-z])([A-Z])", r"\1 \2", heading).lower()
+    heading = re.sub(r"([a-z]|GMT|UTC)([A-Z])", r"\1 \2", heading).lower()
     fixed = re.search(r"(utc|gmt) ?[-+−]\d\d?(:?\d\d)?", heading)
     if fixed and (offset := offset_in(fixed[0])) is not None:
         return timezone(offset)

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from cosim.config.input_settings import BUNDLED, CIRCUIT, InputSettings
 from cosim.config.schema import Study
+from scenarios.arrays import Names
 from scenarios.devices import kind_named
 from scenarios.errors import ScenarioError
 from scenarios.profiles.solar import Position
@@ -164,7 +165,9 @@ def _hints(inputs: InputSettings, key: str, study_zone: str) -> Hints:
     def setting(name: str) -> Any:
         return getattr(inputs, f"{key}_{name}", None)
 
-    times = setting("time_column") or ()
+    def as_names(given: str | Names | None) -> Names:
+        return (given,) if isinstance(given, str) else given or ()
+
     return Hints(
         key=key,
         study_zone=ZoneInfo(study_zone),
@@ -173,7 +176,8 @@ def _hints(inputs: InputSettings, key: str, study_zone: str) -> Hints:
         date_order=inputs.date_order,
         decimal=inputs.decimal,
         skip_rows=setting("skip_rows"),
-        time_columns=(times,) if isinstance(times, str) else times,
+        time_columns=as_names(setting("time_column")),
+        missing_values=as_names(inputs.missing_values),
         date_format=setting("date_format"),
         where=setting("where"),
         id_column=inputs.price_node_column if key == "prices" else setting("id_column"),

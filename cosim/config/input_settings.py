@@ -139,7 +139,7 @@ class InputSettings(Section):
         "The longitude of the weather file's location, in degrees east.", -122.12
     )
     temperature_unit: TemperatureUnit | None = _optional(
-        "The unit of temperature in the weather file: C or F.", "F"
+        "The unit of temperature in the weather file: C, F, K, or 0.1C for tenths of a degree.", "F"
     )
     price_unit: PriceUnit | None = _optional(
         "The unit of the price file: per_mwh, per_kwh or cents_per_kwh.", "per_mwh"
@@ -156,9 +156,13 @@ class InputSettings(Section):
         "feeder",
     )
     irradiance_unit: IrradianceUnit | None = _optional(
-        "The unit of irradiance in the weather file: W/m2 or kW/m2; or Wh/m2, kWh/m2, MJ/m2 or "
-        "J/cm2 in each interval.",
+        "The unit of irradiance in the weather file: W/m2 or kW/m2; or Wh/m2, kWh/m2, MJ/m2, "
+        "J/m2 or J/cm2 in each interval.",
         "W/m2",
+    )
+    missing_values: Columns | None = _optional(
+        "Cells that mark a missing reading in the input files, besides empty ones and NA.",
+        ["M", "Bad Input"],
     )
     weather_skip_rows: Lines | None = _skip_rows("weather file")
     weather_time_column: Columns | None = _time_column("weather file")

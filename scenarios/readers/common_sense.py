@@ -17,6 +17,8 @@ _WARMEST_DAY_C = 48
 # Homes, shops and factories all peak by day or in the evening. A mean peak in these hours is more
 # likely to be stamped in another zone.
 _SMALL_HOURS = (0, 5)
+# The air is warmest in these hours, wherever it swings by this much about its daily mean.
+_WARMEST_HOURS, _DAILY_SWING_C = (11, 18.5), 1.5
 
 
 def check_sun(
@@ -89,6 +91,23 @@ def check_temperature(
             f"{series.source}: a mean of {mean_c[worst]:.0f} °C on {date.day} {date:%B} is not "
             f"credible at latitude {latitude:.0f}. Check the file's unit, and set "
             'inputs.temperature_unit = "F" or "C".'
+        )
+
+
+def check_warmest_hour(
+    series: Series, outdoor_c: FloatArray, zone: tzinfo, warnings: list[str]
+) -> None:
+    """Warn if the air is warmest at night, for a file whose zone had to be assumed."""
+    known = ~np.isnan(outdoor_c)
+    if series.hours[known].sum() < 72:  # The weather of a day or two can do anything.
+        return
+    angle = np.asarray(series.middles.tz_convert(zone).hour)[known] * np.pi / 12
+    cycle = 2 * np.mean((outdoor_c[known] - outdoor_c[known].mean()) * np.exp(1j * angle))
+    hour = np.angle(cycle) * 12 / np.pi % 24
+    if abs(cycle) > _DAILY_SWING_C and not _WARMEST_HOURS[0] <= hour <= _WARMEST_HOURS[1]:
+        warnings.append(
+            f"{series.source}: the air is warmest at {hour:02.0f}:00 in {zone}. If the stamps are "
+            'in another zone, set inputs.weather_zone = "UTC", or that zone.'
         )
 
 

@@ -162,7 +162,7 @@ def _sample_cells(table: Table, column: str) -> pd.Series:
 
 
 def _named_for_time(table: Table, column: str) -> bool:
-    words = "time|date|datum|zeit|epoch|start|end|^day$|^ts$|utc|plug|arriv|depart|connect"
+    words = "time|date|yymmdd|datum|zeit|epoch|start|end|^day$|^ts$|utc|plug|arriv|depart|connect"
     return column in table.chosen_times or bool(re.search(words, column.lower()))
 
 
@@ -287,7 +287,7 @@ def _parse_time_of_day(text: str) -> tuple[float, float]:
     """Return the seconds after midnight and the UTC offset in seconds. NaN means unknown."""
     if not text:
         return 0.0, np.nan
-    match = _CLOCK.fullmatch(re.split(_UNTIL, text)[0])
+    match = _CLOCK.fullmatch(re.split(_UNTIL, text)[0].rstrip("*"))  # A star marks a repeated hour.
     if not match:
         return np.nan, np.nan
     hour, offset = int(match["h"]), offset_in(match["zone"])

@@ -26,10 +26,12 @@ _TYPE = re.compile(
     r"(?i)string|text|number|numeric|float\d*|double|int(eger)?\d*|decimal|bool(ean)?|avg|smp|tot"
 )
 # Matches the heading of one interval of a day: a time or a range of times, or else a number.
-_CLOCK_HEADING = re.compile(r"(?i)(\D*?)(\d\d?):(\d\d)(?::00)? ?([ap]m)?( ?(?:-|–|to) ?\d.*)?(.*)")
+_CLOCK_HEADING = re.compile(
+    r"(?i)(\D*?)(\d\d?)(?::(\d\d)(?::00)?|(?= ?[ap]m)) ?([ap]m)?( ?(?:-|–|to) ?\d.*)?(.*)"
+)
 _NUMBERED_HEADING = re.compile(
     r"(?i)((?:h[ebrh]?|hour|int(?:erval)?|period|sp|kwh?|value|[pqtv])?[ _]?(?:ending|beginning)?)"
-    r"[ _]?(\d{1,3})"
+    r"[ _]?(\d{1,3})([abx*]?)"
 )
 _INTERVALS_A_DAY = (24, 48, 96, 144, 288)
 
@@ -153,12 +155,15 @@ def intervals_across(headings: Sequence[str]) -> IntervalsAcross | None:
             return IntervalsAcross(times, "end" if ends else "start", (), unit, True)
     numbered = [found for cell in headings if (found := _NUMBERED_HEADING.fullmatch(cell))]
     numbered.sort(key=lambda found: int(found[2]))
+    repeats = [found for found in numbered if found[3].lower() not in ("", "a")]
+    numbered = [found for found in numbered if found not in repeats]
     count = max((n for n in _INTERVALS_A_DAY if 0 <= len(numbered) - n <= n // 24), default=0)
     numbers = [int(found[2]) for found in numbered]
     if not count or numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
         return None
     prefix, step = numbered[0][1], 1440 // count
-    times = {found[0]: step * int(found[2]) for found in numbered[:count]}
+    in_order = sorted([*numbered[:count], *repeats], key=lambda found: int(found[2]))
+    times = {found[0]: step * int(found[2]) for found in in_order}
     extra = tuple(found[0] for found in numbered[count:])
     unit = prefix.strip(" _") if prefix.lower().startswith("kw") else ""
     is_hour = prefix.lower().startswith("h")
@@ -168,4 +173,4 @@ def intervals_across(headings: Sequence[str]) -> IntervalsAcross | None:
 def _minute_of(clock: re.Match[str]) -> int:
     hour, half = int(clock[2]), (clock[4] or "").lower()
     hour = hour % 12 + 12 * (half == "pm") if half else hour
-    return 60 * hour + int(clock[3]) + (clock[3] == "59")  # A day may end at 23:59.
+    return 60 * hour + int(clock[3] or 0) + (clock[3] == "59")  # A day may end at 23:59.

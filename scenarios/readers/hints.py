@@ -30,6 +30,7 @@ class Hints:
     date_format: str | None = None  # as for `strftime`
     where: str | None = None  # the rows to read, as `column = value`
     id_column: str | None = None  # the column that names each row's meter or pricing node
+    missing_values: Names = ()  # the cells that mark a gap
 
     def table(self, path: Path, sheets: list[Sheet] | None = None) -> Table:
         """Return the table in a file. Pass `sheets` if the file has already been read."""

@@ -72,8 +72,9 @@ class Intervals:
         if (divided := self.share < 1).any():
             cell, values = (row * (self.key.max() + 1) + self.key)[divided], values.copy()
             parts = pd.DataFrame(values[divided] * self.share[divided, None]).groupby(cell)
-            covered = pd.Series(self.share[divided]).groupby(cell).transform("sum").to_numpy()
-            values[divided] = parts.transform("sum", min_count=1).to_numpy() / covered[:, None]
+            known = pd.DataFrame(~np.isnan(values[divided]) * self.share[divided, None])
+            covered = known.groupby(cell).transform("sum")
+            values[divided] = (parts.transform("sum", min_count=1) / covered).to_numpy()
         grid[row, self.key] = values
         # A row that is repeated with the same values is accepted, since two downloads may overlap.
         same = np.isclose(grid[row, self.key], values, rtol=1e-9, atol=0, equal_nan=True)

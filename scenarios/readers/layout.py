@@ -27,6 +27,10 @@ _MOST_OFFSETS = 2
 
 def with_settings_applied(table: Table, hints: "Hints") -> Table:
     """Return the rows and the time columns that the user chose, with their dates in ISO form."""
+    if hints.missing_values:
+        text = table.cells.loc[:, table.cells.dtypes == TEXT]
+        cleared = text.mask(text.isin(hints.missing_values), "")
+        table = replace(table, cells=table.cells.assign(**dict(cleared.items())))
     if hints.where:
         table = _chosen_rows(table, hints.where, hints.key)
     if hints.time_columns:
@@ -75,6 +79,9 @@ def by_interval(table: Table) -> Table:
     cells = cells.take(row)
     cells[f"interval {across.marks}"] = clock.take(interval)
     cells[f"{READING} {across.unit}".strip()] = values.array.take(interval * len(table) + row)
+    # The hour that the clocks repeat has a column of its own, which is empty on other days.
+    is_repeat = pd.Series(across.minutes.values()).duplicated().to_numpy()[interval]
+    cells = cells[~(is_repeat & matches(cells.iloc[:, -1], BLANK))]
     return replace(table, cells=cells, had_hours_across=True)
 
 

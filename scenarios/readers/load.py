@@ -27,6 +27,7 @@ from scenarios.readers.load_columns import (
     several_columns,
     unit_of,
     units_in,
+    without_bad_readings,
     without_unit,
 )
 from scenarios.readers.load_series import (
@@ -91,12 +92,15 @@ def read_load(
     interval_hints = replace(hints, zone=None) if form == "ResStock" else hints
     intervals = read_intervals(table, interval_hints, long.key if long else None, stamps)
     warnings, totals = list(intervals.warnings), []
+    readings = without_bad_readings(table, readings, warnings)
     series, units = _series_in_kw(intervals, readings, long, unit, warnings)
     if long and long.signs is not None:
         series = with_channels_joined(series, long.signs)
     elif long or not chosen:
         labels = long.labels if long else tuple(readings)
-        parts = series_that_are_no_totals(series, labels, of_feeder)
+        parts = series_that_are_no_totals(
+            series, labels, of_feeder, long.columns[0] if long else None
+        )
         totals = [label for index, label in enumerate(labels) if index not in parts]
         series = series.only(parts) if totals else series
         if of_feeder:
@@ -167,13 +171,13 @@ def _series_in_kw(
     """Return the readings as series in kW or per unit, and the unit that each column was in."""
     table, hours = intervals.table, intervals.hours
     headings = list(readings)
-    if long and not units_in(headings[0]) and all(map(units_in, long.names)):
-        if len(set().union(*map(units_in, long.names))) > 1:
+    if long and not units_in(headings[0]) and all(map(units_in, long.labels)):
+        if len(set().union(*map(units_in, long.labels))) > 1:
             raise ScenarioError(
                 f"{table.source} has rows in several units ({listed(long.names)}). Choose one: set "
                 f'inputs.load_where = "{long.columns[0]} = {long.names[0]}".'
             )
-        headings = [long.names[0]]
+        headings = [long.labels[0]]
     units = [unit_of(table, name, given, (hours == 1).all(), warnings) for name in headings]
     names = long.names if long else tuple(without_unit(name) or "load" for name in readings)
     if ("pu" in units and set(units) != {"pu"}) or (not long and len(set(names)) < len(names)):

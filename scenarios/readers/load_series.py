@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from scenarios.arrays import FloatArray, IntArray, Names
+from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.readers.load_columns import (
+    EXPORTS,
+    IMPORTS,
     UNIT_HEADINGS,
     UNITS,
     candidate_columns,
@@ -33,9 +36,9 @@ _KEY_HEADINGS: dict[Naming, Names] = {
 # How each channel of a meter counts towards its load. GC, CL and GG are general consumption,
 # controlled load and gross generation. Generation that has a channel of its own is not in the load.
 _CHANNEL_SIGNS = {
-    **dict.fromkeys(("import", "delivered", "consumption", "usage", "forward", "gc", "cl"), 1),
-    **dict.fromkeys(("export", "received", "reverse", "surplusgeneration"), -1),
-    **dict.fromkeys(("generation", "production", "solar", "gg"), 0),
+    EXPORTS: -1,
+    r"generation|produc|solar|^gg$": 0,
+    rf"{IMPORTS}|consum|usage|^(gc|cl)$": 1,
 }
 _TOTAL = r"(?i)(?<![a-z])(total|tot|sum|all|3 ?-?(ph(ase)?|p|φ)|three.?phase|abc)(?![a-z])"
 _PHASE = r"(?i)(?<![a-z0-9])((ph(ase)?|l|p)[ _]?[abc123]|[abcrst123])(?![a-z0-9])"
@@ -71,6 +74,7 @@ def long_table(table: Table, id_column: str | None) -> tuple[Table, LongTable | 
         named = table.need(id_column)
         keys = {next((naming for naming, c in keys.items() if c == named), "unknown"): named}
     channel = _channel_column(table)
+    keys = {naming: column for naming, column in keys.items() if column != channel}
     further = tuple(filter(None, [table.find("phase") if keys else None, channel]))
     if not keys and (found := distinguishing_column(table, further)):
         keys = {"unknown": found}
@@ -88,7 +92,7 @@ def long_table(table: Table, id_column: str | None) -> tuple[Table, LongTable | 
     refuse_several_series(table, "load", columns)
     parts = [table.text(column).str.lower() for column in columns]
     key, series = pd.MultiIndex.from_arrays(parts).factorize(sort=True)
-    signs = np.array([_CHANNEL_SIGNS[normalised_name(s[-1])] for s in series]) if channel else None
+    signs = np.array([_sign_of(s[-1]) for s in series]) if channel else None
     names = tuple(each[0] if keys else "load" for each in series)
     labelled = tuple(" ".join(each) for each in series)
     return table, LongTable(naming, columns, key.astype(np.int64), names, labelled, signs)
@@ -106,10 +110,13 @@ def with_channels_joined(series: Series, signs: FloatArray) -> Series:
     return replace(series, names=tuple(names), values=values)
 
 
-def series_that_are_no_totals(series: Series, labels: Names, of_feeder: bool) -> list[int]:
+def series_that_are_no_totals(
+    series: Series, labels: Names, of_feeder: bool, key_column: str | None
+) -> list[int]:
     """Return the positions of the series that are not the total of others.
 
-    `of_feeder` says that they will be added up as the feeder's load.
+    `of_feeder` says that they will be added up as the feeder's load. `key_column` names the series
+    of a long table.
     """
     values, count = np.nan_to_num(series.values), len(labels)
     says_total = [bool(re.search(_TOTAL, label)) for label in labels]
@@ -119,6 +126,11 @@ def series_that_are_no_totals(series: Series, labels: Names, of_feeder: bool) ->
         if says_total[index]:
             if _parts_of(values, index, parts_may_be):
                 totals.append(index)
+            elif parts_may_be and key_column:
+                raise ScenarioError(
+                    f"{series.source} has a total beside rows that do not add up to it. To read it "
+                    f'alone, set inputs.load_where = "{key_column} = {series.names[index]}".'
+                )
             elif parts_may_be:
                 raise several_columns(series.source, [labels[index], *labels[:index]])
         elif 2 < count <= _MOST_SERIES_FOR_TOTALS and not re.search(_PHASE, labels[index]):
@@ -189,10 +201,15 @@ def _channel_column(table: Table) -> str | None:
     """Return the column that says in which direction each row's energy flows, if there is one."""
     for column in table.columns[:30]:
         if column not in table.repeated and not table.holds_numbers(column):
-            channels = set(map(normalised_name, table.text(column).unique()[:10]))
-            if len(channels) > 1 and channels <= set(_CHANNEL_SIGNS):
+            signs = [_sign_of(label) for label in table.text(column).unique()[:10]]
+            if len(signs) > 1 and 1 in signs and None not in signs:
                 return column
     return None
+
+
+def _sign_of(channel: str) -> int | None:
+    found = (sign for words, sign in _CHANNEL_SIGNS.items() if re.search(words, channel.lower()))
+    return next(found, None)
 
 
 def _where_any(table: Table, kept: pd.Series) -> Table:

@@ -47,7 +47,7 @@ def strip_formatting(text: pd.Series, unit: str = "") -> pd.Series:
         text = text.str.replace(rf"(?i)\s*{re.escape(unit)}$", "", regex=True)
     for pattern, replacement in (
         (r'^="(.*)"$', r"\1"),  # how exports stop a spreadsheet from reformatting a cell
-        ("^'|\\s*[$€£]\\s*", ""),
+        ("^'|\\s*[$€£¢]\\s*", ""),
         ("^[−–] ?", "-"),
         ("[ '\u2019]([0-9]{3})", r"\1"),
         (r"^\((.*)\)$", r"-\1"),

@@ -66,7 +66,12 @@ def read_prices(
     elif any(re.search(r"\bEIA\b", note) for note in notes_of(table)):
         form = "EIA wholesale prices"
     columns = [table.need(column)] if column else _price_columns(table)
-    node_column = _node_column(table, hints, node) if len(columns) == 1 else None
+    node_column = _node_column(table, hints, node, len(columns) == 1)
+    if node_column and len(columns) > 1:
+        raise ScenarioError(
+            f"{table.source} has several columns of prices ({listed(columns)}). Choose one: set "
+            f'inputs.price_column = "{columns[0]}", or another of those.'
+        )
     if node_column:
         nodes = table.text(node_column).str.upper()
         chosen = _choose_node(table, sorted(set(nodes) - {""}), node)
@@ -122,19 +127,22 @@ def _without_component_rows(table: Table) -> tuple[Table, bool]:
     return table, False
 
 
-def _node_column(table: Table, hints: Hints, node: str | None) -> str | None:
+def _node_column(table: Table, hints: Hints, node: str | None, one_price: bool) -> str | None:
     """Return the column that names each row's node, or None if the table has none.
 
-    Where several do, as an id and a name may, it is the one that holds the user's `node`.
+    Where several do, as an id and a name may, it is the one that holds the user's `node`. Unless
+    the table has `one_price` in each row, its columns may be the nodes.
     """
     if hints.id_column:
         return table.need(hints.id_column)
     named = [c for c in map(table.find, _NODE) if c and (table.text(c) != "").any()]
     for column in (*named, *table.columns[:30]) if node else ():
-        may_name_nodes = column in named or re.search("(?i)id$|name|node", column)
+        may_name_nodes = (
+            column in named or re.search("(?i)id$", column) or not table.holds_numbers(column)
+        )
         if may_name_nodes and (table.text(column).str.lower() == (node or "").lower()).any():
             return column
-    return named[0] if named else distinguishing_column(table)
+    return (named[0] if named else distinguishing_column(table)) if one_price else None
 
 
 def _price_columns(table: Table) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from scenarios.errors import ScenarioError
+from scenarios.messages import listed
 from scenarios.readers.hints import Hints
 from scenarios.readers.sheets import read_sheets
 from scenarios.readers.tabular import Table
@@ -14,9 +15,12 @@ from scenarios.readers.time_columns import time_columns
 
 # The settings that name each file's columns, with words that such a column's heading may hold.
 _COLUMN_SETTINGS = {
-    "weather": {"ghi_column": "gh|glob|rad|sol|irr", "temperature_column": "temp|t2|°"},
+    "weather": {
+        "ghi_column": "gh|glob|rad|sol|slr|irr|gs_",
+        "temperature_column": "^(?!.*(dew|wet)).*(temp|t2|°|tt_)",
+    },
     "prices": {"price_column": "pri|lmp|mwh", "price_node_column": "node|loc|zone|area|name"},
-    "load": {"load_column": "w|load|us|val", "load_id_column": "id|meter|name|no"},
+    "load": {"load_column": "[km]w|load|usage|val", "load_id_column": "id|meter|name|no"},
     "ev_sessions": {
         "arrival_column": "start|arr|in",
         "departure_column": "end|dep|out",
@@ -61,6 +65,7 @@ def _layout_lines(path: Path, hints: Hints) -> list[str]:
     cell = table.text(table.find(times[0]) or table.columns[0]).iloc[0][:40]
     form = hints.date_format or "%Y-%m-%d %H:%M"
     lines.append(f"# {key}_date_format = {_quoted(form)}  # its first stamp is {_quoted(cell)}")
+    lines.append(f"# Its columns are {listed(table.columns, 20)}.")
     return [*lines, *_column_lines(table, key, times)]
 
 
@@ -71,8 +76,11 @@ def _column_lines(table: Table, key: str, times: tuple[str, ...]) -> Iterator[st
         wants_numbers = not re.search("node|id|arrival|departure", setting)
         fitting = [c for c in free if table.holds_numbers(c) == wants_numbers]
         column = next((c for c in fitting if re.search(words, c.lower())), None)
-        mark = "" if column or (fitting and number == 0) else "# "
-        column = column or next(iter(fitting), "NAME")
+        # A lone column of numbers can only be the readings. Any other guess could be an id.
+        column = column or (
+            fitting[0] if len(fitting) == 1 and wants_numbers and not number else None
+        )
+        mark, column = "" if column else "# ", column or "NAME"
         free = [c for c in free if c != column]
         yield f"{mark}{setting} = {_quoted(column)}"
 

@@ -92,7 +92,7 @@ def stated_zone(table: Table, key: str) -> tzinfo | None:
     zones = {}
     for note in (note for note in notes_of(table) if not re.search(ABOUT_THE_FILE, note)):
         if named := re.match(r"(?i)[#\s]*time[ _]?zone\s*[:=]?\s*(\S.*)", note):
-            zone = zone_written(named[1]) or zone_in_sentence(named[1])
+            zone = zone_in_sentence(named[1]) or zone_written(named[1])
             if zone is None and "local" not in named[1].lower():
                 raise ScenarioError(f"{table.source} names a zone, {named[1][:40]!r}. {remedy}")
         else:
@@ -112,7 +112,9 @@ def stated_marks(table: Table) -> Marks | None:
     said = [
         marks
         for marks, word in words.items()
-        if re.search(rf"\b{interval}[- ]{word}ing\b(?!:)|\b{word} of (the|each) {interval}", notes)
+        if re.search(
+            rf"\b{interval}[- ]{word}ing\b(?!:)|\b{word} of (the |each )?{interval}", notes
+        )
     ]
     return said[0] if len(said) == 1 else None
 

@@ -10,6 +10,7 @@ whatever their letter case, spaces and punctuation. Every fault is a `ScenarioEr
 file and line.
 """
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -87,8 +88,10 @@ class Table:
 
     def need(self, *names: str) -> str:
         """Return a column as `find` does, but raise an error if the table has none."""
-        column = self.find(*names)
-        if column is None:
+        # A unit from the row under the header is no part of the name that the user sees.
+        bare = {normalised_name(re.sub(r" \([^(]*$", "", c)): c for c in reversed(self.columns)}
+        column = self.find(*names) or (self.decimal_setting and bare.get(normalised_name(names[0])))
+        if not column:
             raise ScenarioError(
                 f"{self.source} needs a column named {' or '.join(names[:3])}. It has "
                 f"{listed(self.columns)}."
@@ -118,7 +121,7 @@ class Table:
             values = np.where(np.isnan(point), comma, point)
             if np.isnan(values).any():
                 wrong = np.isnan(values) & ~matches(text, BLANK) & ~matches(cells, BLANK)
-                self.refuse(wrong, column, "is not a number. Correct it.")
+                self.refuse(wrong, column, f"is not a number. {self._remedy_for(cells[wrong])}")
             ambiguous = (point < comma) | (point > comma)
             if ambiguous.any() and self._decimal_mark(column, ambiguous, point, comma) == "comma":
                 # A workbook's numeric cells always arrive with a point, whatever its text cells
@@ -161,6 +164,12 @@ class Table:
             row = int(wrong.argmax())
             cell = self.text(column).iloc[row][:60]
             raise ScenarioError(f"{self.where(row)}: {column} {cell!r} {cause}")
+
+    def _remedy_for(self, wrong: pd.Series) -> str:
+        if not self.decimal_setting:  # Only the files of [inputs] have settings.
+            return "Correct it."
+        marks = ", ".join(json.dumps(cell[:40], ensure_ascii=False) for cell in wrong.unique()[:5])
+        return f"Correct it, or if it marks a gap, set inputs.missing_values = [{marks}]."
 
     @cached_property
     def _by_squashed_name(self) -> dict[str, str]:

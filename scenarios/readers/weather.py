@@ -11,7 +11,7 @@ from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
 from scenarios.profiles.solar import Position, solar_output, with_all_components
-from scenarios.readers.common_sense import check_sun, check_temperature
+from scenarios.readers.common_sense import check_sun, check_temperature, check_warmest_hour
 from scenarios.readers.hints import Hints
 from scenarios.readers.intervals import Intervals, read_intervals
 from scenarios.readers.layout import by_interval
@@ -98,6 +98,8 @@ def read_weather(
         outdoor_c = columns[TEMPERATURE] = weather["temp_air"].to_numpy()
         latitude = position.latitude if position else latitude_of(hints.study_zone)
         check_temperature(series, outdoor_c, latitude, warnings)
+        if intervals.zone_is_assumed and SOLAR not in columns:  # The sun shows the zone better.
+            check_warmest_hour(series, outdoor_c, hints.study_zone, warnings)
         figures["mean_c"] = float(np.nanmean(outdoor_c))
         figures["lowest_c"], figures["highest_c"] = np.nanmin(outdoor_c), np.nanmax(outdoor_c)
         descriptions.append(f"mean {figures['mean_c']:.3f} °C")

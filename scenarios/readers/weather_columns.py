@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from scenarios.errors import ScenarioError
 from scenarios.readers.statements import constant_in, description_of, notes_of
 from scenarios.readers.tabular import Table, normalised_name
 
-TemperatureUnit: TypeAlias = Literal["C", "F"]
-IrradianceUnit: TypeAlias = Literal["W/m2", "kW/m2", "Wh/m2", "kWh/m2", "MJ/m2", "J/cm2"]
+TemperatureUnit: TypeAlias = Literal["C", "F", "K", "0.1C"]
+IrradianceUnit: TypeAlias = Literal["W/m2", "kW/m2", "Wh/m2", "kWh/m2", "MJ/m2", "J/m2", "J/cm2"]
 
 _IRRADIANCE = (
     r"(solar)?(irradiance|irradiation|radiation|rad)?(instant)?((k?wh?|[km]?j)(per)?c?m2)?"
@@ -21,7 +21,8 @@ _IRRADIANCE = (
 # Patterns for each quantity's heading, once it is reduced to lower-case letters and digits.
 _HEADINGS = {
     "solar_pu": r"(solar|pv)(output)?(pu|perunit|capacityfactor|cf)",
-    "ghi": rf"(ghi?|global(horizontal)?|shortwave|allskysfcswdwn|sol(ar)?|irradiance){_IRRADIANCE}",
+    "ghi": r"(ghi?|global(horizontal)?|shortwave|allskysfcswdwn|ssrd|sol(ar)?|irradiance)"
+    + _IRRADIANCE,
     "dni": rf"(dni|dn|gbn|directnormal|beam|directsolar|allskysfcswdni){_IRRADIANCE}",
     "dhi": rf"(dhi|df|gdh|diffusehorizontal|diffuse|allskysfcswdiff){_IRRADIANCE}",
     "poa_global": rf"(gi|gti|poa(global)?|planeofarray|globaltilted){_IRRADIANCE}",
@@ -33,23 +34,26 @@ _HEADINGS = {
 # The beam, diffuse and reflected parts of the irradiance on a plane, as PVGIS heads them.
 _PLANE_PARTS = ("Gb(i)", "Gd(i)", "Gr(i)")
 # Each unit of irradiance, as a pattern, with the W/m² or the Wh/m² that it stands for.
-_WATTS = {"kw(per)?m2": 1e3, "w(per)?m2": 1.0}
+_WATTS = {"kw(per)?m2": 1e3, "w(per)?m2": 1.0, "ly(per)?day": 41840 / 86400}
 _WATT_HOURS = {
     "kwh(per)?m2": 1e3,
     "wh(per)?m2": 1.0,
-    "mj(per)?m2": 1e6 / 3600,
+    "mj(per)?(m2|hr)": 1e6 / 3600,
     "kj(per)?m2": 1e3 / 3600,
     "j(per)?cm2": 1e4 / 3600,
     "j(per)?m2": 1 / 3600,
 }
 _METRES_A_SECOND = {"km/?h": 1 / 3.6, "mph": 0.44704, r"\bk(n|t|nots)\b": 0.51444}
 _TEMPERATURE_UNITS = {
+    "0.1C": r"0[.,]1 (°|deg|grad)|tenths",
     "F": r"(°|\bdeg(rees?)?\.?) ?f\b|fahrenheit|[(\[]f[)\]]",
     "C": r"(°|\bdeg(rees?)?\.?) ?c\b|celsius|centigrade|[(\[]c[)\]]",
     "K": r"kelvin|[(\[]k[)\]]",
 }
 # A day whose mean is above this is almost certainly in °F: few have been recorded anywhere.
 _IMPLAUSIBLE_MEAN_C = 42
+# Air is never this warm in °F, and nearly always is in kelvin.
+_LOWEST_K = 220
 
 
 @dataclass(frozen=True)
@@ -119,7 +123,7 @@ def _watts_per_m2(
     table: Table, column: str, values: FloatArray, hours: FloatArray, given: IrradianceUnit | None
 ) -> FloatArray:
     """Convert irradiance from the unit that the user, the heading or the file's notes give."""
-    remedy = 'Set inputs.irradiance_unit = "W/m2", "kW/m2", "Wh/m2", "kWh/m2", "MJ/m2" or "J/cm2"'
+    remedy = f'Set inputs.irradiance_unit = "W/m2", or {", ".join(get_args(IrradianceUnit)[1:])}'
     bracketed = re.search(r"[(\[]([^)\]]{2,})", column)
     for text in (given or "", column, description_of(table, column), *notes_of(table)):
         for units, per_interval in ((_WATT_HOURS, hours), (_WATTS, 1)):
@@ -130,9 +134,9 @@ def _watts_per_m2(
             raise ScenarioError(
                 f"{table.source}: the unit of {column} is not known here. {remedy}."
             )
-    if 0 < np.fmax.reduce(values) < 2:
+    if 0 < np.fmax.reduce(values) < (10 if hours.sum() >= 24 else 2):
         raise ScenarioError(
-            f"{table.source}: {column} never reaches 2, so it is not in W/m². {remedy}, or "
+            f"{table.source}: {column} is too low for W/m². {remedy}, or "
             f'inputs.solar_pu_column = "{column}" if it is an array\'s output per unit.'
         )
     return values
@@ -148,14 +152,16 @@ def _celsius(
     texts = (description_of(table, column), f"({in_column})", " ".join(notes_of(table)))
     stated = next(filter(None, map(_temperature_unit_in, texts)), "")
     unit = in_heading or _temperature_unit_in(column) or given or stated
+    if not unit and np.fmin.reduce(values) > _LOWEST_K:
+        unit = "K"
     # Weather that never falls below 30 is more likely to be in °F than in °C.
     lowest_c = _IMPLAUSIBLE_MEAN_C - 5 if "air" in column.lower() else 30
     if not unit and (np.fmin.reduce(values) > lowest_c or np.nanmean(values) > _IMPLAUSIBLE_MEAN_C):
         raise ScenarioError(
             f"{table.source}: {column} has no unit, and a mean of {np.nanmean(values):.0f} is too "
-            'warm for °C. Set inputs.temperature_unit = "F", or "C" if it really is.'
+            'warm for °C. Set inputs.temperature_unit = "F", "0.1C" for tenths, or "C" if it is.'
         )
-    return {"F": (values - 32) / 1.8, "K": values - 273.15}.get(unit, values)
+    return {"F": (values - 32) / 1.8, "K": values - 273.15, "0.1C": values / 10}.get(unit, values)
 
 
 def _temperature_unit_in(text: str) -> str:
@@ -163,7 +169,7 @@ def _temperature_unit_in(text: str) -> str:
     found = [
         unit for unit, pattern in _TEMPERATURE_UNITS.items() if re.search(pattern, text.lower())
     ]
-    return found[0] if len(found) == 1 else ""
+    return found[0] if len(found) == 1 or "0.1C" in found else ""
 
 
 def _plane_is_flat(table: Table) -> bool:

@@ -125,11 +125,16 @@ def table_record(table: Table, hints: Hints) -> Record:
         stamps = replace(stamps, marks="end")
     elif {"latitude", "longitude", "timezone"} <= set(metadata):
         return _nsrdb_record(table, stamps, metadata)
-    if table.titles and table.find("GHI (W/m^2)") and table.find("Date (MM/DD/YYYY)"):
-        zone, latitude, longitude = _padded(list(table.titles[-1][3:6]), 3)
+    zone, latitude, longitude = _padded(list(table.titles[-1][3:6]) if table.titles else [], 3)
+    is_tmy3 = table.titles and table.find("GHI (W/m^2)") and table.find("Date (MM/DD/YYYY)")
+    # Other publishers describe their station in a row like that of TMY3.
+    if is_tmy3 or re.fullmatch(
+        r"-?\d\d?(\.\d+)?( -?\d+\.\d+){2}", f"{zone} {latitude} {longitude}"
+    ):
         station = _station(table.source, latitude, longitude, zone, "USA")
-        stamps = replace(stamps, zone=timezone(station.standard_time), marks="end")
-        return Record("TMY3", table, stamps, None, station)
+        marks = "end" if is_tmy3 else stamps.marks
+        stamps = replace(stamps, zone=timezone(station.standard_time), marks=marks)
+        return Record("TMY3" if is_tmy3 else "weather table", table, stamps, None, station)
     return Record("weather table", table, stamps, None, None)
 
 

@@ -52,6 +52,16 @@ PRICES = {
     + ["", "Time zone: UTC", "lmp: the price of the hub"],
     "the zone of the report's making": ["Report generated: 05/14/2023 13:00 PDT", "time,lmp"]
     + [f"{t:%F %R},{n + 10}" for n, t in HOURS],
+    "a local end beside an end in GMT": ["Interval,GMTIntervalEnd,LMP"]
+    + [f"{t + HOUR:%m/%d/%Y %T},{utc(t) + HOUR:%m/%d/%Y %T},{n + 10}" for n, t in HOURS],
+    "CET in summer": ["Delivery Start (CET),lmp"]
+    + [f"{t.tz_convert('Europe/Oslo'):%F %R},{n + 10}" for n, t in HOURS],
+    "hours across, with one for the repeated hour": [
+        "date," + ",".join(f"Hour {n}" for n in [1, 2, "3A", "3B", *range(4, 25)]) + ",unit",
+        f"2023-05-15,10,11,12,,{across(VALUES[3:])},EUR/MWh",
+    ],
+    "an empty extra row": ["start,lmp", "2023-05-15 14:08,"]
+    + [f"{t:%F %R},{n + 10}" for n, t in HOURS],
     "a market on fixed time": ["REGION,SETTLEMENTDATE,TOTALDEMAND,RRP"]
     + [f"SA1,{utc(t) + 11 * HOUR:%Y/%m/%d %T},900,{n + 10}" for n, t in HOURS],
     "quarters of numbered hours": ["DeliveryDate,DeliveryHour,DeliveryInterval,SPP"]
@@ -160,11 +170,36 @@ FEEDERS = {
             for kind, kwh in (("Consumption", (n + 12) / 4), ("Surplus Generation", 0.5))
         ),
     ],
+    "a home beside its solar and battery": ["time,Home (kW),Solar (kW),Battery (kW),Grid (kW)"]
+    + [f"{t:%F %R},{n + 10},3,2,{n + 5}" for n, t in HOURS],
+    "produced and consumed": ["time,Energy Produced (Wh),Energy Consumed (Wh)"]
+    + [f"{t:%F %R},70,{1000 * (n + 10)}" for n, t in HOURS],
+    "delivered and received": ["time,kWh Del,kWh Rec"]
+    + [f"{t:%F %R},{n + 12},2" for n, t in HOURS],
+    "channels with long names": ["MPRN,Read Value,Read Type,Start"]
+    + [
+        f"10000000001,{kw},Active {way} Interval (kW),{t:%F %R}"
+        for n, t in HALVES
+        for way, kw in (("Import", n + 12), ("Export", 2))
+    ],
+    "mains beside circuits": ["time,Mains_A (kWhs),Mains_B (kWhs),Dryer (kWhs)"]
+    + [f"{t:%F %R},{n},10,3" for n, t in HOURS],
+    "readings that are flagged or marked as bad": ["time,MW,MW Quality"]
+    + [
+        f"{t:%F %R},{ {5: '0,Telemetry Failed', 9: '-9999,Good'}.get(n, f'{(n + 10) / 1e3},Good') }"
+        for n, t in HOURS
+    ],
+    "watts in a cell above the header": ["Meter;Unite", "12345;W", "Horodate;Valeur"]
+    + [f"{t.isoformat()};{1000 * (n + 10)}" for n, t in HOURS],
+    "hours across on a 12-hour clock": [
+        "Reading Date," + ",".join(f"{t + HOUR:%I %p} KWH Usage" for _, t in HOURS),
+        f"2023-05-15,{across(VALUES)}",
+    ],
     "grid and solar": ["dataid,local_15min,air1,grid,solar,solar2,leg1v"]
     + [f"7,{t:%F %T}-05,0.3,{n - 20},25,{5},121" for n, t in QUARTERS],
     "half hours across": [
         "Customer,Postcode,Category,date,"
-        + ",".join(f"{t + 2 * QUARTER:%-H:%M}" for _, t in HALVES),
+        + ",".join(f"{t + 2 * QUARTER:%H:%M}" for _, t in HALVES),
         "1,2000,GC,15/05/2023," + across(np.repeat(VALUES / 2 - 1, 2)),
         "1,2000,CL,15/05/2023," + across([1] * 48),
         "1,2000,GG,15/05/2023," + across([7] * 48),
@@ -248,11 +283,11 @@ WEATHER = {
         "-BEGIN HEADER-",
         "Dates (month/day/year): 05/14/2023 through 05/15/2023 in LST",
         "Location: Latitude  41.9   Longitude -87.6",
-        "ALLSKY_SFC_SW_DWN     All Sky Surface Shortwave Downward Irradiance (Wh/m^2)",
+        "ALLSKY_SFC_SW_DWN     All Sky Surface Shortwave Downward Irradiance (MJ/hr)",
         "T2M                   Temperature at 2 Meters (C)",
         "-END HEADER-",
         "YEAR,MO,DY,HR,ALLSKY_SFC_SW_DWN,T2M",
-        *weather_rows(lambda light: f"{light},10", lambda t: f"{t - HOUR:%Y,%m,%d,%H}"),
+        *weather_rows(lambda light: f"{light * 0.0036},10", lambda t: f"{t - HOUR:%Y,%m,%d,%H}"),
     ],
 }
 
@@ -301,6 +336,20 @@ def test_a_refusal_shows_the_lines_that_make_the_file_read():
     stated = {"weather_time_column": "STAND", "weather_date_format": "%Y%j%H"}
     weather = read("weather", lines, **stated, temperature_column="TT_TU")
     assert total(weather) == pytest.approx(VALUES)
+
+
+def test_a_mark_of_a_gap_is_read_with_the_setting_that_its_refusal_shows():
+    lines = ["time,kw", *(f"{t:%F %R},{'M' if n == 5 else n + 10}" for n, t in HOURS)]
+    with pytest.raises(cosim.InputError, match=re.escape('inputs.missing_values = ["M"]')):
+        read("load", lines)
+    assert total(read("load", lines, missing_values=["M"])) == pytest.approx(VALUES)
+
+
+def test_air_that_is_warmest_at_night_shows_stamps_in_utc():
+    times = period("2023-05-15", 96, zone=ZONE).times
+    rows = [f"{utc(t):%F %R},{15 + 5 * np.cos(np.pi * (t.hour - 16) / 12):.1f}" for t in times]
+    assert "warmest at 21:00" in read("weather", ["start,temp", *rows]).warnings[0]
+    assert "warmest" not in read("weather", ["start,temp", *rows], weather_zone="UTC").warnings[0]
 
 
 def test_a_file_with_no_header_is_read_by_the_lines_that_its_refusal_shows():
