@@ -28,9 +28,8 @@ _MOST_OFFSETS = 2
 def with_settings_applied(table: Table, hints: "Hints") -> Table:
     """Return the rows and the time columns that the user chose, with their dates in ISO form."""
     if hints.missing_values:
-        text = table.cells.loc[:, table.cells.dtypes == TEXT]
-        cleared = text.mask(text.isin(hints.missing_values), "")
-        table = replace(table, cells=table.cells.assign(**dict(cleared.items())))
+        cells = table.cells.replace(list(hints.missing_values), "")
+        table = replace(table, cells=cells)
     if hints.where:
         table = _chosen_rows(table, hints.where, hints.key)
     if hints.time_columns:
