@@ -131,7 +131,7 @@ def describes_columns(row: Names) -> bool:
     units, types = (sum(bool(kind.fullmatch(cell)) for cell in cells) for kind in (_UNIT, _TYPE))
     names_time = any(re.search("(?i)time|date", cell) for cell in cells)
     mostly_units = 3 * units >= 2 * len(cells) and len(cells) > 2 and not names_time
-    return units == len(cells) or mostly_units or 2 * types > len(cells)
+    return units == len(cells) or mostly_units or (types > 0 and 2 * (types + units) > len(cells))
 
 
 def is_unit(cell: str) -> bool:

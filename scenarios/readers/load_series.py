@@ -41,7 +41,7 @@ _CHANNEL_SIGNS = {
     rf"{IMPORTS}|consum|usage|^(gc|cl)$": 1,
 }
 _TOTAL = r"(?i)(?<![a-z])(total|tot|sum|all|3 ?-?(ph(ase)?|p|φ)|three.?phase|abc)(?![a-z])"
-_PHASE = r"(?i)(?<![a-z0-9])((ph(ase)?|l|p)[ _]?[abc123]|[abcrst123])(?![a-z0-9])"
+_PHASE = r"(?i)(?<![a-z0-9])((ph(ase)?|l|p)[ _]?[abc123]|[abcrst123])(?![a-z0-9])|w[abc]$"
 # Totals are sought among at most this many series, of which each may be the total.
 _MOST_SERIES_FOR_TOTALS = 60
 
@@ -119,7 +119,11 @@ def series_that_are_no_totals(
     of a long table.
     """
     values, count = np.nan_to_num(series.values), len(labels)
-    says_total = [bool(re.search(_TOTAL, label)) for label in labels]
+    # Beside MWA, MWB and MWC, the heading MW3 means all three phases.
+    says_total = [
+        bool(re.search(_TOTAL, label)) or (label[-1:] == "3" and f"{label[:-1]}A" in labels)
+        for label in labels
+    ]
     parts_may_be = [index for index in range(count) if not says_total[index]]
     totals = []
     for index in range(count if count > 1 else 0):

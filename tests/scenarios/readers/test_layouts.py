@@ -145,6 +145,8 @@ SHAPES = np.column_stack([VALUES / 4 + np.sin(VALUES), VALUES / 4 - np.sin(VALUE
 FEEDERS = {
     "phases and their total": ["time,kW A,kW B,kW C,kW 3ph"]
     + [f"{t:%F %R},{across([(n + 10) / 3] * 3)},{n + 10}" for n, t in HOURS],
+    "a relay's names for them": ["time,MWA,MWB,MWC,MW3"]
+    + [f"{t:%F %R},{across([(n + 10) / 3e3] * 3)},{(n + 10) / 1e3}" for n, t in HOURS],
     "a total with no such name": ["time,Main kW,L1 kW,L2 kW,L3 kW"]
     + [f"{t:%F %R},{n + 10},{across(SHAPES[n])}" for n, t in HOURS],
     "other quantities": ["time,F1 MW,F1 MVAR,F1 Ia,F1 Amps B,F1 (kV),F1 Hz,F1 Tap"]
