@@ -23,16 +23,16 @@ from scenarios.arrays import FloatArray
 # Sound solutions reach 3e-5 where a limit is far exceeded. Gurobi's own MaxVio is no test, because
 # it is unscaled, and includes the errors of duals that are as large as the penalty on a limit.
 _MOST_VIOLATION = 1e-4
-# At the barrier's default of 1e-6, Gurobi more often fails to find the duals, and they are rougher.
-_BARRIER_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A factor on the costs, and how much care Gurobi takes over rounding, from 0 to 3."""
+    """A factor on the costs, and the settings of the barrier."""
 
     cost_scale: float
-    numeric_focus: int = 0
+    # At Gurobi's default of 1e-6 it more often fails to find the duals, and they are rougher.
+    tolerance: float = 1e-8
+    numeric_focus: int = 0  # how much care it takes over rounding, from 0 to 3
 
 
 # Gurobi finds a cone program's duals to an absolute tolerance. With costs in dollars, that leaves
@@ -42,7 +42,8 @@ _FOR_PRICES = _Attempt(1e3)
 # Where a limit is far exceeded, the penalty reaches 1e8 dollars, and the barrier fails unless that
 # is brought down to about 1e4.
 _FOR_PENALTIES = _Attempt(1e-4, numeric_focus=2)
-_UNSCALED = _Attempt(1.0)
+# Gurobi's own settings suit a sizing program, which needs few digits and no duals.
+_UNSCALED = _Attempt(1.0, tolerance=1e-6)
 
 _OUTCOMES: dict[int, Outcome] = {
     GRB.TIME_LIMIT: "timed out",
@@ -139,7 +140,7 @@ def _solve_continuous(model: Any, matrices: Matrices, options: SolverOptions) ->
     cheapest solution that keeps the constraints is returned. The attempts share one time limit.
     """
     model.Params.Threads = 1  # the barrier's last digits depend on the number of threads
-    model.Params.QCPDual, model.Params.BarQCPConvTol = int(not options.rough), _BARRIER_TOLERANCE
+    model.Params.QCPDual = int(not options.rough)
     attempts = [_FOR_PRICES, _FOR_PENALTIES, _UNSCALED]
     if options.rough:
         attempts = [_UNSCALED, _FOR_PENALTIES]
@@ -147,6 +148,7 @@ def _solve_continuous(model: Any, matrices: Matrices, options: SolverOptions) ->
     for attempt in attempts if options.retry else attempts[:1]:
         _set_objective(model, matrices, attempt.cost_scale)
         model.Params.NumericFocus = attempt.numeric_focus
+        model.Params.BarQCPConvTol = attempt.tolerance
         model.Params.TimeLimit = max(deadline - monotonic(), 0)
         found = _optimise(model)
         if found.outcome in ("infeasible", "timed out"):
