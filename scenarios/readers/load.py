@@ -39,7 +39,7 @@ from scenarios.readers.load_series import (
     series_that_are_no_totals,
     with_channels_joined,
 )
-from scenarios.readers.nem12 import is_nem12, nem12_table
+from scenarios.readers.nem12 import NEM_TIME, is_nem12, nem12_table
 from scenarios.readers.sheets import sheets_in
 from scenarios.readers.stamps import Stamps, read_stamps
 from scenarios.readers.tabular import Table, normalised_name
@@ -108,9 +108,15 @@ def read_load(
     if np.isnan(series.values).all():
         raise ScenarioError(f"{table.source} holds no readings. Check the file.")
     _refuse_cumulative_readings(series, units)
+    file_offset = intervals.standard_time
+    # NEM12 is in the market's time, from which Australia's zones are at most two hours away.
+    if form == "NEM12" and abs(
+        NEM_TIME.utcoffset(None) - standard_offset(hints.study_zone)
+    ) > timedelta(hours=2):
+        file_offset = NEM_TIME.utcoffset(None)
     if form == "ResStock":
         series = _shift_to_study_zone(series, hints, warnings)
-    elif (file_offset := intervals.standard_time) and _differs_from_study_zone(file_offset, hints):
+    elif file_offset and _differs_from_study_zone(file_offset, hints):
         warnings.append(
             f"{table.source} is stamped in {timezone(file_offset)}, and the sun follows time.zone, "
             f"{hints.study_zone}. If the feeder is where the meters are, set time.zone."

@@ -404,6 +404,7 @@ def test_a_meter_file_in_nem12_is_a_load():
     lines += [f"300,20230515,{across(np.repeat(VALUES / 2, 2))},A,,,20230516000000,", "900"]
     day = period("2023-05-15", zone="Australia/Brisbane")
     assert total(read("load", lines, "Australia/Brisbane"), day) == pytest.approx(VALUES)
+    assert "set time.zone" in read("load", lines).warnings[0]
 
 
 def test_load_far_above_the_nameplate_stops_the_study():
