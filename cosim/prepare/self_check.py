@@ -35,4 +35,9 @@ def self_check_warning(finding: str, differences: Sequence[str], remedy: str) ->
 
 def self_checks_first(warnings: Iterable[str]) -> list[str]:
     """Return the warnings with those of the self-checks first, and otherwise in their order."""
-    return sorted(warnings, key=lambda warning: not warning.startswith(_LABEL))
+    return sorted(warnings, key=lambda warning: not is_self_check(warning))
+
+
+def is_self_check(warning: str) -> bool:
+    """Return whether a warning comes from a self-check."""
+    return warning.startswith(_LABEL)

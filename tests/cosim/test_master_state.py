@@ -1,5 +1,7 @@
 """What a master file does with `Set` and `Solve` is kept. Plain OpenDSS gives the answers."""
 
+from pathlib import Path
+
 import pytest
 
 import cosim
@@ -180,6 +182,8 @@ def test_the_self_check_reports_a_fix_that_is_switched_off(fix, kind, named, mon
 def test_the_self_check_reports_an_export_that_does_not_repeat_the_run(monkeypatch):
     monkeypatch.setattr(feeder_module, "follower_commands", lambda *_: [])
     path = master(EVENING + "new generator.hydro bus1=end kv=12.47 kw=900 pf=1 daily=day")
-    first = cosim.simulate(feeder=path, settings=NO_NEW_DER).summary["warnings"][0]
+    first = cosim.simulate(feeder=path, settings=NO_NEW_DER, out="run").summary["warnings"][0]
+    page = Path("run/report.html").read_text("utf-8")
+    assert page.index("Self-check") < page.index('class="answer"')
     assert first.startswith("Self-check: OpenDSS does not repeat the static case from its export")
     assert "the source gives" in first

@@ -10,6 +10,7 @@ from cosim.display.stored_types import StoredSettings, Tables
 from cosim.display.text import assumptions, comparison_wording, study_wording
 from cosim.display.text.formatting import Row
 from cosim.display.text.overview import overview_of
+from cosim.prepare.self_check import is_self_check
 from cosim.summary.bus_map import MapSummary
 from cosim.summary.comparison import ComparisonSummary
 from cosim.summary.hosting import CapacitySummary
@@ -52,7 +53,8 @@ def report_files(
     page = _TEMPLATES.get_template("report.html.j2").render(
         overview=overview_of(summary),
         main_assumptions=assumptions.main_assumptions(summary, tables, settings),
-        warnings=summary.warnings,
+        self_checks=list(filter(is_self_check, summary.warnings)),
+        warnings=[warning for warning in summary.warnings if not is_self_check(warning)],
         explorer=explorer.explorer_data(summary, tables, settings),
         comparison=_comparison_tables(summary) if isinstance(summary, ComparisonSummary) else None,
         figures=figures,
