@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import PchipInterpolator
 
 from scenarios.arrays import FloatArray
 
@@ -65,6 +64,8 @@ class Timeline:
         integral = np.zeros((len(edges), columns.shape[1]))
         np.cumsum(columns * np.diff(known_h)[:, None], axis=0, out=integral[1:])
         if smooth:
+            from scipy.interpolate import PchipInterpolator  # Workers are spared its import.
+
             at_edges = PchipInterpolator(known_h, integral)(wanted_h)
         else:
             at_edges = np.column_stack([np.interp(wanted_h, known_h, c) for c in integral.T])

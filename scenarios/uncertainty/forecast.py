@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
-from scipy.signal import lfilter
 
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.random_streams import stream
@@ -63,6 +62,8 @@ def forecast(
 
     Outside `steps` the result equals `truth`. The loads marked in `fixed_loads` have no error.
     """
+    from scipy.signal import lfilter  # It is slow to import, and most processes never need it.
+
     step_correlation = np.exp(-truth.timeline.step_h / errors.memory_hours)
 
     def error_of(quantity: str, standard_deviation: float) -> FloatArray:

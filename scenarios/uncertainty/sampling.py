@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
-from scipy.signal import lfilter
 from scipy.special import betaincinv, ndtr
 
 from scenarios.arrays import BoolArray, FloatArray
@@ -118,6 +117,8 @@ class _Noise:
 
         The values are exact samples of an Ornstein-Uhlenbeck process.
         """
+        from scipy.signal import lfilter  # It is slow to import, and most processes never need it.
+
         shocks = stream(self.seed, quantity).standard_normal((self.steps, *columns))
         shocks[1:] *= np.sqrt(1 - self.step_correlation**2)
         return np.asarray(lfilter([1], [1, -self.step_correlation], shocks, axis=0))

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from cosim.summary.ensemble import (
     CapacityAtRisk,
@@ -40,6 +39,8 @@ def at_risk(values: FloatArray, risk: float, confidence: float) -> CapacityAtRis
     end of the interval is None if the sample is too small to give it. `scenarios_needed` is the
     smallest sample that gives the lower end.
     """
+    from scipy import stats  # It is slow to import, and most processes never need it.
+
     ordered, count, tail = np.sort(values), len(values), (1 - confidence) / 2
     low, high = stats.binom.ppf([tail, 1 - tail], count, risk).astype(int)
     return CapacityAtRisk(
@@ -52,6 +53,8 @@ def at_risk(values: FloatArray, risk: float, confidence: float) -> CapacityAtRis
 
 def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
     """Return Student's t confidence interval for the mean, or NaNs for fewer than two values."""
+    from scipy import stats
+
     if len(values) < 2:
         return np.nan, np.nan
     half = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * stats.sem(values)
@@ -60,6 +63,8 @@ def mean_interval(values: FloatArray, confidence: float) -> tuple[float, float]:
 
 def rate_interval(passed: int, count: int, confidence: float) -> tuple[float, float]:
     """Return the Clopper-Pearson confidence interval for the pass rate `passed` / `count`."""
+    from scipy import stats
+
     low, high = stats.binomtest(passed, count).proportion_ci(confidence)
     return float(low), float(high)
 
@@ -70,6 +75,8 @@ def density(values: FloatArray, step: float) -> pd.DataFrame:
     The bandwidth follows Scott's rule, but is at least half of the search's `step`, because
     capacities are multiples of it. The kernels are reflected at 0, as no capacity is negative.
     """
+    from scipy import stats
+
     width = max(values.std() * len(values) ** -0.2, step / 2)
     at = np.linspace(max(values.min() - 4 * width, 0), values.max() + 4 * width, _DENSITY_POINTS)
     kernels = sum(stats.norm.pdf(at[:, None], centres, width) for centres in (values, -values))

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from cosim.loop.tap_allowance import worst_figures
 from cosim.prepare.audit import light_load
@@ -207,6 +206,8 @@ def _trials(sample: Sample, plan: Plan, fresh: Mapping[int, Verdict]) -> pd.Data
 
 def _colocation(choices: SizingChoices, kw: FloatArray) -> pd.DataFrame:
     """Return Spearman's correlation between each pair of kinds' kW, over the candidate sites."""
+    from scipy import stats  # It is slow to import, and most processes never need it.
+
     sites, column = np.unique(choices.site, return_inverse=True)
     sizes = np.zeros((len(choices.kinds), len(sites)))
     sizes[choices.kind, column] = kw
