@@ -21,7 +21,7 @@ test: $(VENV)/installed-dev
 # licence that came with that version has expired, and the tests that solve with it cannot run.
 test-lowest: $(LOWEST)/installed
 	$(LOWEST_BIN)/cosim hca tiny --out $(LOWEST)/results
-	$(LOWEST_BIN)/python -m pytest $(LOWEST_TESTS) -k "not gurobi"
+	$(LOWEST_BIN)/python -m pytest $(LOWEST_TESTS) -k "not gurobi and not licence"
 
 paper: $(VENV)/installed
 	$(BIN)/python scripts/paper.py

@@ -142,7 +142,7 @@ def _parsed(table: Table, columns: tuple[str, ...], form: str, key: str) -> pd.S
             '"%d.%m.%Y %H:%M".'
         ) from None
     if "%H" in form and times.isna().any():  # Hour 24 is no hour to `strptime`.
-        midnight = text[times.isna()].str.replace(r"^(.*)24", r"\g<1>00", regex=True)
+        midnight = text[times.isna()].map(lambda cell: "00".join(cell.rsplit("24", 1)))
         times = times.fillna(parse(midnight) + pd.Timedelta(days=1))
     return times
 
