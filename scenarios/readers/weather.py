@@ -122,7 +122,7 @@ def _checked_readings(
     """Return the readings under pvlib's column names, and refuse impossible values."""
     table, readings = record.table, record.readings
     if readings is None:
-        usual: TemperatureUnit | None = "C" if record.station else None
+        usual: TemperatureUnit | None = None if record.form == "weather table" else "C"
         readings = readings_by_heading(table, intervals.hours, unit or usual, named)
     readings = readings.where(readings > -990).dropna(axis=1, how="all")  # -999 marks a gap
     for name in map(str, readings):

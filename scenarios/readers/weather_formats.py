@@ -22,7 +22,7 @@ from scenarios.readers.intervals import rows_that_happen
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps
-from scenarios.readers.statements import stated_values
+from scenarios.readers.statements import stated_position, stated_values
 from scenarios.readers.tabular import Table, normalised_name
 from scenarios.readers.time_columns import refuse_several_series, time_columns
 from scenarios.series import HOUR_S
@@ -135,7 +135,23 @@ def table_record(table: Table, hints: Hints) -> Record:
         marks = "end" if is_tmy3 else stamps.marks
         stamps = replace(stamps, zone=timezone(station.standard_time), marks=marks)
         return Record("TMY3" if is_tmy3 else "weather table", table, stamps, None, station)
-    return Record("weather table", table, stamps, None, None)
+    return Record("weather table", table, stamps, None, _station_of_stamps(table, stamps))
+
+
+def _station_of_stamps(table: Table, stamps: Stamps) -> Station | None:
+    """Return the station of a table that gives its position and is stamped in its standard time.
+
+    The frames of pvlib are like this. An offset is the place's standard time if it is not UTC,
+    suits the longitude, and stays the same through summer and winter.
+    """
+    position, offsets_s = stated_position(table), np.unique(stamps.timestamps.offset_s)
+    months = pd.to_datetime(stamps.timestamps.wall_s, unit="s").month
+    if position is None or len(offsets_s) > 1 or not {1, 7} <= set(months):
+        return None
+    hours = offsets_s[0] / HOUR_S
+    if not (abs(hours) > 0 and abs(hours - position.longitude / 15) < 2):
+        return None
+    return _station(table.source, str(position.latitude), str(position.longitude), str(hours), "")
 
 
 def _nsrdb_record(table: Table, stamps: Stamps, metadata: dict[str, str]) -> Record:

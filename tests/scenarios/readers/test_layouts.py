@@ -412,3 +412,12 @@ def test_load_far_above_the_nameplate_stops_the_study():
     settings = {"time.zone": ZONE, "inputs.load": path}
     with pytest.raises(cosim.InputError, match=r"1e\+03 times their nameplate.*load_unit"):
         cosim.check(feeder="tiny", settings=settings)
+
+
+@pytest.mark.parametrize(("offset", "zone"), [("-06:00", ZONE), ("+00:00", "America/Los_Angeles")])
+def test_a_year_in_standard_time_at_a_stated_place_gives_the_zone(offset, zone):
+    rows = (
+        f"{t:%FT%T}{offset},41.9,-87.6,5" for t in pd.date_range("2021", periods=8760, freq="h")
+    )
+    path = write("time,latitude,longitude,temp_air", *rows)
+    assert load_study(settings={"inputs.weather": path}).time.zone == zone
