@@ -28,6 +28,7 @@ from cosim.summary.study import (
     UserController,
 )
 from dss_models.engine import instance
+from dss_models.engine.circuit_files import circuit_files
 from dss_models.network.model import FloatArray
 
 _PACKAGES = ("dss-cosim", "dss-python", "clarabel", "gurobipy", "pyscipopt", "numpy")
@@ -88,7 +89,7 @@ def gather(
             for name, run in runs.items()
         },
     )
-    circuit = context.feeder.files(context.profiles, context.base.capacitors, source_pu)
+    circuit = circuit_files(context.feeder, context.profiles, context.base.capacitors, source_pu)
     return TypedResults(summary, tables, study_text(study), circuit)
 
 

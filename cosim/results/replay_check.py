@@ -7,6 +7,7 @@ import numpy as np
 from cosim.loop.run import Run
 from cosim.prepare.context import StudyContext
 from cosim.prepare.self_check import self_check_warning
+from dss_models.engine.circuit_files import circuit_files
 from dss_models.engine.self_check import replay_differences
 from dss_models.export import Replay, replay_files
 from dss_models.network.model import FloatArray
@@ -49,7 +50,9 @@ def _differences_at(
         start = start.with_ratios(dict(enumerate(before.tap_ratio.tolist())))
         start = start.with_closed(before.capacitors)
     held_pu = None if source_pu is None else source_pu[rows]
-    files = feeder.files(context.profiles[steps], context.base.capacitors[steps], held_pu, start)
+    files = circuit_files(
+        feeder, context.profiles[steps], context.base.capacitors[steps], held_pu, start
+    )
     files = replay_files(files, _replay(context, run, rows))
     return replay_differences(files, len(steps), feeder, expected)
 

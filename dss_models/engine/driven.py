@@ -14,7 +14,7 @@ import numpy as np
 from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.engine.opening import OpenedCircuit
 from dss_models.network.controls import ControlState
-from dss_models.network.elements import node_voltages, primitive_admittance
+from dss_models.network.elements import node_order, node_voltages, primitive_admittance
 from dss_models.network.existing import SeriesMode, stand_in
 from dss_models.network.model import (
     Admittance,
@@ -183,9 +183,8 @@ class DrivenCircuit:
 
     def node_volts(self) -> ComplexArray:
         """Return the present voltage of ground and of each of `Network.nodes`."""
-        if self._node_order is None:  # OpenDSS may renumber its nodes whenever it compiles.
-            now = {name.lower(): index for index, name in enumerate(self.dss.YNodeOrder, 1)}
-            self._node_order = np.array([0, *(now.get(name, 0) for name in self._network.nodes)])
+        if self._node_order is None:
+            self._node_order = node_order(self.dss, self._network.nodes)
         return node_voltages(self.dss)[self._node_order]
 
     def conductor_amps(self) -> ComplexArray:

@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from dss_models.circuit import Circuit, script
+from dss_models.circuit import Circuit
 from dss_models.engine.driven import DrivenCircuit, FurtherMeter, timed_mode
 from dss_models.engine.hunting import failure_with_no_der
 from dss_models.engine.instance import METHODS, Engine, SolutionMethod
@@ -15,12 +15,7 @@ from dss_models.engine.setpoint import SetpointSolver, continuous_tap_commands
 from dss_models.engine.time_series import RunStart, Step, TimeSeries
 from dss_models.errors import FeederError
 from dss_models.export import (
-    START_NAME,
-    follower_commands,
-    nameplate_commands,
     single_step_banks,
-    source_shape_commands,
-    timer_commands,
 )
 from dss_models.network.controls import ControlState, read_controls
 from dss_models.network.equivalent import Equivalent
@@ -100,7 +95,8 @@ class Feeder:
         self._snapshot_phasors = self.volts, driven.conductor_amps()
         if self._setpoint_solver:
             self._setpoint_solver.calibrate(self.start)
-        self._split_banks = single_step_banks(driven.dss, self.start)
+        # An export needs these commands, which can be read only from the compiled circuit.
+        self.split_banks = single_step_banks(driven.dss, self.start)
         engine.source = self.circuit.without_shape_data(self._shapes_read_by_opendss())
         if self.existing.remembers:
             self._series = TimeSeries(engine.source, opened, self.network)
@@ -153,44 +149,6 @@ class Feeder:
         """Return the balanced equivalent, which exists only for a radial feeder."""
         return Equivalent(self.network, self.opened.elements, self.opened.controlled)
 
-    def files(
-        self,
-        profiles: Profile,
-        capacitors: BoolArray,
-        source_pu: FloatArray | None = None,
-        start: ControlState | None = None,
-    ) -> dict[str, bytes]:
-        """Return the files, by name, from which plain OpenDSS can replay a run.
-
-        They hold the circuit, its starting state and the output of its own producers.
-
-        Args:
-            profiles: The steps of the run.
-            capacitors: The capacitors' states at each of those steps in the base case.
-            source_pu: The voltage of the source at each step, if it was set from outside.
-            start: The starting state, if it is not the feeder's own.
-        """
-        existing, minutes = self.existing, round(60 * profiles.step_h)
-        start = start or self.start
-        commands = [*self._run_commands(start), *existing.stand_in_commands()]
-        # A replay's clock shows the same time of day only if the period starts at midnight.
-        elapsed_h = profiles.step_h * np.arange(1, len(profiles) + 1)
-        same_clock = np.allclose((profiles.clock_h - elapsed_h + 12) % 24, 12)
-        timers = {
-            timer: bank
-            for timer, bank in existing.timers.items()
-            if existing.own_shapes[timer].by_mode or not same_clock
-        }
-        for bank, splitting in self._split_banks.items():
-            commands += splitting if self.at_setpoints or bank in timers.values() else []
-        if not self.at_setpoints:  # At the set points, every capacitor follows its record.
-            commands += timer_commands(timers, start, start.by_bank(capacitors), minutes)
-        commands += nameplate_commands(self.opened.network.loads, self.network.loads)
-        commands += follower_commands(existing.followers, profiles.values, minutes)
-        if source_pu is not None:
-            commands += source_shape_commands(existing.head_sources, source_pu, minutes)
-        return {**self.circuit.files(), START_NAME: script(commands)}
-
     def measure_further(self, meter: FurtherMeter | None) -> None:
         """Fill `Readings.further` with this meter, in the snapshot and in every later run."""
         self._driven.further_meter = meter
@@ -211,7 +169,7 @@ class Feeder:
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with `names` at `sites`, and return to the starting state."""
         wanted, driven = (tuple(names), sites.tolist(), self.start), self._driven
-        commands = self._run_commands(self.start)
+        commands = self.run_commands(self.start)
         if wanted != self._compiled_for or self.opened.stateful or self._source_was_set:
             self._rebuild(commands, names, sites)
             self._compiled_for = wanted
@@ -405,7 +363,7 @@ class Feeder:
         self._driven.dss.Solution.dblHour = self.circuit.master.clock_h
         return self._driven.read(self._solve())
 
-    def _run_commands(self, start: ControlState) -> list[str]:
+    def run_commands(self, start: ControlState) -> list[str]:
         """Return the commands that make the compiled circuit ready for the first step of a run."""
         auto = self.operation.regulators == "auto"
         held = () if auto else {tap.transformer for tap in start.taps}

@@ -14,7 +14,7 @@ from typing import Any, Self
 from dss_models.circuit import Circuit, Command, MasterStudy
 from dss_models.engine.instance import Engine, is_control
 from dss_models.engine.metering import LEAST_ITERATIONS
-from dss_models.engine.switches import pending_operations
+from dss_models.engine.switches import pending_operations, switched_elements
 from dss_models.errors import FeederError
 from dss_models.network.existing import SeriesMode
 from dss_models.network.positions import Positions, conductor_commands, read_positions
@@ -167,7 +167,7 @@ class MasterRun:
             edits += self._frozen_commands(left.without(moving), names, control_mode == "off")
         self._warnings += self._unapplied_settings(control_mode)
         if dss.Solution.Mode != 0:
-            switches = conductor_commands(dss, self._switched(names))
+            switches = conductor_commands(dss, switched_elements(self._dss, names))
             self.engine.run(["set mode=snapshot", *switches, *left.commands()])
         edits += self._load_commands(allocates) + self._generator_commands()
         master = replace(
@@ -203,21 +203,16 @@ class MasterRun:
         return [
             *frozen.commands(),
             *(f"disable {quote(name)}" for name in controls),
-            *conductor_commands(self._dss, self._switched(controls)),
+            *conductor_commands(self._dss, switched_elements(self._dss, controls)),
             *([] if controls_off else pending_operations(self._dss)),
         ]
 
     def protection_of(self, element: str) -> str:
         """Return the fuse, relay, recloser or switch control that operates an element, if any."""
         names = (name.lower() for name in self._dss.AllElementNames)
-        return next((name for name in names if self._switched([name]) == [element]), "")
-
-    def _switched(self, names: list[str]) -> list[str]:
-        """Return the elements that the switch controls and the protection in `names` operate."""
-        kinds = ("swtcontrol.", "fuse.", "relay.", "recloser.")
-        controls = (name for name in names if name.startswith(kinds))
-        switched = (self._active(name).Properties("switchedobj").Val.lower() for name in controls)
-        return list(dict.fromkeys(filter(None, switched)))
+        return next(
+            (name for name in names if switched_elements(self._dss, [name]) == [element]), ""
+        )
 
     def _load_commands(self, allocates: bool) -> list[str]:
         """Return edits that give each load its allocated and grown power."""

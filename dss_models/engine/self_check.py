@@ -16,7 +16,7 @@ from dss_models.engine.feeder import Feeder
 from dss_models.engine.instance import Engine
 from dss_models.engine.master import MasterRun
 from dss_models.network.controls import ControlState, read_controls
-from dss_models.network.elements import node_voltages
+from dss_models.network.elements import node_order, node_voltages
 from dss_models.network.existing import source_commands
 from dss_models.network.model import FloatArray
 from dss_models.network.positions import Positions, open_conductors, read_positions
@@ -111,8 +111,7 @@ def _tap_positions(taps: Any, ratios: Any) -> Positions:
 
 def _solution(dss: Any, feeder: Feeder, positions: Positions | None = None) -> _Solution:
     network, meters = feeder.network, feeder.network.voltmeters
-    index = {name.lower(): number for number, name in enumerate(dss.YNodeOrder, 1)}
-    volts = node_voltages(dss)[[0, *(index.get(name, 0) for name in network.nodes)]]
+    volts = node_voltages(dss)[node_order(dss, network.nodes)]
     return _Solution(
         np.abs(volts[meters.plus] - volts[meters.minus]) / meters.base_v,
         -complex(*dss.TotalPower) / feeder.existing.reported_phases,

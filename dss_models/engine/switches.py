@@ -5,13 +5,15 @@ return the switches to their normal states. Disabling a fuse, relay or recloser 
 switch, so each conductor's state is read beforehand and restored afterwards.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from dss_models.network.model import Names
+from dss_models.network.positions import conductor_commands
 from dss_models.syntax import quote
 
 _OPEN = 1  # OpenDSS's number for the open state of a SwtControl
+_SWITCHING_CLASSES = ("swtcontrol.", "fuse.", "relay.", "recloser.")
 
 
 def held_switch_commands(dss: Any, protection: Names) -> list[str]:
@@ -21,10 +23,9 @@ def held_switch_commands(dss: Any, protection: Names) -> list[str]:
     """
     controls = [f"swtcontrol.{control.Name}" for control in dss.SwtControls]
     operations = list(pending_operations(dss))
-    switches = [_switch_of(dss, name) for name in protection if not name.startswith("fault.")]
     return [
         *(f"disable {quote(name)}" for name in (*protection, *controls)),
-        *(command for switch in dict.fromkeys(switches) for command in _restoring(dss, *switch)),
+        *conductor_commands(dss, switched_elements(dss, protection)),
         *operations,
     ]
 
@@ -37,20 +38,11 @@ def pending_operations(dss: Any) -> Iterator[str]:
             yield f"{verb} {quote(control.SwitchedObj)} term={control.SwitchedTerm}"
 
 
-def _switch_of(dss: Any, device: str) -> tuple[str, int]:
-    """Return the element and the terminal that a fuse, relay or recloser switches."""
-    dss.SetActiveElement(device)
-    properties = dss.ActiveCktElement.Properties
-    return properties("switchedobj").Val.lower(), int(properties("switchedterm").Val)
-
-
-def _restoring(dss: Any, element: str, terminal: int) -> Iterator[str]:
-    """Yield the commands that put each conductor of a terminal into its present state."""
-    if not element or dss.SetActiveElement(element) < 0:
-        return
-    switch = dss.ActiveCktElement
-    is_open = [switch.IsOpen(terminal, phase + 1) for phase in range(switch.NumPhases)]
-    at = f"{quote(element)} term={terminal}"
-    yield f"{'open' if all(is_open) else 'close'} {at}"
-    if not all(is_open):
-        yield from (f"open {at} cond={n}" for n, opened in enumerate(is_open, 1) if opened)
+def switched_elements(dss: Any, names: Iterable[str]) -> list[str]:
+    """Return the elements that the switch controls and the protection among `names` operate."""
+    switched = []
+    for name in names:
+        if name.startswith(_SWITCHING_CLASSES):
+            dss.SetActiveElement(name)
+            switched.append(dss.ActiveCktElement.Properties("switchedobj").Val.lower())
+    return [name for name in dict.fromkeys(switched) if name and dss.SetActiveElement(name) >= 0]

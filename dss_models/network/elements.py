@@ -1,6 +1,6 @@
 """Read OpenDSS's lines, transformers, shunts and loads, one element at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -162,3 +162,12 @@ def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
 def array_property(element: Any, key: str) -> list[str]:
     """Return the entries of an array property of the active element, in lower case."""
     return element.Properties(key).Val.lower().strip("[] ").replace(",", " ").split()
+
+
+def node_order(circuit: Any, nodes: Sequence[str]) -> IntArray:
+    """Return the index in `node_voltages` of ground, and then of each of these nodes.
+
+    OpenDSS may renumber its nodes whenever it compiles. A node that it lacks reads as ground.
+    """
+    now = {name.lower(): index for index, name in enumerate(circuit.YNodeOrder, 1)}
+    return np.array([0, *(now.get(name, 0) for name in nodes)])

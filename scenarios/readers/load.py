@@ -15,10 +15,11 @@ import numpy as np
 from scenarios.arrays import FloatArray, Names
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
+from scenarios.readers.clock_changes import rows_that_happen
 from scenarios.readers.common_sense import check_load
 from scenarios.readers.green_button import green_button_table, is_xml
 from scenarios.readers.hints import Hints
-from scenarios.readers.intervals import Intervals, read_intervals, rows_that_happen
+from scenarios.readers.intervals import Intervals, read_intervals
 from scenarios.readers.layout import by_interval
 from scenarios.readers.load_columns import (
     LoadUnit,

@@ -10,8 +10,9 @@ import numpy as np
 from scenarios.arrays import FloatArray
 from scenarios.errors import ScenarioError
 from scenarios.messages import listed
+from scenarios.readers.clock_changes import rows_that_happen
 from scenarios.readers.hints import Hints
-from scenarios.readers.intervals import read_intervals, rows_that_happen
+from scenarios.readers.intervals import read_intervals
 from scenarios.readers.layout import READING, by_interval
 from scenarios.readers.numerals import matches
 from scenarios.readers.statements import description_of, notes_of

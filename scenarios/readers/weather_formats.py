@@ -15,10 +15,10 @@ import pandas as pd
 
 from scenarios.errors import ScenarioError
 from scenarios.profiles.solar import Position
+from scenarios.readers.clock_changes import rows_that_happen
 from scenarios.readers.dates import Timestamps
 from scenarios.readers.header import head
 from scenarios.readers.hints import Hints
-from scenarios.readers.intervals import rows_that_happen
 from scenarios.readers.numerals import BLANK, matches
 from scenarios.readers.sheets import TEXT, Sheet
 from scenarios.readers.stamps import Stamps, in_one_year, read_stamps

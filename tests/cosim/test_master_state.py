@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from dss_models.engine import feeder as feeder_module
+from dss_models.engine import circuit_files
 from dss_models.engine.master import MasterRun
 from tests.circuits import (
     NO_NEW_DER,
@@ -180,7 +180,7 @@ def test_the_self_check_reports_a_fix_that_is_switched_off(fix, kind, named, mon
 
 
 def test_the_self_check_reports_an_export_that_does_not_repeat_the_run(monkeypatch):
-    monkeypatch.setattr(feeder_module, "follower_commands", lambda *_: [])
+    monkeypatch.setattr(circuit_files, "follower_commands", lambda *_: [])
     path = master(EVENING + "new generator.hydro bus1=end kv=12.47 kw=900 pf=1 daily=day")
     first = cosim.simulate(feeder=path, settings=NO_NEW_DER, out="run").summary["warnings"][0]
     page = Path("run/report.html").read_text("utf-8")
