@@ -64,7 +64,8 @@ class Timeline:
         integral = np.zeros((len(edges), columns.shape[1]))
         np.cumsum(columns * np.diff(known_h)[:, None], axis=0, out=integral[1:])
         if smooth:
-            from scipy.interpolate import PchipInterpolator  # Workers are spared its import.
+            # This is slow to import, and worker processes never need it.
+            from scipy.interpolate import PchipInterpolator
 
             at_edges = PchipInterpolator(known_h, integral)(wanted_h)
         else:

@@ -128,8 +128,8 @@ def _switch_differences(
         if opened != ours[name]:
             first, second = ("open", "closed") if opened - ours[name] else ("closed", "open")
             device = master.protection_of(name)
-            cause = f", because {device} operates it, or resets it at a Set Mode" if device else ""
-            yield f"{name} is {first} in OpenDSS{cause}, and {second} in the study"
+            cause = f" ({device} can operate it, and Set Mode resets it)" if device else ""
+            yield f"{name} is {first} in OpenDSS and {second} in the study{cause}"
 
 
 def _differences(theirs: _Solution, ours: _Solution, feeder: Feeder) -> Iterator[str]:

@@ -126,4 +126,4 @@ def _earlier_failure(check: TapCheck, case: CapacityCase) -> str:
     if first is None or first >= case.capacity_percent:
         return ""
     where = f"from {first:g} % on" if first else "even at 0 %"
-    return f" A resting tap can carry it past a limit {where}."
+    return f" With a tap anywhere in its dead band, a limit can be passed {where}."
