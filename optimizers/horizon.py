@@ -5,10 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scenarios.arrays import FloatArray, IntArray
+from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.devices.base import Envelope, State
 from scenarios.fleet import Baseline, Fleet, Schedule
 from scenarios.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How one round's program is made smaller. Whatever it holds stays as in `latest`."""
+
+    latest: Schedule
+    # [step, device]. Devices whose active power is held share their variables within a zone.
+    zone: IntArray
+    kvar_is_free: BoolArray  # [step]
+    kw_is_free: bool
+
+    def of_devices(self, part: slice | IntArray) -> "Reduction":
+        latest = Schedule(*(power[:, part] for power in vars(self.latest).values()))
+        return replace(self, latest=latest, zone=self.zone[:, part])
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,7 @@ class Horizon:
     envelope: Envelope  # the lowest and highest level allowed at the end of each step
     baseline_kw: FloatArray  # the baseline's drive, with one step more unless the period ends here
     held: Sequence[str] = ()  # the kinds of device that are not dispatched, and follow the baseline
+    reduction: Reduction | None = None  # None gives every device all of its variables
 
     @classmethod
     def of(cls, steps: range, state: State, scenario: Scenario, baseline: Baseline) -> "Horizon":
@@ -67,7 +83,12 @@ class Horizon:
             state=State(self.state.level[part], self.state.drive_kw[part]),
             envelope=Envelope(self.envelope.low[:, part], self.envelope.high[:, part]),
             baseline_kw=self.baseline_kw[:, part],
+            reduction=self.reduction and self.reduction.of_devices(part),
         )
+
+    def free_kvar(self, range_kvar: FloatArray) -> FloatArray:
+        """Return a range of reactive power, with 0 at the steps in which that is held."""
+        return range_kvar * self.reduction.kvar_is_free[:, None] if self.reduction else range_kvar
 
     def is_served_by(self, fleet: Fleet, schedule: Schedule) -> bool:
         """Return whether a schedule keeps every level within its bounds, apart from rounding."""

@@ -10,7 +10,7 @@ from cosim.config.dispatch_settings import REACTIVE, DispatchSettings
 from cosim.control.base import CaseController, Window
 from cosim.control.observation import Observation, expected_scenario
 from cosim.prepare.circuit_shapes import profiles_of
-from cosim.prepare.context import site_load_kw
+from cosim.prepare.context import StudyContext, site_load_kw
 from dss_models.network.readings import OperatingPoint, Readings
 from optimizers.dispatch.dispatch_program import device_cost
 from optimizers.dispatch.distributed import Consensus
@@ -19,9 +19,9 @@ from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederA
 from optimizers.dispatch.scheduling import dispatch
 from optimizers.horizon import Horizon
 from optimizers.solvers.selection import SolverOptions
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 from scenarios.devices.base import Envelope, Order, State
-from scenarios.fleet import Schedule
+from scenarios.fleet import Fleet, Schedule
 from scenarios.timeline import Timeline
 
 # Levels, in kWh or °C, that differ by less than this differ only by rounding.
@@ -40,7 +40,9 @@ class DynamicController(CaseController):
     """Solve a dispatch at the start of each window, and hand out its schedule step by step."""
 
     keep_model: Callable[[Window, MixedInteger], None] | None = None  # is given each program
-    only_if_needed: bool = False  # the devices keep their own rules wherever no limit is broken
+    # If true, the devices follow `preferred`, or else their own rules, wherever no limit is broken.
+    only_if_needed: bool = False
+    preferred: Schedule | None = None  # for the whole period
 
     def __post_init__(self) -> None:
         windows = horizons(self.context.scenario.timeline, self.context.study.dispatch)
@@ -105,16 +107,8 @@ class DynamicController(CaseController):
         horizon = Horizon.of(window.steps, state, expected, self._baseline)
         if errors.any:
             horizon = horizon.eased_for_weather(fleet, uncoordinated)
-        horizon = replace(horizon, held=context.study.dispatch.uncoordinated)
-        if REACTIVE in horizon.held:
-            fleet = fleet.without_reactive_power()
-
-        def trial_power_flow(schedule: Schedule) -> Sequence[OperatingPoint]:
-            return foreseen.trial_power_flow(horizon.steps, schedule.p_kw, schedule.q_kvar)
-
-        limits = context.limits.during(horizon.steps)
-        limits = limits.with_margin(errors.margin_pu, errors.margin_percent)
-        feeder = FeederAccess(context.network, limits, trial_power_flow, context.equivalent)
+        fleet, horizon = dispatch_problem(context, fleet, horizon)
+        feeder = feeder_access(foreseen, window.steps)
         keep = self.keep_model and partial(self.keep_model, window)
         guess = self._first_guess(window, uncoordinated)
         result = dispatch(fleet, horizon, feeder, uncoordinated, self._options(), guess, keep)
@@ -122,8 +116,12 @@ class DynamicController(CaseController):
         return _SolvedHorizon(window.steps, result, np.vstack([state.level, levels]))
 
     def _first_guess(self, window: Window, uncoordinated: Schedule) -> Schedule | None:
-        """Return the rest of the latest schedule, followed by the devices' own rules."""
+        """Return the preferred schedule, or the rest of the latest followed by the own rules."""
         latest = self._latest
+        if self.only_if_needed:
+            return self.preferred and self.preferred.during(
+                slice(window.steps.start, window.steps.stop)
+            )
         if not latest or latest.steps.stop <= window.steps.start:
             return None
         rest = latest.result.schedule.during(slice(window.steps.start - latest.steps.start, None))
@@ -131,18 +129,48 @@ class DynamicController(CaseController):
 
     def _options(self) -> DispatchOptions:
         settings = self.context.study.dispatch
-        solver = SolverOptions(
-            settings.solver,
-            self.context.workers,
-            settings.gap_percent / 100,
-            settings.time_limit_seconds,
-        )
+        solver = solver_options(self.context)
         consensus = None
         if settings.coordination == "distributed":
             price_error = settings.price_error_per_mwh / 1e3
             consensus = Consensus(settings.iterations, settings.mismatch_kw, price_error)
         loss_cost = settings.loss_cost_per_mwh / 1e3
         return DispatchOptions(solver, settings.exact, loss_cost, consensus, self.only_if_needed)
+
+
+def solver_options(context: StudyContext) -> SolverOptions:
+    settings = context.study.dispatch
+    gap = settings.gap_percent / 100
+    return SolverOptions(settings.solver, context.workers, gap, settings.time_limit_seconds)
+
+
+def dispatch_problem(
+    context: StudyContext, fleet: Fleet, horizon: Horizon
+) -> tuple[Fleet, Horizon]:
+    """Return the fleet and the horizon without the flexibility that the study leaves unused."""
+    held = context.study.dispatch.uncoordinated
+    return fleet.without_reactive_power() if REACTIVE in held else fleet, replace(
+        horizon, held=held
+    )
+
+
+def feeder_access(context: StudyContext, steps: range) -> FeederAccess:
+    """Return the optimiser's access to the feeder, for the steps that come next in a run."""
+
+    def of_all_steps(schedule: Schedule) -> Sequence[OperatingPoint]:
+        span = slice(steps.start, steps.stop)
+        return context.trial_power_flow(span, schedule.p_kw, schedule.q_kvar)
+
+    def of_some_steps(schedule: Schedule, rows: IntArray) -> Sequence[OperatingPoint]:
+        p_kw, q_kvar = schedule.p_kw[rows], schedule.q_kvar[rows]
+        return context.trial_power_flow(steps.start + rows, p_kw, q_kvar)
+
+    errors = context.study.forecast
+    limits = context.limits.during(slice(steps.start, steps.stop))
+    limits = limits.with_margin(errors.margin_pu, errors.margin_percent)
+    in_order_only = context.feeder.has_memory or context.feeder.existing.remembers
+    some = None if in_order_only else of_some_steps
+    return FeederAccess(context.network, limits, of_all_steps, context.equivalent, some)
 
 
 def horizons(timeline: Timeline, settings: DispatchSettings) -> Iterator[Window]:

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import numpy as np
 
 from optimizers.horizon import Horizon
-from optimizers.modelling.affine import FREE, Affine, Cost, joined, squares
-from optimizers.modelling.blocks import Block
-from scenarios.arrays import BoolArray, FloatArray
+from optimizers.modelling.affine import FREE, Affine, Constraint, Cost, joined, squares
+from optimizers.modelling.blocks import Block, Family
+from scenarios.arrays import BoolArray, FloatArray, IntArray
 from scenarios.devices.base import Devices
 
 # "relaxed" lets a device run both ways at once, which keeps the program convex. "binary" gives each
@@ -28,6 +28,8 @@ class DeviceModel(Block, ABC):
     """The variables and constraints of one kind of device over one horizon."""
 
     of: ClassVar[type[Devices]]  # the kind of device that this class models
+    # Whether each lower bound, such as `lowest_energy_kwh`, has the entries of its upper bound.
+    has_paired_bounds: ClassVar[bool] = True
 
     drive: Affine
     p: Affine  # kW injected into the feeder
@@ -54,6 +56,11 @@ class DeviceModel(Block, ABC):
     def cost(devices: Any, horizon: Horizon, drive: Affine, p: Affine, level: Affine) -> Cost:
         """Return this kind's terms of the objective, for variables or for applied values."""
         return FREE
+
+    @staticmethod
+    def moves_active_power(devices: Any, horizon: Horizon) -> bool:
+        """Return whether the dispatch has any choice in these devices' active power."""
+        return True
 
     @staticmethod
     def modes_for_sizing(horizon: Horizon) -> Modes:
@@ -87,6 +94,12 @@ class DeviceModel(Block, ABC):
         if self._shares is None:
             return False
         return bool(np.minimum(*(share.value for share in self._shares)).max() > _ROUNDING)
+
+    def by_device(
+        self, family: Family[Constraint], values: FloatArray
+    ) -> tuple[IntArray, FloatArray]:
+        """Return the devices that a family of constraints binds, and their parts of `values`."""
+        return family.element, values
 
     def served_level(self) -> Affine:
         """Return a new variable for the level at the end of each step, with low <= level <= high.

@@ -18,10 +18,10 @@ class SolarModel(DeviceModel):
 
     def build(self, devices: SolarArrays, horizon: Horizon, modes: Modes) -> None:
         self._available_kw = available = devices.available_kw(horizon.steps)
-        budget_kwh = horizon.envelope.high[-1] - horizon.state.level
+        budget_kwh = _budget_kwh(horizon)
         curtailable = (available > 0) & (budget_kwh > _SMALLEST_BUDGET_KWH)
         self.p_range_kw = np.minimum(available, budget_kwh / horizon.step_h) * curtailable
-        self.q_range_kvar = available * devices.kvar_per_kw
+        self.q_range_kvar = horizon.free_kvar(available * devices.kvar_per_kw)
         curtailed = self.variable("curtailed_kw", curtailable, nonneg=True)
         self.drive = self.p = available - curtailed
         self.q = self.variable("kvar", self.q_range_kvar > 0)
@@ -30,9 +30,13 @@ class SolarModel(DeviceModel):
         self.require(
             "curtailment_budget",
             curtailment_budget(curtailed, budget_kwh, horizon.step_h),
-            curtailable.any(axis=0, keepdims=True),
+            np.atleast_2d(curtailable.any(axis=0)),
         )
         self.power_factor(self.p, devices.kvar_per_kw)
+
+    @staticmethod
+    def moves_active_power(devices: SolarArrays, horizon: Horizon) -> bool:
+        return bool((_budget_kwh(horizon) > _SMALLEST_BUDGET_KWH).any())
 
     @staticmethod
     def cost(
@@ -53,6 +57,11 @@ class SolarModel(DeviceModel):
         p_kw = np.clip(self.p.value, 0, self._available_kw)
         most_kvar = p_kw * self.devices.kvar_per_kw
         return p_kw, np.clip(self.q.value, -most_kvar, most_kvar)
+
+
+def _budget_kwh(horizon: Horizon) -> FloatArray:
+    """Return the energy that each array may still curtail in the horizon."""
+    return horizon.envelope.high[-1] - horizon.state.level
 
 
 def curtailment_budget(curtailed: Affine, budget_kwh: FloatArray, step_h: float) -> Constraint:

@@ -40,7 +40,7 @@ class StorageModel(DeviceModel):
         """`plugged` says when each device is connected, and `v2g` whether it may discharge."""
         self.p_range_kw = self._charge_kw = devices.rating_kw * plugged
         self._discharge_kw = self._charge_kw * v2g
-        self.q_range_kvar = self._charge_kw * devices.kvar_per_kw
+        self.q_range_kvar = horizon.free_kvar(self._charge_kw * devices.kvar_per_kw)
         reactive, names = self.q_range_kvar > 0, ("discharging", "charging")
         self._flow = flow = self.two_way(names, self._discharge_kw, self._charge_kw, modes)
         self.drive = self.p = flow.forward - flow.backward

@@ -1,7 +1,7 @@
 """The dispatch program: the devices' constraints and costs, on top of a network model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from optimizers.devices import MODELS
 from optimizers.devices.base import DeviceModel, Modes
 from optimizers.devices.held import HeldModel
+from optimizers.devices.reactive import ReactiveModel
 from optimizers.errors import InconclusiveError, InfeasibleError, SolverError
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import FREE, Affine, joined
@@ -16,6 +17,7 @@ from optimizers.modelling.blocks import Program
 from optimizers.networks.base import Injections, ModelPrediction, NetworkModel, NetworkTerms, Prices
 from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.arrays import BoolArray, FloatArray
+from scenarios.devices.base import Devices
 from scenarios.fleet import Fleet, Schedule, join
 
 T = TypeVar("T")
@@ -67,8 +69,8 @@ class FleetModel:
         self._relaxed = any(isinstance(mode, str) and mode == "relaxed" for mode in modes)
         self.models: list[DeviceModel] = []
         for (group, part), mode in zip(fleet.parts(), modes, strict=True):
-            model_class = HeldModel if group.kind in horizon.held else MODELS[group.kind]
-            self.models.append(model_class(group, horizon.of_devices(part), mode))
+            own_horizon = horizon.of_devices(part)
+            self.models.append(_model_class(group, own_horizon)(group, own_horizon, mode))
         self.cost = sum((model.operating_cost() for model in self.models), FREE)
 
     def injections(self) -> Injections:
@@ -94,10 +96,33 @@ class FleetModel:
         """
         if self.runs_both_ways():
             names = ("drive", "p", "q")
-            return Schedule(*(np.hstack([getattr(m, n).value for m in self.models]) for n in names))
-        drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
-        steps = len(self.horizon)
-        return self.fleet.schedule(join(drive_kw, steps), join(q_kvar, steps))
+            found = Schedule(
+                *(np.hstack([getattr(m, n).value for m in self.models]) for n in names)
+            )
+        else:
+            drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
+            steps = len(self.horizon)
+            found = self.fleet.schedule(join(drive_kw, steps), join(q_kvar, steps))
+        return self.with_held_kvar(found)
+
+    def with_held_kvar(self, solved: Schedule) -> Schedule:
+        """Add the reactive power of the steps that hold it, as far as the active power allows."""
+        if not (reduction := self.horizon.reduction):
+            return solved
+        most_kvar = np.hstack([g.most_kvar(solved.p_kw[:, part]) for g, part in self.fleet.parts()])
+        held_kvar = np.clip(reduction.latest.q_kvar, -most_kvar, most_kvar)
+        q_kvar = np.where(reduction.kvar_is_free[:, None], solved.q_kvar, held_kvar)
+        return replace(solved, q_kvar=q_kvar)
+
+
+def _model_class(devices: Devices, horizon: Horizon) -> type[DeviceModel]:
+    """Return the model of a kind of device, or a smaller one if some of its power is held."""
+    if devices.kind in horizon.held:
+        return HeldModel
+    own, reduction = MODELS[devices.kind], horizon.reduction
+    if reduction and not (reduction.kw_is_free and own.moves_active_power(devices, horizon)):
+        return ReactiveModel
+    return own
 
 
 class DispatchProgram:

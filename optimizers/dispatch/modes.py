@@ -40,15 +40,12 @@ def fix_modes(
     2. Idle devices are reversed. That can never cost more, since they may stay idle.
     3. In a small program, each mode that ran both ways is reversed on its own.
 
-    `solve(modes, retry)` solves the program with the given modes. In a large program, the gap is
-    measured against `dollars_traded` at the substation if that exceeds the objective.
+    `solve(modes, retry)` solves the program with the given modes.
     """
     modes, best = relaxed.directions, solve(relaxed.directions, True)
     if relaxed.excess > FIRM_MARGIN:  # no modes can keep the limits
         return modes, best
-    small = relaxed.program is not None and relaxed.program.columns.size <= _SMALL_VARIABLES
-    scale = max(abs(relaxed.objective), 0 if small else dollars_traded)
-    acceptable_gap = _ACCEPTABLE_GAP_SHARE * scale + _ACCEPTABLE_GAP_DOLLARS
+    acceptable_gap = acceptable_gap_dollars(relaxed, dollars_traded)
 
     def try_modes(candidate: list[BoolArray]) -> bool:
         """Keep the candidate if it is better, and return whether it is clearly better."""
@@ -74,13 +71,27 @@ def fix_modes(
         ]
         if not try_modes(candidate):
             break
-    if small:
+    if _is_small(relaxed):
         for group, share in enumerate(relaxed.forward_shares):
             for entry in np.argwhere(_runs_both_ways(share)):
                 candidate = [mode.copy() for mode in modes]
                 candidate[group][tuple(entry)] ^= True
                 try_modes(candidate)
     return modes, best
+
+
+def acceptable_gap_dollars(relaxed: Solution, dollars_traded: float) -> float:
+    """Return how much more than `relaxed` fixed modes may cost before better ones are sought.
+
+    A large program measures this against the `dollars_traded` at the substation, if those exceed
+    its objective.
+    """
+    scale = max(abs(relaxed.objective), 0 if _is_small(relaxed) else dollars_traded)
+    return _ACCEPTABLE_GAP_SHARE * scale + _ACCEPTABLE_GAP_DOLLARS
+
+
+def _is_small(solution: Solution) -> bool:
+    return solution.program is not None and solution.program.columns.size <= _SMALL_VARIABLES
 
 
 def _runs_both_ways(forward_share: FloatArray) -> BoolArray:

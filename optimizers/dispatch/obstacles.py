@@ -58,13 +58,17 @@ def _constraint_dollars(
     for family in model.constraints:
         constraint, expression = family.item, family.item.expression
         if constraint.sense == "cone":
-            yield family.name, family.element, constraint.dual[:, 0] * expression.value[:, 0]
+            yield (
+                family.name,
+                *model.by_device(family, constraint.dual[:, 0] * expression.value[:, 0]),
+            )
         elif constraint.sense == "at most":
             # Where a lower and an upper bound meet, only the difference of their duals counts.
-            dual = np.maximum(constraint.dual - duals.get(_opposite_bound(family.name), 0), 0)
+            opposite = duals.get(_opposite_bound(family.name), 0) if model.has_paired_bounds else 0
+            dual = np.maximum(constraint.dual - opposite, 0)
             parts = (Affine(np.zeros(expression.shape), [term]) for term in expression.terms)
             size = sum(abs(part.value) for part in parts)
-            yield family.name, family.element, (dual * size).ravel()
+            yield family.name, *model.by_device(family, (dual * size).ravel())
     # Firm load, and PV that may not be curtailed, are constants and so have no dual. They are
     # valued at the congestion and voltage prices of their sites, in the steps that break a limit.
     column = np.searchsorted(prices.sites, model.devices.site)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dss_models.limits.bounds import Limits
 from dss_models.network.equivalent import Equivalent
-from dss_models.network.model import Network
+from dss_models.network.model import IntArray, Network
 from dss_models.network.readings import OperatingPoint
 from optimizers.dispatch.distributed import Consensus, Residuals
 from optimizers.dispatch.exact import Certificate
@@ -26,6 +26,8 @@ class FeederAccess:
     limits: Limits  # over the horizon
     trial_power_flow: Callable[[Schedule], Sequence[OperatingPoint]]  # solves each step
     equivalent: Equivalent | None = None  # if given, the network model is `branch-flow`
+    # Solves only some rows of a schedule. It is given if no step depends on the one before it.
+    trial_of_steps: Callable[[Schedule, IntArray], Sequence[OperatingPoint]] | None = None
 
 
 @dataclass(frozen=True)

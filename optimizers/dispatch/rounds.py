@@ -31,23 +31,30 @@ searches for the cheapest modes.
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from dss_models.network.model import FloatArray
-from dss_models.network.readings import OperatingPoint, Readings
+from dss_models.network.model import BoolArray
+from dss_models.network.readings import Readings
 from optimizers.devices.base import Modes
 from optimizers.dispatch.dispatch_program import Solution, solve_dispatch
 from optimizers.dispatch.distributed import DistributedSolver
 from optimizers.dispatch.exact import Certificate, MixedInteger
+from optimizers.dispatch.network_models import (
+    is_reduced,
+    network_model,
+    reduction_of,
+    three_phase_model,
+)
 from optimizers.dispatch.obstacles import find_obstacles
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
+from optimizers.dispatch.trials import Trial, trial_power_flow
 from optimizers.horizon import Horizon
-from optimizers.networks.base import NetworkModel, Prices
+from optimizers.networks.base import Prices
 from optimizers.networks.branch_flow import BranchFlow
 from optimizers.networks.three_phase import ThreePhase
-from scenarios.fleet import Fleet, Schedule
+from scenarios.fleet import Fleet
 
 logger = logging.getLogger(__name__)
 
@@ -70,17 +77,9 @@ _NEGLIGIBLE_EXCESS = 0.001
 # confirms it to within `_CONFIRMED_SHARE`. The first linearisation is far from any optimised
 # schedule, and its own error can be that large, so the first round needs a larger excess.
 _HOPELESS_EXCESS, _HOPELESS_FIRST_EXCESS = 5.0, 25.0
+_HOPELESS_SMOOTH_EXCESS = 0.3
 _CONFIRMED_SHARE = 0.2
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A schedule, and what a trial power flow found for it."""
-
-    schedule: Schedule
-    points: Sequence[OperatingPoint]  # one for each step
-    severity: float  # at most 0 if the schedule holds; infinite if the power flow diverged
-    solution: Solution | None = None  # the program's solution, if the schedule came from one
+_MOST_REACTIVE_ROUNDS = 4
 
 
 class Rounds:
@@ -106,7 +105,13 @@ class Rounds:
         if options.consensus:
             self._distributed = DistributedSolver(fleet, horizon, options.solver, options.consensus)
         self._latest_trial, self._solvers_used = start, set[str]()
-        self._round_number = 0
+        self._round_number = self._full_rounds = 0
+        self.is_reduced = is_reduced(fleet, horizon, grid, options)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the schedule that was tried last keeps the limits."""
+        return self._latest_trial.severity <= 0
 
     # One round
 
@@ -118,10 +123,34 @@ class Rounds:
         `phase` names the round in the log. With `widen_margins`, the program keeps further from
         the limits that the last trial broke.
         """
-        self._model.observe(self._latest_trial.points, widen_margins)
+        self.linearise(widen_margins)
         solution = self.solve_program(modes)
         self.try_solution(solution, phase)
         return solution
+
+    def run_reactive_round(self, for_cost: bool = False, widen_margins: bool = False) -> Solution:
+        """Run a round in which all active power is held, so that the program is tiny.
+
+        The round changes reactive power as little as it can, at the steps that break a limit. If it
+        is `for_cost`, it finds the cheapest reactive power at every step. The trial keeps the
+        solution from which its active power came, and so that solution's prices.
+        """
+        earlier = self._latest_trial
+        self.linearise(widen_margins, only_kvar_at=(earlier.step_severity > 0) | for_cost)
+        with self._model.cautiously(not for_cost):
+            solution = self.solve_program(["relaxed"] * len(self._fleet.groups))
+        self.try_solution(solution, "reactive power")
+        self._latest_trial = replace(self._latest_trial, solution=earlier.solution)
+        return solution
+
+    def linearise(self, widen_margins: bool = False, only_kvar_at: BoolArray | None = None) -> None:
+        """Start a round: update the network model, and choose what a reduced program holds."""
+        self._model.observe(self._latest_trial.points, widen_margins)
+        self._full_rounds += only_kvar_at is None
+        if self.is_reduced and isinstance(self._model, ThreePhase):
+            latest = self._latest_trial.schedule
+            reduction = reduction_of(self._model, self._fleet, latest, only_kvar_at)
+            self._horizon = replace(self._horizon, reduction=reduction)
 
     def solve_program(self, modes: Sequence[Modes], retry: bool = True) -> Solution:
         """Solve the program on the present linearisation.
@@ -142,7 +171,9 @@ class Rounds:
     def try_solution(self, solution: Solution, phase: str) -> None:
         """End a round: run the solution's trial power flow, and log what it found."""
         trial = trial_power_flow(solution.schedule, self._grid, self._latest_trial)
-        self._latest_trial = replace(trial, solution=solution)
+        self._latest_trial = replace(
+            trial, solution=solution, solvers=frozenset(self._solvers_used)
+        )
         self._round_number += 1
         if logger.isEnabledFor(logging.INFO):
             logger.info(
@@ -158,6 +189,21 @@ class Rounds:
             )
 
     # Loops of rounds
+
+    def correct_reactive_power(self, solution: Solution | None = None) -> None:
+        """Run reactive rounds while the trial breaks a limit by more than its `solution` expected.
+
+        These rounds are cheap, and bring into the working set the limits that it lacked. Only a
+        reduced program has them.
+        """
+        for _ in range(_MOST_REACTIVE_ROUNDS if self.is_reduced else 0):
+            was_to_hold = solution is not None and _expects_to_hold(solution)
+            expected = (
+                0 if was_to_hold or not solution else (1 + _CONFIRMED_SHARE) * solution.excess
+            )
+            if not expected < self._latest_trial.severity < np.inf:
+                break
+            solution = self.run_reactive_round(widen_margins=was_to_hold)
 
     def iterate_until_steady(self, warm_start: bool, modes: Sequence[Modes] = ()) -> Solution:
         """Run rounds until the schedule holds and its cost is steady, and return the last solution.
@@ -192,6 +238,8 @@ class Rounds:
         """
         best, stalled_rounds = self._latest_trial, 0
         for _ in range(_MOST_FIXED_ROUNDS):
+            self.correct_reactive_power(solution)
+            best = min(best, self._latest_trial, key=lambda trial: trial.severity)
             stalled = stalled_rounds >= _MOST_STALLED_ROUNDS
             if best.severity <= 0 or stalled or self._is_hopeless(solution):
                 break
@@ -204,6 +252,9 @@ class Rounds:
 
     def repair(self) -> Trial:
         """Keep the modes of the latest trial's schedule, and change its powers until it holds."""
+        self.correct_reactive_power()
+        if self.holds:
+            return self._latest_trial
         drive_kw = self._latest_trial.schedule.drive_kw
         modes = [drive_kw[:, part] > 0 for _, part in self._fleet.parts()]
         return self.iterate_until_limits_hold(modes, self.run_round(modes, "repair"), "repair")
@@ -225,6 +276,7 @@ class Rounds:
         """Linearise at `trial`, and return the program with binary modes that start as `modes`."""
         self._latest_trial = trial
         self._model.observe(trial.points)
+        self._horizon = replace(self._horizon, reduction=None)
         solver = self._options.solver.for_cone_programs()
         return MixedInteger.of(self._fleet, self._horizon, self._model, modes, solver)
 
@@ -262,11 +314,8 @@ class Rounds:
 
         `cleared` says whether the steps are reported as a market that cleared.
         """
-        grid, loss_cost_per_kwh = self._grid, self._options.loss_cost_per_kwh
-        connected_kw = _connected_kw(self._fleet, grid)
-        model = ThreePhase(
-            grid.network, grid.limits, self._horizon, connected_kw, loss_cost_per_kwh, False
-        )
+        loss_cost_per_kwh = self._options.loss_cost_per_kwh
+        model = three_phase_model(self._fleet, self._horizon, self._grid, loss_cost_per_kwh)
         model.observe(trial.points)
         return model.marginal_losses().payable(cleared)
 
@@ -303,46 +352,11 @@ class Rounds:
     def _is_hopeless(self, solution: Solution) -> bool:
         """Return whether the program expects a large violation, and OpenDSS confirms it."""
         error = abs(self._latest_trial.severity - solution.excess)
-        large = _HOPELESS_EXCESS if self._model.observations > 1 else _HOPELESS_FIRST_EXCESS
+        large = _HOPELESS_SMOOTH_EXCESS if self._grid.trial_of_steps else _HOPELESS_EXCESS
+        if self._full_rounds < 2:
+            large = _HOPELESS_FIRST_EXCESS
         return solution.excess > large and error < _CONFIRMED_SHARE * solution.excess
 
 
 def _expects_to_hold(solution: Solution) -> bool:
     return solution.excess < _NEGLIGIBLE_EXCESS and solution.converged
-
-
-def trial_power_flow(schedule: Schedule, grid: FeederAccess, fallback: Trial | None) -> Trial:
-    """Try a schedule in OpenDSS without applying it, and measure its worst violation.
-
-    A step that diverges has no operating point to linearise at, so it keeps that of `fallback`.
-    """
-    points = grid.trial_power_flow(schedule)
-    readings = Readings.stack([point.readings for point in points])
-    if readings.converged.all():
-        return Trial(schedule, points, float(grid.limits.severity(readings).max()))
-    if fallback is not None:
-        pairs = zip(points, fallback.points, strict=True)
-        points = [new if new.readings.converged else old for new, old in pairs]
-    return Trial(schedule, points, np.inf)
-
-
-def network_model(
-    fleet: Fleet,
-    horizon: Horizon,
-    grid: FeederAccess,
-    loss_cost_per_kwh: float,
-    cautious: bool = False,
-) -> NetworkModel:
-    """Return the three-phase model, or the branch-flow model if there is a balanced equivalent."""
-    connected_kw = _connected_kw(fleet, grid)
-    arguments = (grid.network, grid.limits, horizon, connected_kw, loss_cost_per_kwh, cautious)
-    if grid.equivalent is None:
-        return ThreePhase(*arguments)
-    return BranchFlow(grid.equivalent, *arguments)
-
-
-def _connected_kw(fleet: Fleet, grid: FeederAccess) -> FloatArray:
-    """Return the sum of the devices' ratings at each of the network's sites."""
-    connected_kw = np.zeros(len(grid.network.sites.name))
-    np.add.at(connected_kw, fleet.site, fleet.rating_kw)
-    return connected_kw

@@ -16,18 +16,26 @@ A schedule *holds* if that trial power flow breaks no limit. `dispatch` goes thr
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
+from optimizers.devices.base import Modes
+from optimizers.dispatch.dispatch_program import Solution
 from optimizers.dispatch.exact import MixedInteger
-from optimizers.dispatch.modes import fix_modes
+from optimizers.dispatch.modes import acceptable_gap_dollars, fix_modes
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
-from optimizers.dispatch.rounds import Rounds, Trial, trial_power_flow
+from optimizers.dispatch.rounds import Rounds
+from optimizers.dispatch.trials import Trial, trial_power_flow
 from optimizers.horizon import Horizon
 from optimizers.solvers.gurobi_licence import gurobi_session
+from scenarios.arrays import BoolArray
 from scenarios.fleet import Fleet, Schedule
 
 logger = logging.getLogger(__name__)
+
+# The solution with relaxed modes, the modes that were chosen, and the solution with those fixed.
+_Optimised: TypeAlias = tuple[Solution, list[BoolArray], Solution]
 
 
 @gurobi_session()
@@ -44,7 +52,8 @@ def dispatch(
 
     `uncoordinated` is what the devices would do under their own rules. The network is first
     linearised at `guess`, which the devices need not be able to follow. `keep_model` is called
-    with the horizon's mixed-integer program, so that it can be exported.
+    with the horizon's mixed-integer program, so that it can be exported. With
+    `options.only_if_needed`, the guess or else `uncoordinated` is changed only to keep a limit.
     """
     result, severity = _find_schedule(
         fleet, horizon, grid, uncoordinated, options, guess, keep_model
@@ -65,14 +74,11 @@ def _find_schedule(
 ) -> tuple[DispatchResult, float]:
     """Carry out steps 1 to 6, and return the result with the severity of its worst violation."""
     # Step 1: find operating points to linearise at.
-    if options.only_if_needed:
-        guess = None
     start = first = trial_power_flow(guess or uncoordinated, grid, None)
     if options.only_if_needed:
         trial = _smallest_change(fleet, horizon, grid, options, first)
         if trial is not None:
-            solvers = trial.solution.solvers if trial.solution else ()
-            return DispatchResult(trial.schedule, frozenset(solvers)), trial.severity
+            return DispatchResult(trial.schedule, trial.solvers), trial.severity
     if not np.isfinite(start.severity):
         start = trial_power_flow(_without_demand_where_diverged(first), grid, None)
     if not np.isfinite(start.severity):
@@ -83,11 +89,8 @@ def _find_schedule(
         return DispatchResult(uncoordinated, prices=prices), start.severity
 
     # Steps 2 to 5: optimise.
-    relaxed = rounds.iterate_until_steady(warm_start=guess is not None)
-    modes, fixed = relaxed.directions, relaxed
-    if relaxed.runs_both_ways:
-        modes, fixed = fix_modes(fleet, relaxed, rounds.solve_program, rounds.dollars_traded())
-        rounds.try_solution(fixed, "fixed modes")
+    optimise = _optimise_reduced if rounds.is_reduced else _optimise_whole
+    relaxed, modes, fixed = optimise(fleet, rounds, guess is not None)
     best, certificate = rounds.iterate_until_limits_hold(modes, fixed, "fixed modes"), None
     if options.exact:
         best, certificate = rounds.branch_and_bound(modes, best)
@@ -116,6 +119,41 @@ def _find_schedule(
     return result, best.severity
 
 
+def _optimise_whole(fleet: Fleet, rounds: Rounds, warm_start: bool) -> _Optimised:
+    """Carry out steps 2 and 3."""
+    relaxed = rounds.iterate_until_steady(warm_start)
+    if not relaxed.runs_both_ways:
+        return relaxed, relaxed.directions, relaxed
+    modes, fixed = fix_modes(fleet, relaxed, rounds.solve_program, rounds.dollars_traded())
+    rounds.try_solution(fixed, "fixed modes")
+    return relaxed, modes, fixed
+
+
+def _optimise_reduced(fleet: Fleet, rounds: Rounds, warm_start: bool) -> _Optimised:
+    """Carry out steps 2 and 3 with few solves of a large program.
+
+    Rounds of reactive power alone find the limits that matter, so one relaxed round is usually
+    enough. The next round both linearises again and fixes the modes. Only if it costs clearly more
+    are the modes chosen afresh.
+    """
+    free: list[Modes] = ["relaxed"] * len(fleet.groups)
+    rounds.correct_reactive_power(rounds.run_reactive_round(for_cost=True))
+    relaxed = rounds.run_round(free, "relaxed modes")
+    modes, is_accurate = relaxed.directions, warm_start or not relaxed.terms.binds()
+    if rounds.holds and is_accurate and not relaxed.runs_both_ways:
+        return relaxed, modes, relaxed
+    rounds.correct_reactive_power(relaxed)
+    rounds.linearise()
+    fixed, dollars = rounds.solve_program(modes), rounds.dollars_traded()
+    if fixed.objective - relaxed.objective > acceptable_gap_dollars(relaxed, dollars):
+        fixed = relaxed = rounds.solve_program(free)
+        modes = relaxed.directions
+        if relaxed.runs_both_ways:
+            modes, fixed = fix_modes(fleet, relaxed, rounds.solve_program, dollars)
+    rounds.try_solution(fixed, "fixed modes")
+    return relaxed, modes, fixed
+
+
 def _outcome(result: DispatchResult, severity: float) -> str:
     """Say how a horizon ended, for the log."""
     if severity <= 0:
@@ -131,14 +169,14 @@ def _outcome(result: DispatchResult, severity: float) -> str:
 
 
 def _smallest_change(
-    fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions, own_rules: Trial
+    fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions, given: Trial
 ) -> Trial | None:
-    """Change the devices' own schedule as little as the limits demand. None if that fails."""
-    if not (np.isfinite(own_rules.severity) and horizon.is_served_by(fleet, own_rules.schedule)):
+    """Change a schedule as little as the limits demand. Return None if that fails."""
+    if not (np.isfinite(given.severity) and horizon.is_served_by(fleet, given.schedule)):
         return None
-    if own_rules.severity <= 0 or not fleet.groups:
-        return own_rules
-    repaired = Rounds(fleet, horizon, grid, options, own_rules, cautious=True).repair()
+    if given.severity <= 0 or not fleet.groups:
+        return given
+    repaired = Rounds(fleet, horizon, grid, options, given, cautious=True).repair()
     return None if repaired.severity > 0 else repaired
 
 

@@ -12,7 +12,8 @@ rating.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -142,6 +143,15 @@ class NetworkModel(ABC):
         """
         self.points = points
         self.observations += 1
+
+    @contextmanager
+    def cautiously(self, cautious: bool) -> Iterator[None]:
+        """If `cautious`, make the programs that are built within the block cautious."""
+        before, self.cautious = self.cautious, self.cautious or cautious
+        try:
+            yield
+        finally:
+            self.cautious = before
 
     @abstractmethod
     def terms(self, injections: Injections) -> NetworkTerms:

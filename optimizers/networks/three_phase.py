@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dss_models.network.model import BoolArray, ComplexArray, FloatArray
+from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 from optimizers.modelling.affine import Affine, Constraint, cone, joined, squares
@@ -27,6 +27,7 @@ from optimizers.networks.base import (
     Prices,
 )
 from optimizers.networks.working_set import LimitRows, WorkingSet
+from optimizers.networks.zones import zones_of
 
 # Using a margin costs this share of the penalty on an excess. The share is small, so that no limit
 # is broken to keep the margin of another.
@@ -56,13 +57,27 @@ class ThreePhase(NetworkModel):
         super().observe(points)
         if self.observations == 1:
             self._pattern = JacobianPattern(self.network, points[0].admittance, self.sites)
-        self._sensitivities = [Sensitivity(self._pattern, point) for point in points]
-        self._rows = [
-            working_set.update(point.readings.quantities, sensitivity, widen_margins)
-            for working_set, point, sensitivity in zip(
-                self._working_sets, points, self._sensitivities, strict=True
-            )
-        ]
+            self._linearised: list[Any] = [None] * len(points)
+        for step, (point, working_set) in enumerate(zip(points, self._working_sets, strict=True)):
+            earlier = self._linearised[step]
+            if earlier is None or earlier[0].point is not point:
+                sensitivity = Sensitivity(self._pattern, point)
+                rows = working_set.update(point.readings.quantities, sensitivity, widen_margins)
+                self._linearised[step] = sensitivity, rows
+        self._sensitivities, self._rows = zip(*self._linearised, strict=True)
+
+    def steps_with_limits(self) -> BoolArray:
+        """Return whether each step has a limit in its working set."""
+        return np.array([len(rows.value) > 0 for rows in self._rows])
+
+    def zones(self, sites: IntArray) -> IntArray:
+        """Return the zone of each of `sites` at each step. See `zones.py`."""
+        column = np.searchsorted(self.sites, sites)
+        by_step = []
+        for rows, sensitivity in zip(self._rows, self._sensitivities, strict=True):
+            slopes = np.vstack([rows.slope_of_value()[:, 1], sensitivity.losses[1]])
+            by_step.append(zones_of(slopes, self.connected_kw)[column])
+        return np.array(by_step)
 
     def terms(self, injections: Injections) -> NetworkTerms:
         """Return the linearised limits, and the cost of imports and losses.
@@ -80,7 +95,7 @@ class ThreePhase(NetworkModel):
         trial_kva = np.array([point.site_kva[injections.sites] for point in self.points])
         change = joined([injections.p - trial_kva.real, injections.q - trial_kva.imag], axis=1)
         change = change.added_up(np.concatenate([column, column + len(names)]), 2 * len(names))
-        x = _free_changes(sites, change, range_kva.reshape(steps, -1) > 0)
+        x = _free_changes(sites, change, range_kva.reshape(steps, -1) > 0, self.steps_with_limits())
 
         # Imports are the loads and the losses, less the injections. The cost ignores that loads
         # draw less at a lower voltage, or the schedule would save money by serving less.
@@ -145,14 +160,17 @@ class ThreePhase(NetworkModel):
         return Prices(self.sites, parts, cleared)
 
 
-def _free_changes(sites: Block, change: Affine, free: BoolArray) -> Affine:
+def _free_changes(sites: Block, change: Affine, free: BoolArray, has_limits: BoolArray) -> Affine:
     """Return the entries of `change` that are `free`, as a vector.
 
-    An entry that is the sum of several variables is replaced by one new variable. That keeps the
-    dense rows of the limits short.
+    In a step that `has_limits`, an entry that is the sum of several variables of its own is
+    replaced by one new variable. That keeps the dense rows of the limits short.
     """
-    count = sum(np.bincount(term.row, minlength=change.size) for term in change.terms)
-    several = free & (np.reshape(count + np.zeros(change.size), free.shape) > 1)
+    count = np.zeros(change.size)
+    for term in change.terms:
+        is_own = np.bincount(term.column)[term.column] == 1  # and not shared with other sites
+        count += np.bincount(term.row, is_own, change.size)
+    several = free & (count.reshape(free.shape) > 1) & has_limits[:, None]
     total = sites.variable("change", several)
     sites.require("site_balance", total == change, several)
     return (total + change * ~several)[free]
@@ -257,10 +275,7 @@ def _loss_bound(sensitivity: Sensitivity, range_kva: FloatArray) -> FloatArray:
     couple every site to every other. The bound also serves as the proximal term that keeps each
     round near the point where the linearisation is accurate.
     """
-    together = np.array(
-        [
-            sensitivity.loss_curvature(unit * range_kva[part])[part]
-            for part, unit in enumerate((1, 1j))
-        ]
-    )
+    together = np.zeros_like(range_kva)
+    for part in np.flatnonzero(range_kva.any(axis=1)):
+        together[part] = sensitivity.loss_curvature((1, 1j)[part] * range_kva[part])[part]
     return np.divide(np.abs(together), range_kva, out=np.zeros_like(range_kva), where=range_kva > 0)

@@ -19,6 +19,8 @@ from optimizers.networks.base import extra_margin
 # A limit may get a row once its reading is this close. A wider band adds rows that slow the solver,
 # and a narrower one leaves more violations to be found in later rounds.
 _WATCH_WITHIN = 2.0
+# A watched limit whose reading is this far inside was broken only by a schedule that overshot.
+_LEAVE_BEYOND = 15.0
 # A limit that holds needs no row if all the devices together move its reading by less than this.
 _NEGLIGIBLE_EFFECT = 0.05
 # Two limits whose slopes have a cosine above this move together, so only the worse gets a row.
@@ -60,6 +62,11 @@ class LimitRows:
     def joined(cls, parts: Sequence["LimitRows"]) -> "LimitRows":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
+    def slope_of_value(self) -> FloatArray:
+        """Return the slopes of the rows' values. A magnitude moves by the part in phase with it."""
+        rotation = np.where(self.is_magnitude, np.exp(-1j * np.angle(self.value)), 1)
+        return (rotation[:, None, None] * self.slope).real
+
     def significant_slope(self, range_kva: FloatArray) -> ComplexArray:
         """Return the slopes as [row, free variable], with the negligible ones set to 0.
 
@@ -76,8 +83,9 @@ class LimitRows:
 class WorkingSet:
     """The limits of one step that a trial power flow has broken or come close to.
 
-    A limit that joins the set is *watched*, and stays in it. Side 0 is a quantity's upper limit,
-    and side 1 its lower limit. `site_kw` is the rating of the devices at each site.
+    A limit that joins the set is *watched*. It leaves the set if its reading moves far away, but
+    only once, so that the rounds cannot cycle. Side 0 is a quantity's upper limit, and side 1 its
+    lower limit. `site_kw` is the rating of the devices at each site.
 
     On a large feeder thousands of voltages rise together, and rows for the worst few would make the
     schedule correct only those few. Each phase then gets an *aggregated voltage constraint*. That
@@ -96,6 +104,7 @@ class WorkingSet:
         self._limit = np.stack([high, -low]) / quantities.scale
         self._back_off = np.tile(quantities.back_off, (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
+        self._left_once = self._watched.copy()
         self._aggregated = np.zeros(2, dtype=bool)
         self._aggregated_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
 
@@ -109,6 +118,8 @@ class WorkingSet:
         ends the cycle in which one schedule moves a tap and the next moves it back.
         """
         severity = np.stack([values, -values]) / self._quantities.scale - self._limit
+        distant = self._watched & ~self._left_once & (severity < -_LEAVE_BEYOND)
+        self._watched, self._left_once = self._watched & ~distant, self._left_once | distant
         if widen_margins:
             self._back_off += self._watched * extra_margin(severity)
         voltage = severity[:, self._quantities.voltage]
@@ -141,10 +152,7 @@ class WorkingSet:
         if self._watched[side, quantity].all():
             return
         rows = self._linearise(sensitivity, side, quantity)
-        # A phasor's magnitude changes by the part of its slope that is in phase with it.
-        rotation = np.where(rows.is_magnitude, np.exp(-1j * np.angle(rows.value)), 1)
-        slope = (rotation[:, None, None] * rows.slope).real * self._site_kw
-        slope = slope.reshape(len(quantity), -1)
+        slope = (rows.slope_of_value() * self._site_kw).reshape(len(quantity), -1)
         direction = slope / np.maximum(np.linalg.norm(slope, axis=1), 1e-30)[:, None]
         skipped = (np.abs(slope).sum(axis=1) < _NEGLIGIBLE_EFFECT) & (severity[side, quantity] <= 0)
         added = 0

@@ -12,7 +12,8 @@ import numpy as np
 from dss_models.network.model import ComplexArray
 from optimizers.dispatch.dispatch_program import Solution
 from optimizers.dispatch.problem import DispatchOptions, FeederAccess
-from optimizers.dispatch.rounds import Rounds, trial_power_flow
+from optimizers.dispatch.rounds import Rounds
+from optimizers.dispatch.trials import trial_power_flow
 from optimizers.horizon import Horizon
 from optimizers.modelling.blocks import Program
 from optimizers.networks.base import PRICE_PARTS, Prices

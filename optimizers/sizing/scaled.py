@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from optimizers.devices.base import DeviceModel
-from optimizers.modelling.affine import Affine, Constraint, Squares, joined
+from optimizers.modelling.affine import FREE, Affine, Constraint, Squares, joined
 from optimizers.modelling.blocks import Block
 from scenarios.arrays import FloatArray, IntArray
 
@@ -19,7 +19,8 @@ from scenarios.arrays import FloatArray, IntArray
 class ScaledDeviceModel(Block):
     """A device model in which each device's size is the variable `share` of its full size."""
 
-    def __init__(self, model: DeviceModel, share: Affine) -> None:
+    def __init__(self, model: DeviceModel, share: Affine, cost: bool = True) -> None:
+        """Without `cost`, the model has no cones for the squared costs, and its cost is 0."""
         super().__init__(model.element_names)
         self._share, self.variables = share, list(model.variables)
         for family in model.constraints:
@@ -28,9 +29,10 @@ class ScaledDeviceModel(Block):
             scaled = Constraint(constraint.sense, self._scaled(constraint.expression, device))
             self.add(family.name, scaled, family.step, family.element)
         device = np.tile(np.arange(share.size), len(model.horizon))
-        self.p, self.q = (self._scaled(power, device) for power in (model.p, model.q))
-        cost = model.operating_cost()
-        self.cost = Affine(0, cost.linear.terms) + self._perspective(cost.squared)
+        powers = (model.drive, model.p, model.q)
+        self.drive, self.p, self.q = (self._scaled(power, device) for power in powers)
+        own = model.operating_cost() if cost else FREE
+        self.cost = Affine(0, own.linear.terms) + self._perspective(own.squared)
 
     def _scaled(self, expression: Affine, device: IntArray) -> Affine:
         """Multiply each entry's constant by the share of that entry's `device`."""

@@ -9,8 +9,9 @@ from dss_models.network.model import ComplexArray
 from optimizers.devices import MODELS
 from optimizers.devices.base import Modes
 from optimizers.dispatch.dispatch_program import FleetModel
+from optimizers.dispatch.network_models import network_model
 from optimizers.dispatch.problem import FeederAccess
-from optimizers.dispatch.rounds import Trial, network_model, trial_power_flow
+from optimizers.dispatch.trials import Trial, trial_power_flow
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import Affine, Cost, joined
 from optimizers.modelling.blocks import Block
@@ -22,7 +23,7 @@ from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet
 from scenarios.scenario import Scenario
 
-_LEEWAY = 1e-3  # by which the bounds on levels are widened: the most that the dispatch allows
+LEEWAY = 1e-3  # by which the bounds on levels are widened: the most that the dispatch allows
 # A device of size 0 has no behaviour, so its own rule is evaluated at this share of its maximum.
 _LEAST_SHARE = 1e-3
 # The step of the finite difference in `marginal`, as a share of a site's maximum. It is small, so
@@ -47,7 +48,7 @@ class Candidates:
         """
         baseline = self.fleet.baseline(self.site_load_kw, self._share(kw))
         period = range(self.scenario.timeline.steps)
-        return Horizon.of(period, baseline.start, self.scenario, baseline).widened(_LEEWAY)
+        return Horizon.of(period, baseline.start, self.scenario, baseline).widened(LEEWAY)
 
     def uncoordinated(self, horizon: Horizon) -> ComplexArray:
         """Return what each entry injects per kW of size under its own rule, as [step, entry]."""

@@ -14,7 +14,7 @@ ADVICE = "Try another dispatch.solver, or a shorter dispatch.horizon_hours."
 
 _CLARABEL: dict[str, Any] = {
     "verbose": False,
-    "direct_solve_method": "qdldl",
+    "max_threads": 1,  # so that every machine rounds alike
     # Equilibration scales the costs by the large penalty on limits, which doubles the iterations.
     "equilibrate_enable": False,
     "tol_gap_rel": 1e-6,
@@ -24,6 +24,9 @@ _CLARABEL: dict[str, Any] = {
     "reduced_tol_gap_rel": 1e-3,
     "reduced_tol_feas": 1e-6,
 }
+# Rows with many coefficients fill the factors. The supernodal factorisation, faer, is three times
+# as slow as qdldl with 300 such rows, and five times as fast with 900.
+_DENSE_ROW_COEFFICIENTS, _MOST_DENSE_ROWS_FOR_QDLDL = 50, 650
 _ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}  # sizes are rounded to whole units afterwards
 # Clarabel tries these in turn. The first is the fastest, and the others are more careful.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -63,6 +66,9 @@ class Conic:
         shapes = [family.item.expression.shape for family in cones]
         self._cone_widths = [width for count, width in shapes for _ in range(count)]
         self._options = _CLARABEL | (_ROUGH if rough else {})
+        dense_rows = np.count_nonzero(np.bincount(self.a.indices) > _DENSE_ROW_COEFFICIENTS)
+        is_dense = dense_rows > _MOST_DENSE_ROWS_FOR_QDLDL
+        self._options["direct_solve_method"] = "faer" if is_dense else "qdldl"
         self._row_factor = self._scale_rows() if rough else 1.0
 
         _, slope, weight, squared, offset = program.objective_matrices()

@@ -4,7 +4,9 @@ A `penetration` here is a whole number of steps of `hca.step_percent`.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from cosim.control.registry import is_users_own
@@ -21,7 +23,13 @@ from cosim.studies.hosting.criteria import (
     with_existing_condition,
 )
 from cosim.studies.hosting.critical_days import CriticalDays
-from cosim.studies.hosting.penetrations import CapacityBound, Penetrations, severity_of
+from cosim.studies.hosting.penetrations import (
+    CapacityBound,
+    PenetrationOutcome,
+    Penetrations,
+    severity_of,
+)
+from cosim.studies.hosting.prediction import predicted_penetration
 from cosim.studies.hosting.real_tap_check import RealTaps
 from cosim.summary.hosting import CriterionCapacity
 from cosim.summary.real_taps import (
@@ -31,17 +39,12 @@ from cosim.summary.real_taps import (
 from cosim.summary.violations import Ceiling, Limit
 
 # With a tap's dead band, one penetration can fail and the next pass. A case without an optimiser
-# therefore tries every penetration, as long as a run has at most this many nodes times steps, which
-# covers IEEE 123 at 96 steps. Larger runs take a proportionally longer stride.
-_CHEAP_RUN_NODE_STEPS = 30_000
-# That stride is at most this many penetration steps. A longer one could skip too many failures.
+# therefore tries every penetration if runs are cheap, and larger runs take a proportionally longer
+# stride. It is at most this many steps, since a longer one could skip too many failures.
 _LONGEST_STRIDE = 20
 # With regulators at their set points, violations grow smoothly with the penetration. No failure
-# lies between two penetrations that pass, so the search can take strides of this size.
-_SMOOTH_STRIDE_PERCENT = 10
-# Once a branch is within this percentage of its loading limit, coordination has little left to
-# give, so the search goes on in small jumps.
-_TIGHT_PERCENT = 0.3
+# lies between two penetrations that pass, so the search can leap by this much, or double its level.
+_LEAST_LEAP_PERCENT = 25
 # This many penetrations above a voltage violation are run, to see whether a tap change removes it.
 # Each costs a run, and serves only a warning.
 _PENETRATIONS_BEYOND = 5
@@ -84,10 +87,15 @@ class Capacity:
     kw: float
     limit: Limit | Ceiling  # the worst violation at the next penetration, or the search's ceiling
     run: Run  # at the capacity, over the whole period
-    rows: list[dict[str, Any]]  # of the `levels` table, one for each penetration that was run
+    outcomes: Mapping[int, PenetrationOutcome]  # of each penetration that was run
     every_level_run: bool  # whether every lower penetration was run over the whole period
     real_taps: CapacityTapCheck | StudyTapFigures
     real_tap_rows: list[dict[str, Any]]  # of the `real_taps` table
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """The case's rows of the `levels` table."""
+        return [outcome.row for _, outcome in sorted(self.outcomes.items())]
 
     @property
     def fails_at_zero(self) -> bool:
@@ -153,7 +161,7 @@ def find_capacity(
         kw=penetrations.kw(bound.penetration),
         limit=with_existing_condition(scope.judged_on(bound.limit), bound.limit),
         run=run,
-        rows=[outcome.row for _, outcome in sorted(penetrations.outcomes.items())],
+        outcomes=penetrations.outcomes,
         every_level_run=none_skipped and not scope.days,
         real_taps=real_taps,
         real_tap_rows=taps.rows() if taps else [],
@@ -165,13 +173,16 @@ def by_criterion(
 ) -> dict[str, CriterionCapacity]:
     """Return the capacity under each kind of limit alone, which is at least `capacity`."""
     penetrations = scope.penetrations(case, progress)
+    if not scope.days:  # the critical days may have changed since those runs
+        penetrations.outcomes = dict(capacity.outcomes)
+    passed = -1 if capacity.fails_at_zero else capacity.penetration
     binding = CRITERION.get(capacity.limit.kind)
     found = {}
     for name in dict.fromkeys([*stated_criteria(scope.context), *filter(None, [binding])]):
         # The ceiling, or a step with no solution, stops every criterion at the same penetration.
         bound = CapacityBound(capacity.penetration, capacity.limit)
         if binding not in (name, None):
-            bound = _bound_under(penetrations, name, capacity.penetration)
+            bound = _bound_under(penetrations, name, passed)
         is_same = bound.penetration == capacity.penetration
         found[name] = CriterionCapacity(
             capacity_percent=penetrations.percent(bound.penetration),
@@ -226,20 +237,24 @@ def _first_failure(penetrations: Penetrations, top: int, guess: int) -> int | No
         advance()
         return severity
 
-    def is_tight() -> bool:
-        return bool(0 <= penetrations.loading_room_percent() < _TIGHT_PERCENT)
-
     with penetrations.progress.bar(f"{penetrations.case}: levels run") as advance:
         if settings.search == "stepwise":
             return search.climb(trial, top)
-        if penetrations.optimises or penetrations.days:
-            return search.bracket(trial, top, guess, lambda: penetrations.optimises and is_tight())
-        node_steps = context.scenario.timeline.steps * len(context.network.nodes)
-        stride = min(math.ceil(node_steps / _CHEAP_RUN_NODE_STEPS), _LONGEST_STRIDE)
+        if penetrations.optimises:
+            # If an earlier case has any capacity, then the fleet passes with none of this DER.
+            if (not guess or context.study.forecast.any) and trial(0) is not None:
+                return 0
+            return search.around(trial, top, predicted_penetration(penetrations, top, guess))
         # A user's controller may switch at a threshold, so its violations need not rise smoothly.
-        if context.feeder.at_setpoints and not is_users_own(penetrations.case):
-            stride = max(stride, round(_SMOOTH_STRIDE_PERCENT / settings.step_percent))
-        return search.climb(trial, top, stride)
+        is_smooth = context.feeder.at_setpoints and not is_users_own(penetrations.case)
+        if is_smooth or penetrations.days:
+            crossing = penetrations.expected_crossing
+            return search.extrapolate(trial, top, crossing, _least_leap(penetrations))
+        return search.climb(trial, top, min(math.ceil(penetrations.run_cost), _LONGEST_STRIDE))
+
+
+def _least_leap(penetrations: Penetrations) -> int:
+    return math.ceil(_LEAST_LEAP_PERCENT / penetrations.context.study.hca.step_percent)
 
 
 def _over_whole_period(scope: SearchScope, penetrations: Penetrations, penetration: int) -> Run:
@@ -264,11 +279,11 @@ def _bound_under(penetrations: Penetrations, criterion: str, passed: int) -> Cap
     """Return the capacity under one criterion alone. Penetrations up to `passed` pass them all."""
 
     def trial(penetration: int) -> float | None:
-        if 0 < penetration <= passed:
-            return None
         return severity_of(under(penetrations.outcome(penetration).worst, criterion))
 
-    if (failed := search.bracket(trial, penetrations.top, passed)) is None:
+    crossing = partial(penetrations.expected_crossing, criterion=criterion)
+    leap = _least_leap(penetrations)
+    if (failed := search.extrapolate(trial, penetrations.top, crossing, leap, passed)) is None:
         bound = penetrations.at_ceiling()
     else:
         bound = penetrations.below(failed, under(penetrations.outcome(failed).worst, criterion))

@@ -19,9 +19,13 @@ from cosim.results.dispatch_record import obstacles_of
 from cosim.results.tables import limit_columns
 from cosim.studies.hosting.criteria import worst_by_criterion
 from cosim.summary.violations import Ceiling, Limit, Obstacle
+from scenarios.arrays import FloatArray
 from scenarios.devices import kind_named
+from scenarios.fleet import Fleet, Schedule
 
 _STATISTICS: dict[str, Any] = {"min": np.min, "mean": np.mean, "median": np.median, "max": np.max}
+_CHEAP_RUN_NODE_STEPS = 30_000  # nodes times steps, which covers IEEE 123 at 96 steps
+_LEAST_RISE = 0.01  # of severity. A quantity that rises less is held, as a regulated voltage is.
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class PenetrationOutcome:
     row: dict[str, Any]  # of the `levels` table
     worst: pd.DataFrame  # the worst violation under each criterion, worst first
     obstacles: list[Obstacle]  # what kept the coordinator from avoiding the worst violation
+    severity: FloatArray  # of each monitored quantity, at its worst step
 
 
 class Penetrations:
@@ -76,33 +81,57 @@ class Penetrations:
     def label(self, penetration: int) -> str:
         return f"{self.case}: {self.kind.label} at {self.percent(penetration):g} %"
 
+    def fleet(self, penetration: int) -> Fleet:
+        return self.context.fleet(**{self.kind.kind: self.percent(penetration)})
+
     def kw(self, penetration: int) -> float:
         """Return the installed kW of the DER under study at a penetration."""
         return self.outcome(penetration).row["kw"]
 
+    @property
+    def run_cost(self) -> float:
+        """The size of a run of the whole period, in which 1 is the largest that counts as cheap."""
+        context = self.context
+        return context.scenario.timeline.steps * len(context.network.nodes) / _CHEAP_RUN_NODE_STEPS
+
+    def kept_run(self, penetration: int) -> Run | None:
+        return self._kept_run[1] if self._kept_run and self._kept_run[0] == penetration else None
+
     def run(self, penetration: int) -> Run:
         """Run a penetration and record its outcome, unless its run is the one that is kept."""
-        if self._kept_run and self._kept_run[0] == penetration:
-            return self._kept_run[1]
+        if kept := self.kept_run(penetration):
+            return kept
         run = self.run_on(self.context, penetration, self.days)
         self.record(penetration, run)
         if run.passed or not self._kept_run:
             self._kept_run = penetration, run
         return run
 
-    def run_on(self, context: StudyContext, penetration: int, days: Sequence[range] | None) -> Run:
-        """Run a penetration in any context and on any days, without recording the outcome."""
-        fleet = context.fleet(**{self.kind.kind: self.percent(penetration)})
-        controller = controller_for(self.case, context, fleet)
+    def run_on(
+        self,
+        context: StudyContext,
+        penetration: int,
+        days: Sequence[range] | None,
+        preferred: Schedule | None = None,
+    ) -> Run:
+        """Run a penetration in any context and on any days, without recording the outcome.
+
+        A coordinator that is given a `preferred` schedule departs from it only to keep a limit.
+        """
+        controller = controller_for(self.case, context, self.fleet(penetration))
         if isinstance(controller, DynamicController):
-            controller.only_if_needed = self.days is not None
+            controller.only_if_needed = self.days is not None or preferred is not None
+            controller.preferred = preferred
         return run_controller(controller, self.progress, self.label(penetration), days)
 
     def record(self, penetration: int, run: Run) -> None:
         """Store the outcome of `run` for this penetration, in place of any earlier one."""
         row = _row(self.context, run, self.percent(penetration))
         self.outcomes[penetration] = PenetrationOutcome(
-            row, worst_by_criterion(run.violations), obstacles_of(run)
+            row,
+            worst_by_criterion(run.violations),
+            obstacles_of(run),
+            _worst_severity(self.context, run),
         )
 
     def outcome(self, penetration: int) -> PenetrationOutcome:
@@ -119,6 +148,25 @@ class Penetrations:
             verdict = "passes" if severity is None else "fails"
             self.progress.say(f"{self.label(penetration)} {verdict}")
         return severity
+
+    def expected_crossing(self, near: int, criterion: str | None = None) -> float | None:
+        """Return the penetration at which a limit is expected to be reached, if one rises.
+
+        Each quantity follows the straight line through the two runs that are nearest to `near`. A
+        `criterion` restricts this to one kind of limit.
+        """
+        nearest = sorted(self.outcomes, key=lambda run: abs(run - near))[:2]
+        if len(nearest) < 2:
+            return None
+        parts = self.context.limits.quantities.parts
+        low, high = sorted(nearest)
+        first, second = (
+            self.outcomes[n].severity[parts.get(criterion or "", slice(None))] for n in (low, high)
+        )
+        rises = np.isfinite(first + second) & (second > first + _LEAST_RISE)
+        if not rises.any():
+            return None
+        return float(low + (high - low) * np.min(first[rises] / (first[rises] - second[rises])))
 
     def below(
         self, failed: int, violations: pd.DataFrame | None = None, *, real_taps: bool = False
@@ -145,16 +193,16 @@ class Penetrations:
         """Return the bound of a search in which no penetration fails."""
         return CapacityBound(self.top, Ceiling(element=None, time=None, value=self.ceiling))
 
-    def loading_room_percent(self) -> float:
-        """Return the loading limit less the highest loading, at the last passing penetration."""
-        assert self._kept_run
-        loading = self.outcomes[self._kept_run[0]].row["loading_max_percent"]
-        return self.context.study.limits.loading_percent - np.nan_to_num(loading)
-
 
 def severity_of(violations: pd.DataFrame) -> float | None:
     """Return the severity of the first violation, which is the worst, or None if there is none."""
     return None if violations.empty else float(violations["severity"].iloc[0])
+
+
+def _worst_severity(context: StudyContext, run: Run) -> FloatArray:
+    """Return each quantity's highest severity in a run. It is NaN if a step has no solution."""
+    pieces = run.readings.pieces()
+    return np.max([context.limits.during(run.steps[r]).severity(p).max(0) for r, p in pieces], 0)
 
 
 def _row(context: StudyContext, run: Run, percent: float) -> dict[str, Any]:

@@ -24,10 +24,12 @@ from cosim.summary.real_taps import (
     CapacityTapCheck,
     TapFigures,
 )
+from scenarios.fleet import Schedule
 
 # A case without an optimiser also tries about this many penetrations below its capacity, because
-# with real taps a lower one can fail where a higher one passes. Each costs a run.
-_PENETRATIONS_BELOW = 10
+# with real taps a lower one can fail where a higher one passes. Each costs a run, so a large study
+# tries fewer.
+_PENETRATIONS_BELOW, _FEWER_BELOW = 10, 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ class RealTaps:
         Return `bound` itself if no penetration that is tried exceeds it.
         """
         if not self._penetrations.optimises:
-            stride = max(math.ceil(bound.penetration / _PENETRATIONS_BELOW), 1)
+            count = _PENETRATIONS_BELOW if self._penetrations.run_cost <= 1 else _FEWER_BELOW
+            stride = max(math.ceil(bound.penetration / count), 1)
             # Both searches fill `self.trials`. The first looks for `first_failure_percent`.
             search.climb(self._outside_limits, bound.penetration, stride)
             search.climb(self._beyond_allowance, bound.penetration, stride)
@@ -123,6 +126,17 @@ class RealTaps:
             self.trials[penetration] = self._run_trial(penetration, self._penetrations.days)
         return self.trials[penetration]
 
+    def _preferred(self, penetration: int) -> Schedule | None:
+        """Return the schedule that the coordinator found at the set points, if it can start there.
+
+        It cannot if forecasts have errors, since the applied setpoints know the real weather.
+        """
+        penetrations = self._penetrations
+        if not penetrations.optimises or self._as_built.study.forecast.any:
+            return None
+        run = penetrations.kept_run(penetration)
+        return run.applied if run and run.passed else None
+
     def _run_trial(
         self, penetration: int, days: Sequence[range] | None, at_setpoints: Run | None = None
     ) -> TapTrial:
@@ -140,6 +154,6 @@ class RealTaps:
                 replay, penetrations.progress, penetrations.label(penetration), days
             )
         else:
-            run = penetrations.run_on(as_built, penetration, days)
+            run = penetrations.run_on(as_built, penetration, days, self._preferred(penetration))
         beyond = beyond_allowance(as_built, run.violations)
         return TapTrial(tap_figures(as_built, run.readings), run.violations.head(1), beyond)

@@ -29,29 +29,75 @@ def climb(trial: IndexTest, top: int, stride: int = 1) -> int | None:
     return None
 
 
-def bracket(
-    trial: IndexTest, top: int, guess: int, is_tight: Callable[[], bool] = lambda: False
-) -> int | None:
+def bracket(trial: IndexTest, top: int, guess: int) -> int | None:
     """Try 0, then `guess`, then ever larger jumps upward, and search below the first failure.
 
-    The search assumes that no skipped index fails. `is_tight` returns whether the last index only
-    just passed. In that case a failure is probably near, so the jumps are 1, 2, 4 and so on.
+    The search assumes that no skipped index fails.
     """
-    passed, index, growth, stride = -1, 0, 0.25, 1
+    passed, index, growth = -1, 0, 0.25
     while (severity := trial(index)) is None:
         if index == top:
             return None
         passed = index
         if index < guess:
             index = min(guess, top)
-        elif is_tight():
-            index, stride = min(index + stride, top), 2 * stride
         else:
             # The second term keeps the jumps from being tiny while the index is near 0.
             jump = max(math.ceil(growth * index), math.ceil(top * growth / 10))
             index = min(index + jump, top)
             growth *= 2
     return _narrow(trial, passed, {index: severity})
+
+
+def extrapolate(
+    trial: IndexTest,
+    top: int,
+    crossing: Callable[[int], float | None],
+    least_leap: int,
+    passed: int = -1,
+) -> int | None:
+    """Search above `passed`, each time trying the index just below where a limit is expected.
+
+    `crossing` returns that place, judged from the trials nearest to a given index, or None if it
+    cannot tell. No leap is longer than the index that has passed, or than `least_leap` if that is
+    more. The search assumes that no skipped index fails.
+    """
+    failures: dict[int, float] = {}
+    latest, short_leaps = passed, 0
+    while passed < top and min(failures, default=top + 1) - passed > 1:
+        if short_leaps > _MOST_EXTRAPOLATIONS and failures:
+            return _narrow(trial, passed, failures)
+        furthest = min(failures, default=min(passed + max(passed, least_leap), top) + 1) - 1
+        if passed < 0:
+            latest = 0
+        elif (expected := crossing(latest)) is None:
+            latest = (passed + furthest + 1) // 2 if failures else furthest
+        else:
+            # If limits keep being expected where none is found, the leaps grow all the same.
+            shortest = 2 ** max(short_leaps - _MOST_EXTRAPOLATIONS, 0)
+            latest = min(max(math.floor(expected), passed + shortest), furthest)
+        short_leaps += bool(failures) or 0 < latest < furthest
+        if (severity := trial(latest)) is None:
+            passed = latest
+        else:
+            failures[latest] = severity
+    return min(failures, default=None)
+
+
+def around(trial: IndexTest, top: int, predicted: int) -> int | None:
+    """Try the index that is `predicted` to be the last to pass, and jump 1, 2, 4 and so on from it.
+
+    A right prediction takes two trials. The search assumes that no skipped index fails.
+    """
+    if trial(predicted) is not None:
+        return descend(trial, predicted)
+    passed, stride = predicted, 1
+    while passed < top:
+        index = min(passed + stride, top)
+        if (severity := trial(index)) is not None:
+            return _narrow(trial, passed, {index: severity})
+        passed, stride = index, 2 * stride
+    return None
 
 
 def descend(trial: IndexTest, failed: int) -> int:

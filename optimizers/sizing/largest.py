@@ -1,0 +1,178 @@
+"""Find the largest size of one kind of device for which a schedule keeps the limits.
+
+The size is a variable of the dispatch program, as a multiple of the size that the fleet has. The
+program has no cost: it maximises that multiple. It is solved in rounds, as a dispatch is, with a
+trial power flow after each. The first rounds move only reactive power, since such a program is tiny
+and still finds most of the limits that matter.
+
+The answer is a prediction. It tells a search which size to run in the closed loop.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optimizers.devices.base import Modes
+from optimizers.dispatch.dispatch_program import FleetModel
+from optimizers.dispatch.network_models import reduction_of, three_phase_model
+from optimizers.dispatch.problem import FeederAccess
+from optimizers.dispatch.trials import Trial, trial_power_flow
+from optimizers.horizon import Horizon
+from optimizers.modelling.affine import Affine, Cost, joined, squares
+from optimizers.modelling.blocks import Block, Program
+from optimizers.networks.base import Injections
+from optimizers.sizing.scaled import ScaledDeviceModel
+from optimizers.sizing.stage import LEEWAY, sizing_modes
+from optimizers.solvers.selection import SolverOptions, solve
+from scenarios.arrays import FloatArray
+from scenarios.fleet import Fleet, Schedule
+
+logger = logging.getLogger(__name__)
+
+# Each round costs a power flow of every step, and one with active power also a large solve.
+_MOST_REACTIVE_ROUNDS, _MOST_FULL_ROUNDS = 6, 5
+# The program gives up this many times the present size to avoid one unit of excess in one step. A
+# limit that responds so weakly to the size is not what stops it.
+_SIZES_PER_EXCESS = 10.0
+# Moving all reactive power across its whole range costs this many times the present size.
+_SIZES_PER_FULL_MOVE = 0.3
+# A trial that breaks a limit by more than the program expected, plus this, has found a limit that
+# the program did not have. It is half of what one step of the search usually adds.
+_SURPRISE = 0.5
+_FAR_BEYOND = 5.0  # after a trial that breaks a limit by this much, the next leap is halved
+_LEAST_MULTIPLE = 1e-3  # a device of size 0 has no schedule to linearise at
+
+
+@dataclass(frozen=True)
+class SizeRange:
+    """Where to look, in multiples of the size that the fleet has."""
+
+    most: float
+    resolution: float  # a smaller change ends the rounds
+    # One round may add this much, or double the size if that is more. A longer leap would be
+    # linearised at a power flow far beyond the limits.
+    leap: float
+
+
+class LargestSize:
+    """The rounds that find the largest size of the devices of one `kind`.
+
+    `start` is the first schedule, for the fleet at the size that it has.
+    """
+
+    def __init__(
+        self, fleet: Fleet, kind: str, horizon: Horizon, grid: FeederAccess, start: Schedule
+    ) -> None:
+        self._fleet, self._horizon, self._grid = fleet, horizon.widened(LEEWAY), grid
+        self._kind, self._grows = kind, np.array(fleet.kind) == kind
+        self._model = three_phase_model(fleet, horizon, grid, 0.0)
+        self._modes: list[Modes] = sizing_modes(fleet, horizon)
+        self.multiple, self.excess, self._could_grow = 1.0, 0.0, False
+        self.trial: Trial = trial_power_flow(start, grid, None)
+
+    def search(self, sizes: SizeRange, solver: SolverOptions) -> float:
+        """Run rounds until the size is steady, and return it as a multiple of the fleet's own."""
+        if not np.isfinite(self.trial.severity):
+            return self.multiple
+        self.settle_reactive_power(sizes, solver, least=min(1.0, sizes.most))
+        for _ in range(_MOST_FULL_ROUNDS):
+            is_accurate = self.run_round(sizes, solver, _LEAST_MULTIPLE, kw_is_free=True)
+            promised = self.multiple
+            if is_accurate and promised > sizes.most - sizes.resolution / 10:
+                break
+            if self._could_grow:
+                continue
+            # With that active power held, the size is one that the devices can really reach.
+            self.settle_reactive_power(sizes, solver, least=promised / 2)
+            if abs(self.multiple - promised) < sizes.resolution:
+                return (self.multiple + promised) / 2
+        return self.multiple
+
+    def settle_reactive_power(self, sizes: SizeRange, solver: SolverOptions, least: float) -> None:
+        """Run rounds with active power held, until one is accurate or cannot keep the limits."""
+        for _ in range(_MOST_REACTIVE_ROUNDS):
+            if self.run_round(sizes, solver, least, kw_is_free=False) or self.excess > _SURPRISE:
+                break
+
+    def run_round(
+        self, sizes: SizeRange, solver: SolverOptions, least: float, kw_is_free: bool
+    ) -> bool:
+        """Linearise, solve and try. Return whether the program foresaw what stops the size."""
+        self._model.observe(self.trial.points)
+        only_kvar_at = None if kw_is_free else self._model.steps_with_limits()
+        at_own_size = self._resized(self.trial.schedule, 1 / self.multiple)
+        reduction = reduction_of(self._model, self._fleet, at_own_size, only_kvar_at)
+        devices = FleetModel(self._fleet, replace(self._horizon, reduction=reduction), self._modes)
+        leap = max(sizes.leap, self.multiple) / (2 if self.trial.severity > _FAR_BEYOND else 1)
+        most = min(self.multiple + leap, sizes.most)
+        schedule = self._solve(devices, least, most, solver)
+        self.trial = trial_power_flow(schedule, self._grid, self.trial)
+        logger.info(
+            "Largest size, with %s: %.4f times the fleet's, expected excess %.3f, "
+            "worst violation in the trial power flow %.3f",
+            "active and reactive power" if kw_is_free else "reactive power",
+            self.multiple,
+            self.excess,
+            max(self.trial.severity, 0.0),
+        )
+        self._could_grow = most < sizes.most and self.multiple > most - sizes.resolution
+        return not self._could_grow and self.trial.severity < self.excess + _SURPRISE
+
+    def _solve(
+        self, devices: FleetModel, least: float, most: float, solver: SolverOptions
+    ) -> Schedule:
+        """Maximise the multiple from `least` to `most`, and return the schedule at that size."""
+        size, first = Block(["size"]), np.zeros(1, dtype=int)
+        multiple = size.vector("multiple", first, first)
+        size.add("least", multiple >= least, first, first)
+        size.add("most", multiple <= most, first, first)
+        models = [
+            ScaledDeviceModel(model, multiple.broadcast_to((len(model.element_names),)), cost=False)
+            if model.devices.kind == self._kind
+            else model
+            for model in devices.models
+        ]
+        p, q = (joined([getattr(model, name) for model in models], axis=1) for name in "pq")
+        injections = self._injections(devices, p, q)
+        terms = self._model.terms(injections)
+        penalty = _SIZES_PER_EXCESS / self._model.excess_price * terms.penalty
+        penalty += self._kvar_movement(injections)
+        program = Program(100 * (penalty - multiple.sum()), [size, *models, *terms.blocks])
+        solve(program, replace(solver.for_cone_programs(), rough=True))
+        self.multiple, self.excess = float(np.clip(multiple.value[0], least, most)), terms.excess()
+        drive_kw = np.hstack([model.drive.value for model in models])
+        return Schedule(drive_kw, p.value, q.value)
+
+    def _injections(self, devices: FleetModel, p: Affine, q: Affine) -> Injections:
+        """Return the sites' injections, in which all the power of the growing kind can change."""
+        at_own_size = devices.injections()
+        sites, column = np.unique(self._fleet.site, return_inverse=True)
+        ranges: list[FloatArray] = []
+        for own_range, name in ((at_own_size.p_range_kw, "p"), (at_own_size.q_range_kvar, "q")):
+            fixed = np.hstack([np.abs(getattr(model, name).constant) for model in devices.models])
+            ranges.append(
+                own_range + Affine(fixed * self._grows).added_up(column, len(sites)).constant
+            )
+        return Injections(
+            sites, p.added_up(column, len(sites)), q.added_up(column, len(sites)), *ranges
+        )
+
+    def _kvar_movement(self, injections: Injections) -> Cost:
+        """Return the cost of moving reactive power from the latest trial's.
+
+        Without it, a site would swing across its whole range for the slightest gain, and break
+        limits that are not yet in the working set.
+        """
+        latest_kvar = np.array(
+            [point.site_kva[injections.sites].imag for point in self.trial.points]
+        )
+        range_kvar = injections.q_range_kvar
+        weight = np.divide(
+            1, range_kvar * range_kvar.sum(), where=range_kvar > 0, out=0 * range_kvar
+        )
+        return squares(_SIZES_PER_FULL_MOVE * weight, injections.q - latest_kvar)
+
+    def _resized(self, schedule: Schedule, factor: float) -> Schedule:
+        factors = np.where(self._grows, factor, 1.0)
+        return Schedule(*(power * factors for power in vars(schedule).values()))
