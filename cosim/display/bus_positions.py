@@ -25,14 +25,18 @@ def bus_positions(buses: pd.DataFrame, branches: pd.DataFrame) -> pd.DataFrame:
     xy = buses[["x", "y"]].to_numpy(copy=True)
     if len(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)) < max(2, len(names) / 10):
         xy = _tree(order, parent)
+    # `place` is the bus whose coordinates each bus takes, or -1 while it has none.
+    place = np.where(np.isnan(xy).any(axis=1), -1, np.arange(len(xy))).tolist()
+    fed = list(zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True))
     # First, a bus without coordinates takes those of a bus that it feeds.
-    for bus in order[:0:-1]:
-        if np.isnan(xy[parent[bus]]).any():
-            xy[parent[bus]] = xy[bus]
+    for bus, feeding in reversed(fed):
+        if place[feeding] < 0:
+            place[feeding] = place[bus]
     # Any bus that is left, such as a service, takes those of the bus that feeds it.
-    for bus in order[1:]:
-        if np.isnan(xy[bus]).any():
-            xy[bus] = xy[parent[bus]]
+    for bus, feeding in fed:
+        if place[bus] < 0:
+            place[bus] = place[feeding]
+    xy = np.vstack([xy, [np.nan, np.nan]])[place]
     return pd.DataFrame(xy, index=names, columns=["x", "y"])
 
 

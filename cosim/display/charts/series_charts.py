@@ -116,7 +116,7 @@ def dispatch(summary: StudySummary, tables: Tables) -> Figure:
             for rows in frames_of(tables, "dispatch", name)
         )
         p_kw, q_kvar = ({k: totals[c].xs(k) for k in kind.unique()} for c in ("p_kw", "q_kvar"))
-        _stack(whole, edges, {"load": -load_kw, **p_kw})
+        _stack(whole, edges, {"load": -load_kw, **p_kw}, in_legend=True)
         export_kw = -_of_case(tables["source"], name)["source_kw"]
         style.stairs(whole, export_kw, edges, color="black", lw=1.5, label="Net export")
         _stack(flexible, edges, {k: kw for k, kw in p_kw.items() if k != "pv"})
@@ -151,15 +151,21 @@ def _voltage_and_loading(limits: StoredSettings) -> tuple[Figure, Any, Any]:
     return figure, voltage, loading
 
 
-def _stack(axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series]) -> None:
-    """Stack the injections upward from zero, and the withdrawals downward."""
+def _stack(
+    axes: Any, edges: pd.DatetimeIndex, series: Mapping[str, pd.Series], in_legend: bool = False
+) -> None:
+    """Stack the injections upward from zero, and the withdrawals downward.
+
+    A band of no height is left out, unless the legend needs it or the panel would have no data.
+    """
     for clip in (np.maximum, np.minimum):
         base = np.zeros(len(edges) - 1)
         for kind, values in series.items():
             top = base + clip(values.to_numpy(), 0)
-            label = KIND_LABELS.get(kind, kind)
-            colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
-            style.band(axes, base, top, edges, fc=colour, label=capitalised(label))
+            if (top != base).any() or (in_legend and clip is np.maximum) or not axes.has_data():
+                label = capitalised(KIND_LABELS.get(kind, kind))
+                colour = style.KIND_COLOURS.get(kind, "#BBBBBB")
+                style.band(axes, base, top, edges, fc=colour, label=label)
             base = top
     axes.use_sticky_edges = False
     axes.margins(x=0)

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from cosim.display.charts.layout import fix_layout
+from cosim.display.charts.png import png_file
 from scenarios.devices import KINDS
 
 Chart = tuple[str, str, Callable[[], Figure]]  # its name, its caption, and what draws it
@@ -27,11 +31,13 @@ _RC: Any = {
     "figure.constrained_layout.use": True,
     "font.size": 10,
     "axes.titlesize": 11,
+    "axes.titley": 1.0,  # Matplotlib would otherwise measure both axes to place each title.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 12),  # A factor such as 1e6 could collide with a title.
     "grid.color": "#E6E6E6",
     "legend.frameon": False,
     "text.parse_math": False,  # a $ in a bus name is text
@@ -41,6 +47,7 @@ _RC: Any = {
 # A band of more steps goes into an SVG as pixels, which keeps the file small.
 _MOST_VECTOR_STEPS = 2000
 _WIDTH_IN = 11.0
+_DOTS_PER_INCH = 130
 # The label of a tick that starts a larger unit of time, for ticks in years, months, days and so on.
 _ZERO_FORMATS = ["", "%Y", "%b", "%d\n%b", "%H:%M", "%H:%M"]
 
@@ -111,7 +118,10 @@ def log_scale_ends(values: Any) -> tuple[float, float]:
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Let a notebook show the figure, which it otherwise does only after importing pyplot."""
-        return _saved(self, "png")
+        png = BytesIO()
+        with rc_context(_RC):
+            self.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        return png.getvalue()
 
 
 def figure(height_in: float) -> Figure:
@@ -125,14 +135,16 @@ def drawn(draw: Callable[[], Figure]) -> Figure:
 
 
 def png_and_svg(figure: Figure) -> tuple[bytes, bytes]:
-    png = _saved(figure, "png")
-    figure.set_layout_engine("none")  # keep the layout, which costs more than the drawing
-    return png, _saved(figure, "svg")
+    """Return the content of a figure's two files. The figure is of no further use afterwards.
 
-
-def _saved(figure: Figure, format: str) -> bytes:
-    """Return the file's content. It has no date or version, so equal results give equal files."""
-    buffer, undated = BytesIO(), {"Date" if format == "svg" else "Software": None}
-    with rc_context(_RC | {"figure.constrained_layout.use": False}):
-        figure.savefig(buffer, format=format, dpi=130, metadata=undated)
-    return buffer.getvalue()
+    The files have no date or version, so equal results give equal files.
+    """
+    with rc_context(_RC):
+        figure.set_dpi(_DOTS_PER_INCH)
+        canvas, svg = FigureCanvasAgg(figure), BytesIO()
+        fix_layout(figure, canvas.get_renderer())
+        # The canvases are used directly, because `savefig` draws each figure twice.
+        canvas.draw()
+        png = png_file(np.asarray(canvas.buffer_rgba()), _DOTS_PER_INCH)
+        FigureCanvasSVG(figure).print_svg(svg, metadata={"Date": None})
+    return png, svg.getvalue()
