@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cosim.errors import InputError, SaveError, SolverError
+from cosim.garbage import collection_paused
 
 if TYPE_CHECKING:
     from cosim import adapters as adapters
@@ -63,7 +64,8 @@ def __getattr__(name: str) -> Any:
         return import_module("cosim.adapters")
     if name not in __all__:
         raise AttributeError(f"module 'cosim' has no attribute {name!r}")
-    return getattr(import_module(_CLASS_MODULES.get(name, f"cosim.commands.{name}")), name)
+    with collection_paused():
+        return getattr(import_module(_CLASS_MODULES.get(name, f"cosim.commands.{name}")), name)
 
 
 def __dir__() -> list[str]:

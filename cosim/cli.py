@@ -1,5 +1,7 @@
 """The command line. Each command is a thin call to the function of the same name in `cosim`."""
 
+import atexit
+import gc
 import json
 import logging
 import sys
@@ -11,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import cosim
+from cosim.garbage import collection_paused, exempt_imports
 from cosim.logs import log_to_standard_error
 from cosim.user_code.failures import raised_by_user_code
 
@@ -84,7 +87,7 @@ def init(
     quiet: Quiet = False,
 ) -> None:
     """Write a study file with every setting explained."""
-    written = cosim.init(path, example=example, feeder=feeder, settings=_settings(set_))
+    written = _imported("init")(path, example=example, feeder=feeder, settings=_settings(set_))
     _say(f"Wrote {written}. Edit it and try it with cosim check. Then: cosim hca {written}", quiet)
 
 
@@ -121,7 +124,7 @@ def _add_study_command(
         if scheduler and not clustered:
             raise cosim.InputError(f"cosim {name} runs in one process. Leave out --scheduler.")
         results = _run_and_show(
-            getattr(cosim, name),
+            _imported(name),
             as_json,
             study,
             feeder=feeder,
@@ -183,7 +186,7 @@ def federate(
     """Run the time series in a HELICS federation, with a partner's setpoints or source voltage."""
     _start_logging(verbose)
     results = _run_and_show(
-        cosim.federate,
+        _imported("federate"),
         as_json,
         study,
         feeder=feeder,
@@ -240,7 +243,7 @@ def compare(
 ) -> None:
     """Compare two studies' voltages and currents. Exit with 3 if out of tolerance."""
     results = _run_and_show(
-        cosim.compare,
+        _imported("compare"),
         as_json,
         a,
         b,
@@ -287,7 +290,7 @@ def export(
     quiet: Quiet = False,
 ) -> None:
     """Write a run as a circuit that plain OpenDSS replays, as tables, or as programs."""
-    path = cosim.export(
+    path = _imported("export")(
         results, to=to, case=case, format=format_, tables=table, verbatim=verbatim, horizon=horizon
     )
     use = " Compile it in OpenDSS; each Solve then advances one step."
@@ -304,13 +307,14 @@ def report(
     quiet: Quiet = False,
 ) -> None:
     """Redraw the figures and report.html of stored results."""
-    _say(f"Wrote {cosim.report(results, time=time)}.", quiet)
+    _say(f"Wrote {_imported('report')(results, time=time)}.", quiet)
 
 
 def main() -> None:
     """Exit with 0 when done, 2 on bad input, 3 out of tolerance and 1 on any other failure."""
     for stream in (sys.stdout, sys.stderr):  # a Windows pipe cannot encode every name
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    atexit.register(gc.freeze)  # A process that is ending has no use for a last collection.
     try:
         app(prog_name="cosim")
     except (cosim.InputError, cosim.SolverError, OSError, MemoryError) as error:
@@ -322,6 +326,14 @@ def main() -> None:
         if stop.code == _INTERRUPTED:
             _fail("Interrupted. Earlier results are untouched.", 1)
         raise
+
+
+def _imported(name: str) -> Any:
+    """Import a command's function, and exempt all that it imports from garbage collection."""
+    with collection_paused():
+        command = getattr(cosim, name)
+        exempt_imports()
+    return command
 
 
 def _settings(options: list[str] | None) -> dict[str, Any]:

@@ -4,6 +4,7 @@ A task is a function and its argument. The argument must carry all the data that
 because a worker may not share a disk with the main process.
 """
 
+import gc
 import logging
 import time
 import warnings
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from cosim.code_version import source_digest
 from cosim.errors import InputError, SolverError
+from cosim.garbage import exempt_imports
 from cosim.logs import log_level, log_to_standard_error
 from cosim.user_code.failures import ControllerFailure, is_controllers_fault
 from optimizers.solvers.gurobi_licence import gurobi_session
@@ -153,6 +155,9 @@ def _on_one_thread(function: Callable[[Any], Any], argument: Any) -> Any:
 
 def _in_local_worker(logging_level: int, function: Callable[[Any], Any], argument: Any) -> Any:
     """Run a task, and log as much as the main process does."""
+    # The worker starts with its collector off, and has imported the task's modules by now.
+    exempt_imports()
+    gc.enable()
     if logging_level < logging.WARNING:
         log_to_standard_error(logging_level)
     return _on_one_thread(function, argument)
@@ -185,7 +190,9 @@ class _Processes:
         if self._idle:
             executor = self._idle.pop()
         else:
-            executor = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+            executor = ProcessPoolExecutor(
+                1, timeout=_IDLE_SECONDS, initializer=gc.disable, env=_ONE_THREAD
+            )
         future = executor.submit(_in_local_worker, log_level(), function, argument)
         self._busy[future] = executor
         return future

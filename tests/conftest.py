@@ -1,9 +1,11 @@
 import sys
+import threading
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from cosim.cli import main
+from cosim.display import drawing_process
 from cosim.display.charts import style
 
 settings.register_profile(
@@ -26,6 +28,7 @@ def figures_are_built_but_not_rendered(request, monkeypatch):
     """Rendering takes most of a small study's time, so only tests marked `rendered` do it."""
     if not request.node.get_closest_marker("rendered"):
         monkeypatch.setattr(style, "png_and_svg", lambda figure: (b"", b""))
+    monkeypatch.setattr(drawing_process, "START_AFTER_SECONDS", threading.TIMEOUT_MAX)
 
 
 @pytest.fixture

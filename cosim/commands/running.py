@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from loky import cpu_count
 from threadpoolctl import threadpool_limits
 
 from cosim.config.carried_inputs import carrying_inputs
@@ -13,6 +14,7 @@ from cosim.config.cases import CASES
 from cosim.config.dispatch_settings import DispatchSettings
 from cosim.config.loading import Location, load_study, with_regulators
 from cosim.config.schema import Study
+from cosim.display.drawing_process import DrawingProcess
 from cosim.errors import InputError, as_input_errors
 from cosim.prepare.context import StudyContext, open_study
 from cosim.progress import Progress
@@ -48,10 +50,12 @@ class Request:
 
 def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: Request) -> Results:
     """Load and open the study, do the command's work, and save the results if `out` is given."""
+    has_second_core = cpu_count() > 1 and request.workers != 1
     with (
         carrying_inputs(request.study, request.settings, request.out) as carried,
         as_input_errors(),
         Progress(shown=not request.quiet) as progress,
+        DrawingProcess(wanted=request.out is not None and has_second_core) as drawing,
     ):
         study = load_study(request.study, request.feeder, carried.settings)
         study = with_regulators(study, _REGULATORS.get(request.command, "setpoint"))
@@ -78,7 +82,7 @@ def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: R
         if request.out is None:
             return results
         with progress.bar("Writing the report"):
-            return save_finished(results, Path(request.out))
+            return save_finished(results, Path(request.out), drawing)
 
 
 def run_resumable_study(

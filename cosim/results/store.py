@@ -15,6 +15,7 @@ import pandas as pd
 from cosim.config.carried_inputs import FILE_NAMES, INPUTS_FOLDER
 from cosim.config.nesting import is_too_deep
 from cosim.config.stored_study import STUDY_NAME, ensure_readable
+from cosim.display.drawing_process import DrawingProcess
 from cosim.display.html.page import notebook_html, report_files
 from cosim.display.text.overview import headline
 from cosim.errors import InputError, SaveError
@@ -122,21 +123,27 @@ class Results:
             ) from None
 
 
-def save_finished(results: Results, folder: Path) -> Results:
+def save_finished(
+    results: Results, folder: Path, other_process: DrawingProcess | None = None
+) -> Results:
     """Save results, and keep as much of them as can be kept if that fails.
 
     Unlike `Results.save`, this does not refuse a folder that has come to hold other files while the
-    study ran. The results are then kept beside it.
+    study ran. The results are then kept beside it. `other_process` shares the drawing.
     """
     summary = parse_summary(results.summary)
     drawing_error: Exception | None = None
+    if other_process:
+        other_process.send(summary, results.tables, results.settings)
 
     def fill(new: Path) -> None:
         nonlocal drawing_error
         drawing_error = None
         _write_data(results, new)
         try:
-            page = report_files(summary, results.tables, results.settings, results.study_toml)
+            page = report_files(
+                summary, results.tables, results.settings, results.study_toml, None, other_process
+            )
             write_files(new, page)
         except Exception as error:  # No fault in a figure may cost the study.
             drawing_error = error

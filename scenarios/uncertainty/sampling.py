@@ -8,7 +8,6 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
-from scipy.special import betaincinv, ndtr
 
 from scenarios.arrays import BoolArray, FloatArray
 from scenarios.random_streams import stream
@@ -129,6 +128,8 @@ def _beta(mean: FloatArray, deviation: FloatArray, normal: FloatArray) -> FloatA
 
     The beta distributions have the given `mean` and standard `deviation`.
     """
+    from scipy.special import betaincinv, ndtr  # A study of one scenario never needs them.
+
     max_variance = mean * (1 - mean)
     varies = (max_variance > 0) & (deviation > 1e-6 * np.sqrt(max_variance))
     concentration = (

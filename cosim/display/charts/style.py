@@ -1,5 +1,6 @@
 """The style that all figures share. The colours follow Okabe and Ito, for colour-blind readers."""
 
+import gc
 from collections.abc import Callable
 from io import BytesIO
 from typing import Any
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 from cosim.display.charts.layout import fix_layout
 from cosim.display.charts.png import png_file
+from cosim.garbage import collection_paused
 from scenarios.devices import KINDS
 
 Chart = tuple[str, str, Callable[[], Figure]]  # its name, its caption, and what draws it
@@ -132,6 +134,27 @@ def drawn(draw: Callable[[], Figure]) -> Figure:
     """Call a chart's function with the shared style in force."""
     with rc_context(_RC):
         return draw()
+
+
+def files_of(draw: Callable[[], Figure]) -> tuple[bytes, bytes]:
+    """Call a chart's function, and return the figure as a PNG and as an SVG."""
+    with collection_paused():
+        files = png_and_svg(drawn(draw))
+        gc.collect(0)  # This searches only the newest objects, which are the figure's.
+    return files
+
+
+def warm_up() -> None:
+    """Draw a small figure, so that Matplotlib loads its fonts and the modules that it defers."""
+
+    def draw() -> Figure:
+        small = figure(2.0)
+        axes = small.subplots()
+        small.colorbar(axes.scatter([0], [0], c=[0], label="0"))
+        one_legend(small)
+        return small
+
+    files_of(draw)
 
 
 def png_and_svg(figure: Figure) -> tuple[bytes, bytes]:

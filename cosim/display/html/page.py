@@ -2,14 +2,15 @@
 
 from base64 import b64encode
 from datetime import datetime
-from typing import NamedTuple
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
+from cosim.display.drawing_process import DrawingProcess
 from cosim.display.stored_types import StoredSettings, Tables
 from cosim.display.text import assumptions, comparison_wording, study_wording
 from cosim.display.text.formatting import Row
 from cosim.display.text.overview import overview_of
+from cosim.garbage import collection_paused
 from cosim.prepare.self_check import is_self_check
 from cosim.summary.bus_map import MapSummary
 from cosim.summary.comparison import ComparisonSummary
@@ -17,9 +18,8 @@ from cosim.summary.hosting import CapacitySummary
 from cosim.summary.parsing import AnySummary
 from cosim.summary.study import CheckSummary
 
-_TEMPLATES = Environment(
-    loader=PackageLoader("cosim.display.html"), autoescape=True, undefined=StrictUndefined
-)
+if TYPE_CHECKING:
+    from jinja2 import Template
 
 
 class _ComparisonTables(NamedTuple):
@@ -36,26 +36,37 @@ def report_files(
     settings: StoredSettings,
     study_toml: str,
     time: str | datetime | None = None,
+    other_process: DrawingProcess | None = None,
 ) -> dict[str, bytes]:
     """Return the content of the page and of its figures, by their paths in a results folder.
 
-    `time` chooses the step for the figures that show a single step.
+    `time` chooses the step for the figures that show a single step. `other_process` has been sent
+    the same results, and draws as many of the figures as it can.
     """
     # Matplotlib takes a second to import, and most calls from Python draw nothing.
-    from cosim.display.charts import catalogue, style
-    from cosim.display.html import explorer
+    with collection_paused():
+        from cosim.display.charts import catalogue, style
+        from cosim.display.html import explorer
 
+    charts = catalogue.all_charts(summary, tables, settings, time)
+    # This work comes before the figures, so that the other process draws meanwhile.
+    template = _template("report.html.j2")
+    explorer_data = explorer.explorer_data(summary, tables, settings)
+    drawn = {
+        name: (other_process and other_process.files_of(name)) or style.files_of(draw)
+        for name, _, draw in reversed(charts)
+    }
     files, figures = {}, []
-    for name, caption, draw in catalogue.all_charts(summary, tables, settings, time):
-        png, files[f"figures/{name}.svg"] = style.png_and_svg(style.drawn(draw))
+    for name, caption, _ in charts:
+        png, files[f"figures/{name}.svg"] = drawn[name]
         files[f"figures/{name}.png"] = png
         figures.append((name, caption, b64encode(png).decode()))
-    page = _TEMPLATES.get_template("report.html.j2").render(
+    page = template.render(
         overview=overview_of(summary),
         main_assumptions=assumptions.main_assumptions(summary, tables, settings),
         self_checks=list(filter(is_self_check, summary.warnings)),
         warnings=[warning for warning in summary.warnings if not is_self_check(warning)],
-        explorer=explorer.explorer_data(summary, tables, settings),
+        explorer=explorer_data,
         comparison=_comparison_tables(summary) if isinstance(summary, ComparisonSummary) else None,
         figures=figures,
         settlement=_settlement_rows(summary),
@@ -70,9 +81,18 @@ def report_files(
 
 def notebook_html(summary: AnySummary) -> str:
     """Return the HTML that a notebook shows for some results."""
-    return _TEMPLATES.get_template("notebook.html.j2").render(
+    return _template("notebook.html.j2").render(
         overview=overview_of(summary), warnings=summary.warnings, table_names=summary.tables
     )
+
+
+@cache
+def _template(name: str) -> "Template":
+    # Workers import this module too, and write no page.
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    loader = PackageLoader("cosim.display.html")
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(name)
 
 
 def _comparison_tables(summary: ComparisonSummary) -> _ComparisonTables:
