@@ -30,7 +30,8 @@ def feeder_map(summary: StudySummary, tables: Tables) -> Figure:
     for axes, (name, case) in zip(panels, summary.cases.items(), strict=True):
         loading = CaseReadings(tables, name, step_times(tables)).loading_percent()
         peak = pd.Series(np.fmax.reduce(loading, axis=0), tables["branches"]["element"])
-        capacity = f": {describe_capacity(case)}" if isinstance(case, CapacityCase) else ""
+        gap = " " if len(dots) <= 2 else "\n"  # More panels are too narrow for a title of one line.
+        capacity = f":{gap}{describe_capacity(case)}" if isinstance(case, CapacityCase) else ""
         drawing.outline(axes, case_label(name) + capacity)
         lines = drawing.lines(
             axes,

@@ -15,6 +15,9 @@ from matplotlib.transforms import Bbox, ScaledTranslation
 
 # A tick counts as within its axis up to this share of the axis's length. Matplotlib allows as much.
 _TICK_TOLERANCE = 1e-10
+# As an axis shortens, its last label moves out towards the panel's corner. Down to this share of
+# the length at which it was measured, the label stays within the layout's padding.
+_SHORTEST_UNMEASURED = 0.85
 
 
 def fix_layout(figure: Figure, renderer: Any) -> None:
@@ -31,7 +34,11 @@ def fix_layout(figure: Figure, renderer: Any) -> None:
     def choose_ticks() -> bool:
         """Suit the ticks to the panels' sizes, and return whether any needs other margins now."""
         changed = {key for key, each in ticks.items() if each.choose()}
-        resized = [room.measure(renderer) for room in rooms if id(room.axis.major) in changed]
+        resized = [
+            room.measure(renderer)
+            for room in rooms
+            if id(room.axis.major) in changed or room.has_shrunk()
+        ]
         return any(resized)
 
     choose_ticks()
@@ -76,22 +83,29 @@ class _AxisRoom(Artist):
         super().__init__()
         self.axis = axis
         self._margins = np.full(4, np.nan)  # in pixels, from the panel's x0, y0, x1 and y1
+        self._measured_length = 0.0
+        self._along = ("x", "y").index(axis.axis_name)
         axis.axes.add_artist(self)
         self.set_clip_on(False)
+
+    def has_shrunk(self) -> bool:
+        """Return whether the axis is much shorter than when it was measured."""
+        length = self.axis.axes.bbox.size[self._along]
+        return bool(length < _SHORTEST_UNMEASURED * self._measured_length)
 
     def measure(self, renderer: Any) -> bool:
         """Place the axis's label and hide the axis. Return whether it needs other margins now."""
         axis, panel = self.axis, self.axis.axes.bbox.frozen()
+        self._measured_length = panel.size[self._along]
         axis.set_label_coords(0.5, 0.5)  # The ticks are measured with the label out of the way.
         axis.set_visible(True)
         labelled = axis.label.get_visible() and bool(axis.label.get_text())
         axis.label.set_visible(False)
         room = Bbox.union([panel, axis.get_tightbbox(renderer) or panel]).extents - panel.extents
         axis.set_visible(False)
-        # Tick marks need room even if they have no labels.
-        is_x = axis.axis_name == "x"
+        # The tick marks, which are below or on the left, need room even if they have no labels.
         marks = axis.get_tick_padding() * axis.axes.figure.dpi / 72
-        room[int(is_x)] = min(room[int(is_x)], -marks)
+        room[1 - self._along] = min(room[1 - self._along], -marks)
         if labelled:
             axis.label.set_visible(True)
             self._place_label(room, renderer)

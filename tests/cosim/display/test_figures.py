@@ -4,9 +4,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.colors import Normalize
 
 import cosim
 from cosim.display.charts import style
+from cosim.display.charts.feeder_drawing import FeederDrawing
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +80,6 @@ def test_one_strong_bus_leaves_the_others_their_colours():
     assert high_kw == 40
 
 
-@pytest.mark.rendered
 @pytest.mark.parametrize(("v_max_pu", "flagged"), [(1.05, False), (1.07, True)])
 def test_the_report_says_when_the_voltage_band_is_wider_than_the_standards(v_max_pu, flagged):
     folder = cosim.check("tiny", settings={"limits.v_max_pu": v_max_pu}).save("out").folder
@@ -95,6 +96,7 @@ def test_each_case_has_maps_of_its_difference_from_the_static_case(three_cases):
 
 def test_a_users_case_has_a_histogram_of_its_gain():
     settings = {"uncertainty.scenarios": 2, "dispatch.cases": ["idle", "static"]}
+    settings |= {"hca.step_percent": 20}
     results = cosim.hca("tiny", controllers={"idle": Idle}, settings=settings, workers=1)
     _, gain = results.figure("capacities").axes
     assert gain.get_title() == "idle"
@@ -123,6 +125,31 @@ def test_the_limiting_elements_name_lies_outside_the_map(three_cases):
     for axes in figure.axes[:3]:
         (name,) = axes.texts
         assert name.get_window_extent().y1 <= axes.get_window_extent().y0 + 1
+
+
+def test_the_titles_of_three_cases_maps_do_not_touch(three_cases):
+    figure = three_cases.figure("feeder")
+    figure.draw_without_rendering()
+    boxes = [axes.title.get_window_extent() for axes in figure.axes[:3]]
+    assert all(right.x0 - left.x1 > 10 for left, right in pairwise(boxes))
+
+
+def test_each_branch_has_the_colour_of_its_own_value(results):
+    drawing, axes = FeederDrawing(results.tables), style.figure(3).subplots()
+    values = np.resize([20.0, np.nan, 250.0, 20.01, -5.0, 70.0], len(drawing.branches))
+    norm, colours = Normalize(0, 100), style.LOADING_COLOURS
+    lines = drawing.lines(axes, values, norm=norm, cmap=colours)
+    drawn = {
+        (*segment[:2].ravel(), *colours(norm(value)))
+        for path, value in zip(lines.get_paths(), lines.get_array(), strict=True)
+        for segment in path.vertices.reshape(-1, 3, 2)
+    }
+    ends = drawing.branches[["from_bus", "to_bus"]].to_numpy()
+    assert drawn == {
+        (*drawing.positions.loc[buses].to_numpy().ravel(), *colours(norm(value)))
+        for buses, value in zip(ends, values, strict=True)
+        if np.isfinite(value)
+    }
 
 
 def test_the_times_under_three_cases_dispatch_do_not_touch(three_cases):
