@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 
 from cosim.display.bus_positions import bus_positions
@@ -41,13 +40,13 @@ class FeederDrawing:
         axes.set_axis_off()
 
     def lines(self, axes: Any, values: Any, **options: Any) -> Any:
-        """Colour the branches that have a value. `options` must have a `norm`.
+        """Colour the branches that have a value. `options` must have a `norm` and a `cmap`.
 
         The branches of each colour are one line, which is far quicker to draw than a line for each.
         """
         has_value, width = np.isfinite(values), 0.8 + 1.6 * self.dot_scale**0.5
         segments, values = self._segments[has_value], values[has_value]
-        shades = colormaps.get_cmap(options.get("cmap")).N
+        shades = options["cmap"].N
         shade = np.floor(np.clip(np.asarray(options["norm"](values)) * shades, 0, shades - 1))
         found, first = np.unique(shade, return_index=True)
         groups = [segments[shade == each] for each in found]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -47,15 +48,16 @@ def _capacity_map(summary: MapSummary, tables: Tables, use: str) -> Figure:
         FeederDrawing(tables),
         LogNorm(*style.log_scale_ends(tables["map"][f"{use}_kw"]), clip=True),
     )
+    colours = colormaps["viridis"]
     figure = style.figure(4.8 if len(summary.cases) > 1 else 6.5)
     panels = figure.subplots(1, len(summary.cases), squeeze=False)[0]
     for axes, (case, rows) in zip(panels, tables["map"].groupby("case", sort=False), strict=True):
         kw = rows.set_index("bus")[f"{use}_kw"].dropna().clip(norm.vmin)
         ends = (kw.reindex(drawing.branches[end]).to_numpy() for end in ("from_bus", "to_bus"))
         drawing.outline(axes, case_label(case))
-        drawing.lines(axes, np.minimum(*ends), norm=norm)
+        drawing.lines(axes, np.minimum(*ends), norm=norm, cmap=colours)
         area = 22 * min(1.0, 130 / max(len(kw), 1))
-        dots = drawing.dots(axes, kw.index, c=kw, norm=norm, s=area)
+        dots = drawing.dots(axes, kw.index, c=kw, norm=norm, cmap=colours, s=area)
     ticks = LogLocator(subs=(1, 2, 5))
     bar = figure.colorbar(
         dots, ax=panels, label="Capacity (kW)", shrink=0.8, ticks=ticks, extend="both"
