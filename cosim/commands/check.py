@@ -41,7 +41,7 @@ def check(
         settings: Keys that override the study's, as in `{"fleet.pv_percent": 80}`.
             A pandas Series or DataFrame may take the place of an input file.
         out: The folder for the results and the report. Without it, nothing is written.
-        workers: Has no effect here. It is accepted as the other commands accept it.
+        workers: With 1, no second process helps to draw the report.
         quiet: False shows progress on standard error.
 
     Returns:
