@@ -63,7 +63,7 @@ class Timeline:
         columns = means.reshape(len(means), -1)
         integral = np.zeros((len(edges), columns.shape[1]))
         np.cumsum(columns * np.diff(known_h)[:, None], axis=0, out=integral[1:])
-        if smooth:
+        if smooth and not np.isin(wanted_h, known_h).all():
             # This is slow to import, and worker processes never need it.
             from scipy.interpolate import PchipInterpolator
 

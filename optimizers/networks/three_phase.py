@@ -29,15 +29,17 @@ from optimizers.networks.base import (
 from optimizers.networks.working_set import LimitRows, WorkingSet
 from optimizers.networks.zones import zones_of
 
-# Using a margin costs this share of the penalty on an excess. The share is small, so that no limit
-# is broken to keep the margin of another.
-_MARGIN_PENALTY_SHARE = 0.03
 # A used margin or an excess that is smaller than this is the solver's rounding.
 _NEGLIGIBLE_SLACK = 1e-3
 
 
 class ThreePhase(NetworkModel):
     """The default network model, which takes its slopes from OpenDSS's own power flow."""
+
+    # Using a margin costs this share of the penalty on an excess. The share is small, so that no
+    # limit is broken to keep the margin of another.
+    margin_penalty_share = 0.03
+    firm_margin = FIRM_MARGIN
 
     @cached_property
     def _working_sets(self) -> list[WorkingSet]:
@@ -64,6 +66,17 @@ class ThreePhase(NetworkModel):
                 sensitivity = Sensitivity(self._pattern, point)
                 rows = working_set.update(point.readings.quantities, sensitivity, widen_margins)
                 self._linearised[step] = sensitivity, rows
+        self._sensitivities, self._rows = zip(*self._linearised, strict=True)
+
+    def watch_worst_loadings_throughout(self) -> None:
+        """Give each step a row for every branch that is the most threatened one in any step."""
+        worst = {index for each in self._working_sets for index in each.worst_loading()}
+        for step, working_set in enumerate(self._working_sets):
+            sensitivity, rows = self._linearised[step]
+            self._linearised[step] = (
+                sensitivity,
+                working_set.with_loadings(rows, worst, sensitivity),
+            )
         self._sensitivities, self._rows = zip(*self._linearised, strict=True)
 
     def steps_with_limits(self) -> BoolArray:
@@ -114,10 +127,10 @@ class ThreePhase(NetworkModel):
         cost = self.step_h * (trial_cost + (slope[range_kva > 0] * x).sum())
         cost += squares(self.step_h * curvature[range_kva > 0], x)
 
-        limits = _ElasticLimits(self._limit_names, self._rows, x, range_kva)
+        limits = _ElasticLimits(self._limit_names, self._rows, x, range_kva, self.firm_margin)
         penalty = self.excess_penalty(limits.excess)
         penalty += self.movement_penalty(x, range_kva[range_kva > 0])
-        penalty += self.excess_price * _MARGIN_PENALTY_SHARE * limits.margin_used.sum()
+        penalty += self.excess_price * self.margin_penalty_share * limits.margin_used.sum()
         prices = partial(self._prices, self._sensitivities, limits, x, range_kva)
         return NetworkTerms(
             [sites, limits], cost, penalty, limits.worst_excess, limits.binds, prices
@@ -153,7 +166,7 @@ class ThreePhase(NetworkModel):
             effect = (weight[:, None, None] * rows.slope).real / self.step_h
             np.subtract.at(parts, (limits.step, np.where(rows.is_voltage, 3, 2)), effect)
             margin_used = limits.margin_used.value
-            margin_left = rows.back_off - FIRM_MARGIN - margin_used
+            margin_left = rows.back_off - self.firm_margin - margin_used
             # A dual is set by a penalty if its row has an excess or uses only part of its margin.
             slack = np.minimum(margin_used, margin_left) + limits.excess.value
             cleared[limits.step[slack > _NEGLIGIBLE_SLACK]] = False
@@ -182,7 +195,7 @@ class _ElasticLimits(Block):
         value + slope x <= bound + margin_used + excess
 
     The bound lies a margin inside the limit, and `margin_used` can give back all of that but
-    FIRM_MARGIN. For a phasor, the left side is a magnitude. The phasor is rotated to be real at
+    `firm_margin`. For a phasor, the left side is a magnitude. The phasor is rotated to be real at
     x = 0, and then split into the parts along and across that direction.
 
     The real rows form the family `limit`. The cones form `ampacity` for the loadings of branches,
@@ -190,9 +203,15 @@ class _ElasticLimits(Block):
     """
 
     def __init__(
-        self, names: Sequence[str], by_step: Sequence[LimitRows], x: Affine, range_kva: FloatArray
+        self,
+        names: Sequence[str],
+        by_step: Sequence[LimitRows],
+        x: Affine,
+        range_kva: FloatArray,
+        firm_margin: float,
     ) -> None:
         super().__init__(names)
+        self._firm_margin = firm_margin
         self.rows = rows = LimitRows.joined(by_step)
         self.step = step = np.repeat(np.arange(len(by_step)), [len(r.value) for r in by_step])
         is_magnitude = rows.is_magnitude
@@ -205,7 +224,7 @@ class _ElasticLimits(Block):
         self.excess = self.vector("excess", step, rows.limit, nonneg=True)
         eased = rows.bound + self.margin_used + self.excess
         self._span = 2 * np.maximum(rows.bound[is_magnitude], 1)
-        self.add("margin", self.margin_used <= rows.back_off - FIRM_MARGIN, step, rows.limit)
+        self.add("margin", self.margin_used <= rows.back_off - firm_margin, step, rows.limit)
         constraint = self._along[~is_magnitude] <= eased[~is_magnitude]
         self._linear = self.add("limit", constraint, step[~is_magnitude], rows.limit[~is_magnitude])
         # Loadings and optional limits, such as unbalance, have the same cone under different names.
@@ -220,7 +239,7 @@ class _ElasticLimits(Block):
 
     def worst_excess(self) -> float:
         """Return the most by which the solution exceeds a limit itself, or 0 if it keeps all."""
-        return float(np.max(self.excess.value - FIRM_MARGIN, initial=0))
+        return float(np.max(self.excess.value - self._firm_margin, initial=0))
 
     def binds(self) -> bool:
         value = np.where(self.rows.is_magnitude, np.abs(self._phasors()), self._along.value)

@@ -118,6 +118,7 @@ class WorkingSet:
         ends the cycle in which one schedule moves a tap and the next moves it back.
         """
         severity = np.stack([values, -values]) / self._quantities.scale - self._limit
+        self._severity = severity
         distant = self._watched & ~self._left_once & (severity < -_LEAVE_BEYOND)
         self._watched, self._left_once = self._watched & ~distant, self._left_once | distant
         if widen_margins:
@@ -136,6 +137,21 @@ class WorkingSet:
         return LimitRows.joined(
             [self._linearise(sensitivity, *np.nonzero(self._watched)), *aggregated_rows]
         )
+
+    def worst_loading(self) -> list[int]:
+        """Return the watched loading that is nearest to its limit, if any is watched."""
+        loading = self._quantities.loading
+        watched = loading.start + np.flatnonzero(self._watched[0, loading])
+        return sorted(watched.tolist(), key=lambda index: -self._severity[0, index])[:1]
+
+    def with_loadings(
+        self, rows: LimitRows, loadings: set[int], sensitivity: Sensitivity
+    ) -> LimitRows:
+        """Watch these loadings for good, and return `rows` with a row for each that is new."""
+        chosen = np.array(sorted(loadings), dtype=int)
+        new = chosen[~self._watched[0, chosen]]
+        self._watched[0, chosen] = self._left_once[0, chosen] = True
+        return LimitRows.joined([rows, self._linearise(sensitivity, 0 * new, new)])
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
         """Add threatened limits, worst first, but skip any that moves with a worse, watched one."""

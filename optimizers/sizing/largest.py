@@ -35,12 +35,13 @@ _MOST_REACTIVE_ROUNDS, _MOST_FULL_ROUNDS = 6, 5
 # The program gives up this many times the present size to avoid one unit of excess in one step. A
 # limit that responds so weakly to the size is not what stops it.
 _SIZES_PER_EXCESS = 10.0
-# Moving all reactive power across its whole range costs this many times the present size.
-_SIZES_PER_FULL_MOVE = 0.3
-# A trial that breaks a limit by more than the program expected, plus this, has found a limit that
-# the program did not have. It is half of what one step of the search usually adds.
-_SURPRISE = 0.5
-_FAR_BEYOND = 5.0  # after a trial that breaks a limit by this much, the next leap is halved
+# Moving all reactive power across its whole range costs this many times the present size. The cost
+# holds the size back, so it starts low, and rises each time that a move breaks a limit badly.
+_LEAST_MOVEMENT_COST, _MOST_MOVEMENT_COST, _MOVEMENT_COST_GROWTH = 0.005, 0.3, 8
+# A trial that breaks a limit by more than its program expected has found a limit that the program
+# lacked. A small surprise is about half of what one step of the search adds. After a large one the
+# next leap is halved, and the largest is beyond what reactive power can mend.
+_SMALL_SURPRISE, _LARGE_SURPRISE, _WRONG_SURPRISE = 0.5, 5.0, 25.0
 _LEAST_MULTIPLE = 1e-3  # a device of size 0 has no schedule to linearise at
 
 
@@ -67,8 +68,11 @@ class LargestSize:
         self._fleet, self._horizon, self._grid = fleet, horizon.widened(LEEWAY), grid
         self._kind, self._grows = kind, np.array(fleet.kind) == kind
         self._model = three_phase_model(fleet, horizon, grid, 0.0)
+        # The dispatch gives up a margin where it must, so a margin never limits the size.
+        self._model.margin_penalty_share = self._model.firm_margin = 0.0
         self._modes: list[Modes] = sizing_modes(fleet, horizon)
         self.multiple, self.excess, self._could_grow = 1.0, 0.0, False
+        self._movement_cost = _LEAST_MOVEMENT_COST
         self.trial: Trial = trial_power_flow(start, grid, None)
 
     def search(self, sizes: SizeRange, solver: SolverOptions) -> float:
@@ -76,35 +80,53 @@ class LargestSize:
         if not np.isfinite(self.trial.severity):
             return self.multiple
         self.settle_reactive_power(sizes, solver, least=min(1.0, sizes.most))
+        promised = np.inf
         for _ in range(_MOST_FULL_ROUNDS):
-            is_accurate = self.run_round(sizes, solver, _LEAST_MULTIPLE, kw_is_free=True)
-            promised = self.multiple
-            if is_accurate and promised > sizes.most - sizes.resolution / 10:
+            promised_before = promised
+            self.run_round(sizes, solver, _LEAST_MULTIPLE, kw_is_free=True)
+            promised, surprise = self.multiple, self._surprise
+            if surprise < _SMALL_SURPRISE and promised > sizes.most - sizes.resolution / 10:
                 break
-            if self._could_grow:
+            if self._could_grow or surprise > _WRONG_SURPRISE:
                 continue
-            # With that active power held, the size is one that the devices can really reach.
+            # Relaxed modes promise a little too much, and the same active power in one direction
+            # achieves a little too little.
             self.settle_reactive_power(sizes, solver, least=promised / 2)
-            if abs(self.multiple - promised) < sizes.resolution:
+            if min(abs(promised - n) for n in (self.multiple, promised_before)) < sizes.resolution:
                 return (self.multiple + promised) / 2
         return self.multiple
 
     def settle_reactive_power(self, sizes: SizeRange, solver: SolverOptions, least: float) -> None:
-        """Run rounds with active power held, until one is accurate or cannot keep the limits."""
+        """Run rounds with active power held, until the size is steady or a limit cannot be kept."""
         for _ in range(_MOST_REACTIVE_ROUNDS):
-            if self.run_round(sizes, solver, least, kw_is_free=False) or self.excess > _SURPRISE:
+            before = self.multiple
+            self.run_round(sizes, solver, least, kw_is_free=False)
+            is_steady = abs(self.multiple - before) < sizes.resolution / 2
+            allowed = _LARGE_SURPRISE if is_steady else _SMALL_SURPRISE
+            if self.excess > _SMALL_SURPRISE or (self._surprise < allowed and not self._could_grow):
                 break
+            if self._surprise > _LARGE_SURPRISE:
+                self._movement_cost = min(
+                    _MOVEMENT_COST_GROWTH * self._movement_cost, _MOST_MOVEMENT_COST
+                )
+
+    @property
+    def _surprise(self) -> float:
+        """How much more the latest trial breaks a limit than its program expected."""
+        return self.trial.severity - self.excess
 
     def run_round(
         self, sizes: SizeRange, solver: SolverOptions, least: float, kw_is_free: bool
-    ) -> bool:
-        """Linearise, solve and try. Return whether the program foresaw what stops the size."""
+    ) -> None:
+        """Linearise, solve for a multiple of at least `least`, and try the schedule."""
         self._model.observe(self.trial.points)
+        if kw_is_free:  # Nothing else would keep the demand from piling up at the other steps.
+            self._model.watch_worst_loadings_throughout()
         only_kvar_at = None if kw_is_free else self._model.steps_with_limits()
         at_own_size = self._resized(self.trial.schedule, 1 / self.multiple)
         reduction = reduction_of(self._model, self._fleet, at_own_size, only_kvar_at)
         devices = FleetModel(self._fleet, replace(self._horizon, reduction=reduction), self._modes)
-        leap = max(sizes.leap, self.multiple) / (2 if self.trial.severity > _FAR_BEYOND else 1)
+        leap = max(sizes.leap, self.multiple) / (2 if self.trial.severity > _LARGE_SURPRISE else 1)
         most = min(self.multiple + leap, sizes.most)
         schedule = self._solve(devices, least, most, solver)
         self.trial = trial_power_flow(schedule, self._grid, self.trial)
@@ -117,7 +139,6 @@ class LargestSize:
             max(self.trial.severity, 0.0),
         )
         self._could_grow = most < sizes.most and self.multiple > most - sizes.resolution
-        return not self._could_grow and self.trial.severity < self.excess + _SURPRISE
 
     def _solve(
         self, devices: FleetModel, least: float, most: float, solver: SolverOptions
@@ -171,7 +192,7 @@ class LargestSize:
         weight = np.divide(
             1, range_kvar * range_kvar.sum(), where=range_kvar > 0, out=0 * range_kvar
         )
-        return squares(_SIZES_PER_FULL_MOVE * weight, injections.q - latest_kvar)
+        return squares(self._movement_cost * weight, injections.q - latest_kvar)
 
     def _resized(self, schedule: Schedule, factor: float) -> Schedule:
         factors = np.where(self._grows, factor, 1.0)
