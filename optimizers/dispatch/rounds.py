@@ -224,7 +224,7 @@ class Rounds:
             ):
                 break
             excess_persists = rounds_done > 0 and solution.excess > _NEGLIGIBLE_EXCESS
-            if excess_persists or self._is_hopeless(solution):
+            if excess_persists or self.is_hopeless(solution):
                 break
             previous_cost = solution.cost
         return solution
@@ -241,7 +241,7 @@ class Rounds:
             self.correct_reactive_power(solution)
             best = min(best, self._latest_trial, key=lambda trial: trial.severity)
             stalled = stalled_rounds >= _MOST_STALLED_ROUNDS
-            if best.severity <= 0 or stalled or self._is_hopeless(solution):
+            if best.severity <= 0 or stalled or self.is_hopeless(solution):
                 break
             # The last schedule broke a limit. If it was expected to hold, a margin was too thin.
             solution = self.run_round(modes, phase, widen_margins=_expects_to_hold(solution))
@@ -349,10 +349,18 @@ class Rounds:
         error_pu = np.abs(now.voltage_pu - prediction.voltage_pu).max()
         return error_pu < _ACCURATE_WITHIN_PU or not solution.terms.binds()
 
-    def _is_hopeless(self, solution: Solution) -> bool:
+    def lacked_limits(self, solution: Solution) -> bool:
+        """Return whether the latest trial breaks a limit by far more than `solution` expected."""
+        return self._latest_trial.severity > solution.excess + _HOPELESS_EXCESS
+
+    def is_hopeless(self, solution: Solution) -> bool:
         """Return whether the program expects a large violation, and OpenDSS confirms it."""
-        error = abs(self._latest_trial.severity - solution.excess)
-        large = _HOPELESS_SMOOTH_EXCESS if self._grid.trial_of_steps else _HOPELESS_EXCESS
+        error = solution.excess - self._latest_trial.severity
+        if self._grid.trial_of_steps:
+            # No tap can jump, so a worse trial means only that further limits are broken.
+            large = _HOPELESS_SMOOTH_EXCESS
+        else:
+            large, error = _HOPELESS_EXCESS, abs(error)
         if self._full_rounds < 2:
             large = _HOPELESS_FIRST_EXCESS
         return solution.excess > large and error < _CONFIRMED_SHARE * solution.excess

@@ -28,12 +28,14 @@ from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederA
 from optimizers.dispatch.rounds import Rounds
 from optimizers.dispatch.trials import Trial, trial_power_flow
 from optimizers.horizon import Horizon
+from optimizers.networks.base import FIRM_MARGIN
 from optimizers.solvers.gurobi_licence import gurobi_session
 from scenarios.arrays import BoolArray
 from scenarios.fleet import Fleet, Schedule
 
 logger = logging.getLogger(__name__)
 
+_MOST_REDUCED_RELAXED_ROUNDS = 3  # A round is repeated only if it lacked a limit that matters.
 # The solution with relaxed modes, the modes that were chosen, and the solution with those fixed.
 _Optimised: TypeAlias = tuple[Solution, list[BoolArray], Solution]
 
@@ -105,7 +107,7 @@ def _find_schedule(
         own_rules = trial_power_flow(uncoordinated, grid, None) if guess else first
         if own_rules.severity < best.severity:
             best = own_rules
-            if own_rules.severity > 0:
+            if own_rules.severity > 0 and not (grid.trial_of_steps and rounds.is_hopeless(fixed)):
                 repaired = Rounds(fleet, horizon, grid, options, own_rules, cautious=True).repair()
                 best = min(own_rules, repaired, key=lambda trial: trial.severity)
             result = replace(
@@ -138,14 +140,18 @@ def _optimise_reduced(fleet: Fleet, rounds: Rounds, warm_start: bool) -> _Optimi
     """
     free: list[Modes] = ["relaxed"] * len(fleet.groups)
     rounds.correct_reactive_power(rounds.run_reactive_round(for_cost=True))
-    relaxed = rounds.run_round(free, "relaxed modes")
-    modes, is_accurate = relaxed.directions, warm_start or not relaxed.terms.binds()
-    if rounds.holds and is_accurate and not relaxed.runs_both_ways:
-        return relaxed, modes, relaxed
-    rounds.correct_reactive_power(relaxed)
+    for _ in range(_MOST_REDUCED_RELAXED_ROUNDS):
+        relaxed = rounds.run_round(free, "relaxed modes")
+        modes, is_accurate = relaxed.directions, warm_start or not relaxed.terms.binds()
+        if rounds.holds and is_accurate and not relaxed.runs_both_ways:
+            return relaxed, modes, relaxed
+        rounds.correct_reactive_power(relaxed)
+        if rounds.is_hopeless(relaxed) or not rounds.lacked_limits(relaxed):
+            break
     rounds.linearise()
     fixed, dollars = rounds.solve_program(modes), rounds.dollars_traded()
-    if fixed.objective - relaxed.objective > acceptable_gap_dollars(relaxed, dollars):
+    costs_more = fixed.objective - relaxed.objective > acceptable_gap_dollars(relaxed, dollars)
+    if costs_more and relaxed.excess <= FIRM_MARGIN:  # otherwise no modes can keep the limits
         fixed = relaxed = rounds.solve_program(free)
         modes = relaxed.directions
         if relaxed.runs_both_ways:

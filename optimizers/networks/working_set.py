@@ -36,6 +36,11 @@ _AGGREGATE_ABOVE = 30_000
 _AGGREGATION_SPREAD = 3.0
 # The most aggregated voltages that also get rows of their own in one round. Each row is dense.
 _MOST_NEW_VOLTAGES = 2
+# On a meshed network, dozens of branches can be near their limits, and each depends on most sites.
+# The solver's time grows with the square of the number of such dense rows. Once a step has this
+# many, a further limit gets a dense row only when it is broken.
+_MOST_DENSE_UNBROKEN = 3
+_DENSE_ABOVE = 100  # coefficients. Shorter rows add little to the factors.
 # A coefficient is dropped if its greatest effect is below this share of the largest in its row.
 _NEGLIGIBLE_SHARE = 1e-3
 
@@ -171,12 +176,18 @@ class WorkingSet:
         slope = (rows.slope_of_value() * self._site_kw).reshape(len(quantity), -1)
         direction = slope / np.maximum(np.linalg.norm(slope, axis=1), 1e-30)[:, None]
         skipped = (np.abs(slope).sum(axis=1) < _NEGLIGIBLE_EFFECT) & (severity[side, quantity] <= 0)
-        added = 0
+        effect = np.abs(slope)
+        coefficients = (effect > _NEGLIGIBLE_SHARE * effect.max(axis=1)[:, None]).sum(axis=1)
+        can_wait = (coefficients > _DENSE_ABOVE) & (severity[side, quantity] <= 0)
+        new_voltages, dense_rows = 0, 0
         for row, limit in enumerate(zip(side, quantity, strict=True)):
-            if skipped[row] or (is_aggregated[row] and added >= _MOST_NEW_VOLTAGES):
+            if skipped[row] or (is_aggregated[row] and new_voltages >= _MOST_NEW_VOLTAGES):
                 continue
-            if is_aggregated[row] and not self._watched[limit]:
-                added += 1
+            if not self._watched[limit]:
+                if can_wait[row] and dense_rows >= _MOST_DENSE_UNBROKEN:
+                    continue
+                new_voltages += is_aggregated[row]
+            dense_rows += coefficients[row] > _DENSE_ABOVE
             self._watched[limit] = True
             skipped |= direction @ direction[row] > _PARALLEL_COSINE
 

@@ -26,7 +26,7 @@ _CLARABEL: dict[str, Any] = {
 }
 # Rows with many coefficients fill the factors. The supernodal factorisation, faer, is three times
 # as slow as qdldl with 300 such rows, and five times as fast with 900.
-_DENSE_ROW_COEFFICIENTS, _MOST_DENSE_ROWS_FOR_QDLDL = 50, 650
+_DENSE_ROW_COEFFICIENTS, _MOST_DENSE_ROWS_FOR_QDLDL = 50, 500
 _ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}  # sizes are rounded to whole units afterwards
 # Clarabel tries these in turn. The first is the fastest, and the others are more careful.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (

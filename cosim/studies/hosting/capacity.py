@@ -42,8 +42,9 @@ from cosim.summary.violations import Ceiling, Limit
 # therefore tries every penetration if runs are cheap, and larger runs take a proportionally longer
 # stride. It is at most this many steps, since a longer one could skip too many failures.
 _LONGEST_STRIDE = 20
-# With regulators at their set points, violations grow smoothly with the penetration. No failure
-# lies between two penetrations that pass, so the search can leap by this much, or double its level.
+# With regulators at their set points or held, violations grow smoothly with the penetration. No
+# failure lies between two penetrations that pass, so the search can leap by this much, or double
+# its level.
 _LEAST_LEAP_PERCENT = 25
 # This many penetrations above a voltage violation are run, to see whether a tap change removes it.
 # Each costs a run, and serves only a warning.
@@ -246,8 +247,8 @@ def _first_failure(penetrations: Penetrations, top: int, guess: int) -> int | No
                 return 0
             return search.around(trial, top, predicted_penetration(penetrations, top, guess))
         # A user's controller may switch at a threshold, so its violations need not rise smoothly.
-        is_smooth = context.feeder.at_setpoints and not is_users_own(penetrations.case)
-        if is_smooth or penetrations.days:
+        has_dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
+        if penetrations.days or not (has_dead_bands or is_users_own(penetrations.case)):
             crossing = penetrations.expected_crossing
             return search.extrapolate(trial, top, crossing, _least_leap(penetrations))
         return search.climb(trial, top, min(math.ceil(penetrations.run_cost), _LONGEST_STRIDE))

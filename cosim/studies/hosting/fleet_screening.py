@@ -16,7 +16,7 @@ from dss_models.network.sensitivity import JacobianPattern, Sensitivity
 
 # Screening may leave out this share of the other devices' kW, or _MOST_ANYWAY_KW if that is more,
 # so that a small fleet can lose a few devices too. If more would have to go, the fleet as a whole
-# is too much for the feeder. Nothing is then left out, and the study reports that failure.
+# is too much for the feeder, and no single device is left out.
 _MOST_SHARE = 0.2
 _MOST_ANYWAY_KW = 30.0
 # A device is the cause of a violation if it has more than this share of all the devices' effect on
@@ -54,7 +54,8 @@ def screen_fleet(
         left_out += culprits
         run = run_without(left_out)
         if unscreened.fleet.rating_kw.sum() - run.fleet.rating_kw.sum() > most_kw:
-            return context, []
+            left_out, run = [], unscreened
+            break
     if not run.passed and _only_adds_to_what_was_broken(context, run):
         # The feeder already breaks these limits, so it has no room for the other devices. The study
         # asks about one kind of DER, so whole kinds are left out, those counted in homes first.
