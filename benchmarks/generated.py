@@ -41,7 +41,7 @@ PRIMARIES, AVENUES, STREETS, BLOCK_M, GRID_TRANSFORMERS = 8, 10, 8, 90, 48
 GRID_KW, SPOT_KW = 30_000, 12_000
 SPOT_TRANSFORMERS = (2, 2, 2, 2, 3, 3, 3, 3)
 # Every main has the rating of a single set, as in data that overlook the parallel sets. With this
-# value, 46 of them are overloaded on the default study's day.
+# value, 48 of them are overloaded on the default study's day.
 MAINS_AMPS = 185
 
 
