@@ -5,7 +5,7 @@ admittance matrix. Each element therefore follows a load shape of one point, whi
 from the memory of a NumPy array. The exported circuit drives them through load shapes too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -13,7 +13,8 @@ import numpy as np
 
 from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.engine.opening import OpenedCircuit
-from dss_models.network.controls import ControlState
+from dss_models.engine.site_generators import SiteGenerators
+from dss_models.network.controls import ControlState, write_ratio
 from dss_models.network.elements import node_order, node_voltages, primitive_admittance
 from dss_models.network.existing import SeriesMode, stand_in
 from dss_models.network.model import (
@@ -27,12 +28,8 @@ from dss_models.network.model import (
 from dss_models.network.profile import Profile
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.network.tap_response import ContinuousTap
-from dss_models.network.wiring import Wiring
 from dss_models.syntax import quote
 
-# A device counts as delivering its setpoint if it misses by less than this many times the power
-# flow's tolerance. Otherwise the power flow's rounding would build up in the devices' states.
-_DELIVERY_TOLERANCES = 100
 # Admittances are cached for about this many recent states of the taps and capacitors. A dispatch
 # revisits the same states, but continuous taps would make an unlimited cache grow at every step.
 _KEPT_ADMITTANCES = 32
@@ -51,7 +48,7 @@ def timed_mode(mode: SeriesMode = "yearly") -> str:
 
 
 class DrivenCircuit:
-    """A circuit in an OpenDSS engine. Call `compile`, `drive`, `push`, and then `read`."""
+    """A circuit in an OpenDSS engine. Call `compile`, `drive`, `connect`, `push` and `read`."""
 
     controls: ControlState  # the present taps and capacitors
     volts: ComplexArray  # each node's voltage at the last reading, with ground first
@@ -69,23 +66,21 @@ class DrivenCircuit:
         """Compile the circuit again and run `commands`, which leave it in the state `controls`."""
         self.engine.compile()
         self.engine.run(commands)
-        self.controls = controls
-        self.forget_admittances()
+        self.adopt(controls)
+
+    def adopt(self, controls: ControlState) -> None:
+        """Take over the circuit that the engine has compiled, which is in the state `controls`."""
+        self.controls, self.is_driven, self._matrix_is_stale = controls, False, False
+        self._admittances: dict[ControlState, Admittance] = {}
         self._node_order: IntArray | None = None
-        self._sites = np.zeros(0, dtype=np.int64)
-        self.load_multipliers = self._setpoints_kva = self._stand_in_kva = np.zeros(
-            0, dtype=complex
-        )
-        self._first_device = self.dss.NumCktElements
+        self.generators = SiteGenerators(self.engine, self._network, "yearly")
         self._dispatched = self._element_indices(
             [e.element for e in self._opened.existing.dispatched]
         )
         self._stand_ins = self._dispatched[:0]
 
-    def drive(
-        self, names: Sequence[str], sites: IntArray, mode: SeriesMode, stand_ins: bool
-    ) -> None:
-        """Add a Generator for each device, and make `push` set them and the circuit's own elements.
+    def drive(self, mode: SeriesMode, stand_ins: bool) -> None:
+        """Make `push` set the circuit's own elements.
 
         With `stand_ins`, `push` also sets the Generators that `Existing.stand_in_commands` added.
         """
@@ -94,45 +89,90 @@ class DrivenCircuit:
         standing = standing if stand_ins else []
         if standing:
             self._dispatched = self._stand_ins = self._element_indices(standing)
-        engine.run(
-            Wiring.at(self._network, site).generator(name)
-            for name, site in zip(names, sites, strict=True)
-        )
         sizes = zip(loads.name, loads.kw.tolist(), loads.kvar.tolist(), strict=True)
         sized = [(f"load.{name}", kw, kvar) for name, kw, kvar in sizes]
-        sized += [(name, 1.0, 1.0) for name in (*(f"generator.{n}" for n in names), *standing)]
+        sized += [(name, 1.0, 1.0) for name in standing]
         # OpenDSS reads this array's memory in every power flow, until the next compile.
         self._values = np.zeros(len(sized) + len(existing.followers), dtype=complex)
-        self.load_multipliers, self._setpoints_kva, self._stand_in_kva, self._follower_values = (
-            np.split(self._values, np.cumsum([len(loads.name), len(names), len(standing)]))
+        self._load_multipliers, self._stand_in_kva, self._follower_values = np.split(
+            self._values, np.cumsum([len(loads.name), len(standing)])
         )
         self._follower_values[:] = [each.constant for each in existing.followers]
-        self._sites = sites
         for number, (element, kw, kvar) in enumerate(sized):
             shape = self._linked_shape(number)
             engine.run([f"edit {quote(element)} kw={kw!r} kvar={kvar!r} {mode}={shape}"])
         for number, follower in enumerate(existing.followers, len(sized)):
             engine.run([follower.following(self._linked_shape(number, follower.in_kw), mode)])
+        self.generators, self.is_driven = SiteGenerators(engine, self._network, mode), True
+
+    def connect(self, sites: IntArray) -> None:
+        """Replace all devices with idle ones at `sites`."""
+        if self.generators.place(sites):
+            self._node_order = None
 
     def push(self, profile: Profile, p_kw: FloatArray, q_kvar: FloatArray) -> None:
         """Set the circuit's own elements and its clock, and the devices' injections."""
         self._profile = profile
-        self.load_multipliers.real, self.load_multipliers.imag = profile.load_pu, profile.load_q_pu
+        self._load_multipliers.real = profile.load_pu
+        self._load_multipliers.imag = profile.load_q_pu
         self._follower_values[:] = profile.values
-        self._setpoints_kva[:] = p_kw + 1j * q_kvar
+        self.generators.push(p_kw + 1j * q_kvar)
         if self._stand_in_kva.size:
             self._stand_in_kva[:] = profile.dispatched_kva
         self.dss.Solution.dblHour = float(profile.clock_h)
 
+    def own_inputs(self) -> Hashable:
+        """Identify what `push` has set in the circuit's own elements and its clock."""
+        return self._values.tobytes(), float(self._profile.clock_h)
+
+    def injections(self) -> Hashable:
+        """Identify what `push` has asked of the devices."""
+        return self.generators.device_kva.tobytes()
+
     def restore(self, state: ControlState) -> None:
-        """Put the taps and capacitors into `state`."""
+        """Put the taps and capacitors into `state`, wherever they are."""
         self.engine.run(state.commands())
+        self.controls = state
+
+    def move_to(self, state: ControlState) -> None:
+        """Put the taps and capacitors into `state`, touching only those that differ from it."""
+        for tap, present in zip(state.taps, self.controls.taps, strict=True):
+            if tap.ratio == present.ratio:
+                continue
+            if tap.lowest < tap.position < tap.highest:
+                write_ratio(self.dss, tap, tap.ratio)
+            else:  # Only a command can put a tap beyond its range, as a circuit may have done.
+                self.engine.run(ControlState((tap,), ()).commands())
+        banks = tuple(bank for bank in state.capacitors if bank not in self.controls.capacitors)
+        self.engine.run(ControlState((), banks).commands())
         self.controls = state
 
     def switch(self, capacitors: BoolArray | None) -> None:
         """Put the switched capacitors into a state like `ControlState.closed`, if one is given."""
         if capacitors is not None and not np.array_equal(capacitors, self.controls.closed):
-            self.restore(self.controls.with_closed(capacitors))
+            self.move_to(self.controls.with_closed(capacitors))
+
+    def start_from(self, volts: ComplexArray) -> None:
+        """Make these node voltages, with ground first, the next power flow's first guess."""
+        self.engine.voltages()[self._order()] = volts
+        self.engine.has_first_guess = True
+
+    def injected_amps(self, volts: ComplexArray) -> ComplexArray:
+        """Return the currents that OpenDSS would inject at each node, at these node voltages."""
+        order = self._order()
+        self.engine.voltages()[order] = volts
+        return self.engine.injected_amps()[order]
+
+    def matrix(self) -> Any:
+        """Return OpenDSS's admittance matrix, in the order of `Network.nodes`."""
+        order = self._order()[1:] - 1
+        return self.engine.matrix()[order][:, order]
+
+    def recall(self, volts: ComplexArray, controls: ControlState) -> None:
+        """Return to an earlier solution of the present inputs, as if it had just been read."""
+        self.move_to(controls)
+        self.start_from(volts)
+        self.volts, self._matrix_is_stale = volts, True
 
     def read(self, method: SolutionMethod | None) -> Readings:
         """Return the last power flow's readings. `method` is None if that power flow failed."""
@@ -140,7 +180,7 @@ class DrivenCircuit:
         voltmeters, ammeters = self._network.voltmeters, self._network.ammeters
         # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
         one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self.engine.unsettled
-        self.volts = self.node_volts() * one_or_nan
+        self.volts, self._matrix_is_stale = self.node_volts() * one_or_nan, False
         voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
         conductor_amps = self.conductor_amps()
         amps = np.abs(conductor_amps[ammeters.conductor.T]) * one_or_nan
@@ -150,7 +190,9 @@ class DrivenCircuit:
         source_kw, source_kvar = -dss.TotalPower * per_reported
         # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
         injected = dss.AllElementLosses.view(complex) * -per_reported
-        delivered = self._delivered_kva(injected[self._first_device :], tolerance)
+        delivered = self.generators.device_kva  # A failed power flow reports the setpoints.
+        if tolerance is not None:
+            delivered = self.generators.delivered_kva(injected, tolerance)
         produced = injected[opened.producer_element].sum() + injected[self._stand_ins].sum()
         return Readings(
             converged=np.array(tolerance is not None),
@@ -177,30 +219,28 @@ class DrivenCircuit:
     def point(self, readings: Readings, taps: Sequence[ContinuousTap]) -> OperatingPoint:
         """Return the operating point of the last power flow, given its `readings`."""
         site_kva, profile = np.zeros(len(self._network.sites.name), dtype=complex), self._profile
-        np.add.at(site_kva, self._sites, self._setpoints_kva)
+        site_kva[self.generators.sites] = self.generators.kva
         load_pu = profile.load_pu, profile.load_q_pu
         return OperatingPoint(readings, self.volts, self._admittance(), *load_pu, site_kva, taps)
 
     def node_volts(self) -> ComplexArray:
         """Return the present voltage of ground and of each of `Network.nodes`."""
-        if self._node_order is None:
-            self._node_order = node_order(self.dss, self._network.nodes)
-        return node_voltages(self.dss)[self._node_order]
+        return node_voltages(self.dss)[self._order()]
 
     def conductor_amps(self) -> ComplexArray:
         """Return the present current in every conductor of every branch and shunt."""
         parts = self.dss.PDElements.AllCurrents  # a single zero if there is no conductor
         return parts[: len(parts) // 2 * 2].view(complex)
 
-    def forget_admittances(self) -> None:
-        """Empty the cache of admittances."""
-        self._admittances: dict[ControlState, Admittance] = {}
+    def _order(self) -> IntArray:
+        if self._node_order is None:
+            self._node_order = node_order(self.dss, self._network.nodes)
+        return self._node_order
 
     def _linked_shape(self, number: int, actual: bool = False) -> str:
         """Define a load shape that reads entry `number` of the values, and return its name."""
-        name, kind = f"cosim_multiplier{number}", " useactual=yes" if actual else ""
-        self.engine.run([f"new loadshape.{name} npts=1 interval=1{kind}"])
-        self.engine.link_load_shape(self._values[number : number + 1])
+        name = f"cosim_multiplier{number}"
+        self.engine.add_linked_shape(name, self._values[number : number + 1], actual)
         return name
 
     def _element_indices(self, names: Sequence[str]) -> IntArray:
@@ -213,18 +253,6 @@ class DrivenCircuit:
         with np.errstate(invalid="ignore"):  # A step that diverged has NaN for every voltage.
             return self.further_meter(self.volts, conductor_amps) * one_or_nan
 
-    def _delivered_kva(self, measured: ComplexArray, tolerance: float | None) -> ComplexArray:
-        """Return each device's measured power, or its setpoint if they differ only by rounding.
-
-        The setpoints are also returned if the power flow failed.
-        """
-        asked = self._setpoints_kva.copy()
-        if tolerance is None:
-            return asked
-        allowed_error = max(_DELIVERY_TOLERANCES * tolerance, 1e-5)
-        delivered = np.abs(measured - asked) <= allowed_error * (1 + np.abs(asked))
-        return np.where(delivered, asked, measured)
-
     def _admittance(self) -> Admittance:
         """Return the admittances for the present taps and capacitors.
 
@@ -233,6 +261,8 @@ class DrivenCircuit:
         """
         opened = self._opened
         if self.controls not in self._admittances:
+            if self._matrix_is_stale:
+                self.engine.build_matrix()
             now = [primitive_admittance(self.dss, name).ravel() for name in opened.controlled]
             rest = opened.admittance.siemens[sum(entries.size for entries in now) :]
             self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])

@@ -2,22 +2,21 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self, TypeAlias
+from typing import Literal, Self
 
 import numpy as np
 
 from dss_models.circuit import Circuit
 from dss_models.engine.driven import DrivenCircuit, FurtherMeter, timed_mode
 from dss_models.engine.hunting import failure_with_no_der
-from dss_models.engine.instance import METHODS, Engine, SolutionMethod
-from dss_models.engine.opening import open_circuit
+from dss_models.engine.instance import Engine
+from dss_models.engine.opening import OpenedCircuit, open_circuit
 from dss_models.engine.setpoint import SetpointSolver, continuous_tap_commands
+from dss_models.engine.stepping import Acting, StepSolver
 from dss_models.engine.time_series import RunStart, Step, TimeSeries
 from dss_models.errors import FeederError
-from dss_models.export import (
-    single_step_banks,
-)
-from dss_models.network.controls import ControlState, read_controls
+from dss_models.export import single_step_banks
+from dss_models.network.controls import ControlState
 from dss_models.network.equivalent import Equivalent
 from dss_models.network.existing import source_commands
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
@@ -27,10 +26,6 @@ from dss_models.network.ratings import Ratings
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.network.tap_response import ContinuousTap
 from dss_models.syntax import quote
-
-# Which of the circuit's own controls may act in a step. "regulators" applies only in the setpoint
-# mode, and otherwise acts as "none".
-Acting: TypeAlias = Literal["all", "regulators", "none"]
 
 _NO_DEVICES, _NO_SITES = np.zeros(0), np.zeros(0, dtype=np.int64)
 
@@ -61,22 +56,31 @@ class Feeder:
     # A storage controller that never settles at the circuit's own loads, and is off in the
     # snapshot.
     hunts_in_snapshot = ""
-    _compiled_for: object  # the devices and starting state that the compiled circuit has
     _as_built: "Feeder | None" = None
     _series: TimeSeries | None = None  # solves the runs, if the circuit's equipment has a memory
 
-    def __init__(self, circuit: Circuit, operation: Operation | None = None) -> None:
+    def __init__(
+        self,
+        circuit: Circuit,
+        operation: Operation | None = None,
+        opened: OpenedCircuit | None = None,
+    ) -> None:
+        """`opened` saves surveying a circuit that is open with the same ratings and source."""
         self.operation = operation or Operation()
-        self._given_circuit, self._engine = circuit, Engine(circuit)
+        self._engine = Engine(opened.circuit if opened else circuit)
         try:
-            self._open()
+            self._open(opened)
         except BaseException:
             self.close()
             raise
 
-    def _open(self) -> None:
+    def _open(self, opened: OpenedCircuit | None) -> None:
         operation, engine = self.operation, self._engine
-        self.opened = opened = open_circuit(engine, [], operation.ratings, operation.source_pu)
+        if opened:
+            engine.compile()
+            engine.run(source_commands(opened.existing.head_sources, operation.source_pu))
+        opened = opened or open_circuit(engine, [], operation.ratings, operation.source_pu)
+        self.opened = opened
         self.circuit, self.existing = opened.circuit, opened.existing
         loads = self.existing.rated(opened.network.loads, self.circuit.master.mode)
         self.network = replace(opened.network, loads=loads)
@@ -86,15 +90,13 @@ class Feeder:
         driven.dss.Vsources.Name = "source"
         self.source_pu = self.own_source_pu = float(driven.dss.Vsources.pu)
         self._source_was_set = False
-        self._setpoint_solver: SetpointSolver | None = None
-        if self.at_setpoints:
-            self._setpoint_solver = SetpointSolver(
-                engine, opened.regulators, opened.method, driven.node_volts
-            )
+        self._setpoint_solver = SetpointSolver(driven, opened) if self.at_setpoints else None
+        self._solver = StepSolver(driven, opened.method, self._setpoint_solver)
+        # The commands for the regulators that the compiled circuit has been given.
+        self._regulator_setup: list[str] = []
+        driven.adopt(opened.controls)
         self.snapshot = self._settle(None, self.circuit.master.left)
         self._snapshot_phasors = self.volts, driven.conductor_amps()
-        if self._setpoint_solver:
-            self._setpoint_solver.calibrate(self.start)
         # An export needs these commands, which can be read only from the compiled circuit.
         self.split_banks = single_step_banks(driven.dss, self.start)
         engine.source = self.circuit.without_shape_data(self._shapes_read_by_opendss())
@@ -135,14 +137,15 @@ class Feeder:
     def has_memory(self) -> bool:
         """Whether a step can depend on those before it, through the state of a control."""
         if self.at_setpoints:  # Each step is given its capacitors' starting state.
-            return any(not name.startswith("capcontrol.") for name in self.opened.stateful)
+            return self._has_hidden_state
         has_real_taps = self.operation.regulators == "auto" and self.start.taps
         return bool(has_real_taps or self.start.capacitors or self.opened.stateful)
 
     def as_built(self) -> "Feeder":
         """Return a copy of the feeder with real taps and dead bands, which closes with this one."""
         if self._as_built is None:
-            self._as_built = Feeder(self._given_circuit, replace(self.operation, regulators="auto"))
+            operation = replace(self.operation, regulators="auto")
+            self._as_built = Feeder(self.circuit, operation, self.opened)
         return self._as_built
 
     def equivalent(self) -> Equivalent:
@@ -152,6 +155,7 @@ class Feeder:
     def measure_further(self, meter: FurtherMeter | None) -> None:
         """Fill `Readings.further` with this meter, in the snapshot and in every later run."""
         self._driven.further_meter = meter
+        self._solver.forget()
         further = meter(*self._snapshot_phasors) if meter else np.zeros(0)
         self.snapshot = replace(self.snapshot, further=further)
 
@@ -168,23 +172,14 @@ class Feeder:
 
     def connect(self, names: Sequence[str], sites: IntArray) -> None:
         """Replace all devices with `names` at `sites`, and return to the starting state."""
-        wanted, driven = (tuple(names), sites.tolist(), self.start), self._driven
-        commands = self.run_commands(self.start)
-        if wanted != self._compiled_for or self.opened.stateful or self._source_was_set:
-            self._rebuild(commands, names, sites)
-            self._compiled_for = wanted
-            # OpenDSS builds its matrix from the first powers that it sees, which affects the
-            # rounding of later solutions. Solving once at fixed loads makes runs repeatable.
-            driven.push(self._typical, np.zeros(len(names)), np.zeros(len(names)))
-            self._engine.solve(frozen=self.at_setpoints)
-        self._engine.run([timed_mode(), *self._start_commands(self.start)])
-        self._engine.forget_solution()
-        if self._setpoint_solver:
-            self._setpoint_solver.forget()
-        driven.controls = self.start
-        driven.forget_admittances()
+        driven = self._driven
+        self._prepare(self._held_in_runs(self.start), sites)
+        self._engine.solve(frozen=True)
+        self._engine.has_first_guess = False
+        self._solver.forget()
         if self._series:
-            self._series.start(RunStart(names, sites, self.start, commands, driven.further_meter))
+            commands = self.run_commands(self.start)
+            self._series.start(RunStart(sites, self.start, commands, driven.further_meter))
 
     def set_source_pu(self, pu: float) -> None:
         """Hold the sources at the head at this voltage, until the next `connect`."""
@@ -203,8 +198,7 @@ class Feeder:
 
     def restore(self, state: ControlState) -> None:
         """Put the taps and capacitors into `state`, unless they are in it already."""
-        if state != self.controls:
-            self._driven.restore(state)
+        self._driven.move_to(state)
 
     def step(
         self,
@@ -215,7 +209,9 @@ class Feeder:
     ) -> Readings:
         """Set the loads and the devices' injections, solve the power flow, and return readings."""
         self._driven.push(self._profile(profile), p_kw, q_kvar)
-        return self._driven.read(self._solve(acting))
+        if self.has_memory:
+            return self._solver.solve(acting)
+        return self._solver.solve_or_recall(acting, self.source_pu)
 
     def advance(
         self,
@@ -259,8 +255,13 @@ class Feeder:
         for profile, step_kw, step_kvar, closed in steps:
             self.switch(closed)
             points.append(self.point(self.step(profile, step_kw, step_kvar)))
-        self._driven.restore(before)
+        self.restore(before)
         return points
+
+    @property
+    def _has_hidden_state(self) -> bool:
+        """Whether any element has a state that only compiling resets. A CapControl has none."""
+        return any(not name.startswith("capcontrol.") for name in self.opened.stateful)
 
     @property
     def _continuous_taps(self) -> Sequence[ContinuousTap]:
@@ -288,38 +289,6 @@ class Feeder:
         settings = self.circuit.master.dispatch_settings if self.existing.dispatched else ()
         return names | {setting.partition("=")[2].strip('"').lower() for setting in settings}
 
-    def _solve(self, acting: Acting = "all") -> SolutionMethod | None:
-        """Solve the power flow, and return the method that converged, or None if it failed.
-
-        The circuit's usual solution method is tried first, and then the later ones in METHODS.
-        """
-        usual, driven = self.opened.method, self._driven
-        for method in METHODS[METHODS.index(usual) :]:
-            if method != usual:
-                self._engine.run([str(method)])
-            settled = self._settled_controls(acting)
-            if method != usual:
-                self._engine.run([str(usual)])
-            if settled:
-                driven.controls = settled
-                return method
-            # Undo any tap changes, which followed the voltages of a failed solution.
-            driven.restore(self.controls)
-            if self._engine.unsettled:  # A control hunts, and would do so with any method.
-                break
-        return None
-
-    def _settled_controls(self, acting: Acting) -> ControlState | None:
-        """Solve, and return the state in which the controls come to rest, or None on failure."""
-        dss = self._driven.dss
-        if self._setpoint_solver and acting != "none":
-            loads = self._driven.load_multipliers.tobytes()
-            return self._setpoint_solver.solve_warm_started(loads, self.controls, acting == "all")
-        if not self._engine.solve(frozen=acting != "all"):
-            return None
-        acted = dss.Solution.ControlIterations > 1
-        return read_controls(dss, self.controls) if acted else self.controls
-
     def _written(self, positions: Positions | None) -> ControlState:
         """Return the circuit's taps and capacitors, or `positions`, with the study's own taps."""
         written = self.opened.controls
@@ -341,34 +310,41 @@ class Feeder:
         self.start, master = self._written(positions), self.circuit.master
         held = {name.lower() for name in self._taps}
         held |= {tap.transformer for tap in self.start.taps if master.controls_off}
-        commands = [*self._start_commands(self.start), *self._regulator_commands(held)]
         if profile is None:
-            readings = self._snapshot_after(commands)
+            readings = self._snapshot_after(held, [])
             if self._engine.unsettled in self.existing.dispatchers:
                 self.hunts_in_snapshot = self._engine.unsettled
                 stopped = [f"disable {quote(name)}" for name in self.existing.dispatchers]
-                readings = self._snapshot_after([*commands, *stopped])
+                readings = self._snapshot_after(held, stopped)
         else:
-            self._rebuild([*commands, *self.existing.commands()], (), _NO_SITES)
-            readings = self.step(profile, _NO_DEVICES, _NO_DEVICES)
-        self._compiled_for = None
+            self._engine.forget_admittances()
+            self._prepare(held, _NO_SITES)
+            readings = self._calibrate_and_solve()
         if not readings.converged:
             where = f"in {self.circuit.source}"
             raise FeederError(failure_with_no_der(self.opened, self.at_setpoints, readings, where))
         self.start = self.controls
         return readings
 
-    def _snapshot_after(self, commands: list[str]) -> Readings:
-        self._driven.compile(commands, self.start)
+    def _snapshot_after(self, held: Container[str], commands: list[str]) -> Readings:
+        self._reset(held)
+        self._engine.run(commands)
         self._driven.dss.Solution.dblHour = self.circuit.master.clock_h
-        return self._driven.read(self._solve())
+        return self._calibrate_and_solve()
+
+    def _calibrate_and_solve(self) -> Readings:
+        if self._setpoint_solver:
+            self._setpoint_solver.calibrate(self.start)
+        return self._solver.solve()
 
     def run_commands(self, start: ControlState) -> list[str]:
         """Return the commands that make the compiled circuit ready for the first step of a run."""
-        auto = self.operation.regulators == "auto"
-        held = () if auto else {tap.transformer for tap in start.taps}
-        regulators = self._regulator_commands(held)
+        regulators = self._regulator_commands(self._held_in_runs(start))
         return [*self._start_commands(start), *self.existing.commands(), *regulators]
+
+    def _held_in_runs(self, start: ControlState) -> Container[str]:
+        auto = self.operation.regulators == "auto"
+        return () if auto else {tap.transformer for tap in start.taps}
 
     def _start_commands(self, start: ControlState) -> list[str]:
         """Return the commands that set the solution method, the source and the starting state."""
@@ -386,12 +362,34 @@ class Feeder:
         taps = (tap for tap in self.start.taps if tap.transformer in held)
         return [f"disable {quote(f'regcontrol.{name}')}" for tap in taps for name in tap.controls]
 
-    def _rebuild(self, commands: list[str], names: Sequence[str], sites: IntArray) -> None:
-        """Compile the circuit for a time series, run `commands`, and add the devices."""
-        self._driven.compile(
-            [timed_mode(), *commands, *self.existing.stand_in_commands()], self.start
-        )
-        self._driven.drive(names, sites, "yearly", stand_ins=True)
-        self.source_pu, self._source_was_set = self.own_source_pu, False
-        if self._setpoint_solver:
-            self._setpoint_solver.forget()
+    def _reset(self, held: Container[str], *mode: str) -> None:
+        """Return the circuit to its starting state, with the taps in `held` unable to move.
+
+        `mode` is any command that selects the solution mode. The circuit is compiled again only if
+        it has something that no command undoes.
+        """
+        engine, setup = self._engine, self._regulator_commands(held)
+        undoable = not (self._has_hidden_state or (engine.has_failed and self.opened.stateful))
+        if self._source_was_set or not undoable or not set(self._regulator_setup) <= set(setup):
+            self._driven.compile([], self.start)
+            self.source_pu, self._source_was_set = self.own_source_pu, False
+        else:
+            engine.run(["reset controls"])
+        engine.run([*mode, *self._start_commands(self.start), *setup])
+        engine.update_matrix_in_place()
+        engine.has_first_guess = False
+        self._driven.controls, self._regulator_setup = self.start, setup
+
+    def _prepare(self, held: Container[str], sites: IntArray) -> None:
+        """Reset the circuit for a time series, with typical loads and idle devices at `sites`.
+
+        OpenDSS takes an element's admittance from the first power that it sees, and that affects
+        the rounding of later solutions. Solving these loads first makes runs repeatable.
+        """
+        driven, idle = self._driven, np.zeros(len(sites))
+        self._reset(held, timed_mode())
+        if not driven.is_driven:
+            self._engine.run([*self.existing.commands(), *self.existing.stand_in_commands()])
+            driven.drive("yearly", stand_ins=True)
+        driven.connect(sites)
+        driven.push(self._typical, idle, idle)

@@ -12,13 +12,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import opendssdirect
 from dss import DSSException
+from scipy.sparse import csc_matrix
 
 from dss_models.circuit import Circuit
 from dss_models.errors import FeederError
+from dss_models.network.model import ComplexArray
 
 _CONTROLS_OFF = -1
+_WHOLE_MATRIX = 2  # OpenDSS's number for the admittance matrix with both branches and shunts
+_REUSE_PIVOTS = 3  # one of OpenDSS's solver options
 CONTROL_LIMIT_REACHED = 485  # OpenDSS's error number for controls that never settle
 
 _idle_contexts: list[Any] = []
@@ -73,6 +78,9 @@ class Engine:
         self._direct_context = _idle_contexts.pop() if _idle_contexts else _new_context()
         self._context = self._direct_context.to_dss_python()
         self.unsettled = ""  # the control that was still acting when the last solve gave up
+        # Whether a solve has failed since the last compile, which can leave a control half-way
+        # through an action.
+        self.has_failed = False
 
     @property
     def circuit(self) -> Any:
@@ -82,6 +90,7 @@ class Engine:
     def clear(self) -> None:
         self._context.ClearAll()
         self._context.DataPath = self._scratch.name
+        self.has_failed = False
 
     def compile(self) -> None:
         """Clear OpenDSS and build the circuit again, so that no state remains from earlier runs."""
@@ -98,17 +107,72 @@ class Engine:
         for command in commands:
             self.send(command, self.source.source)
 
-    def link_load_shape(self, value: Any) -> None:
-        """Make the newest load shape read its single point directly from the memory of `value`.
+    def add_linked_shape(self, name: str, value: ComplexArray, actual: bool = False) -> None:
+        """Define a load shape that reads its single point directly from the memory of `value`.
 
-        `value` is a complex NumPy array of one element. Its real part is the multiplier of kW, and
-        its imaginary part is the multiplier of kvar.
+        `value` has one element. Its real part is the multiplier of kW, and its imaginary part is
+        the multiplier of kvar. With `actual`, they are kW and kvar themselves.
         """
+        self.run([f"new loadshape.{name} npts=1 interval=1{' useactual=yes' * actual}"])
         circuit = self.circuit
         circuit.LoadShapes.idx = circuit.LoadShapes.Count
         ffi = circuit._api_util.ffi  # dss-python has no wrapper for this call of its C API
         real = ffi.cast("double*", value.ctypes.data)
         circuit._lib.LoadShapes_Set_Points(1, ffi.NULL, real, real + 1, True, False, 1)
+
+    def update_matrix_in_place(self) -> None:
+        """Make a tap's move change only its own entries of the matrix, and keep the pivots.
+
+        The next power flow first builds and factorises the matrix afresh.
+        """
+        solver = self._context.YMatrix
+        solver.SolverOptions, solver.SystemYChanged = _REUSE_PIVOTS, True
+
+    def build_matrix(self, renumber: bool = False) -> None:
+        """Bring the admittance matrix up to date. The voltages are lost only with `renumber`."""
+        self.circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, renumber)
+
+    def forget_admittances(self) -> None:
+        """Make the next power flow work out every element's admittance again.
+
+        A load otherwise keeps the admittance of the first power that it drew. OpenDSS has no
+        command for this, but does it whenever the frequency has been changed.
+        """
+        solution = self.circuit.Solution
+        frequency = solution.Frequency
+        solution.Frequency = 2 * frequency
+        solution.Frequency = frequency
+
+    def matrix(self) -> Any:
+        """Return the admittance matrix, with the loads in it, in OpenDSS's order of the nodes."""
+        size = self.circuit.NumNodes
+        return csc_matrix(self._context.YMatrix.GetCompressedYMatrix(), shape=(size, size))
+
+    def voltages(self) -> ComplexArray:
+        """Return OpenDSS's own array of node voltages, ground first, for use before it solves."""
+        return self._node_array(self._context.YMatrix.GetVPointer())
+
+    def injected_amps(self) -> ComplexArray:
+        """Return OpenDSS's own array of the currents that are injected at `voltages`."""
+        solver = self._context.YMatrix
+        solver.ZeroInjCurr()
+        solver.GetSourceInjCurrents()
+        solver.GetPCInjCurr()
+        solver.LoadsNeedUpdating = False  # They have now read their shapes.
+        return self._node_array(solver.GetIPointer())
+
+    def _node_array(self, pointer: Any) -> ComplexArray:
+        size = (self.circuit.NumNodes + 1) * np.dtype(complex).itemsize
+        return np.frombuffer(self.circuit._api_util.ffi.buffer(pointer, size), dtype=complex)
+
+    @property
+    def has_first_guess(self) -> bool:
+        """Whether the next power flow starts from the present voltages."""
+        return bool(self._context.YMatrix.SolutionInitialized)
+
+    @has_first_guess.setter
+    def has_first_guess(self, value: bool) -> None:
+        self._context.YMatrix.SolutionInitialized = value
 
     def solve(self, advance: bool = False, frozen: bool = False) -> bool:
         """Run one power flow, and return whether it converged and its controls settled.
@@ -131,7 +195,7 @@ class Engine:
             if frozen:
                 solution.ControlMode = mode
         if not converged:  # diverged voltages must not be the next step's first guess
-            self.forget_solution()
+            self.has_first_guess, self.has_failed = False, True
         return converged
 
     def solve_without_controls(self) -> bool:
@@ -145,7 +209,7 @@ class Engine:
         except DSSException as error:
             raise self._cannot_solve(error) from None
         if not (converged := bool(solution.Converged)):
-            self.forget_solution()
+            self.has_first_guess, self.has_failed = False, True
         return converged
 
     def give_up_on_controls(self) -> None:
@@ -155,6 +219,7 @@ class Engine:
         deleted, its control would go on waiting for it and would never act again.
         """
         solution, queue = self.circuit.Solution, self.circuit.CtrlQueue
+        self.has_failed = True
         solution.SampleControlDevices()
         waiting = [row.split(",", 5)[-1].strip().lower() for row in queue.Queue[1:]]
         controls = (name.lower() for name in self.circuit.AllElementNames if is_control(name))
@@ -166,10 +231,6 @@ class Engine:
 
     def _cannot_solve(self, error: Exception) -> FeederError:
         return FeederError(f"OpenDSS cannot solve {self.source.source}: {_reason(error)}")
-
-    def forget_solution(self) -> None:
-        """Stop the next power flow from using the present voltages as its initial guess."""
-        self._context.YMatrix.SolutionInitialized = False
 
     def close(self) -> None:
         """Keep the context for reuse, and delete the temporary folder."""

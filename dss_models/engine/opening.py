@@ -44,7 +44,6 @@ MOST_NODES = 300_000
 
 _PROTECTION = ("fuse", "relay", "recloser", "fault")
 _PRODUCERS = ("generator", "pvsystem", "storage", "indmach012")
-_WHOLE_MATRIX = 2  # OpenDSS's number for the admittance matrix with both branches and shunts
 
 
 @dataclass(frozen=True)
@@ -162,7 +161,7 @@ def _read_wiring(
     dss = engine.circuit
     engine.run(["makebuslist"])
     try:
-        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        engine.build_matrix(renumber=True)
     except DSSException as error:
         reason = " ".join(str(error.args[-1]).split())
         raise FeederError(

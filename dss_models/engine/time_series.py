@@ -44,7 +44,6 @@ class Step:
 class RunStart:
     """The devices of a run, and the state in which it starts."""
 
-    names: Sequence[str]
     sites: IntArray
     controls: ControlState
     commands: Sequence[str]  # make the compiled circuit ready for the first step
@@ -129,7 +128,8 @@ class _LiveCircuit:
             *start.commands,
         ]
         self.driven.compile(commands, start.controls)
-        self.driven.drive(start.names, start.sites, mode, stand_ins=False)
+        self.driven.drive(mode, stand_ins=False)
+        self.driven.connect(start.sites)
         self.driven.further_meter = start.further_meter
         self._source_commands: Sequence[str] = ()
 

@@ -93,6 +93,12 @@ class Regulator:
         conductors = self.conductors
         return -float(np.vdot(amps[conductors], volts[self.nodes[conductors]]).real) / 1e3
 
+    def forward_deviation_pu(self, volts: ComplexArray, amps: ComplexArray) -> float:
+        """Return the deviation from the forward set point, or NaN if that may not be in force."""
+        if self.reverse and self.forward_kw(volts, amps) <= self.threshold_kw:
+            return np.nan
+        return self.deviation(volts, amps, self.forward).pu
+
     def deviation(
         self, volts: ComplexArray, amps: ComplexArray, settings: ControlSettings
     ) -> Deviation:
@@ -105,9 +111,9 @@ class Regulator:
         phase = self._controlled_phase(volts)
         local = self.phases[phase]
         nodes, pt_ratio = self.remote or (local, self.pt_ratio)
-        sensed = complex(volts[nodes[0]] - volts[nodes[1]]) / pt_ratio
+        sensed = (volts.item(nodes[0]) - volts.item(nodes[1])) / pt_ratio
         conductor = self.conductors[phase]
-        current = 0j if self.remote else complex(amps[conductor]) / self.ct_amps
+        current = 0j if self.remote else amps.item(conductor) / self.ct_amps
         if settings.magnitude_compensator_v:
             controlled_v = abs(sensed) - settings.magnitude_compensator_v * abs(current)
             per_volt = _magnitude_gradient(sensed)

@@ -29,7 +29,12 @@ class Wiring:
         its setpoint at any realistic voltage. A Load, PVSystem or Storage element applies rules of
         its own.
         """
+        return f"new {quote(f'generator.{name}')} {self.generator_settings}"
+
+    @property
+    def generator_settings(self) -> str:
+        """The properties that `generator` sets."""
         return (
-            f"new {quote(f'generator.{name}')} phases={self.phases:d} bus1={quote(self.terminal)} "
-            f"conn={quote(self.connection)} kv={self.kv:.8g} model=1 kw=1 pf=1 vminpu=0.3 vmaxpu=3"
+            f"phases={self.phases:d} bus1={quote(self.terminal)} conn={quote(self.connection)} "
+            f"kv={self.kv:.8g} model=1 kw=1 pf=1 vminpu=0.3 vmaxpu=3"
         )
