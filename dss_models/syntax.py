@@ -2,22 +2,24 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from dss_models.errors import FeederError
 
 _QUOTES = {'"': '"', "'": "'", "[": "]", "(": ")", "{": "}"}
-# One character of an unquoted value. Both `!` and `//` start a comment.
-_BARE = r"(?:[^ \t,=!/]|/(?!/))"
+# Part of an unquoted value. Both `!` and `//` start a comment.
+_BARE = r"(?:[^ \t,=!/]++|/(?!/))"
 _QUOTED = r""""([^"]*)"?|'([^']*)'?|\[([^\]]*)\]?|\(([^)]*)\)?|\{([^}]*)\}?"""
 # A value in any of the five kinds of quotes, or in none, then any spaces, and then its delimiter.
-_TOKEN = re.compile(rf"[ \t]*(?:{_QUOTED}|({_BARE}*))([ \t]*)([,=]?)")
+_TOKEN = re.compile(
+    rf"[ \t]*(?:{_QUOTED}|(?P<bare>{_BARE}*))(?P<spaces>[ \t]*)(?P<delimiter>[,=]?)"
+)
 # Text that needs no quotes.
 _PLAIN = re.compile(rf"""(?!["'\[({{]){_BARE}+""")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
 
 
-@dataclass(frozen=True)
-class Parameter:
+class Parameter(NamedTuple):
     """One parameter of a command, written as `name=value` or as a value alone."""
 
     name: str  # in lower case; empty for a positional parameter
@@ -39,8 +41,8 @@ def split_line(line: str) -> tuple[list[Parameter], str]:
     found: list[Parameter] = []
     position, name = 0, None
     while match := _TOKEN.match(line, position):
-        *quoted, bare, spaces, delimiter = match.groups()
-        text = bare if bare is not None else next(text for text in quoted if text is not None)
+        bare, spaces, delimiter = match.group("bare", "spaces", "delimiter")
+        text = bare if bare is not None else next(t for t in match.groups() if t is not None)
         position = match.end()
         if delimiter == "=" and name is None:
             name = text.lower()
@@ -50,7 +52,7 @@ def split_line(line: str) -> tuple[list[Parameter], str]:
         # After `name=(value)`, OpenDSS takes a comma as the delimiter only if no space precedes it.
         if bare is None and name is not None and spaces:
             position = match.end() - len(delimiter)
-        found.append(Parameter(name or "", text, quoted=bare is None))
+        found.append(Parameter(name or "", text, bare is None))
         name = None
     return found, re.split("!|//", line[position:], maxsplit=1)[0].strip(" \t,")
 
@@ -60,7 +62,7 @@ def quote(text: str, always: bool = False) -> str:
 
     Quotes are added only where they are needed, unless `always` is true.
     """
-    if re.search(r"[\x00-\x08\x0a-\x1f]", text):
+    if _CONTROL_CHARACTER.search(text):
         raise FeederError(f"{text[:60]!r} holds a control character. Remove it from the name.")
     if not always and _PLAIN.fullmatch(text):
         return text

@@ -75,6 +75,11 @@ class StudyContext:
     stated_limits: Limits  # the limits as the study gives them
     limits: Limits  # the limits that apply, which may be eased where the base case breaks them
     workers: int
+    # Each kind's devices at the study's own penetration. A search varies one kind, and builds the
+    # others only once. `replace` does not copy this, so a changed context builds its own.
+    _own_devices: dict[str, Devices | None] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def study(self) -> Study:
@@ -162,14 +167,24 @@ class StudyContext:
 
     def fleet(self, **percent: float) -> Fleet:
         """Build the study's devices. A keyword such as `pv=40` replaces that kind's penetration."""
-        groups, seed = [], self.seed(self.study.uncertainty.vary_devices)
+        groups = []
         for kind in KINDS:
-            units = self._units(kind, percent.get(kind.kind))
-            siting = placement.siting(units, kind, self.premises, seed)
-            siting = siting.without(self.study.fleet.exclude)
-            if siting.name:
-                groups.append(kind.build(siting, getattr(self.study, kind.kind), self.scenario))
-        return Fleet(tuple(groups))
+            if kind.kind in percent:
+                groups.append(self._devices(kind, percent[kind.kind]))
+                continue
+            if kind.kind not in self._own_devices:
+                self._own_devices[kind.kind] = self._devices(kind, None)
+            groups.append(self._own_devices[kind.kind])
+        return Fleet(tuple(group for group in groups if group is not None))
+
+    def _devices(self, kind: type[Devices], percent: float | None) -> Devices | None:
+        """Build one kind's devices, or return None if there are none."""
+        seed = self.seed(self.study.uncertainty.vary_devices)
+        siting = placement.siting(self._units(kind, percent), kind, self.premises, seed)
+        siting = siting.without(self.study.fleet.exclude)
+        if not siting.name:
+            return None
+        return kind.build(siting, getattr(self.study, kind.kind), self.scenario)
 
     def _units(self, kind: type[Devices], percent: float | None) -> FloatArray:
         """Return a kind's units at each site, at a penetration of `percent` or else the study's."""

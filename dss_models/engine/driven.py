@@ -28,7 +28,6 @@ from dss_models.network.model import (
 from dss_models.network.profile import Profile
 from dss_models.network.readings import OperatingPoint, Readings
 from dss_models.network.tap_response import ContinuousTap
-from dss_models.syntax import quote
 
 # Admittances are cached for about this many recent states of the taps and capacitors. A dispatch
 # revisits the same states, but continuous taps would make an unlimited cache grow at every step.
@@ -89,18 +88,18 @@ class DrivenCircuit:
         standing = standing if stand_ins else []
         if standing:
             self._dispatched = self._stand_ins = self._element_indices(standing)
-        sizes = zip(loads.name, loads.kw.tolist(), loads.kvar.tolist(), strict=True)
-        sized = [(f"load.{name}", kw, kvar) for name, kw, kvar in sizes]
-        sized += [(name, 1.0, 1.0) for name in standing]
+        sizes = zip(self._opened.load_element.tolist(), loads.kw + 1j * loads.kvar, strict=True)
+        sized = [(index, "load", kva) for index, kva in sizes]
+        sized += [(index, "generator", 1 + 1j) for index in self._stand_ins.tolist()]
         # OpenDSS reads this array's memory in every power flow, until the next compile.
         self._values = np.zeros(len(sized) + len(existing.followers), dtype=complex)
         self._load_multipliers, self._stand_in_kva, self._follower_values = np.split(
             self._values, np.cumsum([len(loads.name), len(standing)])
         )
         self._follower_values[:] = [each.constant for each in existing.followers]
-        for number, (element, kw, kvar) in enumerate(sized):
-            shape = self._linked_shape(number)
-            engine.run([f"edit {quote(element)} kw={kw!r} kvar={kvar!r} {mode}={shape}"])
+        for number, (index, kind, kva) in enumerate(sized):
+            self._linked_shape(number)
+            engine.follow_newest_shape(index, kind, mode, kva)
         for number, follower in enumerate(existing.followers, len(sized)):
             engine.run([follower.following(self._linked_shape(number, follower.in_kw), mode)])
         self.generators, self.is_driven = SiteGenerators(engine, self._network, mode), True
@@ -204,7 +203,7 @@ class DrivenCircuit:
             further=self._read_further(conductor_amps),
             source_kw=source_kw,
             source_kvar=source_kvar,
-            losses_kw=dss.Losses[0] / 1e3 * per_reported,
+            losses_kw=-injected.real[opened.lossy_element].sum(),
             device_kw=delivered.real,
             device_kvar=delivered.imag,
             load_kva=injected[opened.load_element],

@@ -174,8 +174,6 @@ class Feeder:
         """Replace all devices with `names` at `sites`, and return to the starting state."""
         driven = self._driven
         self._prepare(self._held_in_runs(self.start), sites)
-        self._engine.solve(frozen=True)
-        self._engine.has_first_guess = False
         self._solver.forget()
         if self._series:
             commands = self.run_commands(self.start)
@@ -384,7 +382,7 @@ class Feeder:
         """Reset the circuit for a time series, with typical loads and idle devices at `sites`.
 
         OpenDSS takes an element's admittance from the first power that it sees, and that affects
-        the rounding of later solutions. Solving these loads first makes runs repeatable.
+        the rounding of later solutions. Building the matrix at these loads makes runs repeatable.
         """
         driven, idle = self._driven, np.zeros(len(sites))
         self._reset(held, timed_mode())
@@ -393,3 +391,7 @@ class Feeder:
             driven.drive("yearly", stand_ins=True)
         driven.connect(sites)
         driven.push(self._typical, idle, idle)
+        self._engine.build_matrix(renumber=True)
+        # OpenDSS's own first guess takes the generators' currents at the voltages that it finds.
+        driven.start_from(self.opened.volts)
+        self._engine.has_first_guess = False

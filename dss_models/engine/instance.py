@@ -17,7 +17,7 @@ import opendssdirect
 from dss import DSSException
 from scipy.sparse import csc_matrix
 
-from dss_models.circuit import Circuit
+from dss_models.circuit import Circuit, Command
 from dss_models.errors import FeederError
 from dss_models.network.model import ComplexArray
 
@@ -96,12 +96,27 @@ class Engine:
         """Clear OpenDSS and build the circuit again, so that no state remains from earlier runs."""
         self.clear()
         for command in self.source.definition:
-            self.send(command.text, command.origin)
+            self.define(command)
         if self._context.NumCircuits == 0:
             raise FeederError(
                 f"{self.source.source} defines no circuit. Give the master file, the one that "
                 "holds 'New Circuit'."
             )
+        self.check_new_names(True)
+
+    def define(self, command: Command) -> None:
+        """Run one command of a circuit's definition, whose reader has made every name unique."""
+        self.send(command.text, command.origin)
+        if command.text.startswith(("new circuit.", 'new "circuit.')):
+            self.check_new_names(False)
+
+    def check_new_names(self, check: bool) -> None:
+        """Choose whether `New` first looks for an element of the same name.
+
+        OpenDSS's search by name slows as the circuit grows. With 40,000 elements, this one takes
+        three quarters of the time to compile.
+        """
+        self.circuit.Settings.AllowDuplicates = not check
 
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
@@ -113,12 +128,28 @@ class Engine:
         `value` has one element. Its real part is the multiplier of kW, and its imaginary part is
         the multiplier of kvar. With `actual`, they are kW and kvar themselves.
         """
-        self.run([f"new loadshape.{name} npts=1 interval=1{' useactual=yes' * actual}"])
         circuit = self.circuit
-        circuit.LoadShapes.idx = circuit.LoadShapes.Count
+        circuit.LoadShapes.New(name)
+        if actual:
+            circuit.LoadShapes.UseActual = True
         ffi = circuit._api_util.ffi  # dss-python has no wrapper for this call of its C API
-        real = ffi.cast("double*", value.ctypes.data)
+        real = ffi.cast("double*", ffi.from_buffer(value))
         circuit._lib.LoadShapes_Set_Points(1, ffi.NULL, real, real + 1, True, False, 1)
+
+    def follow_newest_shape(self, index: int, kind: str, mode: str, kva: complex) -> None:
+        """Give an element the size `kva`, and the shape of `add_linked_shape` in a solution mode.
+
+        `index` is its place among all the circuit's elements, and `kind` is "load" or "generator".
+        This does what `Edit` would, without searching for the element and the shape by name.
+        """
+        circuit, number = self.circuit, vocabulary().properties[kind].index
+        context, api = circuit._lib, circuit._api_util.lib_unpatched
+        shape = context.LoadShapes_Get_Pointer()
+        circuit.CktElements(index)
+        element = context.CktElement_Get_Pointer()
+        api.Obj_SetFloat64(element, number("kw") + 1, kva.real, 0)
+        api.Obj_SetFloat64(element, number("kvar") + 1, kva.imag, 0)
+        api.Obj_SetObject(element, number(mode) + 1, shape, 0)
 
     def update_matrix_in_place(self) -> None:
         """Make a tap's move change only its own entries of the matrix, and keep the pivots.

@@ -75,7 +75,7 @@ class MasterRun:
         self.engine.clear()
         for number, command in enumerate(commands):
             if command.role == "circuit":
-                self.engine.send(command.text, command.origin)
+                self.engine.define(command)
             elif command.role == "solve":
                 self._solve_if_needed(command, is_kept=bool(keeping) and number < keeping[-1])
             elif command.text.startswith("set mode="):

@@ -7,7 +7,7 @@ import numpy as np
 
 from dss_models.errors import FeederError
 from dss_models.network.conductors import Conductors
-from dss_models.network.elements import Element, array_property
+from dss_models.network.elements import Element, activated, array_property
 
 # OpenDSS replaces an XHL, XHT or XLT of zero with these reactances, in per cent.
 _REPLACED_REACTANCES = (("XHL", 700.0), ("XHT", 3500.0), ("XLT", 3000.0))
@@ -64,12 +64,12 @@ def refuse_bad_windings(circuit: Any, elements: Sequence[Element], conductors: C
             "is ground, both ends of a coil are on the same conductor, or two coils oppose each "
             f"other. Correct the nodes of that winding's bus, {_WHERE}."
         )
-    for name in transformers:
+    for name in activated(circuit, transformers):
         _refuse_zero_reactance(circuit, name)
 
 
 def _refuse_zero_reactance(circuit: Any, transformer: str) -> None:
-    circuit.SetActiveElement(transformer)
+    """Check the active element, which is named `transformer`."""
     reactances = array_property(circuit.ActiveCktElement, "xscarray")
     for (key, replaced), percent in zip(_REPLACED_REACTANCES, reactances, strict=False):
         if abs(float(percent) - replaced) < 1e-6:

@@ -64,6 +64,7 @@ class OpenedCircuit:
     volts: ComplexArray  # the solved voltage of each node, ground first
     load_element: IntArray  # each load's index in OpenDSS's list of all elements
     producer_element: IntArray  # the same index for each of `existing.producers`
+    lossy_element: IntArray  # and for each element that OpenDSS counts in the circuit's losses
     method: SolutionMethod  # the first of `METHODS` with which the power flow converges
     stateful: Names  # controls and producers with a state that only recompiling resets
     base_commands: Sequence[str]  # one for each bus that is given a new voltage base
@@ -145,6 +146,7 @@ def open_circuit(
             [element_index[f"load.{name}"] for name in network.loads.name], dtype=int
         ),
         producer_element=np.array([element_index[name] for name in existing.producers], dtype=int),
+        lossy_element=np.array([element_index[name] for name in _lossy(dss, wired)], dtype=int),
         method=method,
         stateful=tuple(name for name in elements if _keeps_internal_state(dss, name)),
         base_commands=bases,
@@ -172,6 +174,18 @@ def _read_wiring(
     names = (name for name in elements if name.partition(".")[0] in ("load", *_PRODUCERS))
     connections = connections_of(dss, names)
     return wired, connections, survey_conductors(dss, wired, connections)
+
+
+def _lossy(dss: Any, wired: Sequence[Element]) -> list[str]:
+    """Return the power delivery elements, apart from shunt capacitors and reactors."""
+
+    def is_shunt(name: str) -> bool:
+        if name.startswith(("line.", "transformer.")):
+            return False
+        dss.PDElements.Name = name
+        return bool(dss.PDElements.IsShunt)
+
+    return [each.name for each in wired if not (each.is_source or is_shunt(each.name))]
 
 
 def _keeps_internal_state(dss: Any, element: str) -> bool:

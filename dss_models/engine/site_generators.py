@@ -43,18 +43,23 @@ class SiteGenerators:
         self.sites, self._generator_of_device = np.unique(device_sites, return_inverse=True)
         self._kva[:], self.device_kva = 0, np.zeros(len(device_sites), dtype=complex)
         sites = self.sites.tolist()
+        engine.check_new_names(False)
         for number, site in enumerate(sites):
-            if number < len(before) and before[number] == site:
-                continue
-            name, verb = f"cosim_site{number}", "edit"
-            if number == self._created:
-                engine.add_linked_shape(name, self._kva[number : number + 1])
-                self._created, verb = number + 1, "new"
-            settings = Wiring.at(self._network, site).generator_settings
-            shape = f"{self._mode}={name}"
-            engine.run([f"{verb} generator.{name} {settings} kvar=1 {shape} enabled=yes"])
+            if number >= len(before) or before[number] != site:
+                self._put(number, Wiring.at(self._network, site))
+        engine.check_new_names(True)
         engine.run(f"disable generator.cosim_site{n}" for n in range(len(sites), len(before)))
         return sites != before
+
+    def _put(self, number: int, wiring: Wiring) -> None:
+        engine, name = self._engine, f"cosim_site{number}"
+        if number < self._created:
+            engine.run([f"edit generator.{name} {wiring.generator_settings} kvar=1 enabled=yes"])
+            return
+        engine.run([wiring.generator(name)])
+        engine.add_linked_shape(name, self._kva[number : number + 1])
+        engine.follow_newest_shape(self._first_element + number, "generator", self._mode, 1 + 1j)
+        self._created += 1
 
     def push(self, device_kva: ComplexArray) -> None:
         """Set each device's injection."""

@@ -52,6 +52,8 @@ class _Trial:
             if self._failed() and role == "circuit":
                 solve = False  # the parent stops at this command too, and reports the error
                 break
+            if text.startswith(("new circuit.", 'new "circuit.')):
+                lib.Settings_Set_AllowDuplicates(True)  # as `Engine.define` does, for speed
         if solve and lib.DSS_Get_NumCircuits():
             self._progress[:] = progress_bytes(SOLVING)
             if lib.Solution_Get_Mode() not in _SNAPSHOT_MODES:

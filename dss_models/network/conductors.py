@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dss_models.network.elements import Connection, Element
+from dss_models.network.elements import Connection, Element, activated
 from dss_models.network.model import BoolArray, ComplexArray, IntArray, Names
 from dss_models.network.tracing import SAME_VOLTS, Trace, distinct, trace
 from dss_models.network.windings import Leg, source_coils, transformer_legs
@@ -56,12 +56,13 @@ def survey_conductors(
     index = {name: position for position, name in enumerate(buses)}
     parts = [name.rpartition(".") for name in nodes]
     bus = np.array([-1, *(index[part[0]] for part in parts)])
-    sources, legs = [], []
-    for element in elements:
-        if element.is_source:
-            sources += source_coils(circuit, element)
-        elif element.rated_kv:
-            legs += transformer_legs(circuit, element)
+    sources = [coil for e in elements if e.is_source for coil in source_coils(circuit, e)]
+    transformers = {e.name: e for e in elements if e.rated_kv and not e.is_source}
+    legs = [
+        leg
+        for name in activated(circuit, transformers)
+        for leg in transformer_legs(circuit, transformers[name])
+    ]
     boosted = [pair for leg in legs for pair in leg.boosted]
     wires = find_wires(elements, bus, [*boosted, *_flow_controller_ends(circuit)])
     traced = trace(wires, sources, legs)

@@ -1,6 +1,7 @@
 """Read OpenDSS's lines, transformers, shunts and loads, one element at a time."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,17 +78,32 @@ def node_voltages(circuit: Any) -> ComplexArray:
     return np.concatenate(([0], circuit.YNodeVarray.view(complex)))
 
 
+def activated(circuit: Any, names: Iterable[str]) -> Iterator[str]:
+    """Make each of these elements the active one in turn, and yield its name, in lower case.
+
+    This is for many elements, because OpenDSS's own search by name slows as the circuit grows.
+    """
+    index = {name.lower(): number for number, name in enumerate(circuit.AllElementNames)}
+    for name in names:
+        circuit.CktElements(index[name])
+        yield name
+
+
 def primitive_admittance(circuit: Any, name: str) -> ComplexArray:
     """Make the named element the active one, and return its primitive admittance matrix."""
     circuit.SetActiveElement(name)
+    return _active_admittance(circuit)
+
+
+def _active_admittance(circuit: Any) -> ComplexArray:
     entries = circuit.ActiveCktElement.Yprim.view(complex)
-    return entries.reshape(round(np.sqrt(entries.size)), -1, order="F")
+    return entries.reshape(math.isqrt(entries.size), -1, order="F")
 
 
 def source_elements(circuit: Any) -> list[Element]:
     """Return every enabled voltage source."""
     names = [f"vsource.{source.Name.lower()}" for source in circuit.Vsources]
-    return [_read_element(circuit, name, -1) for name in names]
+    return [_read_element(circuit, name, -1) for name in activated(circuit, names)]
 
 
 def delivery_elements(circuit: Any) -> list[Element]:
@@ -96,19 +112,18 @@ def delivery_elements(circuit: Any) -> list[Element]:
     if listed.Count == 0:
         return []
     conductors = listed.AllNumConductors * listed.AllNumTerminals
-    elements = []
-    for name, first in zip(listed.AllNames, np.cumsum(conductors) - conductors, strict=True):
-        circuit.SetActiveElement(name)
-        if circuit.ActiveCktElement.Enabled:
-            elements.append(_read_element(circuit, name.lower(), int(first)))
-    return elements
+    names = activated(circuit, [name.lower() for name in listed.AllNames])
+    return [
+        _read_element(circuit, name, first)
+        for name, first in zip(names, (np.cumsum(conductors) - conductors).tolist(), strict=True)
+        if circuit.ActiveCktElement.Enabled
+    ]
 
 
 def connections_of(circuit: Any, names: Iterable[str]) -> list[Connection]:
     """Return the connections of those of the named loads and producers that are enabled."""
     found, element = [], circuit.ActiveCktElement
-    for name in names:
-        circuit.SetActiveElement(name)
+    for name in activated(circuit, names):
         if element.Enabled:
             nodes, delta = element.NodeRef.tolist(), element.Properties("conn").Val == "delta"
             ports = [
@@ -122,22 +137,26 @@ def connections_of(circuit: Any, names: Iterable[str]) -> list[Connection]:
 
 def admittance_of(elements: Iterable[Element], nodes: int) -> Admittance:
     """Collect the entries of the elements' admittance matrices. `nodes` counts ground too."""
-    columns: list[list[Any]] = [[], [], [], []]
-    for element in elements:
-        element_nodes = element.nodes.ravel()
-        if element.first_conductor >= 0:
-            conductor = element.first_conductor + np.arange(element_nodes.size)
-        else:  # a source's conductors are not in OpenDSS's list
-            conductor = np.full(element_nodes.size, element.first_conductor)
-        columns[0].append(np.repeat(conductor, element_nodes.size))
-        columns[1].append(np.repeat(element_nodes, element_nodes.size))
-        columns[2].append(np.tile(element_nodes, element_nodes.size))
-        columns[3].append(element.siemens.ravel())
-    return Admittance(nodes, *(np.concatenate(column) for column in columns))
+    elements = list(elements)
+    conductor_nodes = np.concatenate([element.nodes.ravel() for element in elements])
+    sizes = np.array([element.nodes.size for element in elements])
+    owner = np.repeat(np.arange(len(sizes)), sizes**2)
+    place = np.arange(len(owner)) - (np.cumsum(sizes**2) - sizes**2)[owner]
+    row, column = np.divmod(place, sizes[owner])
+    start = (np.cumsum(sizes) - sizes)[owner]
+    first = np.array([element.first_conductor for element in elements])[owner]
+    return Admittance(
+        nodes,
+        np.where(first >= 0, first + row, first),  # a source's conductors are not in OpenDSS's list
+        conductor_nodes[start + row],
+        conductor_nodes[start + column],
+        np.concatenate([element.siemens.ravel() for element in elements]),
+    )
 
 
 def _read_element(circuit: Any, name: str, first_conductor: int) -> Element:
-    siemens = primitive_admittance(circuit, name)
+    """Read the active element."""
+    siemens = _active_admittance(circuit)
     element = circuit.ActiveCktElement
     buses = tuple(bus.split(".")[0].lower() for bus in element.BusNames)
     phases, nodes = element.NumPhases, element.NodeRef.astype(np.int64).reshape(len(buses), -1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dss_models.network.controls import ControlState, winding_properties
+from dss_models.network.elements import activated
 from dss_models.syntax import quote
 
 
@@ -71,8 +72,7 @@ def read_positions(circuit: Any, only_moving: bool = False) -> Positions:
 def open_conductors(circuit: Any, elements: Iterable[str]) -> dict[str, set[tuple[int, int]]]:
     """Return the open conductors of each element, as its terminal and conductor, counted from 1."""
     found = {}
-    for name in elements:
-        circuit.SetActiveElement(name)
+    for name in activated(circuit, elements):
         element = circuit.ActiveCktElement
         found[name] = {
             (terminal, conductor)

@@ -8,7 +8,7 @@ from math import isclose, sqrt
 from typing import Any, TypeAlias
 
 from dss_models.errors import FeederError
-from dss_models.network.elements import array_property
+from dss_models.network.elements import activated, array_property
 from dss_models.network.model import Names
 from dss_models.syntax import quote
 
@@ -134,14 +134,13 @@ def _line_kva_per_ampere(circuit: Any, name: str, place: str) -> float:
 def default_rated_transformers(circuit: Any, branches: Iterable[str]) -> Names:
     """Return the transformers among `branches` whose normal rating is OpenDSS's default."""
     found = []
-    for name in branches:
-        if name.startswith(("transformer.", "autotrans.")):
-            circuit.SetActiveElement(name)
-            element = circuit.ActiveCktElement
-            default_kva = DEFAULT_RATING_PER_NAMEPLATE * float(array_property(element, "kvas")[0])
-            is_default = isclose(float(element.Properties("normhkva").Val), default_kva)
-            if is_default and not _states_rating(circuit):
-                found.append(name)
+    transformers = (name for name in branches if name.startswith(("transformer.", "autotrans.")))
+    for name in activated(circuit, transformers):
+        element = circuit.ActiveCktElement
+        default_kva = DEFAULT_RATING_PER_NAMEPLATE * float(array_property(element, "kvas")[0])
+        is_default = isclose(float(element.Properties("normhkva").Val), default_kva)
+        if is_default and not _states_rating(circuit):
+            found.append(name)
     return tuple(found)
 
 

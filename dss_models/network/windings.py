@@ -68,8 +68,7 @@ def source_coils(circuit: Any, source: Element) -> list[Coil]:
 
 
 def transformer_legs(circuit: Any, transformer: Element) -> list[Leg]:
-    """Return a leg for each phase of a transformer or an autotransformer."""
-    circuit.SetActiveElement(transformer.name)
+    """Return a leg for each phase of a transformer or autotransformer, which must be active."""
     taps = [float(tap) for tap in array_property(circuit.ActiveCktElement, "taps")]
     count, kv, deltas = transformer.phases, transformer.rated_kv, transformer.deltas
     if min(*kv, *taps) <= 0:

@@ -1,7 +1,6 @@
 """Read the options of a `Set` or `Solve` command."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from dss_models.engine.instance import vocabulary
 from dss_models.parsing import guards
@@ -35,7 +34,7 @@ def named_options(given: list[Parameter], transcript: Transcript) -> Iterator[Pa
             name = names[position + 1] if position + 1 < len(names) else ""
         if name:
             position = names.index(name)
-            yield _bounded(_evaluated(replace(option, name=name)), transcript)
+            yield _bounded(_evaluated(option._replace(name=name)), transcript)
         else:
             position = -1
             transcript.warn(
@@ -60,7 +59,7 @@ def warn_unless_harmless(option: Parameter, transcript: Transcript) -> None:
 
 def _evaluated(option: Parameter) -> Parameter:
     if option.name in _NUMBERS and is_number(option.value):
-        return replace(option, quoted=False)
+        return option._replace(quoted=False)
     if option.name in _NUMBERS and (number := evaluate(option.value)) is not None:
         return Parameter(option.name, as_text(number))
     return option

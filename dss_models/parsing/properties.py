@@ -1,7 +1,5 @@
 """Screen the properties that an untrusted circuit gives its elements."""
 
-from dataclasses import replace
-
 from dss_models.engine.instance import vocabulary
 from dss_models.errors import FeederError
 from dss_models.parsing.hazards import without_points
@@ -45,7 +43,7 @@ def screened_properties(kind: str, given: list[Parameter]) -> list[Parameter]:
         if name == "action" and not _action_is_kept(kind, value):
             continue
         if name not in ("debugtrace", "memorymapping", *_PROGRAM_PROPERTIES):
-            kept.append(checked_size(kind, replace(parameter, name=name)))
+            kept.append(checked_size(kind, Parameter(name, parameter.value, parameter.quoted)))
     return without_points(kept) if kind == "xycurve" else kept
 
 

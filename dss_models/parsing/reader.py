@@ -9,7 +9,6 @@ command and option.
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from dss_models.circuit import Circuit
@@ -179,7 +178,7 @@ class _Reader:
     def _assignment(self, given: list[Parameter]) -> None:
         """Handle `class.name.property=value`, in which the class and the name may be left out."""
         target, _, name = given[0].name.rpartition(".")
-        given = [replace(given[0], name=name), *given[1:]]
+        given = [given[0]._replace(name=name), *given[1:]]
         if target:
             self.elements.edit(self._variables.expanded(Parameter("", target)).value, given)
         else:

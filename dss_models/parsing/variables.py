@@ -1,7 +1,6 @@
 """Keep the variables that a script defines with `var`, and put their values in its commands."""
 
 import re
-from dataclasses import replace
 
 from dss_models.errors import FeederError
 from dss_models.parsing.arithmetic import as_text, evaluate, is_number
@@ -48,7 +47,7 @@ class Variables:
         if "@" not in parameter.value:
             return parameter
         value = self._expanded(parameter.value, 0)
-        return replace(parameter, value=value, quoted=parameter.quoted or " " in value)
+        return parameter._replace(value=value, quoted=parameter.quoted or " " in value)
 
     def expanded_path(self, path: str) -> str:
         """Replace variables anywhere in a path, such as `@folder/lines.dss`."""

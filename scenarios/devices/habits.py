@@ -72,12 +72,13 @@ def _shared_hours(
     chosen, residual_kw = drawn[:, 0].copy(), dict[str, FloatArray]()
     # The small groups come last, so that they can even out what the large ones leave.
     order = np.lexsort((site, group, -count))
-    for lot in order[count[order] > 1]:
-        homes, phase = drawn[lot, : count[lot]], grouping.phase[site[lot]]
+    order, most = order[count[order] > 1], drawn.shape[1]
+    arrival_hour, energy_kwh = habits.arrival_hour[drawn[order]], np.repeat(mean_kwh[order], most)
+    one_car_kw = _charging_kw(arrival_hour.ravel(), energy_kwh, charger_kw).reshape(-1, most, 24)
+    for lot, cars, car_kw in zip(order.tolist(), count[order].tolist(), one_car_kw, strict=True):
+        homes, phase = drawn[lot, :cars], grouping.phase[site[lot]]
         wanted_kw = residual_kw.get(phase, 0.0) + habit_kw[homes].sum(axis=0)
-        candidate_kw = count[lot] * _charging_kw(
-            habits.arrival_hour[homes], mean_kwh[lot], charger_kw
-        )
+        candidate_kw = cars * car_kw[:cars]
         best = np.square(wanted_kw - candidate_kw).sum(axis=1).argmin()
         chosen[lot], residual_kw[phase] = homes[best], wanted_kw - candidate_kw[best]
     return chosen
