@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from dss_models.engine.instance import Engine, SolutionMethod
 from dss_models.engine.opening import OpenedCircuit
@@ -54,7 +55,7 @@ class DrivenCircuit:
     further_meter: FurtherMeter | None = None
 
     def __init__(self, engine: Engine, opened: OpenedCircuit, network: Network) -> None:
-        self.engine, self._opened, self._network = engine, opened, network
+        self.engine, self._opened, self.network = engine, opened, network
 
     @property
     def dss(self) -> Any:
@@ -72,7 +73,7 @@ class DrivenCircuit:
         self.controls, self.is_driven, self._matrix_is_stale = controls, False, False
         self._admittances: dict[ControlState, Admittance] = {}
         self._node_order: IntArray | None = None
-        self.generators = SiteGenerators(self.engine, self._network, "yearly")
+        self.generators = SiteGenerators(self.engine, self.network, "yearly")
         self._dispatched = self._element_indices(
             [e.element for e in self._opened.existing.dispatched]
         )
@@ -83,7 +84,7 @@ class DrivenCircuit:
 
         With `stand_ins`, `push` also sets the Generators that `Existing.stand_in_commands` added.
         """
-        existing, loads, engine = self._opened.existing, self._network.loads, self.engine
+        existing, loads, engine = self._opened.existing, self.network.loads, self.engine
         standing = [f"generator.{stand_in(each.element)}" for each in existing.dispatched]
         standing = standing if stand_ins else []
         if standing:
@@ -102,7 +103,7 @@ class DrivenCircuit:
             engine.follow_newest_shape(index, kind, mode, kva)
         for number, follower in enumerate(existing.followers, len(sized)):
             engine.run([follower.following(self._linked_shape(number, follower.in_kw), mode)])
-        self.generators, self.is_driven = SiteGenerators(engine, self._network, mode), True
+        self.generators, self.is_driven = SiteGenerators(engine, self.network, mode), True
 
     def connect(self, sites: IntArray) -> None:
         """Replace all devices with idle ones at `sites`."""
@@ -153,19 +154,44 @@ class DrivenCircuit:
 
     def start_from(self, volts: ComplexArray) -> None:
         """Make these node voltages, with ground first, the next power flow's first guess."""
-        self.engine.voltages()[self._order()] = volts
+        self.engine.equations.voltages()[self._order()] = volts
         self.engine.has_first_guess = True
 
     def injected_amps(self, volts: ComplexArray) -> ComplexArray:
         """Return the currents that OpenDSS would inject at each node, at these node voltages."""
         order = self._order()
-        self.engine.voltages()[order] = volts
-        return self.engine.injected_amps()[order]
+        self.engine.equations.voltages()[order] = volts
+        return self.engine.equations.injected_amps()[order]
+
+    def source_amps(self) -> ComplexArray:
+        """Return the sources' part of `injected_amps`."""
+        return self.engine.equations.source_amps()[self._order()]
+
+    def volts_for(self, amps: ComplexArray) -> ComplexArray:
+        """Return the node voltages that these injected currents give, by OpenDSS's matrix."""
+        self.engine.equations.substitute(amps, self._order())
+        return self.engine.equations.voltages()[self._order()]
+
+    def load_kva(self) -> ComplexArray:
+        """Return what `push` has asked each load to draw at its rated voltage."""
+        loads, multipliers = self.network.loads, self._load_multipliers
+        return loads.kw * multipliers.real + 1j * loads.kvar * multipliers.imag
+
+    def site_kva(self) -> ComplexArray:
+        """Return what `push` has asked the devices at each site to inject."""
+        kva = np.zeros(len(self.network.sites.name), dtype=complex)
+        kva[self.generators.sites] = self.generators.kva
+        return kva
+
+    def branch_matrix(self) -> Any:
+        """Return the part of `matrix` that comes from the sources, branches and shunts."""
+        y = self._admittance()
+        return coo_array((y.siemens, (y.row, y.column)), shape=(y.nodes, y.nodes)).tocsr()[1:, 1:]
 
     def matrix(self) -> Any:
         """Return OpenDSS's admittance matrix, in the order of `Network.nodes`."""
         order = self._order()[1:] - 1
-        return self.engine.matrix()[order][:, order]
+        return self.engine.equations.matrix()[order][:, order]
 
     def recall(self, volts: ComplexArray, controls: ControlState) -> None:
         """Return to an earlier solution of the present inputs, as if it had just been read."""
@@ -176,7 +202,7 @@ class DrivenCircuit:
     def read(self, method: SolutionMethod | None) -> Readings:
         """Return the last power flow's readings. `method` is None if that power flow failed."""
         dss, opened, tolerance = self.dss, self._opened, method.tolerance if method else None
-        voltmeters, ammeters = self._network.voltmeters, self._network.ammeters
+        voltmeters, ammeters = self.network.voltmeters, self.network.ammeters
         # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
         one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self.engine.unsettled
         self.volts, self._matrix_is_stale = self.node_volts() * one_or_nan, False
@@ -217,9 +243,7 @@ class DrivenCircuit:
 
     def point(self, readings: Readings, taps: Sequence[ContinuousTap]) -> OperatingPoint:
         """Return the operating point of the last power flow, given its `readings`."""
-        site_kva, profile = np.zeros(len(self._network.sites.name), dtype=complex), self._profile
-        site_kva[self.generators.sites] = self.generators.kva
-        load_pu = profile.load_pu, profile.load_q_pu
+        load_pu, site_kva = (self._profile.load_pu, self._profile.load_q_pu), self.site_kva()
         return OperatingPoint(readings, self.volts, self._admittance(), *load_pu, site_kva, taps)
 
     def node_volts(self) -> ComplexArray:
@@ -233,7 +257,7 @@ class DrivenCircuit:
 
     def _order(self) -> IntArray:
         if self._node_order is None:
-            self._node_order = node_order(self.dss, self._network.nodes)
+            self._node_order = node_order(self.dss, self.network.nodes)
         return self._node_order
 
     def _linked_shape(self, number: int, actual: bool = False) -> str:
@@ -261,7 +285,7 @@ class DrivenCircuit:
         opened = self._opened
         if self.controls not in self._admittances:
             if self._matrix_is_stale:
-                self.engine.build_matrix()
+                self.engine.equations.build_matrix()
             now = [primitive_admittance(self.dss, name).ravel() for name in opened.controlled]
             rest = opened.admittance.siemens[sum(entries.size for entries in now) :]
             self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])

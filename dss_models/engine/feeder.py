@@ -91,7 +91,7 @@ class Feeder:
         self.source_pu = self.own_source_pu = float(driven.dss.Vsources.pu)
         self._source_was_set = False
         self._setpoint_solver = SetpointSolver(driven, opened) if self.at_setpoints else None
-        self._solver = StepSolver(driven, opened.method, self._setpoint_solver)
+        self._solver = StepSolver(driven, opened, self._setpoint_solver)
         # The commands for the regulators that the compiled circuit has been given.
         self._regulator_setup: list[str] = []
         driven.adopt(opened.controls)
@@ -315,7 +315,7 @@ class Feeder:
                 stopped = [f"disable {quote(name)}" for name in self.existing.dispatchers]
                 readings = self._snapshot_after(held, stopped)
         else:
-            self._engine.forget_admittances()
+            self._engine.equations.forget_admittances()
             self._prepare(held, _NO_SITES)
             readings = self._calibrate_and_solve()
         if not readings.converged:
@@ -331,8 +331,7 @@ class Feeder:
         return self._calibrate_and_solve()
 
     def _calibrate_and_solve(self) -> Readings:
-        if self._setpoint_solver:
-            self._setpoint_solver.calibrate(self.start)
+        self._solver.calibrate(self.start)
         return self._solver.solve()
 
     def run_commands(self, start: ControlState) -> list[str]:
@@ -374,7 +373,7 @@ class Feeder:
         else:
             engine.run(["reset controls"])
         engine.run([*mode, *self._start_commands(self.start), *setup])
-        engine.update_matrix_in_place()
+        engine.equations.update_matrix_in_place()
         engine.has_first_guess = False
         self._driven.controls, self._regulator_setup = self.start, setup
 
@@ -382,7 +381,7 @@ class Feeder:
         """Reset the circuit for a time series, with typical loads and idle devices at `sites`.
 
         OpenDSS takes an element's admittance from the first power that it sees, and that affects
-        the rounding of later solutions. Building the matrix at these loads makes runs repeatable.
+        the rounding of later solutions. Solving these loads first makes runs repeatable.
         """
         driven, idle = self._driven, np.zeros(len(sites))
         self._reset(held, timed_mode())
@@ -391,7 +390,5 @@ class Feeder:
             driven.drive("yearly", stand_ins=True)
         driven.connect(sites)
         driven.push(self._typical, idle, idle)
-        self._engine.build_matrix(renumber=True)
-        # OpenDSS's own first guess takes the generators' currents at the voltages that it finds.
-        driven.start_from(self.opened.volts)
+        self._engine.solve(frozen=True)
         self._engine.has_first_guess = False

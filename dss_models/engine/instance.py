@@ -12,18 +12,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import opendssdirect
 from dss import DSSException
-from scipy.sparse import csc_matrix
 
 from dss_models.circuit import Circuit, Command
+from dss_models.engine.equations import Equations
 from dss_models.errors import FeederError
 from dss_models.network.model import ComplexArray
 
 _CONTROLS_OFF = -1
-_WHOLE_MATRIX = 2  # OpenDSS's number for the admittance matrix with both branches and shunts
-_REUSE_PIVOTS = 3  # one of OpenDSS's solver options
 CONTROL_LIMIT_REACHED = 485  # OpenDSS's error number for controls that never settle
 
 _idle_contexts: list[Any] = []
@@ -77,6 +74,7 @@ class Engine:
         # returns NumPy arrays.
         self._direct_context = _idle_contexts.pop() if _idle_contexts else _new_context()
         self._context = self._direct_context.to_dss_python()
+        self.equations = Equations(self._context)
         self.unsettled = ""  # the control that was still acting when the last solve gave up
         # Whether a solve has failed since the last compile, which can leave a control half-way
         # through an action.
@@ -150,51 +148,6 @@ class Engine:
         api.Obj_SetFloat64(element, number("kw") + 1, kva.real, 0)
         api.Obj_SetFloat64(element, number("kvar") + 1, kva.imag, 0)
         api.Obj_SetObject(element, number(mode) + 1, shape, 0)
-
-    def update_matrix_in_place(self) -> None:
-        """Make a tap's move change only its own entries of the matrix, and keep the pivots.
-
-        The next power flow first builds and factorises the matrix afresh.
-        """
-        solver = self._context.YMatrix
-        solver.SolverOptions, solver.SystemYChanged = _REUSE_PIVOTS, True
-
-    def build_matrix(self, renumber: bool = False) -> None:
-        """Bring the admittance matrix up to date. The voltages are lost only with `renumber`."""
-        self.circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, renumber)
-
-    def forget_admittances(self) -> None:
-        """Make the next power flow work out every element's admittance again.
-
-        A load otherwise keeps the admittance of the first power that it drew. OpenDSS has no
-        command for this, but does it whenever the frequency has been changed.
-        """
-        solution = self.circuit.Solution
-        frequency = solution.Frequency
-        solution.Frequency = 2 * frequency
-        solution.Frequency = frequency
-
-    def matrix(self) -> Any:
-        """Return the admittance matrix, with the loads in it, in OpenDSS's order of the nodes."""
-        size = self.circuit.NumNodes
-        return csc_matrix(self._context.YMatrix.GetCompressedYMatrix(), shape=(size, size))
-
-    def voltages(self) -> ComplexArray:
-        """Return OpenDSS's own array of node voltages, ground first, for use before it solves."""
-        return self._node_array(self._context.YMatrix.GetVPointer())
-
-    def injected_amps(self) -> ComplexArray:
-        """Return OpenDSS's own array of the currents that are injected at `voltages`."""
-        solver = self._context.YMatrix
-        solver.ZeroInjCurr()
-        solver.GetSourceInjCurrents()
-        solver.GetPCInjCurr()
-        solver.LoadsNeedUpdating = False  # They have now read their shapes.
-        return self._node_array(solver.GetIPointer())
-
-    def _node_array(self, pointer: Any) -> ComplexArray:
-        size = (self.circuit.NumNodes + 1) * np.dtype(complex).itemsize
-        return np.frombuffer(self.circuit._api_util.ffi.buffer(pointer, size), dtype=complex)
 
     @property
     def has_first_guess(self) -> bool:

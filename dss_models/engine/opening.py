@@ -163,7 +163,7 @@ def _read_wiring(
     dss = engine.circuit
     engine.run(["makebuslist"])
     try:
-        engine.build_matrix(renumber=True)
+        engine.equations.build_matrix(renumber=True)
     except DSSException as error:
         reason = " ".join(str(error.args[-1]).split())
         raise FeederError(

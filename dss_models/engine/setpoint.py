@@ -79,10 +79,7 @@ class SetpointSolver:
         self.taps: tuple[ContinuousTap, ...] = ()
 
     def calibrate(self, state: ControlState) -> None:
-        """Model the circuit with its present loads, and with its controls in `state`, as they are.
-
-        This must be repeated whenever OpenDSS gives the loads other admittances.
-        """
+        """Model the circuit at its present loads. `state` is the present state of the controls."""
         self._predictor = None
         if not self._regulators:
             return
@@ -202,7 +199,7 @@ class SetpointSolver:
         ]
 
     def _admittances(self, elements: Sequence[str]) -> list[ComplexArray]:
-        self._engine.build_matrix()
+        self._engine.equations.build_matrix()
         return [primitive_admittance(self._driven.dss, name) for name in elements]
 
 

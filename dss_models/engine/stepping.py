@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from dss_models.engine.driven import DrivenCircuit
+from dss_models.engine.first_guess import LEAST_LOADS, FirstGuess
 from dss_models.engine.instance import METHODS, SolutionMethod
+from dss_models.engine.opening import OpenedCircuit
 from dss_models.engine.setpoint import SetpointSolver
 from dss_models.network.controls import ControlState, read_controls
 from dss_models.network.model import ComplexArray
@@ -33,15 +35,29 @@ class _Solution:
 
 
 class StepSolver:
-    """Solves the step that has been pushed into `driven`, at first by the method `usual`."""
+    """Solves the step that has been pushed into `driven`."""
 
     def __init__(
-        self, driven: DrivenCircuit, usual: SolutionMethod, setpoints: SetpointSolver | None
+        self, driven: DrivenCircuit, opened: OpenedCircuit, setpoints: SetpointSolver | None
     ) -> None:
-        self._driven, self._usual, self._setpoints = driven, usual, setpoints
+        self._driven, self._usual, self._setpoints = driven, opened.method, setpoints
+        is_large = len(opened.network.loads.name) >= LEAST_LOADS
+        self._needs_first_guess = is_large and not opened.existing.producers
+        self._first_guess: FirstGuess | None = None
         nodes = max(driven.dss.NumNodes, 1)
         self._capacity = min(_MOST_SOLUTIONS, _MOST_NODE_SOLUTIONS // nodes)
         self._latest: dict[Hashable, _Solution] = {}  # by the loads, the least recently used first
+
+    def calibrate(self, state: ControlState) -> None:
+        """Build the models that predict solutions, for the present loads and the controls' `state`.
+
+        This must be repeated whenever OpenDSS gives the loads other admittances.
+        """
+        if self._setpoints:
+            self._setpoints.calibrate(state)
+        taps_are_predicted = self._setpoints and self._setpoints.taps
+        if self._needs_first_guess and self._driven.is_driven and not taps_are_predicted:
+            self._first_guess = FirstGuess(self._driven)
 
     def forget(self) -> None:
         """Drop the kept solutions, so that earlier runs cannot affect even the rounding."""
@@ -49,7 +65,12 @@ class StepSolver:
 
     def solve(self, acting: Acting = "all") -> Readings:
         """Solve the step, starting from the circuit's present voltages and controls."""
-        return self._driven.read(self._converging_method(acting))
+        engine = self._driven.engine
+        if not (self._first_guess and engine.has_first_guess):
+            return self._driven.read(self._converging_method(acting))
+        self._first_guess.write(self._usual.tolerance)
+        with engine.equations.confirming():
+            return self._driven.read(self._converging_method(acting))
 
     def solve_or_recall(self, acting: Acting, source_pu: float) -> Readings:
         """Solve a step that does not depend on the one before it, unless its solution is known.

@@ -121,14 +121,13 @@ class TapPredictor:
             change = self._added_siemens(moved, switched)
             updated = self._compensated(amps, self._drawn(change, open_volts)) + volts_offset
             error = np.abs(moved - ratios).max()
-            # The first two moves can be small by chance, before the loads have responded.
             if not np.isfinite(updated).all() or error > 2 * least_error:
                 break
             ratios, volts = moved, updated
             best = Estimate(ratios, start.closed, volts)
             if error < tolerance_pu:
                 break
-            if iteration > 1:
+            if iteration > 1:  # The first moves can be small, before the loads have responded.
                 least_error = min(error, least_error)
         return best
 
@@ -169,7 +168,7 @@ class TapPredictor:
     def _switched_siemens(self, closed: BoolArray) -> ComplexArray:
         """Return the capacitors' part of ΔY."""
         siemens = np.zeros(self._identity.shape, dtype=complex)
-        for index in np.flatnonzero(closed != self._reference.closed):
+        for index in np.flatnonzero(closed != self._reference.closed).tolist():
             step = self._steps[index]
             incidence = self._incidence(step.nodes)
             siemens += (1 if closed[index] else -1) * incidence.T @ step.siemens @ incidence
@@ -182,7 +181,8 @@ class TapPredictor:
 
     def _drawn(self, change: ComplexArray, open_volts: ComplexArray) -> ComplexArray:
         """Return c = (1 + ΔY Z)⁻¹ ΔY V0[K]."""
-        return np.linalg.solve(self._identity + change @ self._ohms, change @ open_volts)
+        drawn = np.linalg.solve(self._identity + change @ self._ohms, change @ open_volts)
+        return drawn.astype(complex, copy=False)
 
     def _deviations(self, ratios: FloatArray, volts_at_nodes: ComplexArray) -> FloatArray:
         volts, ratio = self._sensed_volts, ratios[self._tap_of_conductor]
