@@ -214,7 +214,7 @@ class DrivenCircuit:
         per_reported = one_or_nan / opened.existing.reported_phases
         source_kw, source_kvar = -dss.TotalPower * per_reported
         # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
-        injected = dss.AllElementLosses.view(complex) * -per_reported
+        injected = (dss.AllElementLosses * -per_reported).view(complex)
         delivered = self.generators.device_kva  # A failed power flow reports the setpoints.
         if tolerance is not None:
             delivered = self.generators.delivered_kva(injected, tolerance)
