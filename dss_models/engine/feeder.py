@@ -198,6 +198,12 @@ class Feeder:
         """Put the taps and capacitors into `state`, unless they are in it already."""
         self._driven.move_to(state)
 
+    def start_from(self, volts: ComplexArray, ratios: FloatArray) -> None:
+        """Start the next `step` from a prediction of its node voltages and tap ratios."""
+        self._solver.forget()
+        self.restore(self.controls.with_ratios(dict(enumerate(ratios.tolist()))))
+        self._driven.start_from(volts)
+
     def step(
         self,
         profile: Profile | FloatArray,

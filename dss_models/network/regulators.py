@@ -14,7 +14,7 @@ import numpy as np
 
 from dss_models.network.controls import Tap
 from dss_models.network.elements import Element, node_voltages
-from dss_models.network.model import ComplexArray, IntArray
+from dss_models.network.model import ComplexArray, FloatArray, IntArray
 from dss_models.network.topology import ROOT3
 
 
@@ -130,6 +130,28 @@ class Regulator:
                 return Deviation(scale * (abs(winding_v) - self.limit_v), local, slope)
         per_volt, per_amp = scale * per_volt / pt_ratio, scale * per_amp / self.ct_amps
         return Deviation(scale * excess_v, nodes, per_volt, conductor, per_amp)
+
+    def forward_deviations_pu(self, volts: ComplexArray, amps: ComplexArray) -> FloatArray:
+        """Return the `pu` of `deviation` in the forward mode, for arrays with a column a case."""
+        settings, case = self.forward, np.arange(volts.shape[1])
+        across = np.array([volts[plus] - volts[minus] for plus, minus in self.phases])
+        if self.pt_phase.isdigit():
+            phase: Any = int(self.pt_phase) - 1
+        else:
+            phase = (np.argmax if self.pt_phase == "max" else np.argmin)(np.abs(across), axis=0)
+        sensed = winding = across[phase, case] / self.pt_ratio
+        current = amps[self.conductors.start + phase, case] / self.ct_amps
+        if self.remote:
+            (plus, minus), pt_ratio = self.remote
+            controlled_v = np.abs(volts[plus] - volts[minus]) / pt_ratio
+        elif settings.magnitude_compensator_v:
+            controlled_v = np.abs(sensed) - settings.magnitude_compensator_v * np.abs(current)
+        else:
+            controlled_v = np.abs(sensed + settings.compensator_v * current)
+        excess_v = controlled_v - settings.setpoint_v
+        if self.limit_v:
+            excess_v = np.maximum(excess_v, np.abs(winding) - self.limit_v)
+        return self.pu_per_volt * excess_v
 
     def _controlled_phase(self, volts: ComplexArray) -> int:
         if self.pt_phase.isdigit():

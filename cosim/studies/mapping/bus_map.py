@@ -5,11 +5,13 @@ the values with the real taps, and adds the envelopes of the proposed projects.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from cosim.control.registry import coordinates
 from cosim.errors import InputError
@@ -22,7 +24,7 @@ from cosim.prepare.scenario_inputs import month_hour_study, read_inputs
 from cosim.progress import Progress
 from cosim.results.gather import gather
 from cosim.results.typed_results import TypedResults
-from cosim.studies.ensemble.scenario_task import SharedSetup, Task
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task, close_feeder
 from cosim.studies.journal import Batch, Journal
 from cosim.studies.mapping.bus_tasks import BusTask, map_buses, whole_bus_sites
 from cosim.studies.mapping.firm import ceiling_kw
@@ -37,8 +39,15 @@ from dss_models.engine.feeder import Feeder
 from scenarios.arrays import Names
 
 # Every task first runs the period with the fleet alone, and its buses share that cost. Larger tasks
-# spread less evenly over the workers. A bus that needs closed-loop runs is far slower.
-_BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 32, 2
+# spread less evenly over the workers. A bus takes least time if its capacities can be predicted,
+# and by far the most if it needs closed-loop runs.
+_PREDICTED_BUSES_PER_TASK, _BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 160, 32, 2
+# The cost of starting a task grows with the feeder, so a task has a bus for every so many nodes.
+# On IEEE 8500 the start then takes about a twentieth of a task's time.
+_NODES_PER_BUS_OF_TASK = 50
+# A worker takes about 3 s to start. That gains nothing for a single task, or for a map of no more
+# buses × nodes × steps than this, which is three buses of IEEE 123 over a day.
+_FEW_NODE_STEPS = 20_000
 
 
 def map_results(
@@ -68,7 +77,13 @@ def map_results(
         )
 
     batch = Batch(map_buses, len(tasks), "task", _progress_line)
-    done = journal.run(batch, tasks.items(), context.workers, scheduler, progress)
+    buses = sum(len(task.names) for task in tasks.values())
+    node_steps = buses * len(context.network.nodes) * context.scenario.timeline.steps
+    workers = 0 if len(tasks) == 1 or node_steps <= _FEW_NODE_STEPS else context.workers
+    # A task that runs in this process uses one thread, as on a worker, to round in the same way.
+    with threadpool_limits(1), ExitStack() as resources:
+        resources.callback(close_feeder)
+        done = journal.run(batch, tasks.items(), workers, scheduler, progress)
     records, causes = done.records, done.causes
     rows = [
         row | {"cause": causes.get(key, "")}
@@ -156,7 +171,9 @@ def _tasks(context: StudyContext, task: Task, live_buses: Names) -> Iterator[tup
     settings = context.study.map
     mapped = matching(live_buses, settings.buses, "map.buses", "live bus")
     for case in context.study.dispatch.cases:
-        chosen, count = mapped, _BUSES_PER_TASK
+        predicted = case == "static" and not context.feeder.has_memory
+        count = _PREDICTED_BUSES_PER_TASK if predicted else _BUSES_PER_TASK
+        chosen, count = mapped, max(count, len(context.network.nodes) // _NODES_PER_BUS_OF_TASK)
         if coordinates(case):
             chosen = mapped & matching(
                 live_buses, settings.dynamic_buses, "map.dynamic_buses", "live bus"

@@ -11,7 +11,8 @@ from cosim.prepare.context import StudyContext
 from cosim.studies.ensemble.scenario_task import Task, context_for, digest_of
 from cosim.studies.journal import Record
 from cosim.studies.mapping.coordinated import BEYOND_DISPATCH, coordinated
-from cosim.studies.mapping.firm import BusCapacity, FirmCapacitySearch
+from cosim.studies.mapping.firm import BusCapacity
+from cosim.studies.mapping.group_search import firm_capacities
 from cosim.studies.mapping.probes import Probes
 from cosim.summary.base import to_json_types
 from scenarios.arrays import IntArray, Names
@@ -51,15 +52,7 @@ def map_buses(buses: BusTask) -> Record:
         context = context_for(buses.task)
         sites, dispatched = whole_bus_sites(context, buses.names), coordinates(buses.case)
         probes = Probes(context, "static" if dispatched else buses.case, sites)
-        # The uses are the outer loop, since for one use the buses share their worst steps, and so
-        # their tap positions.
-        capacities = {
-            (probe, use): FirmCapacitySearch(probes, probe, use).capacities(
-                every_criterion=dispatched
-            )
-            for use in context.study.map.uses
-            for probe in range(len(sites))
-        }
+        capacities = firm_capacities(probes, every_criterion=dispatched)
         dispatch_context = replace(context, limits=probes.criteria.for_dispatch())
         rows: Record = [{"case": buses.case, "bus": name} for name in buses.names]
         for (probe, use), (overall, by_criterion) in capacities.items():

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from cosim.studies.mapping.firm import ceiling_kw
+from cosim.studies.mapping.linear_screen import LinearScreen
 from cosim.studies.mapping.probes import PowerFlow, Probes
 from cosim.studies.mapping.size_search import first_failure
 from scenarios.arrays import FloatArray
@@ -43,8 +44,9 @@ def envelopes(probes: Probes, weight: FloatArray) -> Envelopes:
     """
     weight, steps = weight / weight.sum(), probes.steps
     kw, causes = np.zeros((2, steps, len(weight))), []
+    screen = LinearScreen(probes, range(len(weight)))
     for step in range(steps):
-        found = [_total_in_one_direction(probes, step, sign * weight) for sign in (1, -1)]
+        found = [_total_in_one_direction(probes, screen, step, sign * weight) for sign in (1, -1)]
         kw[:, step] = np.outer([size for size, _ in found], weight)
         causes.append([cause for _, cause in found])
         _fit_mixed_corners(probes, step, kw[:, step])
@@ -69,7 +71,7 @@ def _flow(probes: Probes, step: int, direction: FloatArray, size: float) -> Powe
 
 
 def _total_in_one_direction(
-    probes: Probes, step: int, weight: FloatArray
+    probes: Probes, screen: LinearScreen, step: int, weight: FloatArray
 ) -> tuple[float, tuple[str, str | None]]:
     """Return the most total kW in one direction, and the kind and element of its limit.
 
@@ -78,7 +80,7 @@ def _total_in_one_direction(
     """
     names, profile = probes.criteria.names, np.full(probes.steps, np.sign(weight[0]))
     alone_kw = [
-        min(probes.screen.sizes_kw(name, probe, profile)[step] for name in names)
+        min(screen.sizes_kw(name, probe, profile)[step] for name in names)
         for probe in range(len(weight))
     ]
     total_kw = ceiling_kw(probes.context)

@@ -1,7 +1,8 @@
 """Find a bus's firm capacity: the largest project that never has to be curtailed.
 
-The linear screen says which steps are the worst for each criterion. Power flows at those steps find
-the size, and a run of the whole period then confirms it where that is needed or cheap.
+Batched power flows predict the size and the worst step, and OpenDSS confirms them. Where there is
+no prediction, or OpenDSS disagrees with it, OpenDSS searches the steps that the linear screen finds
+worst, and then runs the whole period where that is needed or cheap.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,11 +12,13 @@ from functools import partial
 import numpy as np
 
 from cosim.prepare.context import StudyContext
+from cosim.studies.mapping.batched_screen import BatchedScreen
+from cosim.studies.mapping.predicted_sizes import Prediction, SizePredictor, Trial
 from cosim.studies.mapping.probes import PowerFlow, Probes
 from cosim.studies.mapping.project_criteria import VOLTAGE, VOLTAGE_CHANGE
 from cosim.studies.mapping.size_search import RESOLUTION, first_failure, whole_grains
 from dss_models.network.controls import ControlState
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 
 # The linear screen can rank close steps in the wrong order. So a thorough search runs up to this
 # many steps besides the worst, if their estimates are within this ratio of the size found.
@@ -55,49 +58,63 @@ def ceiling_kw(context: StudyContext) -> float:
     return whole_grains(context.study.map.max_kw or _CEILING_MULTIPLE * nameplate_kw)
 
 
+def is_small(context: StudyContext) -> bool:
+    """Return whether the feeder is small enough for every criterion to be searched at every bus."""
+    return len(context.network.nodes) <= _SMALL_FEEDER_NODES
+
+
 class FirmCapacitySearch:
-    """The search for the firm capacity of one use (generation, PV or load) at one probe's bus."""
+    """The search for the firm capacity of one use (generation, PV or load) at one probe's bus.
 
-    def __init__(self, probes: Probes, probe: int, use: str) -> None:
+    Without a `screen`, every step that has to be checked is solved in OpenDSS.
+    """
+
+    def __init__(
+        self, probes: Probes, probe: int, use: str, screen: BatchedScreen | None = None
+    ) -> None:
         self._probes, self._probe, self._profile = probes, probe, profile_of(probes.context, use)
-        self._least_kw = probes.context.study.map.min_kw
+        self._screen, self._least_kw = screen, probes.context.study.map.min_kw
         self._unit_vector = np.eye(1, len(probes.sites), probe)[0]
+        self._short = probes.steps <= _SHORT_PERIOD_STEPS
+        self._cheap = self._short and is_small(probes.context)
 
-    def capacities(self, every_criterion: bool) -> tuple[BusCapacity, dict[str, BusCapacity]]:
-        """Return the overall capacity, and the capacity under each criterion alone.
+    def steps_to_predict(self, name: str, screened: Mapping[str, FloatArray]) -> IntArray:
+        """Return the steps over which to predict a criterion's capacity, the likely worst first.
 
-        On a large feeder, a bus with no room gets only the criterion that it breaks, unless
-        `every_criterion` is true.
+        `screened` holds the linear screen's estimates by criterion and step.
         """
-        probes, names = self._probes, self._probes.criteria.names
-        screened = {n: probes.screen.sizes_kw(n, self._probe, self._profile) for n in names}
-        small = len(probes.context.network.nodes) <= _SMALL_FEEDER_NODES
-        if not (small or every_criterion) and (no_room := self._without_room(screened)):
-            return no_room, {str(no_room.criterion): no_room}
-        near_kw, by_criterion = (
-            _NEARLY_BINDING_RATIO * min(kw.min() for kw in screened.values()),
-            {},
-        )
-        short, controls_move = probes.steps <= _SHORT_PERIOD_STEPS, probes.context.feeder.has_memory
-        cheap = short and small
-        for name, sizes_kw in screened.items():
-            taps_matter = name == VOLTAGE and controls_move
-            thorough = taps_matter if short else sizes_kw.min() <= near_kw
-            by_criterion[name] = self._search_criterion(
-                name, sizes_kw, _EXTRA_STEPS if thorough else 1, taps_matter
-            )
-            if cheap:
-                by_criterion[name] = self.confirmed(by_criterion[name], [name])
+        order = np.argsort(screened[name], kind="stable")
+        count = 1 + (_EXTRA_STEPS if _nearly_binds(name, screened) else 1)
+        return order[self._profile[order] != 0][: None if self._cheap else count]
+
+    def under_criterion(
+        self, name: str, screened: Mapping[str, FloatArray], prediction: Prediction | None
+    ) -> BusCapacity:
+        """Return the capacity under one criterion alone."""
+        if prediction and (limit := self._from_prediction(name, prediction)):
+            return limit
+        taps_matter = name == VOLTAGE and self._probes.context.feeder.has_memory
+        thorough = taps_matter if self._short else _nearly_binds(name, screened)
+        sizes_kw = screened[name]
+        if prediction and 0 < prediction.holding.kw < sizes_kw.min() < np.inf:
+            # Power flows far beyond the limit are slow, as they diverge or their controls hunt.
+            sizes_kw = sizes_kw * prediction.holding.kw / sizes_kw.min()
+        limit = self._search_criterion(name, sizes_kw, _EXTRA_STEPS if thorough else 1, taps_matter)
+        return self.confirmed(limit, [name]) if self._cheap else limit
+
+    def overall(
+        self, by_criterion: dict[str, BusCapacity]
+    ) -> tuple[BusCapacity, dict[str, BusCapacity]]:
+        """Return the overall capacity, and `by_criterion` with any correction that it needs."""
         overall = min(by_criterion.values(), key=lambda limit: limit.kw)
-        steady_state = [name for name in names if name != VOLTAGE_CHANGE]
         # The overall size may be smaller than the one at which voltage was searched, and a smaller
         # project can lead to other tap positions.
-        if controls_move or (short and not cheap):
-            overall = self.confirmed(
-                overall, names if short and overall.criterion == VOLTAGE_CHANGE else steady_state
-            )
+        if self._probes.context.feeder.has_memory or (self._short and not self._cheap):
+            if self._short and overall.criterion == VOLTAGE_CHANGE and not self._cheap:
+                overall = self.confirmed(overall, [VOLTAGE_CHANGE])
+            overall = self.confirmed(overall, [n for n in by_criterion if n != VOLTAGE_CHANGE])
         if overall.criterion:
-            by_criterion[overall.criterion] = overall
+            by_criterion = by_criterion | {overall.criterion: overall}
         return self._zero_if_too_small(overall), {
             name: self._zero_if_too_small(limit) for name, limit in by_criterion.items()
         }
@@ -107,20 +124,37 @@ class FirmCapacitySearch:
         too_small = limit.criterion and limit.kw < self._least_kw
         return replace(limit, kw=0.0) if too_small else limit
 
-    def _without_room(self, screened: Mapping[str, FloatArray]) -> BusCapacity | None:
-        """Return a capacity of 0 if the smallest project fails, and otherwise None.
+    def _from_prediction(self, name: str, prediction: Prediction) -> BusCapacity | None:
+        """Return the predicted capacity as OpenDSS confirms it, or None if OpenDSS disagrees."""
+        holding, failing, names = prediction.holding, prediction.failing, [name]
+        flow = self._tried(holding, names)
+        if not (flow.holds and prediction.agrees_with(flow.values)):
+            return None
+        limit = BusCapacity(holding.kw)
+        if failing:
+            if (flow := self._tried(failing, names)).holds:
+                return None
+            criterion, kind, element = self._probes.criteria.cause(names, flow.excess)
+            limit = BusCapacity(holding.kw, kind, element, failing.step, criterion)
+        return limit if all(self._tried(t, names).holds for t in prediction.doubtful) else None
 
-        This takes at most one power flow, at the step and for the criterion that the screen finds
-        worst.
-        """
-        name = min(screened, key=lambda name: screened[name].min())
-        step = int(screened[name].argmin())
-        if screened[name][step] >= self._least_kw:
-            return None
-        if (flow := self._flow(step, [name], None, self._least_kw)).holds:
-            return None
-        criterion, kind, element = self._probes.criteria.cause([name], flow.excess)
-        return BusCapacity(0.0, kind, element, step, criterion)
+    def _holds_by_prediction(self, kw: float, names: Sequence[str]) -> bool:
+        """Return True if a size holds at every step, of which OpenDSS solves the doubtful ones."""
+        if not (self._screen and self._screen.covers(names)):
+            return False
+        prediction = SizePredictor(self._screen, names, self._profile).period(self._probe, kw)
+        if prediction is None:
+            return False
+        flow = self._tried(prediction.holding, names)
+        return (
+            flow.holds
+            and prediction.agrees_with(flow.values)
+            and all(self._tried(trial, names).holds for trial in prediction.doubtful)
+        )
+
+    def _tried(self, trial: Trial, names: Sequence[str]) -> PowerFlow:
+        size_kw, share = trial.kw * self._unit_vector, self._profile[trial.step]
+        return self._probes.flow(trial.step, share * size_kw, size_kw, names, guess=trial.guess)
 
     def _flow(
         self, step: int, names: Sequence[str], start: ControlState | None, kw: float
@@ -170,13 +204,19 @@ class FirmCapacitySearch:
         """
         probes, retries = self._probes, 0
         while limit.kw >= self._least_kw or not limit.criterion:
-            size_kw = limit.kw * self._unit_vector
-            flows = probes.run(np.outer(self._profile, size_kw), size_kw, names)
-            step = int(np.argmax([flow.excess.max(initial=-np.inf) for flow in flows]))
-            if flows[step].holds:
+            if self._holds_by_prediction(limit.kw, names):
                 break
-            start = flows[step - 1].controls if step else None
-            criterion, kind, element = probes.criteria.cause(names, flows[step].excess)
+            size_kw = limit.kw * self._unit_vector
+            flows = enumerate(probes.run(np.outer(self._profile, size_kw), size_kw, names))
+            step, excess, controls = 0, np.zeros(0), []
+            for now, flow in flows:
+                controls.append(flow.controls)
+                if flow.excess.max(initial=0) > excess.max(initial=0):
+                    step, excess = now, flow.excess
+            if not len(excess):
+                break
+            start = controls[step - 1] if step else None
+            criterion, kind, element = probes.criteria.cause(names, excess)
             lowered = self._lowered_at_step(limit, step, names, limit.kw, start)
             # If the inherited taps fail even with no project, the cause lies in an earlier step.
             share = 1 - RESOLUTION * 2 ** max(retries - _RETRIES_BEFORE_DOUBLING, 0)
@@ -184,3 +224,9 @@ class FirmCapacitySearch:
             limit = BusCapacity(whole_grains(max(kw, 0)), kind, element, step, criterion)
             retries += 1
         return limit
+
+
+def _nearly_binds(name: str, screened: Mapping[str, FloatArray]) -> bool:
+    """Return whether the linear screen puts a criterion near the lowest of them all."""
+    lowest_kw = min(sizes_kw.min() for sizes_kw in screened.values())
+    return bool(screened[name].min() <= _NEARLY_BINDING_RATIO * lowest_kw)

@@ -1,46 +1,82 @@
 """Estimate from sensitivities the kW that each bus could inject or draw at each step.
 
-These linear estimates are never reported. They decide which steps are run in OpenDSS, and the size
+These linear estimates are never reported. They rank the steps, and give the size
 at which each search begins. A *probe* is a test injection at one of the buses being mapped.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cosim.prepare.context import StudyContext
+from cosim.studies.mapping.probes import Probes
 from cosim.studies.mapping.project_criteria import (
-    REVERSE_HEAD,
+    REVERSE_REGULATORS,
     THERMAL,
     VOLTAGE,
     VOLTAGE_CHANGE,
-    Criteria,
 )
 from dss_models.limits.bounds import NOISE
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
-from scenarios.arrays import FloatArray, IntArray
+from scenarios.arrays import FloatArray
 
 _TINY = 1e-30  # avoids dividing by zero where a probe has no effect on a reading
+# A screen of only the nearest limits takes at most this many readings at each step, among those
+# within this many units of excess of a limit. A kW seldom moves a reading further than that.
+_MOST_NEAREST, _NEAR_EXCESS = 32, 0.2
 
 
 class LinearScreen:
-    """The linear estimates for each criterion, direction, step and probe."""
+    """The linear estimates for each criterion, direction and step, at the `chosen` probes.
 
-    def __init__(self, context: StudyContext, criteria: Criteria, sites: IntArray) -> None:
-        self._network, self._criteria = context.network, criteria
+    With `only_nearest`, it looks only at the few readings that are almost at one of the study's
+    limits. That takes one back-substitution for each of those, in place of one for each probe.
+    """
+
+    def __init__(self, probes: Probes, chosen: Sequence[int], only_nearest: bool = False) -> None:
+        context, self._column = probes.context, {probe: n for n, probe in enumerate(chosen)}
+        self._network, self._criteria = context.network, probes.criteria
+        sites = probes.sites[list(chosen)]
         self._structure = JacobianPattern(context.network, context.feeder.opened.admittance, sites)
-        shape = (2, context.scenario.timeline.steps, len(sites))  # injecting, then drawing
-        self._kw = {name: np.zeros(shape) for name in criteria.names}
+        shape = (2, probes.steps, len(sites))  # injecting, then drawing
+        self._kw = {name: np.full(shape, np.inf) for name in probes.criteria.names}
+        for step in range(probes.steps):
+            point = probes.point_with_fleet_alone(step)
+            if not point.readings.converged:
+                for kw in self._kw.values():
+                    kw[:, step] = 0
+            elif only_nearest:
+                self._add_nearest(step, point)
+            else:
+                self._add(step, point)
 
     def sizes_kw(self, name: str, probe: int, profile: FloatArray) -> FloatArray:
         """Return, by step, the size at which a project with this profile reaches a criterion."""
-        kw = np.where(profile > 0, *self._kw[name][:, :, probe])
+        kw = np.where(profile > 0, *self._kw[name][:, :, self._column[probe]])
         return np.divide(kw, np.abs(profile), out=np.full(len(kw), np.inf), where=profile != 0)
 
-    def add(self, step: int, point: OperatingPoint) -> None:
-        """Make one step's estimates from its operating point with the fleet alone."""
-        if not point.readings.converged:
+    def _add_nearest(self, step: int, point: OperatingPoint) -> None:
+        """Make one step's estimates from the readings that are nearest to their limits."""
+        limits, values = self._criteria.limits, point.readings.quantities
+        quantities = limits.quantities
+        up = limits.high[step] - values + NOISE * quantities.scale
+        down = values - limits.low[step] + NOISE * quantities.scale
+        room = np.minimum(up, down) / quantities.scale
+        nearest = np.argsort(room, kind="stable")[:_MOST_NEAREST]
+        if not len(nearest := nearest[room[nearest] < _NEAR_EXCESS]):
             return
+        found = quantities.linearise(Sensitivity(self._structure, point), nearest)
+        along = np.where(quantities.is_magnitude[nearest], np.exp(-1j * np.angle(found.value)), 1)
+        slope = np.real(along * found.slope[:, 0].T)
+        for name in self._criteria.study_limit_names:
+            part = self._criteria.part(name)
+            if (own := (part.start <= nearest) & (nearest < part.stop)).any():
+                chosen = nearest[own]
+                self._kw[name][:, step] = _limit_reached(slope[:, own], up[chosen], down[chosen])
+
+    def _add(self, step: int, point: OperatingPoint) -> None:
+        """Make one step's estimates from its operating point with the fleet alone."""
         criteria, sensitivity = self._criteria, Sensitivity(self._structure, point)
         quantities, values = criteria.limits.quantities, point.readings.quantities
         up = criteria.limits.high[step] - values + NOISE * quantities.scale
@@ -65,13 +101,14 @@ class LinearScreen:
             phasors = kind.phasors(volts, (point.admittance.conductor_current_matrix @ volts.T).T)
             most = criteria.limits.high[step, quantities.parts[kind.name]]
             estimates_kw[kind.name] = _magnitude_reached(phasors[0], phasors[1:] - phasors[0], most)
-        for name in filter(criteria.needs_point, criteria.names):
-            now = criteria.forward_kw(name, point, point.volts)
-            moved = criteria.forward_kw(name, point, point.volts + response) - now
+        for name in set(criteria.least_forward_kw) & set(criteria.names):
+            now, moved = criteria.values(name, point.readings, point), import_slope
+            if name == REVERSE_REGULATORS:
+                volts = point.volts + response
+                amps = (point.admittance.conductor_current_matrix @ volts.T).T
+                moved = criteria.regulator_kw(volts, amps) - now
             room = now - criteria.least_forward_kw[name][step]
-            estimates_kw[name] = _limit_reached(
-                import_slope if name == REVERSE_HEAD else moved, room + np.inf, room
-            )
+            estimates_kw[name] = _limit_reached(moved, room + np.inf, room)
         for name, kw in estimates_kw.items():
             self._kw[name][:, step] = kw
 

@@ -3,18 +3,29 @@
 A probe is a test injection that stands for a project. Its kW is set anew for each power flow.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cosim.control.inverters import Inverters
 from cosim.prepare.context import StudyContext
-from cosim.studies.mapping.linear_screen import LinearScreen
-from cosim.studies.mapping.project_criteria import VOLTAGE_CHANGE, Criteria
+from cosim.studies.mapping.project_criteria import REVERSE_REGULATORS, VOLTAGE_CHANGE, Criteria
+from dss_models.network.batched_power_flow import SolvedStep
 from dss_models.network.controls import ControlState
-from dss_models.network.readings import Readings
+from dss_models.network.model import ComplexArray
+from dss_models.network.readings import OperatingPoint, Readings
 from scenarios.arrays import FloatArray, IntArray
+
+_RATIO_DECIMALS = 10  # as in a `ControlState` that is read from OpenDSS
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A prediction of a power flow's solution, from which OpenDSS starts."""
+
+    volts: ComplexArray
+    ratios: FloatArray
 
 
 @dataclass(frozen=True)
@@ -23,20 +34,31 @@ class PowerFlow:
 
     excess: FloatArray
     controls: ControlState
+    values: FloatArray  # the readings that the criteria limit
+    readings: Readings
 
     @property
     def holds(self) -> bool:
         return bool(self.excess.max(initial=0) <= 0)
 
 
+@dataclass(frozen=True)
+class FleetAlone:
+    """What the batched power flows need of the run with the fleet alone."""
+
+    steps: list[SolvedStep] = field(default_factory=list)
+    # The first operating point with each value of `ControlState.capacitors`.
+    references: dict[tuple[tuple[str, tuple[int, ...]], ...], OperatingPoint] = field(
+        default_factory=dict
+    )
+
+
 class Probes:
     """The feeder with the fleet and the probes connected.
 
     On creation it runs the period with the fleet alone. That run gives the base that projects are
-    judged against, the controls' state at each step, and the linear screen's estimates.
+    judged against, the controls' state at each step, and the points that the screens start from.
     """
-
-    latest: Readings  # of the last power flow in which the controls could act
 
     def __init__(self, context: StudyContext, case: str, sites: IntArray) -> None:
         self.context, self.sites, feeder = context, sites, context.feeder
@@ -48,22 +70,39 @@ class Probes:
         )
         connected = np.concatenate([fleet.site, sites])
         feeder.connect([*fleet.name, *(f"probe{n}" for n in range(len(sites)))], connected)
-        self._inverters = None
-        if case == "local":
+        self.follow_curves, self._inverters = case == "local", None
+        # Whether each step depends only on its own injections, with no inverter curves acting.
+        self.steps_are_plain = not (feeder.has_memory or self.follow_curves)
+        if self.follow_curves:
             follows_curves = np.array([kind == "pv" for kind in fleet.kind] + [True] * len(sites))
             self._inverters = Inverters(context, connected, follows_curves)
 
         self.criteria, self._zero_kw = Criteria(context), np.zeros(len(sites))
-        self.screen = LinearScreen(context, self.criteria, sites)
+        self.fleet_alone = FleetAlone()
         # With the fleet alone: the controls' state before each step, and each step's kW and kvar.
         self.controls, self._setpoints = [feeder.controls], []
         for step in range(self.steps):
             self._setpoints.append(self._injections(step, self._zero_kw, self._zero_kw))
             readings = context.step(step, *self._setpoints[-1])
+            if step == 0:
+                self._fleet_readings = readings.blank(self.steps)
+            self._fleet_readings.fill(step, readings)
             point = feeder.point(readings)
             self.criteria.record_fleet_alone(step, point)
-            self.screen.add(step, point)
+            self.fleet_alone.steps.append(SolvedStep.of(context.network, point))
+            self.fleet_alone.references.setdefault(feeder.controls.capacitors, point)
             self.controls.append(feeder.controls)
+
+    def point_with_fleet_alone(self, step: int) -> OperatingPoint:
+        """Solve a step with the fleet alone again, since the points are too big to keep."""
+        feeder = self.context.feeder
+        feeder.restore(self.controls[step + 1])
+        if np.isfinite(volts := self.fleet_alone.steps[step].volts).all():
+            feeder.start_from(volts, feeder.controls.ratios)
+        # The circuit's own inverters keep no state that can be restored, so they must act again.
+        has_inverters = any(not name.startswith("capcontrol.") for name in feeder.opened.stateful)
+        profile, setpoints = self.context.profiles[step], self._setpoints[step]
+        return feeder.point(feeder.step(profile, *setpoints, "all" if has_inverters else "none"))
 
     def flow(
         self,
@@ -72,42 +111,57 @@ class Probes:
         rating_kw: FloatArray,
         names: Sequence[str],
         start: ControlState | None = None,
+        guess: Guess | None = None,
     ) -> PowerFlow:
         """Solve one step with the probes injecting `kw`, and judge it by the criteria `names`.
 
         `rating_kw` is the rating of each probe's inverter. The controls start from `start`, or else
-        from where the run with the fleet alone had them.
+        from where the run with the fleet alone had them. A `guess` only saves time.
         """
         context, feeder, parts = self.context, self.context.feeder, {}
         if VOLTAGE_CHANGE in names:
             # The project comes on too suddenly for any control to act, even an inverter's.
             feeder.restore(self.controls[step + 1])
+            if guess:
+                feeder.start_from(guess.volts, feeder.controls.ratios)
             p_kw, q_kvar = self._setpoints[step]
             p_kw = np.concatenate([p_kw[: len(self._rating_kw)], kw])
             readings = feeder.step(context.profiles[step], p_kw, q_kvar, acting="none")
-            parts[VOLTAGE_CHANGE] = self._excess(step, readings, VOLTAGE_CHANGE)
+            parts[VOLTAGE_CHANGE] = self._judged(step, readings, VOLTAGE_CHANGE)
         if steady_state := [name for name in names if name != VOLTAGE_CHANGE]:
             if not feeder.at_setpoints:  # at the set points, the starting taps do not matter
                 feeder.restore(start or self.controls[step])
-            self.latest = readings = context.step(step, *self._injections(step, kw, rating_kw))
-            parts |= {name: self._excess(step, readings, name) for name in steady_state}
-        return PowerFlow(np.concatenate([parts[name] for name in names]), feeder.controls)
+            if guess:
+                ratios = guess.ratios.round(_RATIO_DECIMALS)
+                feeder.start_from(
+                    guess.volts, ratios if feeder.at_setpoints else feeder.controls.ratios
+                )
+            readings = context.step(step, *self._injections(step, kw, rating_kw))
+            parts |= {name: self._judged(step, readings, name) for name in steady_state}
+        excess, values = map(np.concatenate, zip(*(parts[name] for name in names), strict=True))
+        return PowerFlow(excess, feeder.controls, values, readings)
 
-    def run(self, kw: FloatArray, rating_kw: FloatArray, names: Sequence[str]) -> list[PowerFlow]:
+    def run(
+        self, kw: FloatArray, rating_kw: FloatArray, names: Sequence[str]
+    ) -> Iterator[PowerFlow]:
         """Solve every step in order, carrying the controls' state on. `kw` is [step, probe]."""
-        flows, controls = [], self.controls[0]
+        controls, nothing = self.controls[0], np.zeros(0)
         for step in range(self.steps):
-            if controls == self.controls[step] and not kw[step].any():
+            is_alike = controls == self.controls[step] or self.steps_are_plain
+            if is_alike and not kw[step].any():
                 # This step is the same as with the fleet alone, so it needs no power flow.
-                flows.append(PowerFlow(np.zeros(0), self.controls[step + 1]))
+                readings = self._fleet_readings.during(step)
+                flow = PowerFlow(nothing, self.controls[step + 1], nothing, readings)
             else:
-                flows.append(self.flow(step, kw[step], rating_kw, names, controls))
-            controls = flows[-1].controls
-        return flows
+                flow = self.flow(step, kw[step], rating_kw, names, controls)
+            controls = flow.controls
+            yield flow
 
-    def _excess(self, step: int, readings: Readings, name: str) -> FloatArray:
-        point = self.context.feeder.point(readings) if self.criteria.needs_point(name) else None
-        return self.criteria.excess(name, step, readings, point)
+    def _judged(self, step: int, readings: Readings, name: str) -> tuple[FloatArray, FloatArray]:
+        """Return the excesses under one criterion, and the readings that it limits."""
+        point = self.context.feeder.point(readings) if name == REVERSE_REGULATORS else None
+        values = self.criteria.values(name, readings, point)
+        return self.criteria.excess(name, step, readings, values), values
 
     def _injections(
         self, step: int, kw: FloatArray, rating_kw: FloatArray

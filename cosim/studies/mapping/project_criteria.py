@@ -14,7 +14,7 @@ from cosim.prepare.context import StudyContext
 from dss_models.limits.bounds import NOISE, Limits
 from dss_models.network.model import ComplexArray
 from dss_models.network.readings import OperatingPoint, Readings
-from scenarios.arrays import FloatArray
+from scenarios.arrays import FloatArray, IntArray
 
 THERMAL, VOLTAGE, VOLTAGE_CHANGE = "thermal", "voltage", "voltage_change"
 REVERSE_HEAD, REVERSE_REGULATORS = "reverse_head", "reverse_regulators"
@@ -27,7 +27,7 @@ class Criteria:
     """The criteria of a map, with their limits at each step.
 
     An *excess* is how far a reading is beyond its limit, in units of 0.001 pu or 1 % of a rating.
-    It is negative inside the limit. Where readings have two limits, the excesses over all the upper
+    It is negative inside the limit. A criterion's excesses over all of its upper
     limits come before those under the lower ones.
     """
 
@@ -58,12 +58,13 @@ class Criteria:
         )
         self._forward_sign = np.ones(len(self._regulators))
         steps = len(given.low)
-        self._fleet_v_pu = np.zeros((steps, given.quantities.voltage.stop))
         # The forward flow may fall to 0, or to the reverse flow that the fleet alone causes.
         self.least_forward_kw = {
             REVERSE_HEAD: np.zeros((steps, 1)),
             REVERSE_REGULATORS: np.zeros((steps, len(self._regulators))),
         }
+        # The readings that each criterion limits, with the fleet alone, as [step, reading].
+        self.fleet_values = {name: np.zeros((steps, self.count(name))) for name in self.names}
         # A regulator's sign is -1 if its first terminal is the one further from the source.
         ends = (network.branches.from_bus, network.branches.to_bus)
         for number, name in enumerate(self._regulators):
@@ -86,52 +87,60 @@ class Criteria:
         if not self._context.study.limits.strict:
             eased = self.limits.during(now).no_worse_than(Readings.stack([readings]))
             self.limits.low[now], self.limits.high[now] = eased.low, eased.high
-        self._fleet_v_pu[step] = readings.voltage_pu
-        for name in set(self.least_forward_kw) & set(self.names):
-            self.least_forward_kw[name][step] = np.minimum(
-                self.forward_kw(name, point, point.volts), 0
-            )
+        for name in self.names:
+            self.fleet_values[name][step] = values = self.values(name, readings, point)
+            if name in self.least_forward_kw:
+                self.least_forward_kw[name][step] = np.minimum(values, 0)
 
-    def needs_point(self, name: str) -> bool:
-        """Return whether judging this criterion needs an operating point as well as readings."""
-        return name in self.least_forward_kw
-
-    def forward_kw(self, name: str, point: OperatingPoint, volts: ComplexArray) -> FloatArray:
-        """Return the kW that flows away from the source, at the head or through each regulator.
-
-        The regulators' flows are computed at `volts`, as [..., node]. The head's flow is the
-        point's own reading.
-        """
+    def values(self, name: str, readings: Readings, point: OperatingPoint | None) -> FloatArray:
+        """Return the readings that a criterion limits. Only the regulators' flows need `point`."""
+        if name == REVERSE_REGULATORS:
+            assert point is not None
+            amps = point.admittance.conductor_current_matrix @ point.volts
+            return self.regulator_kw(point.volts, amps)
         if name == REVERSE_HEAD:
-            return np.atleast_1d(point.readings.source_kw)
-        amps = (point.admittance.conductor_current_matrix @ volts.T).T[..., self._conductor]
+            return np.atleast_1d(readings.source_kw)
+        if name in (VOLTAGE, VOLTAGE_CHANGE):
+            return readings.voltage_pu
+        return readings.quantities[self.part(name)]
+
+    def regulator_kw(self, volts: ComplexArray, amps: ComplexArray) -> FloatArray:
+        """Return the kW that flows away from the source through each regulator.
+
+        `volts` is [..., node], and `amps` is [..., conductor].
+        """
+        watts = np.real(volts[..., self._node] * amps[..., self._conductor].conj())
+        return watts @ self._regulator_ammeters.T * self._forward_sign / 1e3
+
+    def bounds(
+        self, names: Sequence[str], steps: int | IntArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the lowest and highest `values` that hold, and the unit of each one's excess."""
+        if len(names) > 1:
+            low, high, scale = zip(*(self.bounds([name], steps) for name in names), strict=True)
+            return np.hstack(low), np.hstack(high), np.hstack(scale)
+        name, scales = names[0], self.limits.quantities.scale
+        if name == VOLTAGE_CHANGE:
+            v_pu, most = self.fleet_values[name][steps], self.most_change_pu
+            return v_pu - most, v_pu + most, scales[self.limits.quantities.voltage]
+        if name in self.least_forward_kw:
+            least = self.least_forward_kw[name][steps]
+            unit = np.full(least.shape[-1], scales[self.limits.quantities.source.start])
+            return least - NOISE * unit, least + np.inf, unit
+        part = self.part(name)
+        noise = NOISE * scales[part]
         return (
-            np.real(volts[..., self._node] * amps.conj())
-            @ self._regulator_ammeters.T
-            * self._forward_sign
-            / 1e3
+            self.limits.low[steps, part] - noise,
+            self.limits.high[steps, part] + noise,
+            scales[part],
         )
 
-    def excess(
-        self, name: str, step: int, readings: Readings, point: OperatingPoint | None
-    ) -> FloatArray:
-        """Return the excess of each reading that the criterion `name` limits."""
-        quantities = self.limits.quantities
-        if name == VOLTAGE_CHANGE:
-            change = np.abs(readings.voltage_pu - self._fleet_v_pu[step])
-            found = (change - self.most_change_pu) / quantities.scale[0]
-        elif point is not None:
-            shortfall_kw = self.least_forward_kw[name][step] - self.forward_kw(
-                name, point, point.volts
-            )
-            found = shortfall_kw / quantities.scale[quantities.source.start] - NOISE
-        else:
-            part = self._part(name)
-            values, scale = readings.quantities[part], quantities.scale[part]
-            high, low = self.limits.high[step, part], self.limits.low[step, part]
-            found = np.concatenate([(values - high) / scale, (low - values) / scale]) - NOISE
+    def excess(self, name: str, step: int, readings: Readings, values: FloatArray) -> FloatArray:
+        """Return the excesses of `values`, which the criterion `name` takes from `readings`."""
         if not readings.converged:
-            return np.full(len(found), DIVERGED + 1 + readings.unsettled)
+            return np.full(2 * len(values), DIVERGED + 1 + readings.unsettled)
+        low, high, scale = self.bounds([name], step)
+        found = np.concatenate([(values - high) / scale, (low - values) / scale])
         return np.maximum(found, -DIVERGED)
 
     def cause(self, names: Sequence[str], excess: FloatArray) -> tuple[str, str, str]:
@@ -143,9 +152,10 @@ class Criteria:
         if excess[index] >= DIVERGED:
             return names[0], *failure(self._context, round(excess[index] - DIVERGED) - 1)
         for name in names:
-            if index < (count := self._count(name)):
+            if index < 2 * (count := self.count(name)):
                 break
-            index -= count
+            index -= 2 * count
+        side, index = divmod(index, count)
         if name == VOLTAGE_CHANGE:
             return name, name, network.voltmeters.name[index]
         if name in self.least_forward_kw:
@@ -154,8 +164,7 @@ class Criteria:
                 "reverse_flow",
                 "vsource.source" if name == REVERSE_HEAD else self._regulators[index],
             )
-        side, quantity = divmod(index, count // 2)
-        place = self.limits.quantities.locate(self._part(name).start + quantity)[1]
+        place = self.limits.quantities.locate(self.part(name).start + index)[1]
         return name, place.below if side else place.above, place.element
 
     def for_dispatch(self) -> Limits:
@@ -166,17 +175,17 @@ class Criteria:
         low[:, head] = np.maximum(low[:, head], self.least_forward_kw[REVERSE_HEAD][:, 0])
         return replace(self.limits, low=low)
 
-    def _part(self, name: str) -> slice:
+    def part(self, name: str) -> slice:
         """Return the quantities of a criterion. The substation's limits count as thermal."""
         quantities = self.limits.quantities
         if name == THERMAL:
             return slice(quantities.loading.start, quantities.source.stop)
         return quantities.parts[name]
 
-    def _count(self, name: str) -> int:
-        """Return the number of excesses that a criterion has."""
+    def count(self, name: str) -> int:
+        """Return the number of readings that a criterion limits."""
         if name in self.least_forward_kw:
             return self.least_forward_kw[name].shape[1]
         if name == VOLTAGE_CHANGE:
             return len(self.most_change_pu)
-        return 2 * (self._part(name).stop - self._part(name).start)
+        return int(self.part(name).stop - self.part(name).start)

@@ -117,15 +117,13 @@ class _Checker:
     def _run(self, probe: int, use: str, kw: float) -> tuple[bool, TapFigures]:
         """Run the period with a project of `kw`. Return whether it holds, and its figures."""
         probes, size_kw = self._probes, kw * np.eye(1, len(self._probes.sites), probe)[0]
-        controls, holds = probes.controls[0], True
-        for step, share in enumerate(profile_of(self._as_built, use)):
-            flow = probes.flow(
-                step, share * size_kw, size_kw, probes.criteria.study_limit_names, controls
-            )
-            controls, holds = flow.controls, holds and flow.holds
+        injected_kw, holds = np.outer(profile_of(self._as_built, use), size_kw), True
+        flows = probes.run(injected_kw, size_kw, probes.criteria.study_limit_names)
+        for step, flow in enumerate(flows):
             if step == 0:
-                readings = probes.latest.blank(probes.steps)
-            readings.fill(step, probes.latest)
+                readings = flow.readings.blank(probes.steps)
+            readings.fill(step, flow.readings)
+            holds = holds and flow.holds
         return holds, tap_figures(self._as_built, readings)
 
     def _with_dispatch(self, probe: int, use: str, limit: BusCapacity) -> Checked:

@@ -75,12 +75,13 @@ def test_less_room_than_the_smallest_project_counts_as_none(monkeypatch, most_no
     monkeypatch.setattr(firm, "_SMALL_FEEDER_NODES", most_nodes)
     settings = {"feeder.regulators": "locked", "map.buses": "end", "map.uses": "generation"}
 
-    def rows(least_kw):
-        found = cosim.map("tiny", settings=settings | {"map.min_kw": least_kw}, workers=1)
+    def rows(least_kw, **more):
+        found = cosim.map("tiny", settings=settings | {"map.min_kw": least_kw} | more, workers=1)
         return found.tables["map"].to_dict("records")
 
     static, dynamic = rows(1)
-    assert rows(0.9 * static["generation_kw"])[0]["generation_kw"] == static["generation_kw"]
+    (above,) = rows(0.9 * static["generation_kw"], **STATIC)
+    assert above["generation_kw"] == static["generation_kw"]
     none, coordinated = rows(1.1 * static["generation_kw"])
     assert (none["generation_kw"], none["generation_limit"]) == (0, static["generation_limit"])
     assert coordinated["generation_kw"] <= 1.03 * dynamic["generation_kw"]

@@ -1,0 +1,106 @@
+"""Tell whether a power flow could make a capacitor's control switch.
+
+The conditions are those of OpenDSS's CapControl. They are used to find the power flows in which the
+capacitors certainly stay as they are, so a control of a kind that is not covered here always counts
+as one that could switch.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dss_models.network.elements import Element
+from dss_models.network.model import BoolArray, ComplexArray, FloatArray
+
+# A reading counts as reaching a setting if it is within this share of it. That is a hundred times
+# the error of a batched power flow's voltages.
+_MARGIN = 1e-4
+
+
+@dataclass(frozen=True)
+class CapacitorControl:
+    """One CapControl. Its settings are in volts and amperes on the secondary side, or in kvar."""
+
+    capacitor: str
+    kind: str  # "voltage", "current", "kvar" or "time"; empty if the control is not covered
+    monitored: Element | None
+    terminal: int  # counted from 0
+    pt_phase: str  # a phase's number, "avg", "max" or "min"
+    pt_ratio: float
+    ct_phase: str
+    ct_ratio: float
+    on: float
+    off: float
+    override_v: tuple[float, float] | None  # it closes below the first, and opens above the second
+
+    def could_switch(
+        self, closed: Sequence[int], volts: ComplexArray, amps: ComplexArray
+    ) -> BoolArray:
+        """Return whether the bank could leave the state `closed`, in each of some power flows.
+
+        `volts` is [node, case], and `amps` is [conductor, case].
+        """
+        if not (self.kind and self.monitored):
+            return np.ones(volts.shape[1], bool)
+        element = self.monitored
+        volts, amps = volts[element.nodes[self.terminal]], amps[element.conductors[self.terminal]]
+        sensed_v = _sensed(volts[: element.phases], self.pt_phase) / self.pt_ratio
+        closes, opens = np.zeros((2, len(sensed_v)), bool)
+        if self.kind == "voltage":
+            closes, opens = _above(self.on, sensed_v), _above(sensed_v, self.off)
+        elif self.kind != "time":
+            reading = (volts * amps.conj()).imag.sum(axis=0) / 1e3
+            if self.kind == "current":
+                reading = _sensed(amps[: element.phases], self.ct_phase) / self.ct_ratio
+            closes, opens = _above(reading, self.on), _above(self.off, reading)
+        if self.override_v:
+            closes |= _above(self.override_v[0], sensed_v)
+            opens |= _above(sensed_v, self.override_v[1])
+        return (closes & (not all(closed))) | (opens & any(closed))
+
+
+def survey_capacitor_controls(circuit: Any, elements: Sequence[Element]) -> list[CapacitorControl]:
+    """Return the CapControls of OpenDSS's active circuit."""
+    by_name = {element.name: element for element in elements}
+    names = [control.Name for control in circuit.CapControls]
+    return [_control(circuit, name, by_name) for name in names]
+
+
+def _control(circuit: Any, name: str, elements: Mapping[str, Element]) -> CapacitorControl:
+    circuit.SetActiveElement(f"capcontrol.{name}")
+    active = circuit.ActiveCktElement
+    text = {key.lower(): active.Properties(key).Val.lower() for key in active.AllPropertyNames}
+    circuit.Capacitors.Name = capacitor = text["capacitor"].removeprefix("capacitor.")
+    # The control of a delta bank senses the voltage between phases.
+    covered = text["type"] in ("voltage", "current", "kvar", "time") and not (
+        circuit.Capacitors.IsDelta or text["vbus"] or text["usermodel"]
+    )
+    monitored, overrides = elements.get(text["element"]), text["voltoverride"] == "yes"
+    return CapacitorControl(
+        capacitor=capacitor,
+        kind=text["type"] if covered else "",
+        monitored=None if monitored is None or monitored.is_source else monitored,
+        terminal=int(text["terminal"]) - 1,
+        pt_phase=text["ptphase"],
+        pt_ratio=float(text["ptratio"]),
+        ct_phase=text["ctphase"],
+        ct_ratio=float(text["ctratio"]),
+        on=float(text["onsetting"]),
+        off=float(text["offsetting"]),
+        override_v=(float(text["vmin"]), float(text["vmax"])) if overrides else None,
+    )
+
+
+def _sensed(phasors: ComplexArray, phase: str) -> FloatArray:
+    """Return the magnitude that a control takes from the phasors of its phases."""
+    sizes = np.abs(phasors)
+    if phase.isdigit():
+        return sizes[min(int(phase), len(sizes)) - 1]
+    return {"avg": sizes.mean(axis=0), "max": sizes.max(axis=0), "min": sizes.min(axis=0)}[phase]
+
+
+def _above(first: FloatArray | float, second: FloatArray | float) -> BoolArray:
+    """Return whether the first value is above the second, or within the margin of it."""
+    return np.greater(first, second - _MARGIN * np.abs(second))
