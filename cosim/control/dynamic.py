@@ -18,6 +18,7 @@ from optimizers.dispatch.exact import MixedInteger
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
 from optimizers.dispatch.scheduling import dispatch
 from optimizers.horizon import Horizon
+from optimizers.sizing.largest import LargestSize
 from optimizers.solvers.selection import SolverOptions
 from scenarios.arrays import FloatArray, IntArray
 from scenarios.devices.base import Envelope, Order, State
@@ -107,8 +108,8 @@ class DynamicController(CaseController):
         horizon = Horizon.of(window.steps, state, expected, self._baseline)
         if errors.any:
             horizon = horizon.eased_for_weather(fleet, uncoordinated)
-        fleet, horizon = dispatch_problem(context, fleet, horizon)
-        feeder = feeder_access(foreseen, window.steps)
+        fleet, horizon = _without_unused_flexibility(context, fleet, horizon)
+        feeder = _feeder_access(foreseen, window.steps)
         keep = self.keep_model and partial(self.keep_model, window)
         guess = self._first_guess(window, uncoordinated)
         result = dispatch(fleet, horizon, feeder, uncoordinated, self._options(), guess, keep)
@@ -129,7 +130,7 @@ class DynamicController(CaseController):
 
     def _options(self) -> DispatchOptions:
         settings = self.context.study.dispatch
-        solver = solver_options(self.context)
+        solver = _solver_options(self.context)
         consensus = None
         if settings.coordination == "distributed":
             price_error = settings.price_error_per_mwh / 1e3
@@ -138,13 +139,13 @@ class DynamicController(CaseController):
         return DispatchOptions(solver, settings.exact, loss_cost, consensus, self.only_if_needed)
 
 
-def solver_options(context: StudyContext) -> SolverOptions:
+def _solver_options(context: StudyContext) -> SolverOptions:
     settings = context.study.dispatch
     gap = settings.gap_percent / 100
     return SolverOptions(settings.solver, context.workers, gap, settings.time_limit_seconds)
 
 
-def dispatch_problem(
+def _without_unused_flexibility(
     context: StudyContext, fleet: Fleet, horizon: Horizon
 ) -> tuple[Fleet, Horizon]:
     """Return the fleet and the horizon without the flexibility that the study leaves unused."""
@@ -154,7 +155,24 @@ def dispatch_problem(
     )
 
 
-def feeder_access(context: StudyContext, steps: range) -> FeederAccess:
+def largest_size(context: StudyContext, fleet: Fleet, kind: str, steps: range) -> LargestSize:
+    """Connect a fleet, and return the rounds that find the largest size of one of its kinds.
+
+    The horizon of `steps` starts as the devices' own rules would have left it.
+    """
+    baseline = fleet.baseline(context.site_load_kw)
+    state = baseline.before(steps.start)
+    horizon = Horizon.of(steps, state, context.scenario, baseline)
+    dispatched, horizon = _without_unused_flexibility(context, fleet, horizon)
+    context.feeder.connect(fleet.name, fleet.site)
+    if steps.start:
+        context.feeder.set_stored_kwh(context.base.stored_kwh[steps.start - 1])
+    own_rules = fleet.uncoordinated(steps, state, context.site_load_kw)
+    grid = _feeder_access(context, steps)
+    return LargestSize(dispatched, kind, horizon, grid, own_rules, _solver_options(context))
+
+
+def _feeder_access(context: StudyContext, steps: range) -> FeederAccess:
     """Return the optimiser's access to the feeder, for the steps that come next in a run."""
 
     def of_all_steps(schedule: Schedule) -> Sequence[OperatingPoint]:

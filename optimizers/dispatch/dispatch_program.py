@@ -25,7 +25,8 @@ T = TypeVar("T")
 # The solver's rounding can leave a level just outside its bounds when the next horizon starts, so
 # the bounds are widened by each of these in turn, in the level's unit. The largest is a tenth of
 # `Devices.level_tolerance`, so the service still counts as delivered.
-_LEEWAYS = (1e-6, 1e-4, 1e-3)
+LEAST_LEEWAY = 1e-6
+_LEEWAYS = (LEAST_LEEWAY, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ def solve_dispatch(
     it.
     """
     if not options.retry:
-        return DispatchProgram(fleet, horizon.widened(_LEEWAYS[0]), network, modes).solve(options)
+        return DispatchProgram(fleet, horizon.widened(LEAST_LEEWAY), network, modes).solve(options)
     try:
         return with_leeway(
             lambda h: DispatchProgram(fleet, h, network, modes).solve(options), horizon

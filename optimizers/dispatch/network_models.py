@@ -62,7 +62,9 @@ def reduction_of(
     If `only_kvar_at` is given, all active power is held, and reactive power is free at those steps.
     """
     kvar_is_free = model.steps_with_limits() if only_kvar_at is None else only_kvar_at
-    return Reduction(latest, model.zones(fleet.site), kvar_is_free, kw_is_free=only_kvar_at is None)
+    return Reduction(
+        latest, model.zones(fleet.site, kvar_is_free), kvar_is_free, kw_is_free=only_kvar_at is None
+    )
 
 
 def _connected_kw(fleet: Fleet, grid: FeederAccess) -> FloatArray:

@@ -83,14 +83,13 @@ class ThreePhase(NetworkModel):
         """Return whether each step has a limit in its working set."""
         return np.array([len(rows.value) > 0 for rows in self._rows])
 
-    def zones(self, sites: IntArray) -> IntArray:
-        """Return the zone of each of `sites` at each step. See `zones.py`."""
-        column = np.searchsorted(self.sites, sites)
-        by_step = []
-        for rows, sensitivity in zip(self._rows, self._sensitivities, strict=True):
-            slopes = np.vstack([rows.slope_of_value()[:, 1], sensitivity.losses[1]])
-            by_step.append(zones_of(slopes, self.connected_kw)[column])
-        return np.array(by_step)
+    def zones(self, sites: IntArray, steps: BoolArray) -> IntArray:
+        """Return the zone of each of `sites` in each of these steps, and 0 in the others."""
+        column, zones = np.searchsorted(self.sites, sites), np.zeros((len(steps), len(sites)), int)
+        for step in np.flatnonzero(steps):
+            limits, losses = self._rows[step].slope_of_value(), self._sensitivities[step].losses
+            zones[step] = zones_of(np.vstack([limits[:, 1], losses[1]]), self.connected_kw)[column]
+        return zones
 
     def terms(self, injections: Injections) -> NetworkTerms:
         """Return the linearised limits, and the cost of imports and losses.

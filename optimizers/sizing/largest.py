@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optimizers.devices.base import Modes
-from optimizers.dispatch.dispatch_program import FleetModel
+from optimizers.dispatch.dispatch_program import LEAST_LEEWAY, FleetModel
 from optimizers.dispatch.network_models import reduction_of, three_phase_model
 from optimizers.dispatch.problem import FeederAccess
 from optimizers.dispatch.trials import Trial, trial_power_flow
@@ -23,7 +23,7 @@ from optimizers.modelling.affine import Affine, Cost, joined, squares
 from optimizers.modelling.blocks import Block, Program
 from optimizers.networks.base import Injections
 from optimizers.sizing.scaled import ScaledDeviceModel
-from optimizers.sizing.stage import LEEWAY, sizing_modes
+from optimizers.sizing.stage import sizing_modes
 from optimizers.solvers.selection import SolverOptions, solve
 from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet, Schedule
@@ -59,13 +59,21 @@ class SizeRange:
 class LargestSize:
     """The rounds that find the largest size of the devices of one `kind`.
 
-    `start` is the first schedule, for the fleet at the size that it has.
+    `start` is the first schedule, for the fleet at the size that it has. Afterwards `trial` holds
+    the schedule at the size `multiple`.
     """
 
     def __init__(
-        self, fleet: Fleet, kind: str, horizon: Horizon, grid: FeederAccess, start: Schedule
+        self,
+        fleet: Fleet,
+        kind: str,
+        horizon: Horizon,
+        grid: FeederAccess,
+        start: Schedule,
+        solver: SolverOptions,
     ) -> None:
-        self._fleet, self._horizon, self._grid = fleet, horizon.widened(LEEWAY), grid
+        self._solver = replace(solver.for_cone_programs(), rough=True)
+        self._fleet, self._horizon, self._grid = fleet, horizon.widened(LEAST_LEEWAY), grid
         self._kind, self._grows = kind, np.array(fleet.kind) == kind
         self._model = three_phase_model(fleet, horizon, grid, 0.0)
         # The dispatch gives up a margin where it must, so a margin never limits the size.
@@ -75,15 +83,15 @@ class LargestSize:
         self._movement_cost = _LEAST_MOVEMENT_COST
         self.trial: Trial = trial_power_flow(start, grid, None)
 
-    def search(self, sizes: SizeRange, solver: SolverOptions) -> float:
+    def search(self, sizes: SizeRange) -> float:
         """Run rounds until the size is steady, and return it as a multiple of the fleet's own."""
         if not np.isfinite(self.trial.severity):
             return self.multiple
-        self.settle_reactive_power(sizes, solver, least=min(1.0, sizes.most))
+        self.settle_reactive_power(sizes, least=min(1.0, sizes.most))
         promised = np.inf
         for _ in range(_MOST_FULL_ROUNDS):
             promised_before = promised
-            self.run_round(sizes, solver, _LEAST_MULTIPLE, kw_is_free=True)
+            self.run_round(sizes, _LEAST_MULTIPLE, kw_is_free=True)
             promised, surprise = self.multiple, self._surprise
             if surprise < _SMALL_SURPRISE and promised > sizes.most - sizes.resolution / 10:
                 break
@@ -91,16 +99,16 @@ class LargestSize:
                 continue
             # Relaxed modes promise a little too much, and the same active power in one direction
             # achieves a little too little.
-            self.settle_reactive_power(sizes, solver, least=promised / 2)
+            self.settle_reactive_power(sizes, least=promised / 2)
             if min(abs(promised - n) for n in (self.multiple, promised_before)) < sizes.resolution:
                 return (self.multiple + promised) / 2
         return self.multiple
 
-    def settle_reactive_power(self, sizes: SizeRange, solver: SolverOptions, least: float) -> None:
+    def settle_reactive_power(self, sizes: SizeRange, least: float) -> None:
         """Run rounds with active power held, until the size is steady or a limit cannot be kept."""
         for _ in range(_MOST_REACTIVE_ROUNDS):
             before = self.multiple
-            self.run_round(sizes, solver, least, kw_is_free=False)
+            self.run_round(sizes, least, kw_is_free=False)
             is_steady = abs(self.multiple - before) < sizes.resolution / 2
             allowed = _LARGE_SURPRISE if is_steady else _SMALL_SURPRISE
             if self.excess > _SMALL_SURPRISE or (self._surprise < allowed and not self._could_grow):
@@ -115,9 +123,7 @@ class LargestSize:
         """How much more the latest trial breaks a limit than its program expected."""
         return self.trial.severity - self.excess
 
-    def run_round(
-        self, sizes: SizeRange, solver: SolverOptions, least: float, kw_is_free: bool
-    ) -> None:
+    def run_round(self, sizes: SizeRange, least: float, kw_is_free: bool) -> None:
         """Linearise, solve for a multiple of at least `least`, and try the schedule."""
         self._model.observe(self.trial.points)
         if kw_is_free:  # Nothing else would keep the demand from piling up at the other steps.
@@ -128,7 +134,7 @@ class LargestSize:
         devices = FleetModel(self._fleet, replace(self._horizon, reduction=reduction), self._modes)
         leap = max(sizes.leap, self.multiple) / (2 if self.trial.severity > _LARGE_SURPRISE else 1)
         most = min(self.multiple + leap, sizes.most)
-        schedule = self._solve(devices, least, most, solver)
+        schedule = self._solve(devices, least, most)
         self.trial = trial_power_flow(schedule, self._grid, self.trial)
         logger.info(
             "Largest size, with %s: %.4f times the fleet's, expected excess %.3f, "
@@ -140,9 +146,7 @@ class LargestSize:
         )
         self._could_grow = most < sizes.most and self.multiple > most - sizes.resolution
 
-    def _solve(
-        self, devices: FleetModel, least: float, most: float, solver: SolverOptions
-    ) -> Schedule:
+    def _solve(self, devices: FleetModel, least: float, most: float) -> Schedule:
         """Maximise the multiple from `least` to `most`, and return the schedule at that size."""
         size, first = Block(["size"]), np.zeros(1, dtype=int)
         multiple = size.vector("multiple", first, first)
@@ -160,10 +164,11 @@ class LargestSize:
         penalty = _SIZES_PER_EXCESS / self._model.excess_price * terms.penalty
         penalty += self._kvar_movement(injections)
         program = Program(100 * (penalty - multiple.sum()), [size, *models, *terms.blocks])
-        solve(program, replace(solver.for_cone_programs(), rough=True))
+        solve(program, self._solver)
         self.multiple, self.excess = float(np.clip(multiple.value[0], least, most)), terms.excess()
-        drive_kw = np.hstack([model.drive.value for model in models])
-        return Schedule(drive_kw, p.value, q.value)
+        # The other kinds get setpoints that they can follow, with one direction in each step.
+        drive_kw, q_kvar = zip(*(model.setpoints() for model in models), strict=True)
+        return self._fleet.schedule(np.hstack(drive_kw), np.hstack(q_kvar))
 
     def _injections(self, devices: FleetModel, p: Affine, q: Affine) -> Injections:
         """Return the sites' injections, in which all the power of the growing kind can change."""

@@ -34,6 +34,10 @@ class ScaledDeviceModel(Block):
         own = model.operating_cost() if cost else FREE
         self.cost = Affine(0, own.linear.terms) + self._perspective(own.squared)
 
+    def setpoints(self) -> tuple[FloatArray, FloatArray]:
+        """Return the solved drive and reactive power, at the solved sizes."""
+        return self.drive.value, self.q.value
+
     def _scaled(self, expression: Affine, device: IntArray) -> Affine:
         """Multiply each entry's constant by the share of that entry's `device`."""
         shape, size = expression.shape, expression.size

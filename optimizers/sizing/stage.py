@@ -23,7 +23,7 @@ from scenarios.arrays import FloatArray
 from scenarios.fleet import Fleet
 from scenarios.scenario import Scenario
 
-LEEWAY = 1e-3  # by which the bounds on levels are widened: the most that the dispatch allows
+_LEEWAY = 1e-3  # by which the bounds on levels are widened: the most that the dispatch allows
 # A device of size 0 has no behaviour, so its own rule is evaluated at this share of its maximum.
 _LEAST_SHARE = 1e-3
 # The step of the finite difference in `marginal`, as a share of a site's maximum. It is small, so
@@ -48,7 +48,7 @@ class Candidates:
         """
         baseline = self.fleet.baseline(self.site_load_kw, self._share(kw))
         period = range(self.scenario.timeline.steps)
-        return Horizon.of(period, baseline.start, self.scenario, baseline).widened(LEEWAY)
+        return Horizon.of(period, baseline.start, self.scenario, baseline).widened(_LEEWAY)
 
     def uncoordinated(self, horizon: Horizon) -> ComplexArray:
         """Return what each entry injects per kW of size under its own rule, as [step, entry]."""

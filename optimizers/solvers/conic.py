@@ -8,6 +8,7 @@ from scipy.sparse import csc_array, diags_array, eye_array, triu, vstack
 
 from optimizers.errors import InconclusiveError, InfeasibleError, SolverError
 from optimizers.modelling.blocks import Program
+from optimizers.solvers.watching import solve_watched
 from scenarios.arrays import FloatArray
 
 ADVICE = "Try another dispatch.solver, or a shorter dispatch.horizon_hours."
@@ -27,6 +28,7 @@ _CLARABEL: dict[str, Any] = {
 # Rows with many coefficients fill the factors. The supernodal factorisation, faer, is three times
 # as slow as qdldl with 300 such rows, and five times as fast with 900.
 _DENSE_ROW_COEFFICIENTS, _MOST_DENSE_ROWS_FOR_QDLDL = 50, 500
+_BRIEF_COEFFICIENTS = 50_000  # A smaller program is solved within a second or two.
 _ROUGH = {"tol_gap_rel": 3e-4, "tol_feas": 1e-6}  # sizes are rounded to whole units afterwards
 # Clarabel tries these in turn. The first is the fastest, and the others are more careful.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -120,7 +122,9 @@ class Conic:
             clarabel.NonnegativeConeT(self._first_cone - self._equations),
             *map(clarabel.SecondOrderConeT, self._cone_widths),
         ]
-        found = clarabel.DefaultSolver(self.p, self.q, self.a, self.b, cones, settings).solve()
+        solver = clarabel.DefaultSolver(self.p, self.q, self.a, self.b, cones, settings)
+        is_brief = self.a.nnz < _BRIEF_COEFFICIENTS
+        found = solver.solve() if is_brief else solve_watched(solver, len(self.q))
         self._assign(np.array(found.x), np.array(found.z))
         return str(found.status)
 
@@ -139,6 +143,8 @@ class Conic:
             found = scs.solve(data, cones, verbose=False, **precision)
         except ValueError as error:  # it cannot factorise the matrices, or they have no rows
             return f"could not start: {error}"
+        if found["info"]["status"] == "interrupted":  # SCS catches Ctrl-C itself
+            raise KeyboardInterrupt
         self._assign(found["x"], found["y"])
         return str(found["info"]["status"])
 

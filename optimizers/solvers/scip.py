@@ -119,4 +119,6 @@ def _optimise_scip(model: Any) -> Outcome:
         raise
     except Exception as error:  # PySCIPOpt reports a failure of its LP solver as a bare Exception
         raise SolverError(f"SCIP failed: {error} Try another dispatch.solver.") from error
+    if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C itself
+        raise KeyboardInterrupt
     return _SCIP_OUTCOMES.get(model.getStatus(), "finished")

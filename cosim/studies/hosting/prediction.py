@@ -6,11 +6,10 @@ The prediction only says which level to run first. The closed loop decides every
 import math
 from collections.abc import Iterator
 
-from cosim.control.dynamic import dispatch_problem, feeder_access, solver_options
+from cosim.control.dynamic import largest_size
 from cosim.studies.hosting.penetrations import Penetrations
 from optimizers.errors import SolverError
-from optimizers.horizon import Horizon
-from optimizers.sizing.largest import LargestSize, SizeRange
+from optimizers.sizing.largest import SizeRange
 
 # The program scales the devices of one level. So that these are spread much as those of the answer
 # will be, that level is at least this many per cent.
@@ -46,20 +45,11 @@ def _predicted_from(penetrations: Penetrations, reference: int, top: int) -> int
     context, fleet = penetrations.context, penetrations.fleet(reference)
     if penetrations.kind.kind not in fleet.kind:
         return reference
-    baseline, percent = fleet.baseline(context.site_load_kw), penetrations.percent(reference)
+    percent = penetrations.percent(reference)
     step_percent, most = context.study.hca.step_percent, penetrations.percent(top) / percent
     for steps in _horizons(penetrations):
-        state = baseline.before(steps.start)
-        horizon = Horizon.of(steps, state, context.scenario, baseline)
-        dispatched, horizon = dispatch_problem(context, fleet, horizon)
-        context.feeder.connect(fleet.name, fleet.site)
-        if steps.start:
-            context.feeder.set_stored_kwh(context.base.stored_kwh[steps.start - 1])
-        own_rules = fleet.uncoordinated(steps, state, context.site_load_kw)
-        grid = feeder_access(context, steps)
-        rounds = LargestSize(dispatched, penetrations.kind.kind, horizon, grid, own_rules)
         sizes = SizeRange(most, step_percent / percent, _LEAP_PERCENT / percent)
-        most = rounds.search(sizes, solver_options(context))
+        most = largest_size(context, fleet, penetrations.kind.kind, steps).search(sizes)
     # The solver stops just short of a bound, which must not cost a whole step.
     return min(math.floor(most * percent / step_percent + 0.1), top)
 

@@ -41,7 +41,7 @@ from scenarios.arrays import Names
 # Every task first runs the period with the fleet alone, and its buses share that cost. Larger tasks
 # spread less evenly over the workers. A bus takes least time if its capacities can be predicted,
 # and by far the most if it needs closed-loop runs.
-_PREDICTED_BUSES_PER_TASK, _BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 160, 32, 2
+_PREDICTED_BUSES_PER_TASK, _BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 160, 32, 8
 # The cost of starting a task grows with the feeder, so a task has a bus for every so many nodes.
 # On IEEE 8500 the start then takes about a twentieth of a task's time.
 _NODES_PER_BUS_OF_TASK = 50
