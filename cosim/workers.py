@@ -34,6 +34,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 # An idle worker exits after this long, so that none lingers if the main process is killed. A much
 # shorter time would restart workers between batches.
 _IDLE_SECONDS = 20
+_BACKGROUND_IDLE_SECONDS = 300  # Such a worker waits while the main process searches other cases.
 # This is long enough for a busy scheduler to answer, and soon reports a wrong address.
 _CONNECT_SECONDS = 10
 # A cluster is asked this often whether it has any workers. While it has none, the user is reminded
@@ -139,6 +140,46 @@ def run_tasks(
         yield from pool.run(function, tasks)
 
 
+class BackgroundWorker:
+    """One local process that runs tasks in turn, while this one goes on with its own work.
+
+    It keeps its state between tasks. A task that fails is not tried again, and is left to the
+    caller.
+    """
+
+    def __init__(self) -> None:
+        self._executor = _one_process(_BACKGROUND_IDLE_SECONDS)
+
+    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future:
+        try:
+            return self._executor.submit(_in_local_worker, log_level(), function, argument)
+        except RuntimeError as error:  # the process has died
+            failed: Future = Future()
+            failed.set_exception(error)
+            return failed
+
+    def value_of(self, task: Future) -> Any:
+        """Wait for a task, and return its value, or None if it failed or Gurobi was refused."""
+        while not wait([task], _POLL_SECONDS).done:  # Windows cannot interrupt an endless wait
+            pass
+        if task.exception() or not isinstance(returned := task.result(), _Returned):
+            return None
+        return None if returned.gurobi_warnings else returned.value
+
+    def close(self) -> None:
+        self._executor.shutdown(kill_workers=True)
+
+
+def _one_process(idle_seconds: float) -> Any:
+    """Return an executor with one process, which exits once it has been idle for so long."""
+    # Unlike multiprocessing, loky needs no `if __name__` guard in the user's script.
+    from loky import ProcessPoolExecutor
+
+    # loky restarts a worker whose memory has grown. No work is lost, so its warning is hidden.
+    warnings.filterwarnings("ignore", "A worker (was restarted|stopped) while", UserWarning)
+    return ProcessPoolExecutor(1, timeout=idle_seconds, initializer=gc.disable, env=_ONE_THREAD)
+
+
 def _on_one_thread(function: Callable[[Any], Any], argument: Any) -> Any:
     """Run a task on one thread of a worker, and release Gurobi's licence when it ends.
 
@@ -179,20 +220,10 @@ class _Processes:
 
     def __init__(self, count: int) -> None:
         self.slots, self._idle, self._busy = count, list[Any](), dict[Future, Any]()
-        # loky restarts a worker whose memory has grown. No work is lost, so its warning is hidden.
-        warnings.filterwarnings("ignore", "A worker (was restarted|stopped) while", UserWarning)
 
     def submit(self, function: Callable[[Any], Any], argument: Any, attempts_left: int) -> Future:
         """Start one attempt at a task. Unlike a cluster, a process never makes another itself."""
-        # Unlike multiprocessing, loky needs no `if __name__` guard in the user's script.
-        from loky import ProcessPoolExecutor
-
-        if self._idle:
-            executor = self._idle.pop()
-        else:
-            executor = ProcessPoolExecutor(
-                1, timeout=_IDLE_SECONDS, initializer=gc.disable, env=_ONE_THREAD
-            )
+        executor = self._idle.pop() if self._idle else _one_process(_IDLE_SECONDS)
         future = executor.submit(_in_local_worker, log_level(), function, argument)
         self._busy[future] = executor
         return future

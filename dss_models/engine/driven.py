@@ -288,7 +288,8 @@ class DrivenCircuit:
                 self.engine.equations.build_matrix()
             now = [primitive_admittance(self.dss, name).ravel() for name in opened.controlled]
             rest = opened.admittance.siemens[sum(entries.size for entries in now) :]
-            self._admittances = dict(list(self._admittances.items())[-_KEPT_ADMITTANCES:])
+            if len(self._admittances) >= _KEPT_ADMITTANCES:
+                del self._admittances[next(iter(self._admittances))]
             self._admittances[self.controls] = replace(
                 opened.admittance, siemens=np.concatenate([*now, rest])
             )

@@ -47,6 +47,10 @@ class Solution:
     prediction: ModelPrediction | None = None
     converged: bool = True  # False if the distributed agents did not agree
 
+    @property
+    def is_reduced(self) -> bool:
+        return any(model.horizon.reduction for model in self.models)
+
     def prices(self) -> Prices:
         """Return the sites' prices, from the program's duals.
 

@@ -63,7 +63,9 @@ def fix_modes(
 
     for offset in _ROUNDING_OFFSETS:
         groups = zip(relaxed.forward_shares, relaxed.directions, strict=True)
-        try_modes([_taking_turns(share, direction, offset) for share, direction in groups])
+        helped = try_modes([_taking_turns(share, direction, offset) for share, direction in groups])
+        if not helped and relaxed.is_reduced:  # each further offset would cost a large solve
+            break
     for _ in range(_MOST_IDLE_REVERSALS):
         idle = np.abs(best.schedule.drive_kw) < _IDLE_SHARE * fleet.rating_kw
         candidate = [

@@ -16,6 +16,7 @@ from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble import sample_summary
 from cosim.studies.ensemble.scenario_task import SharedSetup, Task, search_scenario
 from cosim.studies.hosting.all_cases import capacity_results
+from cosim.studies.hosting.capacity import Guess
 from cosim.studies.journal import Batch, Journal, Record
 from cosim.summary.ensemble import (
     EnsembleCase,
@@ -38,7 +39,7 @@ def over_scenarios(
     worst, numbers = {}, {}
     for case, case_rows in finished.groupby("case", sort=False):
         row = case_rows.sort_values(["capacity_percent", "passed"], kind="stable").iloc[0]
-        worst[str(case)] = _repeat_in_full(context, sampler, progress, finished, row)
+        worst[str(case)] = _repeat_in_full(context, sampler, progress, row)
         numbers[str(case)] = int(row["scenario"])
     described = sample_summary.describe(context.study, rows)
     joined = side_by_side(worst, numbers)
@@ -91,22 +92,19 @@ def _progress_line(rows: Record) -> str:
 
 
 def _repeat_in_full(
-    context: StudyContext, sampler: Sampler, progress: Progress, rows: pd.DataFrame, row: pd.Series
+    context: StudyContext, sampler: Sampler, progress: Progress, row: pd.Series
 ) -> TypedResults[HostingSummary]:
     """Repeat the search behind `row` in this process, and return it with all its tables.
 
-    A worker returns only one row for each case. `rows` holds those of all the finished scenarios.
+    A worker returns only one row for each case.
     """
     number, case = int(row["scenario"]), row["case"]
     progress.say(f"The {case} case's worst scenario is {number}:")
     inputs = replace(context.inputs, scenario=sampler.scenario(number))
     scenario_context = context_on(context.feeder, context.setup, inputs, workers=1)
-    scenario_rows = rows[rows["scenario"] == number]
-    # The worker's guess was the highest capacity among the cases that it searched before this one.
-    guess = max(
-        scenario_rows["capacity_percent"].iloc[: list(scenario_rows["case"]).index(case)],
-        default=0.0,
-    )
+    lowered_from = row["lowered_from_percent"]
+    found = row["capacity_percent"] if pd.isna(lowered_from) else lowered_from
+    guess = Guess(float(found), is_answer=True)
     results = capacity_results(
         scenario_context.with_settings("dispatch", cases=(case,)), progress, guess
     )

@@ -1,6 +1,7 @@
 """Find the hosting capacity of every case in one scenario, and assemble the results."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from cosim.results.typed_results import TypedResults
 from cosim.studies.forecast_cost import forecast_effect
 from cosim.studies.hosting.capacity import (
     Capacity,
+    Guess,
     SearchScope,
     by_criterion,
     find_capacity,
@@ -27,6 +29,7 @@ from cosim.studies.hosting.capacity import (
 from cosim.studies.hosting.critical_days import CriticalDays
 from cosim.studies.hosting.fleet_screening import screen_fleet
 from cosim.studies.hosting.other_days import more_critical_days
+from cosim.studies.hosting.second_core import SecondCore
 from cosim.summary.dispatch import CapacityOutcome, ForecastEffect
 from cosim.summary.hosting import HostingCase, HostingSummary
 from cosim.summary.study import Period
@@ -41,32 +44,34 @@ _FIRST_SOURCES = (REACTIVE, "battery", "heat_pump", "ev")
 
 
 def find_capacities(
-    context: StudyContext, progress: Progress, guess: float = 0.0
+    context: StudyContext,
+    progress: Progress,
+    guess: Guess | None = None,
+    second_core: SecondCore | None = None,
 ) -> tuple[SearchScope, list[str], dict[str, Capacity]]:
     """Screen the fleet, then search for the capacity of each case.
 
     Return what the searches shared, the names of the devices that screening left out, and the
-    capacities by case. `guess` is a likely capacity in per cent. Each later search takes the
-    highest capacity so far as its guess, if that is higher.
+    capacities by case. `guess` is for the first case. Each later search takes the highest capacity
+    so far as its guess.
     """
     days = CriticalDays.of(context)
     context, left_out = screen_fleet(context, progress, days.stretches() if days else None)
     as_built = context.with_real_taps() if context.feeder.at_setpoints else None
-    scope, found = SearchScope(context, as_built, days), dict[str, Capacity]()
+    scope, found = SearchScope(context, as_built, days, second_core), dict[str, Capacity]()
     for case in context.study.dispatch.cases:
-        found[case] = find_capacity(scope, case, guess, progress)
-        guess = max(guess, found[case].percent)
+        found[case] = find_capacity(scope, case, guess or Guess(), progress)
+        guess = Guess(max(capacity.percent for capacity in found.values()))
     return scope, left_out, found
 
 
 def capacity_results(
-    context: StudyContext, progress: Progress, guess: float = 0.0
+    context: StudyContext, progress: Progress, guess: Guess | None = None
 ) -> TypedResults[HostingSummary]:
-    """Run the study, and return its summary, tables and warnings.
-
-    `guess` is a likely capacity in per cent, which can shorten the search.
-    """
-    scope, left_out, found = find_capacities(context, progress, guess)
+    """Run the study, and return its summary, tables and warnings."""
+    with SecondCore(context) as second_core:
+        scope, left_out, found = find_capacities(context, progress, guess, second_core)
+    scope = replace(scope, second_core=None)
     context = scope.context
     criteria, forecasts, gains = {}, {}, {}
     for case, capacity in found.items():  # these figures need further searches
@@ -175,7 +180,7 @@ def _gain_by_source(
     never_coordinated = context.study.dispatch.uncoordinated
     sources = [s for s in ordered if (s == REACTIVE or s in kinds) and s not in never_coordinated]
     capacities_percent = [
-        (found.get("static") or find_capacity(scope, "static", 0, progress)).percent
+        (found.get("static") or find_capacity(scope, "static", Guess(), progress)).percent
     ]
     for count in range(1, len(sources)):
         progress.say(f"With only these coordinated: {', '.join(sources[:count])}")
@@ -183,7 +188,7 @@ def _gain_by_source(
             "dispatch", uncoordinated=(*never_coordinated, *sources[count:])
         )
         capacities_percent.append(
-            find_capacity(fewer, "dynamic", capacities_percent[-1], progress).percent
+            find_capacity(fewer, "dynamic", Guess(capacities_percent[-1]), progress).percent
         )
     gains = np.diff([*capacities_percent, found["dynamic"].percent]).round(9)
     return dict(zip(sources, gains.tolist(), strict=False))
@@ -197,7 +202,9 @@ def _capacity_for_comparison(
     progress.say(f"For comparison, with {how}:")
     for section in ("forecast", "dispatch"):
         scope = scope.with_settings(section, **dict(getattr(context.study, section)))
-    return CapacityOutcome(capacity_percent=find_capacity(scope, case, guess, progress).percent)
+    return CapacityOutcome(
+        capacity_percent=find_capacity(scope, case, Guess(guess), progress).percent
+    )
 
 
 def _left_out_warning(left_out: list[str]) -> str:

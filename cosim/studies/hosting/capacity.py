@@ -31,6 +31,7 @@ from cosim.studies.hosting.penetrations import (
 )
 from cosim.studies.hosting.prediction import predicted_penetration
 from cosim.studies.hosting.real_tap_check import RealTaps
+from cosim.studies.hosting.second_core import SecondCore
 from cosim.summary.hosting import CriterionCapacity
 from cosim.summary.real_taps import (
     CapacityTapCheck,
@@ -60,11 +61,14 @@ class SearchScope:
     # at their set points.
     as_built: StudyContext | None
     days: CriticalDays | None  # None if every run covers the whole period
+    second_core: SecondCore | None = None
 
     def with_settings(self, section: str, **values: Any) -> "SearchScope":
         """Return a copy in which both contexts have these settings changed."""
         as_built = self.as_built and self.as_built.with_settings(section, **values)
-        return SearchScope(self.context.with_settings(section, **values), as_built, self.days)
+        return replace(
+            self, context=self.context.with_settings(section, **values), as_built=as_built
+        )
 
     def judged_on(self, limit: Limit | Ceiling) -> StudyContext:
         """Return the context in which the violation `limit` was found."""
@@ -77,6 +81,14 @@ class SearchScope:
         return Penetrations(
             self.context, case, progress, self.days.stretches() if self.days else None
         )
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What is known of a capacity before its search. It affects only which levels are run."""
+
+    percent: float | None = None  # the capacity of a case that has no more flexibility
+    is_answer: bool = False  # or else what an earlier search of this same case found
 
 
 @dataclass(frozen=True)
@@ -104,9 +116,7 @@ class Capacity:
         return isinstance(self.limit, Limit) and self.limit.level_percent == 0
 
 
-def find_capacity(
-    scope: SearchScope, case: str, guess_percent: float, progress: Progress
-) -> Capacity:
+def find_capacity(scope: SearchScope, case: str, guess: Guess, progress: Progress) -> Capacity:
     """Search for the capacity, lower it if the real taps require that, and confirm it.
 
     The confirmation runs the whole period. If a penetration fails it, the search is repeated below
@@ -117,10 +127,11 @@ def find_capacity(
     # `upper_bound` is the most that the capacity can still be, and `bound` is the current answer.
     # `at_setpoints` is the answer before the real taps lower it.
     upper_bound = at_setpoints = penetrations.at_ceiling()
-    guess = round(guess_percent / scope.context.study.hca.step_percent)
     while True:
         bound = upper_bound
-        if (failed := _first_failure(penetrations, upper_bound.penetration, guess)) is not None:
+        if (
+            failed := _first_failure(scope, penetrations, upper_bound.penetration, guess)
+        ) is not None:
             bound = at_setpoints = penetrations.below(failed)
         taps = scope.as_built and RealTaps(penetrations, scope.as_built)
         bound = taps.lowered(bound) if taps else bound
@@ -139,7 +150,8 @@ def find_capacity(
             break
         if scope.days:
             scope.days.add_failures(failures, with_day_before=penetrations.optimises)
-            penetrations, guess = scope.penetrations(case, progress), upper_bound.penetration
+            guess = Guess(penetrations.percent(upper_bound.penetration))
+            penetrations = scope.penetrations(case, progress)
 
     real_taps: CapacityTapCheck | StudyTapFigures
     if taps:
@@ -229,7 +241,9 @@ def _ensure_placeable(penetrations: Penetrations) -> None:
         )
 
 
-def _first_failure(penetrations: Penetrations, top: int, guess: int) -> int | None:
+def _first_failure(
+    scope: SearchScope, penetrations: Penetrations, top: int, guess: Guess
+) -> int | None:
     """Return the lowest penetration up to `top` that fails, by the search that suits the case."""
     context, settings = penetrations.context, penetrations.context.study.hca
 
@@ -242,16 +256,37 @@ def _first_failure(penetrations: Penetrations, top: int, guess: int) -> int | No
         if settings.search == "stepwise":
             return search.climb(trial, top)
         if penetrations.optimises:
-            # If an earlier case has any capacity, then the fleet passes with none of this DER.
-            if (not guess or context.study.forecast.any) and trial(0) is not None:
-                return 0
-            return search.around(trial, top, predicted_penetration(penetrations, top, guess))
+            return _first_coordinated_failure(scope, penetrations, trial, top, guess)
         # A user's controller may switch at a threshold, so its violations need not rise smoothly.
         has_dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
         if penetrations.days or not (has_dead_bands or is_users_own(penetrations.case)):
             crossing = penetrations.expected_crossing
             return search.extrapolate(trial, top, crossing, _least_leap(penetrations))
         return search.climb(trial, top, min(math.ceil(penetrations.run_cost), _LONGEST_STRIDE))
+
+
+def _first_coordinated_failure(
+    scope: SearchScope, penetrations: Penetrations, trial: search.IndexTest, top: int, guess: Guess
+) -> int | None:
+    """Predict the capacity of the dynamic case, and run the levels around that prediction."""
+
+    def with_next(penetration: int) -> int:
+        if scope.second_core and penetration < top:
+            scope.second_core.run_ahead(penetrations, penetration + 1)
+        return penetration
+
+    study = penetrations.context.study
+    guessed = min(round((guess.percent or 0) / study.hca.step_percent), top)
+    if guess.percent == 0:
+        # A feeder with no room for uncoordinated DER often has none at all, which two runs show.
+        failed = search.climb(trial, min(with_next(0) + 1, top))
+        if failed is not None:
+            return failed
+    # If another case has any capacity, then the fleet can pass with none of this DER.
+    elif (guess.percent is None or study.forecast.any) and trial(0) is not None:
+        return 0
+    predicted = guessed if guess.is_answer else predicted_penetration(penetrations, top, guessed)
+    return search.around(trial, top, with_next(predicted))
 
 
 def _least_leap(penetrations: Penetrations) -> int:

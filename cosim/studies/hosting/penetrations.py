@@ -1,7 +1,7 @@
 """Run one case through the closed loop at each penetration level, and remember the outcomes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +70,8 @@ class Penetrations:
         self.ceiling = min(settings.max_percent, 100 if self.kind.counted_in_homes else math.inf)
         self.top = math.ceil(self.ceiling / settings.step_percent - 1e-9)
         self.outcomes: dict[int, PenetrationOutcome] = {}
+        # Each of these waits for an outcome from another process, and returns None if that failed.
+        self.started_elsewhere: dict[int, Callable[[], PenetrationOutcome | None]] = {}
         # Runs are large, so only one is kept. It is the last that passed, because a search ends
         # there, or the first run if none has passed.
         self._kept_run: tuple[int, Run] | None = None
@@ -94,13 +96,10 @@ class Penetrations:
         context = self.context
         return context.scenario.timeline.steps * len(context.network.nodes) / _CHEAP_RUN_NODE_STEPS
 
-    def kept_run(self, penetration: int) -> Run | None:
-        return self._kept_run[1] if self._kept_run and self._kept_run[0] == penetration else None
-
     def run(self, penetration: int) -> Run:
         """Run a penetration and record its outcome, unless its run is the one that is kept."""
-        if kept := self.kept_run(penetration):
-            return kept
+        if self._kept_run and self._kept_run[0] == penetration:
+            return self._kept_run[1]
         run = self.run_on(self.context, penetration, self.days)
         self.record(penetration, run)
         if run.passed or not self._kept_run:
@@ -136,6 +135,10 @@ class Penetrations:
 
     def outcome(self, penetration: int) -> PenetrationOutcome:
         """Return a penetration's outcome, and run it first if there is none yet."""
+        if penetration not in self.outcomes and penetration in self.started_elsewhere:
+            with self.progress.bar(self.label(penetration)):
+                if found := self.started_elsewhere.pop(penetration)():
+                    self.outcomes[penetration] = found
         if penetration not in self.outcomes:
             self.run(penetration)
         return self.outcomes[penetration]

@@ -134,8 +134,9 @@ class RealTaps:
         penetrations = self._penetrations
         if not penetrations.optimises or self._as_built.study.forecast.any:
             return None
-        run = penetrations.kept_run(penetration)
-        return run.applied if run and run.passed else None
+        if penetration not in penetrations.outcomes or penetrations.trial(penetration) is not None:
+            return None
+        return penetrations.run(penetration).applied
 
     def _run_trial(
         self, penetration: int, days: Sequence[range] | None, at_setpoints: Run | None = None
