@@ -70,6 +70,9 @@ def recourse(
         without_devices = trial_power_flow(choices.schedule(fleet, uncoordinated, 0.0), grid, None)
         start = trial_power_flow(start.schedule, grid, without_devices)
     rounds = Rounds(fleet, horizon, grid, options, start)
+    # The slopes let every device set its own reactive power at every step. If the dispatch could
+    # not, the estimate would fall short of its cost, and a feasibility cut might not exclude `kw`.
+    rounds.is_reduced = False
     solution = rounds.iterate_until_steady(warm_start=True, modes=sizing_modes(fleet, horizon))
     prices, schedule = solution.prices(), solution.schedule
     per_kw = choices.per_kw(fleet, schedule.p_kw + 1j * schedule.q_kvar, uncoordinated + shift)

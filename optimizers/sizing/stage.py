@@ -1,6 +1,6 @@
 """The second stage of the dynamic case: one scenario's dispatch, as part of the sizing program."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -12,10 +12,11 @@ from optimizers.dispatch.dispatch_program import FleetModel
 from optimizers.dispatch.network_models import network_model
 from optimizers.dispatch.problem import FeederAccess
 from optimizers.dispatch.trials import Trial, trial_power_flow
-from optimizers.horizon import Horizon
+from optimizers.horizon import Horizon, Reduction
 from optimizers.modelling.affine import Affine, Cost, joined
 from optimizers.modelling.blocks import Block
 from optimizers.networks.base import Injections
+from optimizers.networks.three_phase import ThreePhase
 from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.scaled import ScaledDeviceModel
@@ -29,6 +30,9 @@ _LEAST_SHARE = 1e-3
 # The step of the finite difference in `marginal`, as a share of a site's maximum. It is small, so
 # that it seldom crosses a kink in a device's rule.
 _DIFFERENCE_SHARE = 0.01
+# A scenario with no more devices times steps than this has reactive power at every step, where it
+# lowers the losses. Such a program takes no longer than its trial power flow.
+_LARGEST_WHOLE_STAGE = 1500
 
 
 @dataclass(frozen=True)
@@ -132,17 +136,22 @@ class ScenarioDispatch:
         `share` is each entry's size, as a share of its site's maximum.
         """
         self._model.observe(self.trial.points)
-        fleet, devices = self._candidates.fleet, self._candidates.fleet_model(self._horizon)
+        fleet, horizon = self._candidates.fleet, self._reduced_horizon()
         device_share = eye_array(len(self._choices), format="csr")[self._owner] @ share
-        parts = zip(devices.models, fleet.parts(), strict=True)
-        scaled = [ScaledDeviceModel(model, device_share[part]) for model, (_, part) in parts]
+        # Each device is scaled by its own size, so none can share its variables with a zone.
+        models, scaled = [], []
+        for (group, part), modes in zip(fleet.parts(), sizing_modes(fleet, horizon), strict=True):
+            models.append(MODELS[group.kind](group, horizon.of_devices(part), modes))
+            scaled.append(ScaledDeviceModel(models[-1], device_share[part]))
         self._power = [joined([getattr(s, name) for s in scaled], axis=1) for name in "pq"]
-        full = devices.injections()
-        site_column = np.searchsorted(full.sites, fleet.site)
-        p, q = (each.added_up(site_column, len(full.sites)) for each in self._power)
         # Power that the dispatch cannot move, such as firm load, still changes with the size.
-        p_range_kw = full.p_range_kw + np.abs(full.p.constant)
-        self._terms = self._model.terms(Injections(full.sites, p, q, p_range_kw, full.q_range_kvar))
+        p_range_kw = Affine(np.hstack([m.p_range_kw + np.abs(m.p.constant) for m in models]))
+        q_range_kvar = Affine(np.hstack([m.q_range_kvar for m in models]))
+        sites, column = np.unique(fleet.site, return_inverse=True)
+        p, q, *ranges = (
+            each.added_up(column, len(sites)) for each in (*self._power, p_range_kw, q_range_kvar)
+        )
+        self._terms = self._model.terms(Injections(sites, p, q, *(r.constant for r in ranges)))
         cost = self._terms.cost + sum(each.cost for each in scaled)
         return [*scaled, *self._terms.blocks], cost, 1 / self._horizon.step_h * self._terms.penalty
 
@@ -171,6 +180,19 @@ class ScenarioDispatch:
         cuts = limit_cuts(network, limits, points, self._choices, self._kw, self._per_kw)
         bound = cuts.bound + np.maximum(cuts.beyond(self._kw), 0)
         return Cuts(cuts.slope, bound, 0 * bound)
+
+    def _reduced_horizon(self) -> Horizon:
+        """Return the horizon, with reactive power only at the steps that need it if it is large.
+
+        Those are the steps with a limit in their working set, and those at which the latest trial
+        used reactive power, perhaps to keep a limit away.
+        """
+        fleet, latest, horizon = self._candidates.fleet, self.trial.schedule, self._horizon
+        if not isinstance(self._model, ThreePhase) or latest.p_kw.size <= _LARGEST_WHOLE_STAGE:
+            return horizon
+        is_needed = self._model.steps_with_limits() | latest.q_kvar.any(axis=1)
+        own_zone = np.broadcast_to(np.arange(len(fleet.name)), latest.q_kvar.shape)
+        return replace(horizon, reduction=Reduction(latest, own_zone, is_needed, kw_is_free=True))
 
     def _trial_power_flow(self, fallback: Trial | None) -> Trial:
         share = (self._kw / self._choices.most_kw)[self._owner]

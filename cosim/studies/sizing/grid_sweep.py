@@ -5,6 +5,7 @@ the workers.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import product
 
@@ -66,7 +67,7 @@ class Cell:
 
 def plan_cell(cell: Cell) -> Record:
     """Plan one cell, and return a row for each case. It all runs on the calling worker."""
-    with as_input_errors():
+    with as_input_errors(), ExitStack() as resources:
         context = context_for(Task(cell.shared, next(iter(cell.scenarios.values()))))
         choices, load_kw, rows = first_stage(context), context.network.loads.kw, []
         sample = Sample(
@@ -79,7 +80,7 @@ def plan_cell(cell: Cell) -> Record:
             Progress(),
             context.feeder.at_setpoints,
         )
-        reduced_set = reduce_scenarios(sample)
+        reduced_set = reduce_scenarios(resources.enter_context(sample))
         for case in context.study.dispatch.cases:
             plan = make_plan(sample, case, reduced_set)
             runs = [verdict.extremes for verdict in plan.verdicts.values()]

@@ -30,6 +30,9 @@ _MOST_ADDITIONS, _MOST_ADDED = 2, 5
 # Failures below this severity (1 is 0.001 pu, or 1 % of a rating) are repaired at once, which is
 # cheaper than solving the program again.
 _SLIGHT_SEVERITY = 2.0
+# This many of the scenarios outside the program are dispatched before the rest. It is twice as many
+# as can be added, because the devices' own rules rank the scenarios only roughly.
+_TRIED_FIRST = 2 * _MOST_ADDED
 # The most scenarios × steps × sizes in one program. Each takes about 12 kB of memory.
 _MOST_SIZE_STEPS = 1_000_000
 
@@ -88,12 +91,11 @@ def make_plan(sample: Sample, case: str, reduced_set: Reduction | None) -> Plan:
         stands_for |= {
             n: counted[by] for n, by in zip(counted, reduced_set.stands_for, strict=True)
         }
+    count = len(set(stands_for.values()))
     if settings.method != "decomposed":
-        _ensure_fits(sample, case, len(set(stands_for.values())))
+        _ensure_fits(sample, case, count)
     log = _Log(sample, case)
-    sizing, bound = Sizing(sample, case, log.sized), None
-    if reduced_set:
-        sizing.drop_unused_sites(len(set(stands_for.values())))
+    sizing, bound = Sizing(sample, case, count, log.sized), None
     for additions in range(_MOST_ADDITIONS + 1):
         program: dict[int, float] = defaultdict(float)
         for number, representative in stands_for.items():
@@ -104,6 +106,14 @@ def make_plan(sample: Sample, case: str, reduced_set: Reduction | None) -> Plan:
         else:
             sizing.solve_equivalent(program)
         proof = Proof(sample, case, sizing.kw, sizing.cuts, log.note)
+        may_add = additions < _MOST_ADDITIONS
+        outside = [number for number in all_scenarios if number not in program]
+        if may_add and optimises(case) and len(outside) > _TRIED_FIRST:
+            # Any addition changes the sizes, and so wastes every dispatch that was run before it.
+            failed = proof.failing(sample.worst_uncoordinated(outside, proof.kw)[:_TRIED_FIRST])
+            if not _are_slight(failed):
+                stands_for |= {number: number for number in list(failed)[:_MOST_ADDED]}
+                continue
         holds = proof.make_hold(sample.hardest[:2], list(program))
         if not holds:
             break
@@ -112,8 +122,7 @@ def make_plan(sample: Sample, case: str, reduced_set: Reduction | None) -> Plan:
             break
         log.measured(sample.judge(all_scenarios, case, proof.kw), proof.kw)
         added = [number for number in failed if number not in program][:_MOST_ADDED]
-        slight = max(verdict.severity for verdict in failed.values()) < _SLIGHT_SEVERITY
-        if slight or not added or additions == _MOST_ADDITIONS:
+        if _are_slight(failed) or not added or not may_add:
             holds = proof.make_hold(list(failed), all_scenarios)
             break
         stands_for |= {number: number for number in added}
@@ -139,6 +148,11 @@ def make_plan(sample: Sample, case: str, reduced_set: Reduction | None) -> Plan:
         at_setpoints_kw,
         real_tap_verdicts,
     )
+
+
+def _are_slight(failed: Mapping[int, Verdict]) -> bool:
+    """Return whether these failures, if any, are better repaired than added to the program."""
+    return all(verdict.severity < _SLIGHT_SEVERITY for verdict in failed.values())
 
 
 def _ensure_fits(sample: Sample, case: str, count: int) -> None:

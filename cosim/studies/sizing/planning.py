@@ -47,17 +47,13 @@ def plan_results(
     study, choices, by_case, cases = context.study, first_stage(context), {}, {}
     scenarios, probability = planning_scenarios(context)
     shared, load_kw = SharedSetup(context.setup), context.network.loads.kw
-    with _workers(context.workers, scheduler) as workers:
-        sample = Sample(
-            shared,
-            choices,
-            scenarios,
-            probability,
-            load_kw,
-            workers,
-            progress,
-            context.feeder.at_setpoints,
-        )
+    at_setpoints = context.feeder.at_setpoints
+    with (
+        _workers(context.workers, scheduler) as workers,
+        Sample(
+            shared, choices, scenarios, probability, load_kw, workers, progress, at_setpoints
+        ) as sample,
+    ):
         reduced_set = reduce_scenarios(sample)
         for case in study.dispatch.cases:
             plan = make_plan(sample, case, reduced_set)
@@ -141,4 +137,5 @@ def _on_fresh_scenarios(
         base = read_inputs(plain_study, context.feeder, context.premises).scenario
     sampler = Sampler(study, context.feeder, context.premises, base)
     numbers = range(first, last + 1)
-    return sample.judge_on(((n, sampler.scenario(n)) for n in numbers), len(numbers), case, kw)
+    scenarios = ((number, sampler.scenario(number)) for number in numbers)
+    return sample.judge_on(scenarios, len(numbers), case, kw, "verdict")

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from cosim.errors import InputError, SolverError
 from cosim.prepare.context import StudyContext
 from cosim.prepare.sampler import Sampler
 from cosim.progress import Progress
-from cosim.studies.ensemble.scenario_task import SharedSetup, Task, context_for
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task
 from cosim.studies.sizing import sizing_tasks
+from cosim.studies.sizing.critical_steps import CriticalSteps
 from cosim.studies.sizing.first_stage import candidates_in
-from cosim.studies.sizing.sizing_tasks import SizingTask, Verdict
+from cosim.studies.sizing.sizing_tasks import Purpose, SizingTask, Verdict
+from cosim.studies.sizing.trial_feeder import TrialFeeder
 from cosim.workers import Workers
 from dss_models.network.model import ComplexArray
 from optimizers.sizing.choices import SizingChoices
+from optimizers.sizing.cuts import Cuts
 from optimizers.sizing.recourse import Recourse
 from optimizers.sizing.stage import ScenarioDispatch
 from optimizers.solvers.selection import SolverOptions
@@ -56,7 +59,10 @@ def planning_scenarios(context: StudyContext) -> tuple[dict[int, Scenario], dict
 
 @dataclass
 class Sample:
-    """A plan's scenarios and choices. Its methods run given sizes in those scenarios."""
+    """A plan's scenarios and choices. Its methods run given sizes in those scenarios.
+
+    Use it in a `with` block, which opens and closes the feeder for trial power flows.
+    """
 
     shared: SharedSetup
     choices: SizingChoices
@@ -67,6 +73,14 @@ class Sample:
     progress: Progress
     at_setpoints: bool = False  # if so, a plan must also be checked with the real taps
     _verdicts: dict[Any, Verdict] = field(default_factory=dict)
+    _critical_steps: dict[int, CriticalSteps] = field(default_factory=dict)
+
+    def __enter__(self) -> Self:
+        self._feeder = TrialFeeder(self.shared.setup, self.scenarios, self.choices.site)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._feeder.close()
 
     @property
     def study(self) -> Study:
@@ -89,18 +103,28 @@ class Sample:
         scenarios = [self.scenarios[number] for number in counted]
         return [counted[n] for n in reduction.extremes(scenarios, self.total_load_kw, generation)]
 
-    def judge(
-        self, numbers: Iterable[int], case: str, kw: FloatArray, cuts: bool = False
-    ) -> dict[int, Verdict]:
+    def cuts_without_dispatch(
+        self, numbers: Sequence[int], case: str, kw: FloatArray
+    ) -> list[Cuts | None]:
+        """Return each scenario's linear limits on sizes near `kw`, or None if it diverges."""
+        if case != "static" or not self._feeder.steps_are_independent:
+            scenarios = ((n, self.scenarios[n]) for n in numbers)
+            verdicts = self.judge_on(scenarios, len(numbers), case, kw, "sizing")
+            return [verdicts[number].cuts for number in numbers]
+        for number in numbers:
+            if number not in self._critical_steps:
+                self._critical_steps[number] = CriticalSteps(self._feeder, number, self.choices)
+        return [self._critical_steps[number].cuts(kw) for number in numbers]
+
+    def judge(self, numbers: Iterable[int], case: str, kw: FloatArray) -> dict[int, Verdict]:
         """Run the closed loop with the sizes `kw` in the numbered scenarios.
 
-        Results are kept until the sizes, the case or `cuts` change, so a repeated call runs nothing
-        twice. With `cuts`, the limits are linearised even in scenarios that pass.
+        Results are kept until the sizes or the case change, so a repeated call runs nothing twice.
         """
-        key, numbers = (case, kw.tobytes(), cuts), list(numbers)
+        key, numbers = (case, kw.tobytes()), list(numbers)
         self._verdicts = {k: verdict for k, verdict in self._verdicts.items() if k[0] == key}
         new = {n: self.scenarios[n] for n in numbers if (key, n) not in self._verdicts}
-        found = self.judge_on(new.items(), len(new), case, kw, cuts)
+        found = self.judge_on(new.items(), len(new), case, kw, "proof")
         self._verdicts |= {(key, number): verdict for number, verdict in found.items()}
         return {number: self._verdicts[key, number] for number in numbers}
 
@@ -110,20 +134,32 @@ class Sample:
         count: int,
         case: str,
         kw: FloatArray,
-        cuts: bool = False,
+        purpose: Purpose,
     ) -> dict[int, Verdict]:
         """Run the closed loop in any `count` numbered scenarios, without keeping the results."""
         keyed_tasks = (
-            (n, SizingTask(Task(self.shared, s), self.choices, kw, case, cuts))
+            (n, SizingTask(Task(self.shared, s), self.choices, kw, case, purpose))
             for n, s in scenarios
         )
         return self._run(sizing_tasks.judge, keyed_tasks, f"{case}: scenarios in OpenDSS", count)
 
+    def worst_uncoordinated(self, numbers: Sequence[int], kw: FloatArray) -> list[int]:
+        """Return the numbers in order of how badly the devices' own rules break the limits."""
+        scenarios = ((n, self.scenarios[n]) for n in numbers)
+        verdicts = self.judge_on(scenarios, len(numbers), "static", kw, "verdict")
+        return sorted(numbers, key=lambda n: -verdicts[n].severity)
+
     def judge_with_real_taps(
         self, numbers: Sequence[int], case: str, kw: FloatArray
     ) -> dict[int, Verdict]:
-        """Run the closed loop in the numbered scenarios, with the controls as built."""
-        keyed_tasks = ((n, SizingTask(self._task(n), self.choices, kw, case)) for n in numbers)
+        """Run the closed loop in the numbered scenarios, with the controls as built.
+
+        A coordinator starts from the schedule that it applied at the set points.
+        """
+        keyed_tasks = (
+            (n, SizingTask(self._task(n), self.choices, kw, case, preferred=verdict.schedule))
+            for n, verdict in self.judge(numbers, case, kw).items()
+        )
         return self._run(
             sizing_tasks.judge_with_real_taps, keyed_tasks, f"{case}: real taps", len(numbers)
         )
@@ -142,10 +178,8 @@ class Sample:
         self, number: int, kw: FloatArray, shift: ComplexArray | float, among: BoolArray
     ) -> ScenarioDispatch:
         """Return a scenario's dispatch for the sizing program, with the entries in `among`."""
-        ready_context = partial(context_for, self._task(number))
-        context = ready_context()
-        candidates = candidates_in(context, self.choices, among)
-        grid = sizing_tasks.feeder_access(context, candidates.fleet, ready_context)
+        candidates = candidates_in(self._feeder.context(number), self.choices, among)
+        grid = self._feeder.access(number, candidates.fleet)
         return ScenarioDispatch(
             candidates, grid, self.study.dispatch.loss_cost_per_mwh / 1e3, kw, shift
         )

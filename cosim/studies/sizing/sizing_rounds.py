@@ -32,6 +32,9 @@ _MOST_UNDISPATCHED_ROUNDS = 24
 # Rounds with a dispatch are slow, so a program usually gets only this many: the first number from
 # the starting sizes, and the second once the sizes are nearly right.
 _FIRST_DISPATCHED_ROUNDS, _LATER_DISPATCHED_ROUNDS = 5, 2
+# One round finds the limits, and the next shows which sites are of use. More rounds in one scenario
+# fit the sizes to its own cars and weather, which other scenarios then undo.
+_ROUNDS_TO_CHOOSE_SITES = 2
 # A dispatched case first runs this many cheap rounds without a dispatch, to get starting sizes.
 _ROUNDS_TO_START = 4
 # A program with a dispatch may go on to this many rounds if it is small, or if its worth still
@@ -51,9 +54,9 @@ _KEPT_ESTIMATES = 4
 # This is a little more than one tap of 0.00625 pu. Cuts from sizes with a larger violation were
 # linearised too far from the answer to keep.
 _LARGE_VIOLATION = 8.0
-# In scenarios × steps × sizes: a small program is cheap enough for extra rounds, and a large one is
-# slow enough that its unused sites are dropped.
-_SMALL_PROGRAM, _LARGE_PROGRAM = 2_000, 20_000
+# In scenarios × steps × sizes: a small program is cheap enough for extra rounds, and a large one
+# takes seconds to solve, so its unused sites are dropped.
+_SMALL_PROGRAM, _LARGE_PROGRAM = 2_000, 8_000
 
 
 def _weight(probability: float) -> float:
@@ -66,15 +69,16 @@ class Sizing:
 
     On creation it finds first sizes from the hardest scenarios alone. Each later call continues
     from the current sizes. After each round, `report` is called with the number of scenarios and
-    the sizes.
+    the sizes. `scenarios` is the number that the program is to hold.
     """
 
     def __init__(
-        self, sample: Sample, case: str, report: Callable[[int, FloatArray], None]
+        self, sample: Sample, case: str, scenarios: int, report: Callable[[int, FloatArray], None]
     ) -> None:
         self._sample, self._choices, self._case, self._report = sample, sample.choices, case, report
         self._dispatched = optimises(case)
         self._stages: dict[int, ScenarioDispatch] = {}
+        self._solved_for: set[int] = set()  # the scenarios in the latest program with a dispatch
         self._shift: ComplexArray | float = 0.0
         self._second_stage, self._tail = SecondStage(), 1.0
         if sample.study.plan.risk == "cvar":
@@ -82,36 +86,40 @@ class Sizing:
         self.kw, self.cuts = spread_evenly(sample.choices), self._joined([])
         self._benders_cuts, self._kept_cuts = self.cuts, list[Cuts]()
         self._allowed = np.ones(len(self.kw), dtype=bool)
-        if not self._dispatched:
-            self._rounds_without_dispatch(
-                sample.hardest, _FIRST_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS
-            )
-            if sample.at_setpoints:
-                # The cuts kept from earlier rounds were linearised far from these sizes, and
-                # exclude better ones, so the search goes on without them. With real taps they must
-                # stay, because they describe other tap positions.
-                self._kept_cuts.clear()
-                self._rounds_without_dispatch(
-                    sample.hardest, _LATER_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS
-                )
+        if self._dispatched:
+            self._start_with_dispatch(scenarios)
         else:
-            self._rounds_without_dispatch(sample.hardest[:1], _FIRST_MOVE_SHARE, _ROUNDS_TO_START)
-            self._rounds_with_dispatch(
-                {sample.hardest[0]: 1.0}, _FIRST_MOVE_SHARE / 2, _FIRST_DISPATCHED_ROUNDS
-            )
+            self._start_without_dispatch(scenarios)
 
-    def drop_unused_sites(self, scenarios: int) -> None:
-        """If the program would be large, drop the sites that the hardest scenario leaves empty.
+    def _start_without_dispatch(self, scenarios: int) -> None:
+        """Find sizes for the hardest scenarios, as a start for a program of `scenarios`."""
+        hardest, rounds = self._sample.hardest, _MOST_UNDISPATCHED_ROUNDS
+        if not self._sample.at_setpoints:
+            # With real taps every kept cut must stay, because it describes other tap positions.
+            self._rounds_without_dispatch(hardest, _FIRST_MOVE_SHARE, rounds)
+            return
+        self._rounds_without_dispatch(hardest[:1], _FIRST_MOVE_SHARE, rounds)
+        # The cuts kept so far were linearised far from these sizes, and exclude better ones.
+        self._kept_cuts.clear()
+        # A program that holds few more scenarios than the hardest is as cheap to go on with.
+        if not 1 < scenarios <= 2 * len(hardest):
+            self._rounds_without_dispatch(hardest, _LATER_MOVE_SHARE, rounds)
+
+    def _start_with_dispatch(self, scenarios: int) -> None:
+        """Find sizes for the hardest scenario, as a start for a program of `scenarios`."""
+        number, share = self._sample.hardest[0], _FIRST_MOVE_SHARE / 2
+        self._rounds_without_dispatch([number], _FIRST_MOVE_SHARE, _ROUNDS_TO_START)
+        rounds = _FIRST_DISPATCHED_ROUNDS if scenarios == 1 else _ROUNDS_TO_CHOOSE_SITES
+        is_large = self._program_size(scenarios) >= _LARGE_PROGRAM
+        drop_sites = is_large and self._sample.study.plan.method == "accelerated"
+        self._rounds_with_dispatch({number: 1.0}, share, rounds, drop_sites)
+
+    def _drop_unused_sites(self) -> None:
+        """Drop the sites that the sizes leave empty, from this and all later programs.
 
         A kind keeps all its sites if the rest would have no room to spare for its fixed total.
         """
-        choices, steps = self._choices, self._sample.study.time.steps
-        if (
-            not self._dispatched
-            or scenarios == 1
-            or scenarios * steps * len(choices) < _LARGE_PROGRAM
-        ):
-            return
+        choices = self._choices
         used = self.kw >= np.minimum(choices.step_kw / 4, choices.most_kw / 50)
         room_kw = choices.totals_kw(used * TrustRegion(choices, _LATER_MOVE_SHARE).box(self.kw)[1])
         self._allowed = used | (room_kw <= choices.least_total_kw)[choices.kind]
@@ -123,7 +131,7 @@ class Sizing:
             self._rounds_without_dispatch(
                 list(probability), _LATER_MOVE_SHARE, _MOST_UNDISPATCHED_ROUNDS // 2
             )
-        elif self._dispatched and set(probability) != set(self._stages):
+        elif self._dispatched and set(probability) != self._solved_for:
             self._rounds_with_dispatch(probability, _LATER_MOVE_SHARE, _LATER_DISPATCHED_ROUNDS)
 
     def solve_decomposed(self, probability: Mapping[int, float]) -> None:
@@ -184,11 +192,11 @@ class Sizing:
         trust_region, last_kw = TrustRegion(self._choices, share), self.kw
         case = "static" if self._dispatched else self._case
         for _ in range(rounds):
-            verdicts = self._sample.judge(numbers, case, self.kw, cuts=True).values()
-            if any(verdict.cuts is None for verdict in verdicts) and last_kw is not self.kw:
+            by_scenario = self._sample.cuts_without_dispatch(numbers, case, self.kw)
+            if any(each is None for each in by_scenario) and last_kw is not self.kw:
                 self.kw = (self.kw + last_kw) / 2  # the power flow diverged, so step halfway back
                 continue
-            cuts = self._joined([v.cuts for v in verdicts if v.cuts])
+            cuts = self._joined([each for each in by_scenario if each])
             self.cuts, last_kw = self._joined([cuts, *self._kept_cuts]), self.kw
             worth = self._solve_round(trust_region, self.cuts, len(numbers))
             # A limit that broke at other tap positions, or with a battery full, may break again at
@@ -204,26 +212,30 @@ class Sizing:
                 break
 
     def _rounds_with_dispatch(
-        self, probability: Mapping[int, float], share: float, rounds: int
+        self, probability: Mapping[int, float], share: float, rounds: int, drop_sites: bool = False
     ) -> None:
         """Run rounds with each scenario's whole dispatch in the program.
 
         `share` is the first move limit, as a share of a site's maximum. The rounds end once the
         sizes are steady. They also end after `rounds`, unless the program is small or its worth
-        still climbs fast.
+        still climbs fast. With `drop_sites`, the unused sites are dropped once it no longer does.
         """
-        self._second_stage = SecondStage(self._weighted_stages(probability), tail=self._tail)
         trust_region, before = TrustRegion(self._choices, share), np.inf
         for round_number in range(1, _MOST_DISPATCHED_ROUNDS + 1):
+            self._second_stage = SecondStage(self._weighted_stages(probability), tail=self._tail)
             worth = self._solve_round(trust_region, self._joined([]), len(probability))
             # This is how much worse the trial power flows were than the program predicted.
             model_error = max(s.trial.severity - s.excess for _, s in self._second_stage.stages)
+            climbing = worth - before > _CLIMBING_SHARE * abs(worth)
+            if drop_sites and round_number >= _ROUNDS_TO_CHOOSE_SITES and not climbing:
+                self._drop_unused_sites()
+                drop_sites = False
             if self._is_steady(worth, before, 2) and model_error < _SLIGHT_VIOLATION:
                 break
-            climbing = worth - before > _CLIMBING_SHARE * abs(worth)
             if round_number >= rounds and not climbing and not self._is_small(len(probability)):
                 break
             before = worth
+        self._solved_for = set(probability)
         self.cuts = self._joined([stage.cuts() for _, stage in self._second_stage.stages])
 
     def _weighted_stages(
@@ -236,7 +248,10 @@ class Sizing:
         return [(_weight(p), self._stages[number]) for number, p in probability.items()]
 
     def _is_small(self, scenarios: int) -> bool:
-        return scenarios * self._sample.study.time.steps * len(self._choices) < _SMALL_PROGRAM
+        return self._program_size(scenarios) < _SMALL_PROGRAM
+
+    def _program_size(self, scenarios: int) -> int:
+        return scenarios * self._sample.study.time.steps * len(self._choices)
 
     def _latest_shift(self) -> ComplexArray | float:
         """Guess what coordination adds to each kW's injection, from another scenario."""

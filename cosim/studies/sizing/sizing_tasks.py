@@ -1,13 +1,14 @@
 """The tasks that a worker runs for given sizes in one scenario: checks, and Benders subproblems."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from cosim.control.registry import optimises
+from cosim.control.dynamic import DynamicController, feeder_access
+from cosim.control.registry import controller_for, optimises
 from cosim.errors import as_input_errors
-from cosim.loop.closed_loop import run_case
+from cosim.loop.closed_loop import run_case, run_controller
 from cosim.loop.judging import worst_violation
 from cosim.loop.run import Run
 from cosim.loop.tap_allowance import allowance_pu, beyond_allowance, tap_figures
@@ -19,22 +20,26 @@ from cosim.summary.real_taps import (
     TapCheck,
 )
 from cosim.summary.violations import Extremes, Violation
+from dss_models.limits.bounds import Limits
 from dss_models.network.model import ComplexArray
-from dss_models.network.readings import OperatingPoint
 from dss_models.network.topology import regulated_voltmeters
-from optimizers.dispatch.problem import DispatchOptions, FeederAccess
+from optimizers.dispatch.problem import DispatchOptions
 from optimizers.sizing.choices import SizingChoices
 from optimizers.sizing.cuts import Cuts, limit_cuts
 from optimizers.sizing.recourse import Recourse, recourse
 from optimizers.solvers.selection import SolverOptions
 from scenarios.arrays import FloatArray
-from scenarios.fleet import Fleet, Schedule
+from scenarios.fleet import Schedule
 
 # Sizing keeps this far from the limits. Its program relaxes the devices' modes, such as charging or
 # discharging, and real devices can do a little less than relaxed ones.
 _MARGIN_PU, _MARGIN_PERCENT = 0.0002, 0.2
 # A subproblem leaves out sizes below this share of a step, which only cause numerical trouble.
 _LEAST_STEP_SHARE = 0.05
+
+# What a run is for. A round of "sizing" always needs cuts. The "proof" needs them only to repair a
+# failure, and keeps a dispatch's schedule. A "verdict" alone needs neither.
+Purpose: TypeAlias = Literal["sizing", "proof", "verdict"]
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,9 @@ class SizingTask:
     choices: SizingChoices
     kw: FloatArray
     case: str = ""
-    always_cuts: bool = False  # if false, cuts are made only for a run that fails
+    purpose: Purpose = "proof"
     shift: ComplexArray | float = 0.0  # a guess at what coordination adds to each kW's injection
+    preferred: Schedule | None = None  # what a coordinator keeps to with the real taps, if it can
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class Verdict:
     violation: Violation | None  # the worst one
     cuts: Cuts | None  # linear limits on the sizes; None if not wanted, or if the run diverged
     tap_check: TapCheck | None = None  # if the run had the controls as built
+    schedule: Schedule | None = None  # what a coordinator applied, in a run of the proof
 
 
 def judge(sizing_task: SizingTask) -> Verdict:
@@ -70,7 +77,11 @@ def judge(sizing_task: SizingTask) -> Verdict:
         run = run_case(context, fleet, sizing_task.case, Progress(), "")
         severity = float(np.nanmax(context.limits.severity(run.readings), initial=-np.inf))
         severity = max(severity, *run.violations["severity"].head(1), -np.inf)
-        needs_cuts = (sizing_task.always_cuts or not run.passed) and run.readings.converged.all()
+        is_proof = sizing_task.purpose == "proof"
+        wants_cuts = sizing_task.purpose == "sizing" or (is_proof and not run.passed)
+        needs_cuts = wants_cuts and run.readings.converged.all()
+        # If forecasts have errors, the applied setpoints know weather that a coordinator cannot.
+        can_repeat = is_proof and optimises(sizing_task.case) and not context.study.forecast.any
         return Verdict(
             passed=run.passed,
             severity=severity,
@@ -78,18 +89,23 @@ def judge(sizing_task: SizingTask) -> Verdict:
             extremes=Extremes(**context.limits.extremes(run.readings)),
             violation=worst_violation(run.violations),
             cuts=_cuts(context, sizing_task, run) if needs_cuts else None,
+            schedule=run.applied if can_repeat else None,
         )
 
 
 def judge_with_real_taps(sizing_task: SizingTask) -> Verdict:
     """Run the closed loop with the controls as built.
 
-    The run passes if no limit is exceeded by more than the regulators' dead bands explain.
+    The run passes if no limit is exceeded by more than the regulators' dead bands explain. A
+    coordinator departs from the task's preferred schedule, if it has one, only to keep a limit.
     """
     with as_input_errors():
         as_built = context_for(sizing_task.task).with_real_taps()
         fleet = fleet_at(as_built, sizing_task.choices, sizing_task.kw)
-        run = run_case(as_built, fleet, sizing_task.case, Progress(), "")
+        controller = controller_for(sizing_task.case, as_built, fleet)
+        if isinstance(controller, DynamicController) and sizing_task.preferred:
+            controller.only_if_needed, controller.preferred = True, sizing_task.preferred
+        run = run_controller(controller, Progress(), "")
     beyond = beyond_allowance(as_built, run.violations)
     figures = tap_figures(as_built, run.readings)
     return Verdict(
@@ -114,42 +130,27 @@ def solve_subproblem(sizing_task: SizingTask) -> Recourse:
         options = DispatchOptions(
             SolverOptions("clarabel"), False, settings.loss_cost_per_mwh / 1e3
         )
-        grid = feeder_access(context, fleet, lambda: context)
+        context.feeder.connect(fleet.name, fleet.site)
+        grid = feeder_access(context, range(context.scenario.timeline.steps))
+        grid = replace(grid, limits=sizing_limits(context))
         return recourse(
             candidates_in(context, choices), fleet, grid, options, kw, sizing_task.shift
         )
 
 
-def feeder_access(
-    context: StudyContext, fleet: Fleet, ready_context: Callable[[], StudyContext]
-) -> FeederAccess:
-    """Return the network, the limits and the trial power flow that an optimiser needs.
-
-    `ready_context` is called before each trial power flow. It sets the feeder up for this scenario
-    again, as another scenario may have used the feeder since.
-    """
-
-    def trial_power_flow(schedule: Schedule) -> Sequence[OperatingPoint]:
-        return _trial_power_flow(ready_context(), fleet, schedule.p_kw, schedule.q_kvar)
-
+def sizing_limits(context: StudyContext) -> Limits:
+    """Return the limits that a dispatch keeps while sizes are chosen."""
     margins = context.study.forecast
-    limits = context.limits.with_margin(
+    return context.limits.with_margin(
         _MARGIN_PU + margins.margin_pu, _MARGIN_PERCENT + margins.margin_percent
     )
-    return FeederAccess(context.network, limits, trial_power_flow, context.equivalent)
-
-
-def _trial_power_flow(
-    context: StudyContext, fleet: Fleet, p_kw: FloatArray, q_kvar: FloatArray
-) -> list[OperatingPoint]:
-    context.feeder.connect(fleet.name, fleet.site)
-    return context.trial_power_flow(slice(None), p_kw, q_kvar)
 
 
 def _cuts(context: StudyContext, sizing_task: SizingTask, run: Run) -> Cuts:
     """Linearise the limits that a run broke or came near, as limits on the sizes."""
     p_kw, q_kvar = run.readings.device_kw, run.readings.device_kvar
-    points = _trial_power_flow(context, run.fleet, p_kw, q_kvar)
+    context.feeder.connect(run.fleet.name, run.fleet.site)
+    points = context.trial_power_flow(slice(None), p_kw, q_kvar)
     candidates = candidates_in(context, sizing_task.choices)
     if optimises(sizing_task.case):
         uncoordinated_per_kw = candidates.uncoordinated(candidates.horizon(sizing_task.kw))
