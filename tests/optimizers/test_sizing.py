@@ -5,8 +5,12 @@ import pytest
 
 from cosim.config.loading import load_study
 from cosim.prepare.context import open_study
+from cosim.studies.ensemble.scenario_task import SharedSetup, Task, close_feeder
 from cosim.studies.sizing.first_stage import candidates_in, first_stage, fleet_at
+from cosim.studies.sizing.sizing_tasks import SizingTask, solve_subproblem
+from optimizers.dispatch import network_models
 from optimizers.dispatch.dispatch_program import FleetModel
+from optimizers.dispatch.rounds import Rounds
 from optimizers.horizon import Horizon
 from optimizers.modelling.affine import Affine, Cost
 from optimizers.modelling.blocks import Program
@@ -44,6 +48,31 @@ def test_a_share_of_a_device_runs_as_a_device_of_that_size(kind):
     found = Program(Cost(scaled.cost + (price * scaled.p + 0.02 * scaled.q).sum()), [scaled])
     solve(found, CLARABEL)
     assert found.objective.value == pytest.approx(known.objective.value, rel=1e-3)
+
+
+def test_a_benders_estimate_meets_the_dispatch_cost_even_if_the_dispatch_is_large(monkeypatch):
+    """By strong duality, the Lagrangian bound equals the optimum at the sizes that were solved.
+
+    A small gap remains, because the program bounds the losses' curvature and the prices do not.
+    """
+    solutions, iterate = [], Rounds.iterate_until_steady
+
+    def recorded(*arguments, **keywords):
+        solutions.append(iterate(*arguments, **keywords))
+        return solutions[-1]
+
+    monkeypatch.setattr(Rounds, "iterate_until_steady", recorded)
+    monkeypatch.setattr(network_models, "_LARGEST_WHOLE_PROGRAM", 0)
+    fleet = {"battery_percent": 0, "heat_pump_percent": 0, "ev_percent": 0}
+    with open_study(load_study("tiny", settings={"fleet": fleet})) as context:
+        choices, task = first_stage(context), Task(SharedSetup(context.setup), context.scenario)
+    kw = np.array([40.0, 40, 20])
+    try:
+        estimate = solve_subproblem(SizingTask(task, choices, kw)).estimate
+    finally:
+        close_feeder()
+    bound = estimate.constant + estimate.slope @ kw
+    assert bound == pytest.approx(solutions[-1].objective, rel=1e-3)
 
 
 def test_the_tail_of_a_distribution():

@@ -37,6 +37,8 @@ _REAL_TAP_SCENARIOS = 10
 # As a last resort the sizes are cut to these shares in turn. The reductions grow, so a slight
 # failure costs little capacity and a bad one costs few runs.
 _SHRINK_SHARES = (0.98, 0.96, 0.92, 0.84, 0.68, 0.5, 0.0)
+# The real taps seldom exceed their allowance by more than 1 % of a rating, so they start finer.
+_REAL_TAP_SHARES = (0.995, 0.99, *_SHRINK_SHARES)
 
 
 class Proof:
@@ -105,30 +107,38 @@ class Proof:
         the plan holds, and the results of those runs.
         """
         proved_kw, holds, real_tap_verdicts = self.kw, True, dict[int, Verdict]()
-        for share in (1.0, 0.99, *_SHRINK_SHARES):
+        for share in (1.0, *_REAL_TAP_SHARES):
             if share < 1 and not self._shrink(proved_kw, share):
                 break
-            holds = not self.failing(numbers)
-            if not holds:
-                continue
-            verdicts = self._sample.judge(numbers, self._case, self.kw)
-            passing = (number for number in numbers if verdicts[number].passed)
-            nearest = sorted(passing, key=lambda n: -verdicts[n].severity)[:_REAL_TAP_SCENARIOS]
-            real_tap_verdicts = self._sample.judge_with_real_taps(nearest, self._case, self.kw)
-            holds = all(verdict.passed for verdict in real_tap_verdicts.values())
+            # The scenario that failed worst is run first, since it usually decides the matter.
+            failed = [n for n, verdict in real_tap_verdicts.items() if not verdict.passed]
+            worst = sorted(failed, key=lambda n: -real_tap_verdicts[n].severity)[:1]
+            for batch in (worst, numbers) if worst and len(numbers) > 1 else (numbers,):
+                if holds := not self.failing(batch):
+                    real_tap_verdicts = self._nearest_with_real_taps(batch)
+                    holds = all(verdict.passed for verdict in real_tap_verdicts.values())
+                if not holds:
+                    break
             if holds:
                 break
         return holds, real_tap_verdicts
 
+    def _nearest_with_real_taps(self, numbers: Sequence[int]) -> dict[int, Verdict]:
+        """Run with the real taps those scenarios that pass, and come nearest to a limit."""
+        verdicts = self._sample.judge(numbers, self._case, self.kw)
+        passing = (number for number in numbers if verdicts[number].passed)
+        nearest = sorted(passing, key=lambda n: -verdicts[n].severity)[:_REAL_TAP_SCENARIOS]
+        return self._sample.judge_with_real_taps(nearest, self._case, self.kw)
+
     def _shrink(self, kw: FloatArray, share: float) -> bool:
-        """Set each size whose kind has no fixed total to `share` of `kw`, rounded down.
+        """Set each size whose kind has no fixed total to `share` of `kw`, in whole steps.
 
         Return False if those sizes are all 0 already.
         """
         choices = self._choices
         if not self.kw[choices.is_open].any():
             return False
-        smaller_kw = np.floor(share * kw / choices.step_kw + 1e-9) * choices.step_kw
+        smaller_kw = _by_largest_remainder(choices, share * kw)
         self.kw = np.where(choices.is_open, smaller_kw * (smaller_kw >= choices.least_kw), kw)
         self._report("shrunk", self.kw)
         return True
@@ -194,6 +204,16 @@ class Proof:
                 choices, box, self._cuts, kw, self._sample.solver, _MOVE_COST_SHARE
             )
         return None if repaired is None or np.array_equal(repaired, kw) else repaired
+
+
+def _by_largest_remainder(choices: SizingChoices, kw: FloatArray) -> FloatArray:
+    """Round sizes to whole steps, so that each kind's total loses less than one step."""
+    whole, remainder = np.divmod(kw / choices.step_kw + 1e-9, 1)
+    for kind in range(len(choices.kinds)):
+        entries = np.flatnonzero(choices.kind == kind)
+        largest_first = entries[np.argsort(-remainder[entries], kind="stable")]
+        whole[largest_first[: int(remainder[entries].sum())]] += 1
+    return whole * choices.step_kw
 
 
 def _box_around(

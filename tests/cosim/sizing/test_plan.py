@@ -15,7 +15,7 @@ QUICK = {"plan.fresh_scenarios": 0}
 
 
 @pytest.fixture(scope="module")
-def reference(tmp_path_factory):
+def reference(tmp_path_factory, unrendered):
     return cosim.plan("tiny", settings=SIX, workers=1, out=tmp_path_factory.mktemp("plan") / "run")
 
 
@@ -104,7 +104,7 @@ def test_a_static_plan_that_is_hard_to_repair_keeps_its_size():
     """Batteries that fill near noon defeat repairs that move PV. With 60 % of them it is 161 %."""
     settings = {"fleet.battery_percent": 80, "fleet.heat_pump_percent": 80}
     settings |= {"dispatch.cases": "static", "plan.fresh_scenarios": 0}
-    case = cosim.plan("feasible-space", settings=settings).summary["cases"]["static"]
+    case = cosim.plan("feasible-space", settings=settings, workers=1).summary["cases"]["static"]
     assert (case["feasibility_rate"], case["violations"]) == (1, 0)
     assert case["capacity_percent"] > 161
 
@@ -158,7 +158,9 @@ def test_the_objective_is_the_worth_less_the_chosen_risk():
             "probabilities": chances,
             "method": "equivalent",
         }
-        found, _, results = plan("dynamic", plan=settings, uncertainty={"scenarios": 4})
+        found, _, results = plan(
+            "dynamic", plan=settings, uncertainty={"scenarios": 4}, feeder={"regulators": "neutral"}
+        )
         costs = results.tables["trials"].query("role == 'own'")["dispatch_cost"]
         expected = costs @ chances if risk == "expected" else costs.max()
         assert found["objective"] == pytest.approx(10 * 3 / 24 * found["capacity_kw"] - expected)
@@ -175,6 +177,16 @@ def test_a_lower_threshold_may_leave_scenarios_failing_and_says_so():
         lax[0]["feasibility_rate"]
         == lax[2].tables["trials"].query("role == 'own'")["passed"].mean()
     )
+
+
+def test_scenarios_outside_the_program_are_added_before_the_whole_proof_is_run():
+    many = {"uncertainty": {"scenarios": 12, "reduce_to": 1, "site_load_sd_percent": 40}}
+    many["feeder"] = {"regulators": "neutral", "source_pu": 1.035}
+    alone = {"battery_percent": 0, "heat_pump_percent": 0, "ev_percent": 0}
+    found, _, results = plan("dynamic", fleet=alone, **many)
+    assert found["scenarios_in_program"] > 1
+    assert list(results.tables["trials"]["passed"]) == [True] * 13
+    assert list(results.tables["rounds"]["step"]).count("proved") == 1
 
 
 def test_fixed_totals_that_the_feeder_cannot_carry_give_no_capacity():
