@@ -89,20 +89,17 @@ class Sizing:
         if self._dispatched:
             self._start_with_dispatch(scenarios)
         else:
-            self._start_without_dispatch(scenarios)
+            self._start_without_dispatch()
 
-    def _start_without_dispatch(self, scenarios: int) -> None:
-        """Find sizes for the hardest scenarios, as a start for a program of `scenarios`."""
+    def _start_without_dispatch(self) -> None:
+        """Find sizes for the hardest scenarios."""
         hardest, rounds = self._sample.hardest, _MOST_UNDISPATCHED_ROUNDS
-        if not self._sample.at_setpoints:
-            # With real taps every kept cut must stay, because it describes other tap positions.
-            self._rounds_without_dispatch(hardest, _FIRST_MOVE_SHARE, rounds)
-            return
-        self._rounds_without_dispatch(hardest[:1], _FIRST_MOVE_SHARE, rounds)
-        # The cuts kept so far were linearised far from these sizes, and exclude better ones.
-        self._kept_cuts.clear()
-        # A program that holds few more scenarios than the hardest is as cheap to go on with.
-        if not 1 < scenarios <= 2 * len(hardest):
+        self._rounds_without_dispatch(hardest, _FIRST_MOVE_SHARE, rounds)
+        if self._sample.at_setpoints:
+            # The cuts kept from earlier rounds were linearised far from these sizes, and exclude
+            # better ones, so the search goes on without them. With real taps they must stay,
+            # because they describe other tap positions.
+            self._kept_cuts.clear()
             self._rounds_without_dispatch(hardest, _LATER_MOVE_SHARE, rounds)
 
     def _start_with_dispatch(self, scenarios: int) -> None:
