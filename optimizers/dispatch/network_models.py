@@ -18,7 +18,7 @@ from scenarios.fleet import Fleet, Schedule
 
 # A program with no more devices times steps than this is solved whole. It takes no longer than the
 # trial power flows that a reduction would add.
-_LARGEST_WHOLE_PROGRAM = 1500
+_LARGEST_WHOLE_PROGRAM = 3000
 
 
 def network_model(

@@ -24,6 +24,10 @@ A device's *mode* is its direction in a step: charging or discharging, heating o
 boolean array, [step, device], in which True allows only discharging or heating, and False only
 charging or cooling. `scheduling.py` runs rounds with relaxed modes, and then with fixed ones.
 
+A large program is *reduced*, as `network_models.py` describes. It also has *reactive rounds*, which
+hold all active power. Their programs take milliseconds, so they do most of the work of finding the
+limits that matter, and of mending small violations.
+
 Two options add to this. With `consensus`, step 2 is distributed: an agent for each site and one for
 the network exchange prices and powers until they agree. With `exact`, branch and bound also
 searches for the cheapest modes.
@@ -77,8 +81,10 @@ _NEGLIGIBLE_EXCESS = 0.001
 # confirms it to within `_CONFIRMED_SHARE`. The first linearisation is far from any optimised
 # schedule, and its own error can be that large, so the first round needs a larger excess.
 _HOPELESS_EXCESS, _HOPELESS_FIRST_EXCESS = 5.0, 25.0
-_HOPELESS_SMOOTH_EXCESS = 0.3
 _CONFIRMED_SHARE = 0.2
+# Where no tap or other control has a memory, later rounds change an excess by a tenth or so.
+_HOPELESS_SMOOTH_EXCESS = 0.3
+# Reactive rounds in a row. On EPRI ckt5, the second or third finds the last missing limit.
 _MOST_REACTIVE_ROUNDS = 4
 
 

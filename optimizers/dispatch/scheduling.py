@@ -11,6 +11,8 @@ A schedule *holds* if that trial power flow breaks no limit. `dispatch` goes thr
 5. With `dispatch.exact`, find cheaper modes by branch and bound (`exact.py`), and repeat step 4.
 6. If the schedule does not hold, and the devices' own uncoordinated rules break the limits less,
    use their schedule instead. If that does not hold either, try to repair it by small changes.
+
+A reduced program takes steps 2 and 3 in fewer large solves, in `_optimise_reduced`.
 """
 
 import logging

@@ -59,7 +59,8 @@ def choose(
     options: SolverOptions,
 ) -> SizingResult:
     """Return the best sizes, as real numbers. `box` holds the lowest and highest allowed."""
-    options = replace(options.for_cone_programs(), rough=bool(second_stage.stages))
+    stages = len(second_stage.stages)
+    options = replace(options.for_cone_programs(), rough=bool(stages), parts=max(stages, 1))
     included = cuts.distinct(np.mean(box, axis=0), choices, _CUTS_PER_PASS)
     if second_stage.stages:
         included = np.arange(len(cuts.bound))

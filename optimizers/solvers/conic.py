@@ -45,8 +45,11 @@ class Conic:
     second-order cones.
     """
 
-    def __init__(self, program: Program, rough: bool = False) -> None:
-        """`rough` suits a sizing program: it asks for fewer digits, and scales the rows alike."""
+    def __init__(self, program: Program, rough: bool = False, parts: int = 1) -> None:
+        """`rough` suits a sizing program: it asks for fewer digits, and scales the rows alike.
+
+        Dense rows fill the factors only within each of the program's `parts`.
+        """
         self._program, columns = program, program.columns
         if columns.boolean.any() or columns.whole.any():
             raise ValueError(
@@ -69,7 +72,7 @@ class Conic:
         self._cone_widths = [width for count, width in shapes for _ in range(count)]
         self._options = _CLARABEL | (_ROUGH if rough else {})
         dense_rows = np.count_nonzero(np.bincount(self.a.indices) > _DENSE_ROW_COEFFICIENTS)
-        is_dense = dense_rows > _MOST_DENSE_ROWS_FOR_QDLDL
+        is_dense = dense_rows > parts * _MOST_DENSE_ROWS_FOR_QDLDL
         self._options["direct_solve_method"] = "faer" if is_dense else "qdldl"
         self._row_factor = self._scale_rows() if rough else 1.0
 

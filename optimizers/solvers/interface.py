@@ -23,6 +23,7 @@ class SolverOptions:
     time_limit_s: float = 300.0
     retry: bool = True  # after a failure, try other settings, SCS and wider service bounds
     rough: bool = False  # three or four digits of the objective are enough, and no dual is read
+    parts: int = 1  # the scenarios in the program, which share only a few variables
     nodes: int | None = None  # limits branch and bound alike on every machine, unlike a time limit
 
     def for_cone_programs(self) -> "SolverOptions":

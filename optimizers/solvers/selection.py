@@ -47,7 +47,7 @@ def solve(program: Program, options: SolverOptions) -> str | None:
             return found.solver
         if found and options.name != "auto":
             raise _error_for(found)
-    return Conic(program, options.rough).solve(options.time_limit_s, options.retry)
+    return Conic(program, options.rough, options.parts).solve(options.time_limit_s, options.retry)
 
 
 def branch_and_bound(
