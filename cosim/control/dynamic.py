@@ -109,7 +109,7 @@ class DynamicController(CaseController):
         if errors.any:
             horizon = horizon.eased_for_weather(fleet, uncoordinated)
         fleet, horizon = _without_unused_flexibility(context, fleet, horizon)
-        feeder = _feeder_access(foreseen, window.steps)
+        feeder = feeder_access(foreseen, window.steps)
         keep = self.keep_model and partial(self.keep_model, window)
         guess = self._first_guess(window, uncoordinated)
         result = dispatch(fleet, horizon, feeder, uncoordinated, self._options(), guess, keep)
@@ -168,11 +168,11 @@ def largest_size(context: StudyContext, fleet: Fleet, kind: str, steps: range) -
     if steps.start:
         context.feeder.set_stored_kwh(context.base.stored_kwh[steps.start - 1])
     own_rules = fleet.uncoordinated(steps, state, context.site_load_kw)
-    grid = _feeder_access(context, steps)
+    grid = feeder_access(context, steps)
     return LargestSize(dispatched, kind, horizon, grid, own_rules, _solver_options(context))
 
 
-def _feeder_access(context: StudyContext, steps: range) -> FeederAccess:
+def feeder_access(context: StudyContext, steps: range) -> FeederAccess:
     """Return the optimiser's access to the feeder, for the steps that come next in a run."""
 
     def of_all_steps(schedule: Schedule) -> Sequence[OperatingPoint]:

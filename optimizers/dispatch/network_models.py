@@ -50,7 +50,7 @@ def is_reduced(
     fleet: Fleet, horizon: Horizon, grid: FeederAccess, options: DispatchOptions
 ) -> bool:
     """Return whether a dispatch is large, and is not asked to solve the paper's whole program."""
-    whole = options.exact or options.consensus or grid.equivalent
+    whole = options.exact or options.consensus or grid.equivalent or not options.may_reduce
     return not whole and len(fleet.name) * len(horizon) > _LARGEST_WHOLE_PROGRAM
 
 

@@ -39,6 +39,7 @@ class DispatchOptions:
     loss_cost_per_kwh: float
     consensus: Consensus | None = None  # if given, coordination is distributed
     only_if_needed: bool = False  # depart from the devices' own rules only to keep a limit
+    may_reduce: bool = True  # a large program may be made smaller, as `network_models.py` says
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ those prices, and its cost less its earnings, per kW, is the slope of the Bender
 gives a slope for a site that has no device yet.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,10 +69,9 @@ def recourse(
     if not np.isfinite(start.severity):
         without_devices = trial_power_flow(choices.schedule(fleet, uncoordinated, 0.0), grid, None)
         start = trial_power_flow(start.schedule, grid, without_devices)
-    rounds = Rounds(fleet, horizon, grid, options, start)
     # The slopes let every device set its own reactive power at every step. If the dispatch could
     # not, the estimate would fall short of its cost, and a feasibility cut might not exclude `kw`.
-    rounds.is_reduced = False
+    rounds = Rounds(fleet, horizon, grid, replace(options, may_reduce=False), start)
     solution = rounds.iterate_until_steady(warm_start=True, modes=sizing_modes(fleet, horizon))
     prices, schedule = solution.prices(), solution.schedule
     per_kw = choices.per_kw(fleet, schedule.p_kw + 1j * schedule.q_kvar, uncoordinated + shift)
