@@ -20,10 +20,13 @@ class Reduction:
     zone: IntArray
     kvar_is_free: BoolArray  # [step]
     kw_is_free: bool
+    # Where reactive power is not free, a device may still take a given step from `latest`, as far
+    # as its active power allows. These are that step, and the range for which it was worked out.
+    kvar_step: tuple[FloatArray, FloatArray] | None = None
 
     def of_devices(self, part: slice | IntArray) -> "Reduction":
         latest = Schedule(*(power[:, part] for power in vars(self.latest).values()))
-        return replace(self, latest=latest, zone=self.zone[:, part])
+        return replace(self, latest=latest, zone=self.zone[:, part], kvar_step=None)
 
 
 @dataclass(frozen=True)

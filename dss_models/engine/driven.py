@@ -107,6 +107,7 @@ class DrivenCircuit:
 
     def connect(self, sites: IntArray) -> None:
         """Replace all devices with idle ones at `sites`."""
+        self._admittances.clear()  # Their rounding depends on how the taps came to their state.
         if self.generators.place(sites):
             self._node_order = None
 

@@ -11,7 +11,7 @@ from optimizers.devices.base import DeviceModel, Modes
 from optimizers.devices.held import HeldModel
 from optimizers.devices.reactive import ReactiveModel
 from optimizers.errors import InconclusiveError, InfeasibleError, SolverError
-from optimizers.horizon import Horizon
+from optimizers.horizon import Horizon, Reduction
 from optimizers.modelling.affine import FREE, Affine, joined
 from optimizers.modelling.blocks import Program
 from optimizers.networks.base import Injections, ModelPrediction, NetworkModel, NetworkTerms, Prices
@@ -86,8 +86,14 @@ class FleetModel:
             each = joined([getattr(model, name) for model in self.models], axis=1)
             return each.added_up(column, len(sites))
 
-        ranges = at_sites("p_range_kw").constant, at_sites("q_range_kvar").constant
-        return Injections(sites, at_sites("p"), at_sites("q"), *ranges)
+        q, q_range_kvar = at_sites("q"), at_sites("q_range_kvar").constant
+        if (reduction := self.horizon.reduction) and reduction.kvar_step:
+            is_held = ~reduction.kvar_is_free[:, None]
+            held = (self._held_kvar(reduction, reduction.latest.p_kw), reduction.kvar_step[1])
+            held_kvar, held_range = (Affine(each).added_up(column, len(sites)) for each in held)
+            q = ~is_held * q + is_held * held_kvar
+            q_range_kvar = np.where(is_held, held_range.constant, q_range_kvar)
+        return Injections(sites, at_sites("p"), q, at_sites("p_range_kw").constant, q_range_kvar)
 
     def runs_both_ways(self) -> bool:
         """Return whether a solved device runs both ways at once, as relaxed modes allow."""
@@ -108,16 +114,23 @@ class FleetModel:
             drive_kw, q_kvar = zip(*(model.setpoints() for model in self.models), strict=True)
             steps = len(self.horizon)
             found = self.fleet.schedule(join(drive_kw, steps), join(q_kvar, steps))
-        return self.with_held_kvar(found)
-
-    def with_held_kvar(self, solved: Schedule) -> Schedule:
-        """Add the reactive power of the steps that hold it, as far as the active power allows."""
         if not (reduction := self.horizon.reduction):
-            return solved
-        most_kvar = np.hstack([g.most_kvar(solved.p_kw[:, part]) for g, part in self.fleet.parts()])
-        held_kvar = np.clip(reduction.latest.q_kvar, -most_kvar, most_kvar)
-        q_kvar = np.where(reduction.kvar_is_free[:, None], solved.q_kvar, held_kvar)
-        return replace(solved, q_kvar=q_kvar)
+            return found
+        held_kvar = self._held_kvar(reduction, found.p_kw)
+        return replace(
+            found, q_kvar=np.where(reduction.kvar_is_free[:, None], found.q_kvar, held_kvar)
+        )
+
+    def _held_kvar(self, reduction: Reduction, p_kw: FloatArray) -> FloatArray:
+        """Return the reactive power that is no variable, as far as this active power allows it."""
+        most_kvar = np.hstack(
+            [
+                group.most_kvar(p_kw[:, part]) * (group.kind not in self.horizon.held)
+                for group, part in self.fleet.parts()
+            ]
+        )
+        step_kvar = reduction.kvar_step[0] if reduction.kvar_step else 0
+        return np.clip(reduction.latest.q_kvar + step_kvar, -most_kvar, most_kvar)
 
 
 def _model_class(devices: Devices, horizon: Horizon) -> type[DeviceModel]:

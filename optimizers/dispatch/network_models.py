@@ -1,10 +1,12 @@
 """Choose the network model of a dispatch, and what a large program holds in order to be smaller.
 
 A program that is *reduced* has reactive power as a variable only at the steps that have a limit in
-their working set. Devices with no choice of active power, such as PV that may not be curtailed,
-share their variables by zone. Each such restriction can only raise the cost, and leaves every
-device within its own constraints.
+their working set. At the others it is worked out directly. Devices with no choice of active power,
+such as PV that may not be curtailed, share their variables by zone. Each such restriction can only
+raise the cost, and leaves every device within its own constraints.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,6 +67,20 @@ def reduction_of(
     return Reduction(
         latest, model.zones(fleet.site, kvar_is_free), kvar_is_free, kw_is_free=only_kvar_at is None
     )
+
+
+def with_least_losses(reduction: Reduction, model: ThreePhase, fleet: Fleet) -> Reduction:
+    """Let each device's reactive power lower the losses in the steps that have no limit.
+
+    With no limit to couple the sites, the best change is known without a solver.
+    """
+    is_storage = np.isfinite(fleet.storage_kwh)  # whose active power is still to be chosen
+    range_kvar = fleet.kvar_per_kw * np.where(
+        is_storage, fleet.rating_kw, abs(reduction.latest.p_kw)
+    )
+    range_kvar *= ~reduction.kvar_is_free[:, None]
+    shares = model.least_loss_shares(fleet.site, range_kvar)
+    return replace(reduction, kvar_step=(shares * range_kvar, range_kvar))
 
 
 def _connected_kw(fleet: Fleet, grid: FeederAccess) -> FloatArray:

@@ -50,6 +50,7 @@ from optimizers.dispatch.network_models import (
     network_model,
     reduction_of,
     three_phase_model,
+    with_least_losses,
 )
 from optimizers.dispatch.obstacles import find_obstacles
 from optimizers.dispatch.problem import DispatchOptions, DispatchResult, FeederAccess
@@ -82,8 +83,8 @@ _NEGLIGIBLE_EXCESS = 0.001
 # schedule, and its own error can be that large, so the first round needs a larger excess.
 _HOPELESS_EXCESS, _HOPELESS_FIRST_EXCESS = 5.0, 25.0
 _CONFIRMED_SHARE = 0.2
-# Where no tap or other control has a memory, later rounds change an excess by a tenth or so.
-_HOPELESS_SMOOTH_EXCESS = 0.3
+# Where no tap or other control has a memory, later rounds change an excess by a few tenths.
+_HOPELESS_SMOOTH_EXCESS = 1.0
 # Reactive rounds in a row. On EPRI ckt5, the second or third finds the last missing limit.
 _MOST_REACTIVE_ROUNDS = 4
 
@@ -134,16 +135,15 @@ class Rounds:
         self.try_solution(solution, phase)
         return solution
 
-    def run_reactive_round(self, for_cost: bool = False, widen_margins: bool = False) -> Solution:
-        """Run a round in which all active power is held, so that the program is tiny.
+    def run_reactive_round(self, widen_margins: bool) -> Solution:
+        """Run a round that changes only reactive power, and that as little as the limits demand.
 
-        The round changes reactive power as little as it can, at the steps that break a limit. If it
-        is `for_cost`, it finds the cheapest reactive power at every step. The trial keeps the
-        solution from which its active power came, and so that solution's prices.
+        Only the steps that break a limit take part. The trial keeps the solution from which its
+        active power came, and so that solution's prices.
         """
         earlier = self._latest_trial
-        self.linearise(widen_margins, only_kvar_at=(earlier.step_severity > 0) | for_cost)
-        with self._model.cautiously(not for_cost):
+        self.linearise(widen_margins, only_kvar_at=earlier.step_severity > 0)
+        with self._model.cautiously():
             solution = self.solve_program(["relaxed"] * len(self._fleet.groups))
         self.try_solution(solution, "reactive power")
         self._latest_trial = replace(self._latest_trial, solution=earlier.solution)
@@ -156,6 +156,8 @@ class Rounds:
         if self.is_reduced and isinstance(self._model, ThreePhase):
             latest = self._latest_trial.schedule
             reduction = reduction_of(self._model, self._fleet, latest, only_kvar_at)
+            if reduction.kw_is_free and not self._model.cautious:
+                reduction = with_least_losses(reduction, self._model, self._fleet)
             self._horizon = replace(self._horizon, reduction=reduction)
 
     def solve_program(self, modes: Sequence[Modes], retry: bool = True) -> Solution:

@@ -38,6 +38,9 @@ from scenarios.fleet import Fleet, Schedule
 logger = logging.getLogger(__name__)
 
 _MOST_REDUCED_RELAXED_ROUNDS = 3  # A round is repeated only if it lacked a limit that matters.
+# The whole program can lower a reduced one's violation by a few tenths, of 0.001 pu or of 1 % of a
+# rating. So a near miss is tried again with it, up to this many devices times steps.
+_NEARLY_HOLDS, _LARGEST_SECOND_TRY = 0.5, 20_000
 # The solution with relaxed modes, the modes that were chosen, and the solution with those fixed.
 _Optimised: TypeAlias = tuple[Solution, list[BoolArray], Solution]
 
@@ -96,6 +99,14 @@ def _find_schedule(
     optimise = _optimise_reduced if rounds.is_reduced else _optimise_whole
     relaxed, modes, fixed = optimise(fleet, rounds, guess is not None)
     best, certificate = rounds.iterate_until_limits_hold(modes, fixed, "fixed modes"), None
+    is_affordable = start.schedule.p_kw.size <= _LARGEST_SECOND_TRY
+    if rounds.is_reduced and is_affordable and 0 < best.severity < _NEARLY_HOLDS:
+        whole = replace(options, may_reduce=False)
+        result, severity = _find_schedule(
+            fleet, horizon, grid, uncoordinated, whole, guess, keep_model
+        )
+        if severity < best.severity:
+            return result, severity
     if options.exact:
         best, certificate = rounds.branch_and_bound(modes, best)
     relaxation_gap = max(fixed.cost - relaxed.cost, 0)
@@ -141,7 +152,7 @@ def _optimise_reduced(fleet: Fleet, rounds: Rounds, warm_start: bool) -> _Optimi
     are the modes chosen afresh.
     """
     free: list[Modes] = ["relaxed"] * len(fleet.groups)
-    rounds.correct_reactive_power(rounds.run_reactive_round(for_cost=True))
+    rounds.correct_reactive_power()
     for _ in range(_MOST_REDUCED_RELAXED_ROUNDS):
         relaxed = rounds.run_round(free, "relaxed modes")
         modes, is_accurate = relaxed.directions, warm_start or not relaxed.terms.binds()

@@ -145,9 +145,9 @@ class NetworkModel(ABC):
         self.observations += 1
 
     @contextmanager
-    def cautiously(self, cautious: bool) -> Iterator[None]:
-        """If `cautious`, make the programs that are built within the block cautious."""
-        before, self.cautious = self.cautious, self.cautious or cautious
+    def cautiously(self) -> Iterator[None]:
+        """Make the programs that are built within the block cautious."""
+        before, self.cautious = self.cautious, True
         try:
             yield
         finally:

@@ -68,15 +68,18 @@ class ThreePhase(NetworkModel):
                 self._linearised[step] = sensitivity, rows
         self._sensitivities, self._rows = zip(*self._linearised, strict=True)
 
-    def watch_worst_loadings_throughout(self) -> None:
-        """Give each step a row for every branch that is the most threatened one in any step."""
+    def revise_working_sets(self, forget_distant: bool) -> None:
+        """Watch at every step each branch that is the most threatened one in any step.
+
+        With `forget_distant`, first drop the limits that the latest trial is far from.
+        """
         worst = {index for each in self._working_sets for index in each.worst_loading()}
         for step, working_set in enumerate(self._working_sets):
-            sensitivity, rows = self._linearised[step]
-            self._linearised[step] = (
-                sensitivity,
-                working_set.with_loadings(rows, worst, sensitivity),
-            )
+            if forget_distant:
+                working_set.forget_distant()
+            working_set.watch_loadings(worst)
+            sensitivity = self._sensitivities[step]
+            self._linearised[step] = sensitivity, working_set.rows(sensitivity)
         self._sensitivities, self._rows = zip(*self._linearised, strict=True)
 
     def steps_with_limits(self) -> BoolArray:
@@ -90,6 +93,22 @@ class ThreePhase(NetworkModel):
             limits, losses = self._rows[step].slope_of_value(), self._sensitivities[step].losses
             zones[step] = zones_of(np.vstack([limits[:, 1], losses[1]]), self.connected_kw)[column]
         return zones
+
+    def least_loss_shares(self, sites: IntArray, range_kvar: FloatArray) -> FloatArray:
+        """Return the cheapest change in kvar if no limit binds, as a share of each device's range.
+
+        It minimises slope x + curvature x², as `terms` has them. `range_kvar` is [step, device],
+        for devices at `sites`.
+        """
+        column, shares = np.searchsorted(self.sites, sites), np.zeros(range_kvar.shape)
+        loss_price = self.price_per_kwh + self.loss_cost_per_kwh
+        for step in np.flatnonzero(range_kvar.any(axis=1)):
+            site_kvar = np.bincount(column, range_kvar[step], len(self.sites))
+            sensitivity = self._sensitivities[step]
+            across_range = np.abs(sensitivity.loss_curvature(1j * site_kvar)[1]) + 1e-12
+            weight = loss_price[step] / max(loss_price[step], LEAST_LOSS_PRICE_PER_KWH)
+            shares[step] = (-weight * sensitivity.losses[1] / across_range)[column]
+        return shares
 
     def terms(self, injections: Injections) -> NetworkTerms:
         """Return the linearised limits, and the cost of imports and losses.

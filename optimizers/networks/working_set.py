@@ -6,8 +6,9 @@ where 1 is 0.001 pu or 1 % of a rating. A limit's severity is how far its readin
 and is negative while the limit holds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from optimizers.networks.base import extra_margin
 # and a narrower one leaves more violations to be found in later rounds.
 _WATCH_WITHIN = 2.0
 # A watched limit whose reading is this far inside was broken only by a schedule that overshot.
-_LEAVE_BEYOND = 15.0
+_DISTANT_BEYOND = 15.0
 # A limit that holds needs no row if all the devices together move its reading by less than this.
 _NEGLIGIBLE_EFFECT = 0.05
 # Two limits whose slopes have a cosine above this move together, so only the worse gets a row.
@@ -88,9 +89,8 @@ class LimitRows:
 class WorkingSet:
     """The limits of one step that a trial power flow has broken or come close to.
 
-    A limit that joins the set is *watched*. It leaves the set if its reading moves far away, but
-    only once, so that the rounds cannot cycle. Side 0 is a quantity's upper limit, and side 1 its
-    lower limit. `site_kw` is the rating of the devices at each site.
+    A limit that joins the set is *watched*, and stays in it. Side 0 is a quantity's upper limit,
+    and side 1 its lower limit. `site_kw` is the rating of the devices at each site.
 
     On a large feeder thousands of voltages rise together, and rows for the worst few would make the
     schedule correct only those few. Each phase then gets an *aggregated voltage constraint*. That
@@ -109,7 +109,6 @@ class WorkingSet:
         self._limit = np.stack([high, -low]) / quantities.scale
         self._back_off = np.tile(quantities.back_off, (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
-        self._left_once = self._watched.copy()
         self._aggregated = np.zeros(2, dtype=bool)
         self._aggregated_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
 
@@ -124,8 +123,6 @@ class WorkingSet:
         """
         severity = np.stack([values, -values]) / self._quantities.scale - self._limit
         self._severity = severity
-        distant = self._watched & ~self._left_once & (severity < -_LEAVE_BEYOND)
-        self._watched, self._left_once = self._watched & ~distant, self._left_once | distant
         if widen_margins:
             self._back_off += self._watched * extra_margin(severity)
         voltage = severity[:, self._quantities.voltage]
@@ -133,10 +130,13 @@ class WorkingSet:
         near = (voltage > -_WATCH_WITHIN).sum(axis=1)
         self._aggregated |= near * np.count_nonzero(self._site_kw) > _AGGREGATE_ABOVE
         self._watch(severity, sensitivity)
+        return self.rows(sensitivity, widen_margins & aggregated_before)
+
+    def rows(self, sensitivity: Sensitivity, widen_side: Any = (False, False)) -> LimitRows:
+        """Linearise the set. `widen_side` says which sides' aggregated margins to widen."""
+        voltage = self._severity[:, self._quantities.voltage]
         aggregated_rows = (
-            self._aggregated_voltage_rows(
-                side, voltage[side], sensitivity, widen_margins and aggregated_before[side]
-            )
+            self._aggregated_voltage_rows(side, voltage[side], sensitivity, widen_side[side])
             for side in np.flatnonzero(self._aggregated).tolist()
         )
         return LimitRows.joined(
@@ -149,14 +149,12 @@ class WorkingSet:
         watched = loading.start + np.flatnonzero(self._watched[0, loading])
         return sorted(watched.tolist(), key=lambda index: -self._severity[0, index])[:1]
 
-    def with_loadings(
-        self, rows: LimitRows, loadings: set[int], sensitivity: Sensitivity
-    ) -> LimitRows:
-        """Watch these loadings for good, and return `rows` with a row for each that is new."""
-        chosen = np.array(sorted(loadings), dtype=int)
-        new = chosen[~self._watched[0, chosen]]
-        self._watched[0, chosen] = self._left_once[0, chosen] = True
-        return LimitRows.joined([rows, self._linearise(sensitivity, 0 * new, new)])
+    def forget_distant(self) -> None:
+        """Stop watching the limits whose readings are now far inside them."""
+        self._watched &= self._severity > -_DISTANT_BEYOND
+
+    def watch_loadings(self, loadings: Collection[int]) -> None:
+        self._watched[0, list(loadings)] = True
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
         """Add threatened limits, worst first, but skip any that moves with a worse, watched one."""

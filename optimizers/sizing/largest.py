@@ -80,7 +80,7 @@ class LargestSize:
         self._model.margin_penalty_share = self._model.firm_margin = 0.0
         self._modes: list[Modes] = sizing_modes(fleet, horizon)
         self.multiple, self.excess, self._could_grow = 1.0, 0.0, False
-        self._movement_cost = _LEAST_MOVEMENT_COST
+        self._movement_cost, self._has_moved_kw = _LEAST_MOVEMENT_COST, False
         self.trial: Trial = trial_power_flow(start, grid, None)
 
     def search(self, sizes: SizeRange) -> float:
@@ -127,7 +127,8 @@ class LargestSize:
         """Linearise, solve for a multiple of at least `least`, and try the schedule."""
         self._model.observe(self.trial.points)
         if kw_is_free:  # Nothing else would keep the demand from piling up at the other steps.
-            self._model.watch_worst_loadings_throughout()
+            self._model.revise_working_sets(forget_distant=not self._has_moved_kw)
+            self._has_moved_kw = True
         only_kvar_at = None if kw_is_free else self._model.steps_with_limits()
         at_own_size = self._resized(self.trial.schedule, 1 / self.multiple)
         reduction = reduction_of(self._model, self._fleet, at_own_size, only_kvar_at)

@@ -4,6 +4,7 @@ import logging
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import cosim
@@ -53,9 +54,11 @@ def test_a_limit_that_cannot_be_kept_shows_in_the_program_and_in_the_power_flow(
 
 def test_falling_back_to_the_devices_own_rules_is_logged(caplog, monkeypatch):
     iterate = Rounds.iterate_until_limits_hold
-    monkeypatch.setattr(
-        Rounds, "iterate_until_limits_hold", lambda *given: replace(iterate(*given), severity=1.0)
-    )
+
+    def never_holds(*given):
+        return replace(iterate(*given), step_severity=np.ones(3))
+
+    monkeypatch.setattr(Rounds, "iterate_until_limits_hold", never_holds)
     _, outcome, _ = logged(caplog, {})
     assert outcome == "Steps 0 to 2: fell back to the devices' own rules; the schedule holds"
 
