@@ -7,7 +7,7 @@ from the memory of a NumPy array. The exported circuit drives them through load 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -36,6 +36,9 @@ _KEPT_ADMITTANCES = 32
 
 # A function that returns `Readings.further` from all node voltages and all conductor currents.
 FurtherMeter: TypeAlias = Callable[[ComplexArray, ComplexArray], FloatArray]
+# How much of a power flow is read: only the voltages, also the currents and the source's power, or
+# also every element's power. On IEEE 8500 each of the last two takes as long as two iterations.
+Detail: TypeAlias = Literal["voltages", "flows", "all"]
 
 
 def timed_mode(mode: SeriesMode = "yearly") -> str:
@@ -200,34 +203,45 @@ class DrivenCircuit:
         self.start_from(volts)
         self.volts, self._matrix_is_stale = volts, True
 
-    def read(self, method: SolutionMethod | None) -> Readings:
-        """Return the last power flow's readings. `method` is None if that power flow failed."""
+    def read(self, method: SolutionMethod | None, detail: Detail = "all") -> Readings:
+        """Return the last power flow's readings. `method` is None if that power flow failed.
+
+        The readings that `detail` leaves out are NaN, and the devices report their setpoints.
+        """
         dss, opened, tolerance = self.dss, self._opened, method.tolerance if method else None
         voltmeters, ammeters = self.network.voltmeters, self.network.ammeters
         # Multiplying by `one_or_nan` turns the readings of a failed power flow into NaN.
         one_or_nan, unsettled = np.nan if tolerance is None else 1.0, self.engine.unsettled
         self.volts, self._matrix_is_stale = self.node_volts() * one_or_nan, False
         voltage = np.abs(self.volts[voltmeters.plus] - self.volts[voltmeters.minus])
-        conductor_amps = self.conductor_amps()
-        amps = np.abs(conductor_amps[ammeters.conductor.T]) * one_or_nan
-        loading = amps / ammeters.rating_a.T
-        worst = loading.argmax(axis=0), np.arange(loading.shape[1])
         per_reported = one_or_nan / opened.existing.reported_phases
-        source_kw, source_kvar = -dss.TotalPower * per_reported
-        # What OpenDSS calls the losses of a load or a generator is the power into its terminals.
-        injected = (dss.AllElementLosses * -per_reported).view(complex)
+        current_a = loading_percent = np.full(len(ammeters.conductor), np.nan)
+        further, (source_kw, source_kvar) = np.zeros(0), np.full(2, np.nan)
+        if detail != "voltages" or self.further_meter:
+            conductor_amps = self.conductor_amps()
+            amps = np.abs(conductor_amps[ammeters.conductor.T]) * one_or_nan
+            loading = amps / ammeters.rating_a.T
+            worst = loading.argmax(axis=0), np.arange(loading.shape[1])
+            current_a, loading_percent = amps[worst], 100 * loading[worst]
+            further = self._read_further(conductor_amps)
+            source_kw, source_kvar = -dss.TotalPower * per_reported
         delivered = self.generators.device_kva  # A failed power flow reports the setpoints.
-        if tolerance is not None:
-            delivered = self.generators.delivered_kva(injected, tolerance)
+        if detail == "all":
+            # What OpenDSS calls the losses of a load or a generator is the power into it.
+            injected = (dss.AllElementLosses * -per_reported).view(complex)
+            if tolerance is not None:
+                delivered = self.generators.delivered_kva(injected, tolerance)
+        else:
+            injected = np.full(dss.NumCktElements, complex(np.nan, np.nan))
         produced = injected[opened.producer_element].sum() + injected[self._stand_ins].sum()
         return Readings(
             converged=np.array(tolerance is not None),
             unsettled=np.array(opened.control_names.index(unsettled) if unsettled else -1),
             retried=np.array(method not in (None, opened.method)),
             voltage_pu=voltage / voltmeters.base_v,
-            current_a=amps[worst],
-            loading_percent=100 * loading[worst],
-            further=self._read_further(conductor_amps),
+            current_a=current_a,
+            loading_percent=loading_percent,
+            further=further,
             source_kw=source_kw,
             source_kvar=source_kvar,
             losses_kw=-injected.real[opened.lossy_element].sum(),

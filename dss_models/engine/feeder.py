@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 
 from dss_models.circuit import Circuit
-from dss_models.engine.driven import DrivenCircuit, FurtherMeter, timed_mode
+from dss_models.engine.driven import Detail, DrivenCircuit, FurtherMeter, timed_mode
 from dss_models.engine.hunting import failure_with_no_der
 from dss_models.engine.instance import Engine
 from dss_models.engine.opening import OpenedCircuit, open_circuit
@@ -200,9 +200,8 @@ class Feeder:
 
     def start_from(self, volts: ComplexArray, ratios: FloatArray) -> None:
         """Start the next `step` from a prediction of its node voltages and tap ratios."""
-        self._solver.forget()
         self.restore(self.controls.with_ratios(dict(enumerate(ratios.tolist()))))
-        self._driven.start_from(volts)
+        self._solver.start_from(volts)
 
     def step(
         self,
@@ -210,12 +209,13 @@ class Feeder:
         p_kw: FloatArray,
         q_kvar: FloatArray,
         acting: Acting = "all",
+        detail: Detail = "all",
     ) -> Readings:
         """Set the loads and the devices' injections, solve the power flow, and return readings."""
         self._driven.push(self._profile(profile), p_kw, q_kvar)
         if self.has_memory:
-            return self._solver.solve(acting)
-        return self._solver.solve_or_recall(acting, self.source_pu)
+            return self._solver.solve(acting, detail)
+        return self._solver.solve_or_recall(acting, self.source_pu, detail)
 
     def advance(
         self,

@@ -39,6 +39,12 @@ _MAX_CAPACITOR_STATE_VISITS = 3
 # A prediction is only a shortcut. If this many have not brought the taps to their set points,
 # OpenDSS's controls continue from the last.
 _MAX_PREDICTIONS = 10
+# Hunting is judged on two consecutive spans of this many moves of the taps. Regulators that settle
+# need about a dozen moves in all.
+_MOVES_IN_SPAN = 20
+# An oscillation that keeps more than this share of its size from span to span shrinks by less than
+# 0.95 ** 100 = 1 / 170 within `MOST_CONTROL_ITERATIONS`. One real tap is 12,500 half bands.
+_UNDAMPED_SHARE = 0.95
 
 
 def continuous_tap_commands(regulators: Sequence[Regulator], method: SolutionMethod) -> list[str]:
@@ -92,19 +98,23 @@ class SetpointSolver:
         with suppress(RuntimeError):  # With a singular matrix, OpenDSS's controls do all the work.
             self._predictor = TapPredictor(self.taps, self._steps, matrix, reference)
 
-    def solve(self, state: ControlState, other_controls: bool = True) -> ControlState | None:
+    def solve(
+        self, state: ControlState, other_controls: bool = True, is_predicted: bool = False
+    ) -> ControlState | None:
         """Return the state in which the controls settle, or None if there is no solution.
 
         `state` is the present state of the controls. If `other_controls` is false, capacitors and
-        the circuit's own inverters stay as they are.
+        the circuit's own inverters stay as they are. If the caller has already set the taps and
+        the voltages to a prediction, `is_predicted` makes OpenDSS try those first.
         """
         engine, solution = self._engine, self._driven.dss.Solution
         solution.InitSnap()
         solution.MaxControlIterations = MOST_CONTROL_ITERATIONS
         visits, other_actions, predict = Counter[object](), 0, True
+        tap_history: list[FloatArray] = []  # the ratios after each move, with these capacitors
         for iteration in range(1, MOST_CONTROL_ITERATIONS):
             solution.ControlIterations = iteration
-            found = self._solve_power_flow(state, predict)
+            found = self._solve_power_flow(state, predict, is_predicted and iteration == 1)
             if found is None or not other_controls:
                 return found
             solution.CheckControls()
@@ -120,12 +130,20 @@ class SetpointSolver:
                     or visits[state.capacitors] > _MAX_CAPACITOR_STATE_VISITS
                 ):
                     break
+                if state.capacitors != found.capacitors:
+                    tap_history.clear()
+            else:
+                tap_history.append(state.ratios)
+                if taps_hunt(tap_history):
+                    break
         # Settle the taps first, so that the next control to act is the one that hunts.
         if self._solve_power_flow(state, predict):
             engine.give_up_on_controls()
         return None
 
-    def _solve_power_flow(self, state: ControlState, predict: bool) -> ControlState | None:
+    def _solve_power_flow(
+        self, state: ControlState, predict: bool, is_predicted: bool = False
+    ) -> ControlState | None:
         """Solve with no control actions, after setting the taps to their set points if `predict`.
 
         Return the new state, or None if a power flow diverges.
@@ -134,8 +152,8 @@ class SetpointSolver:
         if predictor is None or not predict:
             return state if engine.solve_without_controls() else None
         tolerance_pu, deviations = self._half_band_pu / 2, None
-        for _ in range(_MAX_PREDICTIONS):
-            if engine.has_first_guess:
+        for attempt in range(_MAX_PREDICTIONS):
+            if engine.has_first_guess and not (is_predicted and attempt == 0):
                 start = self._estimate(state, driven.node_volts())
                 predicted = predictor.predict(start, driven.injected_amps, tolerance_pu, deviations)
                 state = self._with_ratios_written(state, predicted.ratios.round(10))
@@ -201,6 +219,20 @@ class SetpointSolver:
     def _admittances(self, elements: Sequence[str]) -> list[ComplexArray]:
         self._engine.equations.build_matrix()
         return [primitive_admittance(self._driven.dss, name) for name in elements]
+
+
+def taps_hunt(history: Sequence[FloatArray]) -> bool:
+    """Return whether the taps oscillate without dying down, given their ratios after each move.
+
+    A tap that moves mostly in one direction is not hunting, however slowly it goes: it will reach
+    its set point or the end of its range, and that may also bring the others to rest.
+    """
+    if len(history) <= 2 * _MOVES_IN_SPAN:
+        return False
+    moves = np.diff(history[-2 * _MOVES_IN_SPAN - 1 :], axis=0)
+    earlier, later = np.abs(moves).reshape(2, _MOVES_IN_SPAN, -1).sum(axis=1)
+    drifts = np.abs(moves.sum(axis=0)) > (earlier + later) / 2
+    return bool(later.sum() > _UNDAMPED_SHARE * earlier.sum() and not drifts.any())
 
 
 def _half_band_pu(method: SolutionMethod) -> float:

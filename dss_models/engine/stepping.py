@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from dss_models.engine.driven import DrivenCircuit
+from dss_models.engine.driven import Detail, DrivenCircuit
 from dss_models.engine.first_guess import LEAST_LOADS, FirstGuess
 from dss_models.engine.instance import METHODS, SolutionMethod
 from dss_models.engine.opening import OpenedCircuit
@@ -47,6 +47,7 @@ class StepSolver:
         nodes = max(driven.dss.NumNodes, 1)
         self._capacity = min(_MOST_SOLUTIONS, _MOST_NODE_SOLUTIONS // nodes)
         self._latest: dict[Hashable, _Solution] = {}  # by the loads, the least recently used first
+        self._is_predicted = False  # whether the next step starts from a prediction of its solution
 
     def calibrate(self, state: ControlState) -> None:
         """Build the models that predict solutions, for the present loads and the controls' `state`.
@@ -62,17 +63,24 @@ class StepSolver:
     def forget(self) -> None:
         """Drop the kept solutions, so that earlier runs cannot affect even the rounding."""
         self._latest.clear()
+        self._is_predicted = False
 
-    def solve(self, acting: Acting = "all") -> Readings:
+    def start_from(self, volts: ComplexArray) -> None:
+        """Start the next step from these voltages and the present taps, with no own prediction."""
+        self.forget()
+        self._driven.start_from(volts)
+        self._is_predicted = True
+
+    def solve(self, acting: Acting = "all", detail: Detail = "all") -> Readings:
         """Solve the step, starting from the circuit's present voltages and controls."""
         engine = self._driven.engine
-        if not (self._first_guess and engine.has_first_guess):
-            return self._driven.read(self._converging_method(acting))
+        if self._is_predicted or not (self._first_guess and engine.has_first_guess):
+            return self._driven.read(self._converging_method(acting), detail)
         self._first_guess.write(self._usual.tolerance)
         with engine.equations.confirming():
-            return self._driven.read(self._converging_method(acting))
+            return self._driven.read(self._converging_method(acting), detail)
 
-    def solve_or_recall(self, acting: Acting, source_pu: float) -> Readings:
+    def solve_or_recall(self, acting: Acting, source_pu: float, detail: Detail = "all") -> Readings:
         """Solve a step that does not depend on the one before it, unless its solution is known.
 
         A dispatch solves the same loads in each round, with setpoints that differ little, and the
@@ -82,7 +90,7 @@ class StepSolver:
         driven, present = self._driven, self._driven.controls
         taps_settle = bool(self._setpoints and self._setpoints.taps) and acting != "none"
         held = present.closed.tobytes(), None if taps_settle else present.ratios.tobytes()
-        loads, inputs = driven.own_inputs(), (driven.injections(), held, acting, source_pu)
+        loads, inputs = driven.own_inputs(), (driven.injections(), held, acting, source_pu, detail)
         known = self._latest.pop(loads, None)
         if known and known.inputs == inputs:
             self._latest[loads] = known
@@ -93,7 +101,7 @@ class StepSolver:
         if known and taps_settle:
             driven.move_to(replace(present, taps=known.controls.taps))
             driven.start_from(known.volts)
-        readings = self.solve(acting)
+        readings = self.solve(acting, detail)
         if readings.converged:
             self._latest[loads] = _Solution(inputs, readings, driven.volts, driven.controls)
             if len(self._latest) > self._capacity:
@@ -125,9 +133,9 @@ class StepSolver:
 
     def _settled_controls(self, acting: Acting) -> ControlState | None:
         """Solve, and return the state in which the controls come to rest, or None on failure."""
-        driven = self._driven
+        driven, is_predicted, self._is_predicted = self._driven, self._is_predicted, False
         if self._setpoints and acting != "none":
-            return self._setpoints.solve(driven.controls, acting == "all")
+            return self._setpoints.solve(driven.controls, acting == "all", is_predicted)
         if not driven.engine.solve(frozen=acting != "all"):
             return None
         acted = driven.dss.Solution.ControlIterations > 1

@@ -43,8 +43,8 @@ from scenarios.arrays import Names
 # and by far the most if it needs closed-loop runs.
 _PREDICTED_BUSES_PER_TASK, _BUSES_PER_TASK, _DYNAMIC_BUSES_PER_TASK = 160, 32, 8
 # The cost of starting a task grows with the feeder, so a task has a bus for every so many nodes.
-# On IEEE 8500 the start then takes about a twentieth of a task's time.
-_NODES_PER_BUS_OF_TASK = 50
+# On IEEE 8500 the start then takes about an eighth of a task's time.
+_NODES_PER_BUS_OF_TASK = 16
 # A worker takes about 3 s to start. That gains nothing for a single task, or for a map of no more
 # buses × nodes × steps than this, which is three buses of IEEE 123 over a day.
 _FEW_NODE_STEPS = 20_000

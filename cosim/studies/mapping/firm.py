@@ -5,9 +5,10 @@ no prediction, or OpenDSS disagrees with it, OpenDSS searches the steps that the
 worst, and then runs the whole period where that is needed or cheap.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,14 @@ class BusCapacity:
     element: str | None = None
     step: int | None = None
     criterion: str | None = None
+
+
+class _Failure(NamedTuple):
+    """A step at which a size breaks a limit."""
+
+    step: int
+    excess: FloatArray
+    start: ControlState | None  # the state that the step before left, if that matters
 
 
 def profile_of(context: StudyContext, use: str) -> FloatArray:
@@ -88,9 +97,16 @@ class FirmCapacitySearch:
         return order[self._profile[order] != 0][: None if self._cheap else count]
 
     def under_criterion(
-        self, name: str, screened: Mapping[str, FloatArray], prediction: Prediction | None
+        self,
+        name: str,
+        screened: Mapping[str, FloatArray],
+        prediction: Prediction | None,
+        bound_kw: float,
     ) -> BusCapacity:
-        """Return the capacity under one criterion alone."""
+        """Return the capacity under one criterion alone.
+
+        If there is no prediction that OpenDSS confirms, the search ends at `bound_kw`.
+        """
         if prediction and (limit := self._from_prediction(name, prediction)):
             return limit
         taps_matter = name == VOLTAGE and self._probes.context.feeder.has_memory
@@ -99,7 +115,8 @@ class FirmCapacitySearch:
         if prediction and 0 < prediction.holding.kw < sizes_kw.min() < np.inf:
             # Power flows far beyond the limit are slow, as they diverge or their controls hunt.
             sizes_kw = sizes_kw * prediction.holding.kw / sizes_kw.min()
-        limit = self._search_criterion(name, sizes_kw, _EXTRA_STEPS if thorough else 1, taps_matter)
+        extra_steps = _EXTRA_STEPS if thorough else 1
+        limit = self._search_criterion(name, sizes_kw, extra_steps, taps_matter, bound_kw)
         return self.confirmed(limit, [name]) if self._cheap else limit
 
     def overall(
@@ -138,19 +155,30 @@ class FirmCapacitySearch:
             limit = BusCapacity(holding.kw, kind, element, failing.step, criterion)
         return limit if all(self._tried(t, names).holds for t in prediction.doubtful) else None
 
-    def _holds_by_prediction(self, kw: float, names: Sequence[str]) -> bool:
-        """Return True if a size holds at every step, of which OpenDSS solves the doubtful ones."""
-        if not (self._screen and self._screen.covers(names)):
-            return False
-        prediction = SizePredictor(self._screen, names, self._profile).period(self._probe, kw)
-        if prediction is None:
-            return False
-        flow = self._tried(prediction.holding, names)
-        return (
-            flow.holds
-            and prediction.agrees_with(flow.values)
-            and all(self._tried(trial, names).holds for trial in prediction.doubtful)
-        )
+    def _worst_failure(self, kw: float, names: Sequence[str]) -> _Failure | None:
+        """Return a step at which a size fails, the worst if there are several, or else None.
+
+        If OpenDSS agrees with the prediction, it solves only the steps that are not clear.
+        """
+        prediction = None
+        if self._screen and self._screen.covers(names):
+            prediction = SizePredictor(self._screen, names, self._profile).period(self._probe, kw)
+        flows: Iterable[tuple[int, PowerFlow]] | None = None
+        if prediction:
+            flow = self._tried(prediction.holding, names)
+            if not flow.holds:
+                return _Failure(prediction.holding.step, flow.excess, None)
+            if prediction.agrees_with(flow.values):
+                flows = ((trial.step, self._tried(trial, names)) for trial in prediction.doubtful)
+        if flows is None:
+            size_kw = kw * self._unit_vector
+            flows = enumerate(self._probes.run(np.outer(self._profile, size_kw), size_kw, names))
+        worst, start = None, None
+        for step, flow in flows:
+            if flow.excess.max(initial=0) > (worst.excess.max() if worst else 0):
+                worst = _Failure(step, flow.excess, None if prediction else start)
+            start = flow.controls
+        return worst
 
     def _tried(self, trial: Trial, names: Sequence[str]) -> PowerFlow:
         size_kw, share = trial.kw * self._unit_vector, self._profile[trial.step]
@@ -178,7 +206,7 @@ class FirmCapacitySearch:
         return BusCapacity(bound.kw, kind, element, step, criterion)
 
     def _search_criterion(
-        self, name: str, sizes_kw: FloatArray, extra_steps: int, taps_matter: bool
+        self, name: str, sizes_kw: FloatArray, extra_steps: int, taps_matter: bool, bound_kw: float
     ) -> BusCapacity:
         """Return the capacity under one criterion, from power flows at its worst steps.
 
@@ -186,7 +214,9 @@ class FirmCapacitySearch:
         `extra_steps` more. `taps_matter` says that moving taps make those estimates unreliable.
         """
         order = np.argsort(sizes_kw, kind="stable")[: 1 + extra_steps]
-        limit = BusCapacity(ceiling_kw(self._probes.context))
+        # A criterion that the project cannot affect at any step needs no search.
+        is_affected = np.isfinite(sizes_kw).any()
+        limit = BusCapacity(bound_kw if is_affected else ceiling_kw(self._probes.context))
         for step in order[np.isfinite(sizes_kw[order])].tolist():
             if limit.kw and sizes_kw[step] <= _CLOSE_RATIO * max(limit.kw, sizes_kw[order[0]]):
                 # The screen's error is similar at every step, so after the worst step the size
@@ -204,18 +234,9 @@ class FirmCapacitySearch:
         """
         probes, retries = self._probes, 0
         while limit.kw >= self._least_kw or not limit.criterion:
-            if self._holds_by_prediction(limit.kw, names):
+            if (failure := self._worst_failure(limit.kw, names)) is None:
                 break
-            size_kw = limit.kw * self._unit_vector
-            flows = enumerate(probes.run(np.outer(self._profile, size_kw), size_kw, names))
-            step, excess, controls = 0, np.zeros(0), []
-            for now, flow in flows:
-                controls.append(flow.controls)
-                if flow.excess.max(initial=0) > excess.max(initial=0):
-                    step, excess = now, flow.excess
-            if not len(excess):
-                break
-            start = controls[step - 1] if step else None
+            step, excess, start = failure
             criterion, kind, element = probes.criteria.cause(names, excess)
             lowered = self._lowered_at_step(limit, step, names, limit.kw, start)
             # If the inherited taps fail even with no project, the cause lies in an earlier step.

@@ -11,12 +11,15 @@ import numpy as np
 from cosim.studies.mapping.batched_screen import BatchedScreen
 from cosim.studies.mapping.firm import BusCapacity, profile_of
 from cosim.studies.mapping.linear_screen import LinearScreen
-from cosim.studies.mapping.predicted_sizes import TAP_TOLERANCE_PU
 from cosim.studies.mapping.probes import Guess
 from cosim.studies.mapping.project_criteria import VOLTAGE, VOLTAGE_CHANGE
 from scenarios.arrays import FloatArray
 
 Value = tuple[int, str]  # a probe and a use
+
+# So small a project converges fast. On IEEE 8500 this tolerance already gives taps that OpenDSS
+# accepts, and a finer one costs the batched power flows more than it saves OpenDSS.
+_TOLERANCE_PU = 2e-6
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def _with_guesses(
     for first in range(0, len(suspects), batched.batch_size):
         batch = suspects[first : first + batched.batch_size]
         probe, step = np.array([(each.probe, each.step) for each in batch]).T
-        found = batched.predict(names, probe, step, kw[step], TAP_TOLERANCE_PU)
+        found = batched.predict(names, probe, step, kw[step], _TOLERANCE_PU)
         yield from (
             (each, found.guess(n) if found.solved[n] else None) for n, each in enumerate(batch)
         )

@@ -9,21 +9,25 @@ from cosim.studies.mapping.batched_screen import BatchedScreen
 from cosim.studies.mapping.probes import Guess
 from cosim.studies.mapping.size_search import GRAIN_KW, RESOLUTION, whole_grains
 from dss_models.network.model import ComplexArray
-from scenarios.arrays import FloatArray, IntArray
+from scenarios.arrays import BoolArray, FloatArray, IntArray
 
 # A step is clear if every reading stays inside its limit by this many units of excess (1e-5 pu, or
 # 0.01 % of a rating), plus this share of the change that the project causes in it. On IEEE
 # 123 and 8500 the predictions at the worst steps err by less than a tenth of that margin.
 _MARGIN, _MARGIN_SHARE = 0.01, 0.001
+# A reading that the project hardly moves, such as the source's voltage, may lie at its limit in
+# every step. The first part of its margin is at most this multiple of its change, but never less
+# than 1e-6 pu, which is the width of a continuous tap's band.
+_MARGIN_OF_CHANGE, _LEAST_MARGIN = 10, 0.001
 # A prediction is trusted if OpenDSS agrees with each reading within this share of its margin. A
 # reading that is far from its limit may also err by the second share of that distance.
 _AGREEMENT, _AGREEMENT_OF_ROOM = 0.2, 0.001
 # The first tolerance suits the margin. The second is below the band of a continuous tap, so that
 # OpenDSS need not move the taps from where they are predicted.
-_SCREEN_TOLERANCE_PU, TAP_TOLERANCE_PU = 1e-6, 1e-7
+_SCREEN_TOLERANCE_PU, _TAP_TOLERANCE_PU = 1e-6, 1e-7
 # Most steps are clear by far. So the steps are first solved with the tolerance and `_MARGIN` this
 # many times as wide, which takes about half as many iterations.
-_COARSENESS = 100
+_COARSENESS = 30
 # The secant method usually needs three or four sizes. A limit that it has not found after this many
 # is one at which the power flow diverges, and is left to OpenDSS.
 _MOST_SIZES = 12
@@ -66,21 +70,25 @@ class SizePredictor:
         self._criteria = screen.probes.criteria
 
     def capacities(
-        self, probe: IntArray, steps: Sequence[IntArray], guess_kw: FloatArray, ceiling_kw: float
+        self,
+        probe: IntArray,
+        steps: Sequence[IntArray],
+        guess_kw: FloatArray,
+        ceiling_kw: FloatArray,
     ) -> list[Prediction | None]:
         """Predict each probe's capacity over its own `steps`, of which the likely worst is first.
 
         The prediction is None where the batched power flows find no limit that they can solve.
         """
         step, candidates = np.array([own[0] for own in steps]), list(steps)
-        kw, bound_kw = np.minimum(guess_kw, ceiling_kw), np.full(len(probe), ceiling_kw)
+        kw, bound_kw = np.minimum(guess_kw, ceiling_kw), ceiling_kw.copy()
         sizes, going = np.full((len(probe), 2), np.nan), np.arange(len(probe))
         per_kw, unclear = dict[int, ComplexArray](), dict[int, _Unclear]()
         for _ in range(_MOST_CHANGES_OF_STEP):
             limit_kw, changes = self._limit_kw(
                 probe[going], step[going], kw[going], bound_kw[going]
             )
-            sizes[going] = [_either_side(each, ceiling_kw) for each in limit_kw.tolist()]
+            sizes[going] = list(map(_either_side, limit_kw.tolist(), ceiling_kw[going].tolist()))
             per_kw |= zip(going.tolist(), changes, strict=True)
             going, changes, again = going[~np.isnan(limit_kw)], changes[~np.isnan(limit_kw)], []
             steps = [candidates[n] for n in going]
@@ -104,6 +112,12 @@ class SizePredictor:
         found = self._predictions(probe[known], step[known], sizes[known], others, changes)
         by_number = dict(zip(known.tolist(), found, strict=True))
         return [by_number.get(n) for n in range(len(probe))]
+
+    def are_predictable(self, probe: IntArray, step: IntArray, kw: FloatArray) -> BoolArray:
+        """Return whether projects of these sizes can be solved, and switch no capacitor."""
+        injected_kw, tolerance_pu = self._profile[step] * kw, _COARSENESS * _SCREEN_TOLERANCE_PU
+        found = self._screen.predict(self._names, probe, step, injected_kw, tolerance_pu)
+        return found.solved & found.controls_stay
 
     def period(self, probe: int, kw: float) -> Prediction | None:
         """Predict every step with a project of `kw`, or return None if that cannot be done."""
@@ -213,10 +227,12 @@ class SizePredictor:
         share, fails = self._profile[step], np.isfinite(failing_kw)
         names, predict = self._names, self._screen.predict
         guess = per_kw * (share * holding_kw)[:, None]
-        holding = predict(names, probe, step, share * holding_kw, TAP_TOLERANCE_PU, guess)
+        holding = predict(names, probe, step, share * holding_kw, _TAP_TOLERANCE_PU, guess)
         more_kw = share * np.where(fails, failing_kw - holding_kw, 0)
         guess = holding.change + per_kw * more_kw[:, None]
-        failing = predict(names, probe, step, share * holding_kw + more_kw, TAP_TOLERANCE_PU, guess)
+        failing = predict(
+            names, probe, step, share * holding_kw + more_kw, _TAP_TOLERANCE_PU, guess
+        )
         room, margin, _ = self._room_and_margin(step, holding.values)
         allowed_error = _AGREEMENT * margin + _AGREEMENT_OF_ROOM * np.abs(room)
         found: list[Prediction | None] = []
@@ -243,9 +259,9 @@ class SizePredictor:
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return how far each reading is inside its limits, its margin, and its unit of excess."""
         low, high, scale = self._criteria.bounds(self._names, step)
-        margin = widening * _MARGIN * scale + _MARGIN_SHARE * np.abs(
-            values - self._fleet_values(step)
-        )
+        change = np.abs(values - self._fleet_values(step))
+        margin = np.maximum(_MARGIN_OF_CHANGE * change, _LEAST_MARGIN * scale)
+        margin = np.minimum(margin, widening * _MARGIN * scale) + _MARGIN_SHARE * change
         return np.minimum(high - values, values - low), margin, scale
 
 

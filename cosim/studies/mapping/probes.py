@@ -10,7 +10,13 @@ import numpy as np
 
 from cosim.control.inverters import Inverters
 from cosim.prepare.context import StudyContext
-from cosim.studies.mapping.project_criteria import REVERSE_REGULATORS, VOLTAGE_CHANGE, Criteria
+from cosim.studies.mapping.project_criteria import (
+    REVERSE_REGULATORS,
+    VOLTAGE,
+    VOLTAGE_CHANGE,
+    Criteria,
+)
+from dss_models.engine.driven import Detail
 from dss_models.network.batched_power_flow import SolvedStep
 from dss_models.network.controls import ControlState
 from dss_models.network.model import ComplexArray
@@ -35,7 +41,7 @@ class PowerFlow:
     excess: FloatArray
     controls: ControlState
     values: FloatArray  # the readings that the criteria limit
-    readings: Readings
+    readings: Readings  # those that the criteria do not need may be NaN
 
     @property
     def holds(self) -> bool:
@@ -102,7 +108,8 @@ class Probes:
         # The circuit's own inverters keep no state that can be restored, so they must act again.
         has_inverters = any(not name.startswith("capcontrol.") for name in feeder.opened.stateful)
         profile, setpoints = self.context.profiles[step], self._setpoints[step]
-        return feeder.point(feeder.step(profile, *setpoints, "all" if has_inverters else "none"))
+        readings = feeder.step(profile, *setpoints, "all" if has_inverters else "none")
+        return feeder.point(readings)
 
     def flow(
         self,
@@ -126,7 +133,7 @@ class Probes:
                 feeder.start_from(guess.volts, feeder.controls.ratios)
             p_kw, q_kvar = self._setpoints[step]
             p_kw = np.concatenate([p_kw[: len(self._rating_kw)], kw])
-            readings = feeder.step(context.profiles[step], p_kw, q_kvar, acting="none")
+            readings = feeder.step(context.profiles[step], p_kw, q_kvar, "none", "voltages")
             parts[VOLTAGE_CHANGE] = self._judged(step, readings, VOLTAGE_CHANGE)
         if steady_state := [name for name in names if name != VOLTAGE_CHANGE]:
             if not feeder.at_setpoints:  # at the set points, the starting taps do not matter
@@ -136,7 +143,10 @@ class Probes:
                 feeder.start_from(
                     guess.volts, ratios if feeder.at_setpoints else feeder.controls.ratios
                 )
-            readings = context.step(step, *self._injections(step, kw, rating_kw))
+            injections = self._injections(step, kw, rating_kw)
+            detail: Detail = "voltages" if steady_state == [VOLTAGE] else "flows"
+            feeder.switch(context.capacitors_at(step))
+            readings = feeder.step(context.profiles[step], *injections, detail=detail)
             parts |= {name: self._judged(step, readings, name) for name in steady_state}
         excess, values = map(np.concatenate, zip(*(parts[name] for name in names), strict=True))
         return PowerFlow(excess, feeder.controls, values, readings)
