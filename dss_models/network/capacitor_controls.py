@@ -35,30 +35,37 @@ class CapacitorControl:
     off: float
     override_v: tuple[float, float] | None  # it closes below the first, and opens above the second
 
-    def could_switch(
+    def excesses(
         self, closed: Sequence[int], volts: ComplexArray, amps: ComplexArray
-    ) -> BoolArray:
-        """Return whether the bank could leave the state `closed`, in each of some power flows.
+    ) -> FloatArray:
+        """Return how far each condition for leaving the state `closed` is met, in some power flows.
 
-        `volts` is [node, case], and `amps` is [conductor, case].
+        `volts` is [node, case], `amps` is [conductor, case], and the result is [condition, case].
+        Each is the share of a setting by which its reading has passed it, and is negative short of
+        the setting. The conditions are closing and opening, and then the same by the override.
         """
+        found = np.full((4, volts.shape[1]), -1.0)
         if not (self.kind and self.monitored):
-            return np.ones(volts.shape[1], bool)
+            return -found
         element = self.monitored
         volts, amps = volts[element.nodes[self.terminal]], amps[element.conductors[self.terminal]]
         sensed_v = _sensed(volts[: element.phases], self.pt_phase) / self.pt_ratio
-        closes, opens = np.zeros((2, len(sensed_v)), bool)
         if self.kind == "voltage":
-            closes, opens = _above(self.on, sensed_v), _above(sensed_v, self.off)
+            found[:2] = -_above(sensed_v, self.on), _above(sensed_v, self.off)
         elif self.kind != "time":
             reading = (volts * amps.conj()).imag.sum(axis=0) / 1e3
             if self.kind == "current":
                 reading = _sensed(amps[: element.phases], self.ct_phase) / self.ct_ratio
-            closes, opens = _above(reading, self.on), _above(self.off, reading)
+            found[:2] = _above(reading, self.on), -_above(reading, self.off)
         if self.override_v:
-            closes |= _above(self.override_v[0], sensed_v)
-            opens |= _above(sensed_v, self.override_v[1])
-        return (closes & (not all(closed))) | (opens & any(closed))
+            found[2:] = -_above(sensed_v, self.override_v[0]), _above(sensed_v, self.override_v[1])
+        found[[all(closed), not any(closed)] * 2] = -1
+        return found
+
+
+def could_switch(excesses: FloatArray) -> BoolArray:
+    """Return whether any of the conditions [condition, case] is met, or within the margin of it."""
+    return np.asarray((excesses > -_MARGIN).any(axis=0))
 
 
 def survey_capacitor_controls(circuit: Any, elements: Sequence[Element]) -> list[CapacitorControl]:
@@ -101,6 +108,6 @@ def _sensed(phasors: ComplexArray, phase: str) -> FloatArray:
     return {"avg": sizes.mean(axis=0), "max": sizes.max(axis=0), "min": sizes.min(axis=0)}[phase]
 
 
-def _above(first: FloatArray | float, second: FloatArray | float) -> BoolArray:
-    """Return whether the first value is above the second, or within the margin of it."""
-    return np.greater(first, second - _MARGIN * np.abs(second))
+def _above(reading: FloatArray, setting: float) -> FloatArray:
+    """Return how far a reading is above a setting, as a share of it, or of 1 if it is smaller."""
+    return (reading - setting) / max(abs(setting), 1.0)

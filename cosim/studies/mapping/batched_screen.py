@@ -7,6 +7,7 @@ taps will settle. A *case* is one probe injecting some kW at one step.
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,11 @@ from cosim.studies.mapping.project_criteria import (
 )
 from dss_models.engine.instance import Engine
 from dss_models.network.batched_power_flow import BatchedPowerFlow, Solutions
-from dss_models.network.capacitor_controls import CapacitorControl, survey_capacitor_controls
+from dss_models.network.capacitor_controls import (
+    CapacitorControl,
+    could_switch,
+    survey_capacitor_controls,
+)
 from dss_models.network.model import ComplexArray
 from scenarios.arrays import BoolArray, FloatArray, IntArray
 
@@ -35,6 +40,7 @@ class Predicted:
 
     solved: BoolArray  # the other fields mean nothing for a case that is not solved
     controls_stay: BoolArray  # whether the capacitors are certain to stay as with the fleet alone
+    switching: FloatArray  # the `CapacitorControl.excesses` of all the controls
     values: FloatArray  # the readings that the criteria limit
     volts: ComplexArray
     ratios: FloatArray
@@ -66,6 +72,17 @@ class BatchedScreen:
                 self._capacitor_controls = survey_capacitor_controls(engine.circuit, elements)
             closed = np.array([state.closed for state in probes.controls[1:]])
             self._settled_at_start = (closed == context.base.capacitors).all(axis=1)
+
+    @property
+    def capacitors_can_switch(self) -> bool:
+        """Whether the power flows at the set points have any capacitor under a control."""
+        return bool(self._capacitor_controls)
+
+    @cached_property
+    def switching_alone(self) -> FloatArray:
+        """`Predicted.switching` with the fleet alone, as [step, condition]."""
+        step = np.arange(self.probes.steps)
+        return self.predict([VOLTAGE], 0 * step, step, 0.0 * step, np.inf).switching
 
     def covers(self, names: Sequence[str]) -> bool:
         """Return whether the criteria `names` can be predicted, and from the same power flow.
@@ -116,12 +133,13 @@ class BatchedScreen:
         needs_amps = controls or set(names) - {VOLTAGE, VOLTAGE_CHANGE}
         amps = model.conductor_amps(found) if needs_amps else found.volts[:0]
         closed, stay = dict(self._capacitors[group]), self._settled_at_start[step] | (not settles)
-        for control in controls:
-            stay &= ~control.could_switch(closed[control.capacitor], found.volts, amps)
+        excesses = [each.excesses(closed[each.capacitor], found.volts, amps) for each in controls]
+        switching = np.vstack([np.zeros((0, len(step))), *excesses])
         values = np.vstack([self._values(name, found, amps) for name in names])
         return Predicted(
             found.solved,
-            stay,
+            stay & ~could_switch(switching),
+            switching.T,
             values.T,
             found.volts.T,
             found.ratios.T,

@@ -119,6 +119,14 @@ class FirmCapacitySearch:
         limit = self._search_criterion(name, sizes_kw, extra_steps, taps_matter, bound_kw)
         return self.confirmed(limit, [name]) if self._cheap else limit
 
+    def at_switching(self, below: Trial, above: Trial) -> BusCapacity | None:
+        """Return the voltage's limit if OpenDSS finds it between two sizes at one step, or None."""
+        flow = self._tried(above, [VOLTAGE])
+        if flow.holds or not self._tried(below, [VOLTAGE]).holds:
+            return None
+        criterion, kind, element = self._probes.criteria.cause([VOLTAGE], flow.excess)
+        return BusCapacity(below.kw, kind, element, above.step, criterion)
+
     def overall(
         self, by_criterion: dict[str, BusCapacity]
     ) -> tuple[BusCapacity, dict[str, BusCapacity]]:

@@ -1,6 +1,7 @@
 """Find the firm capacities of a group of buses, which share the work of the screens."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +30,17 @@ _BUSES_AT_A_TIME = 160
 _SEARCHED_MULTIPLE = 2
 
 Capacities = tuple[BusCapacity, dict[str, BusCapacity]]  # overall, and under each criterion alone
+
+
+@dataclass
+class _Bus:
+    """The state of the search for one use at one probe's bus."""
+
+    probe: int
+    search: FirmCapacitySearch
+    sizes_kw: dict[str, FloatArray]  # the linear screen's estimates, by criterion and step
+    bound_kw: float  # where a costly search ends
+    found: dict[str, BusCapacity] = field(default_factory=dict)
 
 
 def firm_capacities(probes: Probes, every_criterion: bool) -> dict[Value, Capacities]:
@@ -68,50 +80,71 @@ def _searched(
     """
     probes, context = batched.probes, batched.probes.context
     profile, names = profile_of(context, use), probes.criteria.names
-    searches = {probe: FirmCapacitySearch(probes, probe, use, batched) for probe in chosen}
-    found: dict[int, dict[str, BusCapacity]] = {probe: {} for probe in chosen}
-    sizes_kw = {p: {name: linear.sizes_kw(name, p, profile) for name in names} for p in chosen}
-    bound_kw = dict.fromkeys(chosen, ceiling_kw(context))
+    buses = [
+        _Bus(
+            probe,
+            FirmCapacitySearch(probes, probe, use, batched),
+            {name: linear.sizes_kw(name, probe, profile) for name in names},
+            ceiling_kw(context),
+        )
+        for probe in chosen
+    ]
     # No control acts in a voltage change, so it costs least. The voltage's search costs most.
     for name in sorted(names, key=lambda name: (name != VOLTAGE_CHANGE, name == VOLTAGE)):
-        steps = {p: search.steps_to_predict(name, sizes_kw[p]) for p, search in searches.items()}
-        predicted = [probe for probe in chosen if len(steps[probe]) and batched.covers([name])]
-        predictions = {}
+        steps = {bus.probe: bus.search.steps_to_predict(name, bus.sizes_kw) for bus in buses}
+        predicted = [bus for bus in buses if len(steps[bus.probe]) and batched.covers([name])]
+        predictions, switched = dict[int, Prediction | None](), dict[int, BusCapacity]()
         if predicted:
-            sizes = _predicted(
-                SizePredictor(batched, [name], profile),
-                np.array(predicted),
-                [steps[probe] for probe in predicted],
-                np.array([sizes_kw[probe][name].min() for probe in predicted]),
-                np.array([bound_kw[probe] for probe in predicted]),
-                ceiling_kw(context),
+            predictor = SizePredictor(batched, [name], profile)
+            if name == VOLTAGE and batched.capacitors_can_switch:
+                switched = _limits_at_switching(predictor, predicted)
+            most_kw = dict.fromkeys(steps, ceiling_kw(context))
+            most_kw |= {probe: limit.kw for probe, limit in switched.items()}
+            predictions = _predictions(predictor, name, predicted, steps, most_kw)
+        for bus in sorted(buses, key=lambda bus: steps[bus.probe][:1].tolist()):
+            known = switched.get(bus.probe)
+            limit = bus.search.under_criterion(
+                name, bus.sizes_kw, predictions.get(bus.probe), known.kw if known else bus.bound_kw
             )
-            predictions = dict(zip(predicted, sizes, strict=True))
-        for probe in sorted(chosen, key=lambda probe: steps[probe][:1].tolist()):
-            found[probe][name] = limit = searches[probe].under_criterion(
-                name, sizes_kw[probe], predictions.get(probe), bound_kw[probe]
-            )
+            bus.found[name] = limit = known if known and not limit.criterion else limit
             if shortcut:
                 enough_kw = _SEARCHED_MULTIPLE * max(limit.kw, context.study.map.min_kw, GRAIN_KW)
-                bound_kw[probe] = min(bound_kw[probe], whole_grains(enough_kw))
+                bus.bound_kw = min(bus.bound_kw, whole_grains(enough_kw))
     return {
-        (probe, use): searches[probe].overall({name: found[probe][name] for name in names})
-        for probe in chosen
+        (bus.probe, use): bus.search.overall({name: bus.found[name] for name in names})
+        for bus in buses
     }
 
 
-def _predicted(
+def _limits_at_switching(predictor: SizePredictor, buses: Sequence[_Bus]) -> dict[int, BusCapacity]:
+    """Return, by probe, the sizes at which the first capacitor to switch breaks a voltage's limit.
+
+    The voltages jump there, so neither screen sees that limit, and a larger size may hold again.
+    """
+    most_kw = np.array([min(bus.bound_kw, bus.sizes_kw[VOLTAGE].min()) for bus in buses])
+    probe = np.array([bus.probe for bus in buses])
+    switches = predictor.first_switches(probe, np.maximum(most_kw, GRAIN_KW))
+    return {
+        bus.probe: limit
+        for bus, trials in zip(buses, switches, strict=True)
+        if trials and (limit := bus.search.at_switching(*trials))
+    }
+
+
+def _predictions(
     predictor: SizePredictor,
-    probe: IntArray,
-    steps: Sequence[IntArray],
-    guess_kw: FloatArray,
-    bound_kw: FloatArray,
-    most_kw: float,
-) -> list[Prediction | None]:
-    """Predict capacities up to `most_kw`, or only up to `bound_kw` where more would be costly."""
-    guess_kw, end_kw = np.minimum(guess_kw, most_kw), np.full(len(probe), most_kw)
+    name: str,
+    buses: Sequence[_Bus],
+    steps: Mapping[int, IntArray],
+    most_kw: Mapping[int, float],
+) -> dict[int, Prediction | None]:
+    """Predict capacities up to `most_kw`, or only to a bus's bound where more would be costly."""
+    probe, bound_kw = np.array([b.probe for b in buses]), np.array([b.bound_kw for b in buses])
+    own_steps, end_kw = [steps[b.probe] for b in buses], np.array([most_kw[b.probe] for b in buses])
+    guess_kw = np.minimum([bus.sizes_kw[name].min() for bus in buses], end_kw)
     if len(beyond := np.flatnonzero(guess_kw > bound_kw)):
-        step = np.array([steps[n][0] for n in beyond])
+        step = np.array([own_steps[n][0] for n in beyond])
         costly = beyond[~predictor.are_predictable(probe[beyond], step, guess_kw[beyond])]
         end_kw[costly] = bound_kw[costly]
-    return predictor.capacities(probe, steps, guess_kw, end_kw)
+    found = predictor.capacities(probe, own_steps, guess_kw, end_kw)
+    return dict(zip(probe.tolist(), found, strict=True))

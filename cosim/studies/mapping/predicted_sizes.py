@@ -33,6 +33,9 @@ _COARSENESS = 30
 _MOST_SIZES = 12
 # The worst step by the linear screen is nearly always the worst, or else the next one found is.
 _MOST_CHANGES_OF_STEP = 3
+# A capacitor's switching is searched if the estimate of its size is within a quarter of the largest
+# size. The estimate is linear, whereas the kvar in a line grows with the square of its current.
+_NEARLY_SWITCHING = 0.8
 
 # The steps that are not clear by the margin, each with its worst excess and its solution.
 _Unclear = dict[int, tuple[float, Guess]]
@@ -119,6 +122,48 @@ class SizePredictor:
         found = self._screen.predict(self._names, probe, step, injected_kw, tolerance_pu)
         return found.solved & found.controls_stay
 
+    def first_switches(
+        self, probe: IntArray, most_kw: FloatArray
+    ) -> list[tuple[Trial, Trial] | None]:
+        """Predict the sizes just below and above that at which a capacitor first switches.
+
+        The result is None for a probe that switches none up to its `most_kw`. The effect of that
+        size at one step ranks all the steps, and only the first of them is searched.
+        """
+        alone, found = self._screen.switching_alone, dict[int, tuple[Trial, Trial]]()
+        steps = np.flatnonzero((self._profile != 0) & (alone < 0).all(axis=1))
+        if not len(steps):
+            return [None] * len(probe)
+        share = self._profile[steps]
+        first = np.full(len(probe), steps[(alone[steps].max(axis=1) / np.abs(share)).argmax()])
+        injected_kw, tolerance_pu = (
+            self._profile[first] * most_kw,
+            _COARSENESS * _SCREEN_TOLERANCE_PU,
+        )
+        now = self._screen.predict(self._names, probe, first, injected_kw, tolerance_pu)
+        per_kw = (now.switching - alone[first]) / injected_kw[:, None]
+        # This is the inverse of the size at which each step switches, as [probe, step].
+        inverse = np.array([(np.outer(share, each) / -alone[steps]).max(axis=1) for each in per_kw])
+        near = np.flatnonzero(now.solved & (inverse.max(axis=1) * most_kw > _NEARLY_SWITCHING))
+        if len(near):
+            step = steps[inverse[near].argmax(axis=1)]
+            guess_kw = np.minimum(1 / inverse[near].max(axis=1), most_kw[near])
+            limit_kw, changes = self._limit_kw(probe[near], step, guess_kw, most_kw[near], True)
+            for n, at, kw, change in zip(near.tolist(), step, limit_kw, changes, strict=True):
+                if kw < most_kw[n]:
+                    below, above = self._trials(probe[n], at, _either_side(kw, np.inf), change)
+                    found[n] = below, above
+        return [found.get(n) for n in range(len(probe))]
+
+    def _trials(
+        self, probe: int, step: int, sizes_kw: Sequence[float], per_kw: ComplexArray
+    ) -> list[Trial]:
+        """Solve some sizes at one step, closely enough to give their taps."""
+        injected_kw, ones = self._profile[step] * np.array(sizes_kw), np.ones(len(sizes_kw), int)
+        case, guess = (probe * ones, step * ones, injected_kw), np.outer(injected_kw, per_kw)
+        found = self._screen.predict(self._names, *case, _TAP_TOLERANCE_PU, guess)
+        return [Trial(int(step), float(kw), found.guess(n)) for n, kw in enumerate(sizes_kw)]
+
     def period(self, probe: int, kw: float) -> Prediction | None:
         """Predict every step with a project of `kw`, or return None if that cannot be done."""
         steps = np.argsort(-np.abs(self._profile), kind="stable")[: np.count_nonzero(self._profile)]
@@ -134,15 +179,24 @@ class SizePredictor:
         return self._predictions(probes, worst, sizes, [left], per_kw)[0]
 
     def _limit_kw(
-        self, probe: IntArray, step: IntArray, guess_kw: FloatArray, bound_kw: FloatArray
+        self,
+        probe: IntArray,
+        step: IntArray,
+        guess_kw: FloatArray,
+        bound_kw: FloatArray,
+        switching: bool = False,
     ) -> tuple[FloatArray, ComplexArray]:
         """Return the size at which each case reaches a limit, by the secant method on each reading.
 
         It is infinite if `bound_kw` holds, and NaN if the search fails. The second result is each
-        case's last `Predicted.change` for each kW injected.
+        case's last `Predicted.change` for each kW injected. With `switching`, the limits are the
+        settings of the capacitors' controls.
         """
         found, case = np.full(len(probe), np.nan), np.arange(len(probe))
         last, (low, high, _) = self._fleet_values(step), self._criteria.bounds(self._names, step)
+        if switching:
+            last = self._screen.switching_alone[step]
+            low, high = np.full(last.shape, -np.inf), np.zeros(last.shape)
         last_kw, holds_kw, fails_kw = (
             np.zeros(len(case)),
             np.zeros(len(case)),
@@ -158,11 +212,12 @@ class SizePredictor:
             )
             per_kw = np.zeros_like(now.change) if per_kw is None else per_kw
             per_kw[case] = now.change / injected_kw[:, None]
-            holds = now.solved & ((low <= now.values) & (now.values <= high)).all(axis=1)
+            values = now.switching if switching else now.values
+            holds = now.solved & ((low <= values) & (values <= high)).all(axis=1)
             holds_kw, fails_kw = np.where(holds, kw, holds_kw), np.where(holds, fails_kw, kw)
             with np.errstate(divide="ignore", invalid="ignore"):
-                slope = (now.values - last) / (kw - last_kw)[:, None]
-                further_kw = (np.where(slope > 0, high, low) - now.values) / slope
+                slope = (values - last) / (kw - last_kw)[:, None]
+                further_kw = (np.where(slope > 0, high, low) - values) / slope
             aim = kw + np.where(np.abs(slope) > 0, further_kw, np.inf).min(axis=1, initial=np.inf)
             close = now.solved & (np.abs(aim - kw) <= RESOLUTION / 5 * kw + GRAIN_KW / 10)
             at_bound = holds & (kw >= bound_kw[case])
@@ -172,7 +227,7 @@ class SizePredictor:
             halfway = np.where(np.isfinite(fails_kw), (holds_kw + fails_kw) / 2, np.inf)
             aim = np.minimum(np.where(inside, aim, halfway), np.minimum(2 * kw, bound_kw[case]))
             last, last_kw = (
-                np.where(now.solved[:, None], now.values, last),
+                np.where(now.solved[:, None], values, last),
                 np.where(now.solved, kw, last_kw),
             )
             if not (going := ~close & ~at_bound).any():
