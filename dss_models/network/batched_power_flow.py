@@ -29,8 +29,9 @@ _LEAK_SIEMENS = 1e-9
 _MOST_ITERATIONS = 60
 _DIVERGED_PU = 10.0  # No iteration that converges moves a voltage this far.
 # Under several times its rated current, a regulator on one phase moves the others so much that full
-# Newton steps oscillate. After this many iterations the taps therefore make only a share of each.
-_FULL_TAP_MOVES, _TAP_DAMPING = 6, 0.6
+# Newton steps oscillate. The taps therefore make only a share of each, once an iteration after the
+# first few has left more than the same share of the error.
+_FULL_TAP_MOVES, _TAP_DAMPING = 4, 0.6
 # The default of OpenDSS's `vlowpu`, below which a load is its nominal impedance.
 _LOW_PU = 0.5
 # The change of tap ratio for the finite differences that give the regulators' gains, and the
@@ -84,7 +85,7 @@ class BatchedPowerFlow:
         self._factors = splu(
             csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1
         )
-        self._per_volt = 1 / np.maximum(np.abs(network.nominal_volts), 100.0)[:, None]
+        self._per_volt_squared = np.maximum(np.abs(network.nominal_volts), 100.0) ** -2
         self._source_nodes = np.setdiff1d(admittance.row[admittance.conductor < 0], [0])
         self._source_siemens = admittance.node_current_matrix[self._source_nodes]
         self._volts = np.array([step.volts for step in steps]).T.copy()
@@ -151,6 +152,7 @@ class BatchedPowerFlow:
             np.zeros(count, complex),
         )
         inner_volts, inner_amps = taps.inner_state(volts, ratios, tap_amps)
+        error, share = np.full(count, np.inf), np.ones(count)
         for iteration in range(_MOST_ITERATIONS):
             case, base_volts, base_amps, device_va, load_va, plus, minus, va = by_case
             amps, column = self._port_amps(volts, device_va, load_va), np.arange(len(case))
@@ -163,14 +165,15 @@ class BatchedPowerFlow:
             amps -= base_amps
             amps[0] = 0
             before, volts = volts, np.add(base_volts, self._factors.solve(amps), order="C")
-            error = (np.abs(volts - before) * self._per_volt).max(axis=0)
+            last_error, error = error, self._largest_pu(volts - before)
             inner_volts, inner_amps = taps.updated_state(volts, series_volts)
             tap_amps, is_modelled = taps.terminal_amps(inner_amps, ratios), np.ones(len(case), bool)
             if regulate and taps.count:
                 is_modelled = taps.in_forward_mode(volts, tap_amps)
-                share = 1 if iteration < _FULL_TAP_MOVES else _TAP_DAMPING
                 moved = taps.moved(ratios, share * taps.deviations_pu(volts, tap_amps))
                 error, ratios = np.maximum(error, np.abs(moved - ratios).max(axis=0) / share), moved
+                if iteration >= _FULL_TAP_MOVES:
+                    share[error > _TAP_DAMPING * last_error] = _TAP_DAMPING
             done, going = error < tolerance_pu, (tolerance_pu <= error) & (error < _DIVERGED_PU)
             if going.all():
                 continue
@@ -181,6 +184,7 @@ class BatchedPowerFlow:
                 whole[..., case[done]] = part[..., done]
             if not going.any():
                 break
+            error, share = error[going], share[going]
             volts, ratios, inner_volts, inner_amps, *by_case = (
                 a.compress(going, -1) for a in (volts, ratios, inner_volts, inner_amps, *by_case)
             )
@@ -197,6 +201,11 @@ class BatchedPowerFlow:
         amps = self._admittance.conductor_current_matrix @ solutions.volts
         amps[self._taps.conductors] = solutions.tap_amps
         return amps
+
+    def _largest_pu(self, volts: ComplexArray) -> FloatArray:
+        """Return the largest magnitude in each case, in per unit."""
+        squares = (volts.real**2 + volts.imag**2).T
+        return np.sqrt(np.multiply(squares, self._per_volt_squared, order="C").max(axis=1))
 
     def _site_ports(self, sites: IntArray, kw: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
         """Return the two nodes and the watts of each case's ports, padded with idle ports."""

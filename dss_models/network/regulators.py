@@ -133,14 +133,18 @@ class Regulator:
 
     def forward_deviations_pu(self, volts: ComplexArray, amps: ComplexArray) -> FloatArray:
         """Return the `pu` of `deviation` in the forward mode, for arrays with a column a case."""
-        settings, case = self.forward, np.arange(volts.shape[1])
-        across = np.array([volts[plus] - volts[minus] for plus, minus in self.phases])
+        settings = self.forward
         if self.pt_phase.isdigit():
-            phase: Any = int(self.pt_phase) - 1
+            phase = int(self.pt_phase) - 1
+            plus, minus = self.phases[phase]
+            winding, current = volts[plus] - volts[minus], amps[self.conductors.start + phase]
         else:
-            phase = (np.argmax if self.pt_phase == "max" else np.argmin)(np.abs(across), axis=0)
-        sensed = winding = across[phase, case] / self.pt_ratio
-        current = amps[self.conductors.start + phase, case] / self.ct_amps
+            across = np.array([volts[plus] - volts[minus] for plus, minus in self.phases])
+            each = (np.argmax if self.pt_phase == "max" else np.argmin)(np.abs(across), axis=0)
+            case = np.arange(volts.shape[1])
+            winding, current = across[each, case], amps[self.conductors.start + each, case]
+        sensed = winding = winding / self.pt_ratio
+        current = current / self.ct_amps
         if self.remote:
             (plus, minus), pt_ratio = self.remote
             controlled_v = np.abs(volts[plus] - volts[minus]) / pt_ratio

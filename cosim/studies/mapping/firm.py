@@ -93,7 +93,10 @@ class FirmCapacitySearch:
         `screened` holds the linear screen's estimates by criterion and step.
         """
         order = np.argsort(screened[name], kind="stable")
-        count = 1 + (_EXTRA_STEPS if _nearly_binds(name, screened) else 1)
+        # No control acts in a voltage change, so its steps are ranked well. Over a short period
+        # they are all checked anyway if it binds.
+        thorough = _nearly_binds(name, screened) and not (self._short and name == VOLTAGE_CHANGE)
+        count = 1 + (_EXTRA_STEPS if thorough else 1)
         return order[self._profile[order] != 0][: None if self._cheap else count]
 
     def under_criterion(

@@ -92,7 +92,9 @@ class LinearScreen:
             ),
             VOLTAGE_CHANGE: _limit_reached(slope, criteria.most_change_pu, criteria.most_change_pu),
             THERMAL: np.minimum(
-                self._ampacity(point, response, criteria.limits.high[step, quantities.loading]),
+                self._ampacity(
+                    point, response, regulated, criteria.limits.high[step, quantities.loading]
+                ),
                 _limit_reached(import_slope, up[[head]], down[[head]]),
             ),
         }
@@ -113,12 +115,16 @@ class LinearScreen:
             self._kw[name][:, step] = kw
 
     def _ampacity(
-        self, point: OperatingPoint, response: ComplexArray, most: FloatArray
+        self,
+        point: OperatingPoint,
+        response: ComplexArray,
+        regulated: ComplexArray,
+        most: FloatArray,
     ) -> FloatArray:
         """Return the kW, injected and drawn, at which the first branch reaches its limit.
 
         `most` is each branch's limit in percent. Only the conductor that is now loaded most is
-        checked in each branch.
+        checked in each branch. `regulated` is the `response` with the taps at their set points.
         """
         meters, currents = self._network.ammeters, point.admittance.conductor_current_matrix
         loading = (currents @ point.volts)[meters.conductor] * 100 / meters.rating_a
@@ -127,7 +133,13 @@ class LinearScreen:
             counted,
             np.where(np.isfinite(meters.rating_a), np.abs(loading), -1)[counted].argmax(1),
         )
-        now, change = loading[end], (currents @ response.T)[meters.conductor[end]].T
+        now, conductor = loading[end], meters.conductor[end]
+        change = (currents[conductor] @ regulated.T).T
+        # The matrix has the taps before they move, so a regulator's own current needs `response`.
+        for tap in point.continuous_taps:
+            first = tap.regulator.transformer.first_conductor
+            own = (first <= conductor) & (conductor < first + len(tap.regulator.nodes))
+            change[:, own] = (currents[conductor[own]] @ response.T).T
         change *= 100 / meters.rating_a[end]
         return _magnitude_reached(now, change, most[counted])
 
