@@ -24,6 +24,8 @@ from dss_models.network.topology import ROOT3, distances
 
 # Exponents of voltage in real and reactive power, by OpenDSS's load model number.
 _LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+# Outside their range of voltage, OpenDSS treats these models as it does a load of constant power.
+_JUMPING_LOAD_MODELS = (3, 4)
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def _buses(
 
 
 def _loads(circuit: Any) -> Loads:
-    names, rows = [], []
+    names, rows, models = [], [], []
     for load in circuit.Loads:
         if load.Model == 4:
             exponents = (load.CVRwatts, load.CVRvars)
@@ -122,8 +124,14 @@ def _loads(circuit: Any) -> Loads:
             exponents = _LOAD_EXPONENTS[load.Model]
         rows.append((load.kW, load.kvar, load.Status == 1, *exponents, load.Vminpu, load.Vmaxpu))
         names.append(load.Name.lower())
-    kw, kvar, fixed, *response = np.array(rows, dtype=float).reshape(-1, 7).T
-    return Loads(tuple(names), kw, kvar, fixed > 0, *response)
+        models.append(load.Model)
+    kw, kvar, fixed, p_exponent, q_exponent, v_min_pu, v_max_pu = (
+        np.array(rows, dtype=float).reshape(-1, 7).T
+    )
+    jumps = np.isin(models, _JUMPING_LOAD_MODELS)
+    return Loads(
+        tuple(names), kw, kvar, fixed > 0, p_exponent, q_exponent, v_min_pu, v_max_pu, jumps
+    )
 
 
 def _load_site(load: Connection, bus_index: dict[str, int], conductors: Conductors) -> _Site:

@@ -109,6 +109,7 @@ class BatchedPowerFlow:
             np.append(values, 1.0)[np.minimum(site, load_count), None]
             for values in (loads.v_min_pu, loads.v_max_pu, loads.p_exponent, loads.q_exponent)
         )
+        self._jumps = np.append(loads.jumps, False)[np.minimum(site, load_count), None]
         self._same_exponents = np.array_equal(self._p_exponent, self._q_exponent)
         self._first_port = np.searchsorted(ports.site, np.arange(len(network.sites.name) + 1))
 
@@ -233,11 +234,13 @@ class BatchedPowerFlow:
         """
         clipped_pu = np.clip(v_pu, self._v_min_pu, self._v_max_pu)
         share, varies = (v_pu / clipped_pu) ** 2, np.flatnonzero(exponent)
-        share[varies] *= clipped_pu[varies] ** exponent[varies]
+        has_jumped = self._jumps[varies] & (v_pu != clipped_pu)[varies]
+        share[varies] *= np.where(has_jumped, 1, clipped_pu[varies] ** exponent[varies])
         if (low := v_pu < self._v_min_pu).any():
             port = np.nonzero(low)[0]
             v, v_min = v_pu[low], self._v_min_pu[port, 0]
-            slope = (v_min ** (exponent[port, 0] - 1) - _LOW_PU) / np.maximum(v_min - _LOW_PU, 1e-9)
+            edge_exponent = np.where(self._jumps[port, 0], 0, exponent[port, 0])
+            slope = (v_min ** (edge_exponent - 1) - _LOW_PU) / np.maximum(v_min - _LOW_PU, 1e-9)
             share[low] = v * np.where(v > _LOW_PU, _LOW_PU + slope * (v - _LOW_PU), v)
         return share
 

@@ -56,7 +56,8 @@ class Loads:
     """The circuit's loads, and how their power depends on voltage.
 
     Between `v_min_pu` and `v_max_pu`, P varies as V ** p_exponent and Q as V ** q_exponent. Outside
-    that range, a load behaves as a constant impedance.
+    that range, a load behaves as a constant impedance. That draws the power of the range's edge
+    there, unless the load `jumps` to its rated power.
     """
 
     name: Names
@@ -67,6 +68,7 @@ class Loads:
     q_exponent: FloatArray
     v_min_pu: FloatArray
     v_max_pu: FloatArray
+    jumps: BoolArray
 
 
 @dataclass(frozen=True)
