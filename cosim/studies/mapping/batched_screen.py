@@ -82,7 +82,7 @@ class BatchedScreen:
     def switching_alone(self) -> FloatArray:
         """`Predicted.switching` with the fleet alone, as [step, condition]."""
         step = np.arange(self.probes.steps)
-        return self.predict([VOLTAGE], 0 * step, step, 0.0 * step, np.inf).switching
+        return self.predict([VOLTAGE], 0 * step, step, np.zeros(len(step)), np.inf).switching
 
     def covers(self, names: Sequence[str]) -> bool:
         """Return whether the criteria `names` can be predicted, and from the same power flow.
