@@ -27,7 +27,7 @@ from optimizers.networks.branch_flow import BranchFlow
 from optimizers.networks.three_phase import ThreePhase
 from optimizers.solvers.conic import Conic
 
-MOST_REPEATS, ENOUGH_SECONDS = 5, 15
+MOST_REPEATS, ENOUGH_SECONDS = 5, 8
 PARTS = {
     "building": [
         (DispatchProgram, "__init__"),

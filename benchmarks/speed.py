@@ -29,10 +29,8 @@ QUARTERS = {"time.step_minutes": 15}
 WEEK = {"dispatch.cases": "static", "time.hours": 168, **QUARTERS}
 HOURLY = {**BINDING, "dispatch.replan_hours": 1}
 UNSURE = {"forecast": {"solar_error_percent": 5, "margin_pu": 0.001, "compare": False}}
-REAL_TAPS = {"feeder.regulators": "auto"}
-PAPER_FLEET, COUNT = {"fleet.ev_percent": 0, **REAL_TAPS}, "uncertainty.scenarios"
-MANY = PAPER_FLEET | {COUNT: 20}
-MOST_IN_ONE_PROGRAM = 113  # scenarios of IEEE 123, besides its inputs: `equivalent` refuses more
+PAPER_FLEET, COUNT = {"fleet.ev_percent": 0}, "uncertainty.scenarios"
+MANY = PAPER_FLEET | {COUNT: 12}
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Row:
 def plan(method: str, scenarios: int) -> tuple:
     fleet = {"fleet.battery_percent": 20, "fleet.heat_pump_percent": 20, "fleet.ev_percent": 10}
     own = {"plan.method": method, "plan.fresh_scenarios": 0, "dispatch.cases": "dynamic"}
-    return "1 worker", fleet | own | REAL_TAPS | {COUNT: scenarios}
+    return "1 worker", fleet | own | {COUNT: scenarios}
 
 
 def rows(ieee8500: Path | None) -> list[Row]:
@@ -92,19 +90,19 @@ def rows(ieee8500: Path | None) -> list[Row]:
             False,
         ),
         Row(
-            "Scenarios: 100; 10",
-            ("2 workers", PAPER_FLEET | {COUNT: 100}),
-            ("2 workers", PAPER_FLEET | {COUNT: 10}),
+            "Scenarios: 48; 12",
+            ("2 workers", PAPER_FLEET | {COUNT: 48}),
+            two,
             False,
         ),
     ]
     table += [
         Row(
             "Plan: accelerated; equivalent",
-            plan("accelerated", MOST_IN_ONE_PROGRAM),
-            plan("equivalent", MOST_IN_ONE_PROGRAM),
+            plan("accelerated", 16),
+            plan("equivalent", 16),
         ),
-        Row("Plan: decomposed, 40; 4", plan("decomposed", 40), plan("decomposed", 4), False),
+        Row("Plan: decomposed, 9; 3", plan("decomposed", 9), plan("decomposed", 3), False),
     ]
     if ieee8500:
         large = {"feeder.source": str(ieee8500.resolve())}

@@ -1,7 +1,7 @@
 """What every study command does before and after its own work."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from cosim.progress import Progress
 from cosim.results.folder import ensure_replaceable
 from cosim.results.store import KIND, Results, save_finished
 from cosim.results.typed_results import TypedResults
+from cosim.studies.duration import expected_seconds, shortening_advice
 from cosim.studies.journal import Journal
 from cosim.summary.parsing import parse_summary
 from cosim.summary.study import StudySummary
@@ -46,6 +47,7 @@ class Request:
     workers: int | None
     quiet: bool
     controllers: "Controllers | None" = None
+    has_cluster: bool = False
 
 
 def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: Request) -> Results:
@@ -71,6 +73,9 @@ def run_study(work: Callable[[StudyContext, Progress], StudyResults], request: R
             gurobi_session() as gurobi,
             open_study(study, request.workers, used) as context,
         ):
+            progress.shortening_advice = shortening_advice(request.command, context.study)
+            if not request.has_cluster:  # whose size is not known yet
+                progress.expect(expected_seconds(request.command, context))
             found = work(context, progress)
         unused = [
             f"The controller {case} was not run, because dispatch.cases does not name it."
@@ -96,7 +101,7 @@ def run_resumable_study(
         def journalled(context: StudyContext, progress: Progress) -> StudyResults:
             return work(context, progress, journal, scheduler)
 
-        results = run_study(journalled, request)
+        results = run_study(journalled, replace(request, has_cluster=bool(scheduler)))
         if parse_summary(results.summary).status == "complete":
             journal.clear()
     return results

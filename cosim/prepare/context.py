@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -75,6 +76,7 @@ class StudyContext:
     stated_limits: Limits  # the limits as the study gives them
     limits: Limits  # the limits that apply, which may be eased where the base case breaks them
     workers: int
+    base_seconds: float = 0.0  # how long the base case took, by which a study's time is estimated
     # Each kind's devices at the study's own penetration. A search varies one kind, and builds the
     # others only once. `replace` does not copy this, so a changed context builds its own.
     _own_devices: dict[str, Devices | None] = field(
@@ -257,7 +259,7 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
     feeder.measure_further(quantities.measure_further if quantities.further else None)
     as_master = runs_as_master(study, feeder)
     feeder.settle(profiles.mean(), feeder.circuit.master.series_start if as_master else None)
-    base = feeder.snapshot.blank(len(profiles))
+    base, started = feeder.snapshot.blank(len(profiles)), perf_counter()
     for step, profile in enumerate(profiles):
         base.fill(step, readings := feeder.advance(profile, no_devices, no_devices))
         if not readings.converged:
@@ -265,6 +267,7 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
             raise InputError(
                 failure_with_no_der(feeder.opened, feeder.at_setpoints, readings, when)
             )
+    base_seconds = perf_counter() - started
     resolution_pu = 2 * RESOLUTION_PU if feeder.at_setpoints else 0.0
     stated, eased = study_limits(quantities, base, study.limits.strict, resolution_pu)
     return StudyContext(
@@ -278,6 +281,7 @@ def context_on(feeder: Feeder, setup: Setup, inputs: Inputs, workers: int) -> St
         stated_limits=stated,
         limits=eased,
         workers=workers,
+        base_seconds=base_seconds,
     )
 
 

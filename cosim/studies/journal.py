@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from time import monotonic
 from typing import Any, Self
 
 import pandas as pd
@@ -113,6 +114,7 @@ class Journal:
                     done.records[key], reused = record, reused + 1
                     advance()
 
+        started = monotonic()
         with progress.bar(f"{batch.noun.capitalize()}s", batch.count) as advance:
             for outcome in run_tasks(batch.work, missing(), workers, scheduler):
                 if outcome.cause:
@@ -125,6 +127,10 @@ class Journal:
                     f"{batch.noun} {number}: {outcome.cause or batch.progress_line(outcome.value)}"
                 )
                 advance()
+                # The workers finish their first tasks at about the same time.
+                finished = len(done.records) + len(done.causes) - reused
+                seconds_each = (monotonic() - started) / max(finished, workers)
+                progress.expect(seconds_each * (batch.count - reused - max(finished, workers)))
         if stored:
             progress.say(
                 f"{reused} of the {stored} {batch.noun}s that earlier runs finished were made with "

@@ -48,6 +48,14 @@ def stress(context: StudyContext, percent: float) -> FloatArray:
     return np.concatenate([measures, -measures])
 
 
+def is_searched_on_days(context: StudyContext) -> bool:
+    """Return whether a search runs only on critical days, and then confirms the whole period."""
+    study = context.study
+    # With real taps a day's result depends on the days before it.
+    dead_bands = study.feeder.regulators == "auto" and context.feeder.has_memory
+    return study.time.hours > _LONG_HOURS and study.hca.search != "stepwise" and not dead_bands
+
+
 class CriticalDays:
     """The days of a long period on which the search runs.
 
@@ -68,12 +76,7 @@ class CriticalDays:
     @classmethod
     def of(cls, context: StudyContext) -> "CriticalDays | None":
         """Return the study's critical days, or None if every run must cover the whole period."""
-        study = context.study
-        # With real taps a day's result depends on the days before it.
-        dead_bands = study.feeder.regulators == "auto" and context.feeder.has_memory
-        if study.time.hours <= _LONG_HOURS or study.hca.search == "stepwise" or dead_bands:
-            return None
-        return cls(context)
+        return cls(context) if is_searched_on_days(context) else None
 
     def stretches(self) -> list[range]:
         """Return the steps of the critical days, with consecutive days joined into one range."""
