@@ -75,6 +75,30 @@ def regulated_voltmeters(network: Network, regulators: Collection[str]) -> IntAr
     )
 
 
+def regions(network: Network, buses_in_each: int) -> IntArray:
+    """Divide the buses into connected regions of about this size, and return each bus's number.
+
+    Regions are cut from the far ends of the feeder. Region 0 is what remains around the source,
+    with any buses that are not connected to it. A feeder of under twice that size is one region.
+    """
+    branches, count = network.branches, len(network.buses.name)
+    region = np.zeros(count, dtype=np.int64)
+    if count < 2 * buses_in_each:
+        return region
+    ends = zip(branches.from_bus.tolist(), branches.to_bus.tolist(), strict=True)
+    graph = _graph(count, dict.fromkeys(ends, 1.0))
+    order, parent = breadth_first_order(graph, network.source_bus, directed=False)
+    uncut, cuts = np.ones(count, dtype=np.int64), 0
+    for bus in order[:0:-1].tolist():
+        if uncut[bus] >= buses_in_each:
+            region[bus] = cuts = cuts + 1
+        else:
+            uncut[parent[bus]] += uncut[bus]
+    for bus in order[1:].tolist():
+        region[bus] = region[bus] or region[parent[bus]]
+    return region
+
+
 def _graph(size: int, weights: dict[tuple[int, int], float]) -> Any:
     ends = np.array(list(weights), dtype=np.int32).reshape(-1, 2).T
     return coo_array((list(weights.values()), tuple(ends)), shape=(size, size)).tocsr()

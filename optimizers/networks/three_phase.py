@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from dss_models.network.model import BoolArray, ComplexArray, FloatArray, IntArray
 from dss_models.network.readings import OperatingPoint
 from dss_models.network.sensitivity import JacobianPattern, Sensitivity
+from dss_models.network.topology import regions
 from optimizers.modelling.affine import Affine, Constraint, cone, joined, squares
 from optimizers.modelling.blocks import Block
 from optimizers.networks.base import (
@@ -29,6 +30,9 @@ from optimizers.networks.base import (
 from optimizers.networks.working_set import LimitRows, WorkingSet
 from optimizers.networks.zones import zones_of
 
+# One aggregated voltage constraint cannot stand for several main feeders, because a schedule would
+# lower one by raising another. A region is a little smaller than a large utility feeder.
+_BUSES_IN_REGION = 2500
 # A used margin or an excess that is smaller than this is the solver's rounding.
 _NEGLIGIBLE_SLACK = 1e-3
 
@@ -43,15 +47,17 @@ class ThreePhase(NetworkModel):
 
     @cached_property
     def _working_sets(self) -> list[WorkingSet]:
+        region = regions(self.network, _BUSES_IN_REGION)[self.network.voltmeters.bus]
         return [
-            WorkingSet(self.limits.quantities, low, high, self.connected_kw)
+            WorkingSet(self.limits.quantities, low, high, self.connected_kw, region)
             for low, high in zip(self.limits.low, self.limits.high, strict=True)
         ]
 
     @cached_property
     def _limit_names(self) -> list[str]:
         """The names of the limits in an exported program, in the order of `LimitRows.limit`."""
-        aggregated = [f"aggregated_voltage.{phase}" for phase in "123"]
+        count = regions(self.network, _BUSES_IN_REGION).max() + 1
+        aggregated = [f"aggregated_voltage{n or ''}.{p}" for n in range(count) for p in "123"]
         names = [*self.limits.quantities.row_names, *aggregated]
         return [f"{side}_{name}" for side in ("max", "min") for name in names]
 
@@ -68,15 +74,21 @@ class ThreePhase(NetworkModel):
                 self._linearised[step] = sensitivity, rows
         self._sensitivities, self._rows = zip(*self._linearised, strict=True)
 
-    def revise_working_sets(self, forget_distant: bool) -> None:
-        """Watch at every step each branch that is the most threatened one in any step.
+    def expect_overshoot(self, most_candidates: int) -> None:
+        """Examine only this many limits at a step, and drop those that a trial is far from.
 
-        With `forget_distant`, first drop the limits that the latest trial is far from.
+        This suits trials that may break thousands of limits, of which few will matter.
         """
-        worst = {index for each in self._working_sets for index in each.worst_loading()}
+        for working_set in self._working_sets:
+            working_set.forgets_distant, working_set.most_candidates = True, most_candidates
+
+    def watch_worst_loadings_throughout(self) -> None:
+        """Keep every limit from now on, and watch the most threatened loadings at all steps."""
+        severity = np.max([each.watched_loadings() for each in self._working_sets], axis=0)
+        worst = np.argsort(-severity, kind="stable")[:3]  # as many as one branch has phases
+        worst = worst[np.isfinite(severity[worst])]
         for step, working_set in enumerate(self._working_sets):
-            if forget_distant:
-                working_set.forget_distant()
+            working_set.forgets_distant = False
             working_set.watch_loadings(worst)
             sensitivity = self._sensitivities[step]
             self._linearised[step] = sensitivity, working_set.rows(sensitivity)

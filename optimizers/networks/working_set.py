@@ -6,7 +6,8 @@ where 1 is 0.001 pu or 1 % of a rating. A limit's severity is how far its readin
 and is negative while the limit holds.
 """
 
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -22,20 +23,21 @@ from optimizers.networks.base import extra_margin
 _WATCH_WITHIN = 2.0
 # A watched limit whose reading is this far inside was broken only by a schedule that overshot.
 _DISTANT_BEYOND = 15.0
+_LIGHT_BEYOND = 60.0  # Moving flexible demand seldom adds this many per cent of a rating.
 # A limit that holds needs no row if all the devices together move its reading by less than this.
 _NEGLIGIBLE_EFFECT = 0.05
 # Two limits whose slopes have a cosine above this move together, so only the worse gets a row.
 _PARALLEL_COSINE = 0.98
 # The most limits that are examined on one update, since each costs a back-substitution. Voltages
-# that an aggregated constraint covers are counted apart, and get a tenth of this.
-_MOST_CANDIDATES = 300
+# that an aggregated constraint covers are counted apart.
+_MOST_CANDIDATES, _MOST_VOLTAGES = 300, 30
 # Voltages are aggregated once separate rows would need more coefficients than this, counted as the
 # voltages near a limit times the sites with devices. Such rows are dense, and slow the solver.
 _AGGREGATE_ABOVE = 30_000
 # In an aggregated constraint's slope, a voltage this far inside the worst has 1/e of its weight. A
 # smaller spread follows only the worst few, and a larger one counts voltages that are safe.
 _AGGREGATION_SPREAD = 3.0
-# The most aggregated voltages that also get rows of their own in one round. Each row is dense.
+# The most of a region's aggregated voltages that get dense rows of their own in one round.
 _MOST_NEW_VOLTAGES = 2
 # On a meshed network, dozens of branches can be near their limits, and each depends on most sites.
 # The solver's time grows with the square of the number of such dense rows. Once a step has this
@@ -61,7 +63,7 @@ class LimitRows:
     is_loading: BoolArray  # whether the row limits a branch's current
     is_voltage: BoolArray  # whether the row's dual goes into the voltage part of the prices
     # The number of each row's limit. The upper limits come first, and then the lower. Each side has
-    # the monitored quantities, followed by the aggregated voltage constraints of the three phases.
+    # the monitored quantities, followed by the aggregated voltage constraints of each region.
     limit: IntArray
 
     @classmethod
@@ -93,10 +95,13 @@ class WorkingSet:
     and side 1 its lower limit. `site_kw` is the rating of the devices at each site.
 
     On a large feeder thousands of voltages rise together, and rows for the worst few would make the
-    schedule correct only those few. Each phase then gets an *aggregated voltage constraint*. That
-    is one row with the value of the phase's worst voltage and the weighted mean slope of the
-    voltages near it, as in Kreisselmeier and Steinhauser's aggregation.
+    schedule correct only those few. Each phase of each region then gets an *aggregated voltage
+    constraint*. That is one row with the value of the phase's worst voltage and the weighted mean
+    slope of the voltages near it, as in Kreisselmeier and Steinhauser's aggregation.
     """
+
+    most_candidates = _MOST_CANDIDATES
+    forgets_distant = False  # whether a limit leaves the set when its reading is far inside it
 
     def __init__(
         self,
@@ -104,13 +109,16 @@ class WorkingSet:
         low: FloatArray,
         high: FloatArray,
         site_kw: FloatArray,
+        region: IntArray,
     ) -> None:
+        """`region` holds the number of each voltmeter's region."""
+        self._region, self._groups = region, 3 * (region.max(initial=0) + 1)
         self._quantities, self._site_kw = quantities, site_kw
         self._limit = np.stack([high, -low]) / quantities.scale
         self._back_off = np.tile(quantities.back_off, (2, 1))
         self._watched = np.zeros(self._limit.shape, dtype=bool)
         self._aggregated = np.zeros(2, dtype=bool)
-        self._aggregated_back_off = np.full((2, 3), quantities.kinds["voltage"].back_off)
+        self._aggregated_back_off = np.full((2, self._groups), quantities.kinds["voltage"].back_off)
 
     def update(
         self, values: FloatArray, sensitivity: Sensitivity, widen_margins: bool
@@ -123,6 +131,8 @@ class WorkingSet:
         """
         severity = np.stack([values, -values]) / self._quantities.scale - self._limit
         self._severity = severity
+        if self.forgets_distant:
+            self._watched &= severity > -_DISTANT_BEYOND
         if widen_margins:
             self._back_off += self._watched * extra_margin(severity)
         voltage = severity[:, self._quantities.voltage]
@@ -143,18 +153,15 @@ class WorkingSet:
             [self._linearise(sensitivity, *np.nonzero(self._watched)), *aggregated_rows]
         )
 
-    def worst_loading(self) -> list[int]:
-        """Return the watched loading that is nearest to its limit, if any is watched."""
-        loading = self._quantities.loading
-        watched = loading.start + np.flatnonzero(self._watched[0, loading])
-        return sorted(watched.tolist(), key=lambda index: -self._severity[0, index])[:1]
+    def watched_loadings(self) -> FloatArray:
+        """Return the severity of each watched loading, and -inf for every other quantity."""
+        loading, severity = self._quantities.loading, np.full(self._limit.shape[1], -np.inf)
+        severity[loading] = np.where(self._watched[0, loading], self._severity[0, loading], -np.inf)
+        return severity
 
-    def forget_distant(self) -> None:
-        """Stop watching the limits whose readings are now far inside them."""
-        self._watched &= self._severity > -_DISTANT_BEYOND
-
-    def watch_loadings(self, loadings: Collection[int]) -> None:
-        self._watched[0, list(loadings)] = True
+    def watch_loadings(self, loadings: IntArray) -> None:
+        """Watch these loadings, except any that is too light to matter in this step."""
+        self._watched[0, loadings] |= self._severity[0, loadings] > -_LIGHT_BEYOND
 
     def _watch(self, severity: FloatArray, sensitivity: Sensitivity) -> None:
         """Add threatened limits, worst first, but skip any that moves with a worse, watched one."""
@@ -162,12 +169,18 @@ class WorkingSet:
         order = np.argsort(-severity[side, quantity], kind="stable")
         side, quantity = side[order], quantity[order]
         is_aggregated = (quantity < self._quantities.voltage.stop) & self._aggregated[side]
-        kept = np.where(
-            is_aggregated,
-            (np.cumsum(is_aggregated) <= _MOST_CANDIDATES // 10) & (severity[side, quantity] > 0),
-            np.cumsum(~is_aggregated) <= _MOST_CANDIDATES,
-        )
-        side, quantity, is_aggregated = side[kept], quantity[kept], is_aggregated[kept]
+        # The aggregated voltages of each region are counted apart, and -1 stands for all the rest.
+        region = np.full(len(quantity), -1)
+        region[is_aggregated] = self._region[quantity[is_aggregated]]
+        kept, regions = ~is_aggregated | (severity[side, quantity] > 0), self._groups // 3
+        for each in range(-1, regions):
+            most = (
+                self.most_candidates
+                if each < 0
+                else max(_MOST_VOLTAGES // regions, _MOST_NEW_VOLTAGES)
+            )
+            kept &= (region != each) | (np.cumsum(region == each) <= most)
+        side, quantity, region = side[kept], quantity[kept], region[kept]
         if self._watched[side, quantity].all():
             return
         rows = self._linearise(sensitivity, side, quantity)
@@ -177,14 +190,14 @@ class WorkingSet:
         effect = np.abs(slope)
         coefficients = (effect > _NEGLIGIBLE_SHARE * effect.max(axis=1)[:, None]).sum(axis=1)
         can_wait = (coefficients > _DENSE_ABOVE) & (severity[side, quantity] <= 0)
-        new_voltages, dense_rows = 0, 0
+        new_rows, dense_rows = Counter[int](), 0
         for row, limit in enumerate(zip(side, quantity, strict=True)):
-            if skipped[row] or (is_aggregated[row] and new_voltages >= _MOST_NEW_VOLTAGES):
+            if skipped[row] or (region[row] >= 0 and new_rows[region[row]] >= _MOST_NEW_VOLTAGES):
                 continue
             if not self._watched[limit]:
                 if can_wait[row] and dense_rows >= _MOST_DENSE_UNBROKEN:
                     continue
-                new_voltages += is_aggregated[row]
+                new_rows[region[row]] += 1
             dense_rows += coefficients[row] > _DENSE_ABOVE
             self._watched[limit] = True
             skipped |= direction @ direction[row] > _PARALLEL_COSINE
@@ -214,19 +227,20 @@ class WorkingSet:
 
     def _limit_number(self, side: IntArray | int, quantity: IntArray) -> IntArray:
         """Return the numbers of these limits, as `LimitRows.limit` defines them."""
-        return side * (len(self._quantities.scale) + 3) + quantity
+        return side * (len(self._quantities.scale) + self._groups) + quantity
 
     def _aggregated_voltage_rows(
         self, side: int, severity: FloatArray, sensitivity: Sensitivity, widen_margins: bool
     ) -> LimitRows:
-        """Return one side's aggregated voltage constraints, with a row for each phase.
+        """Return one side's aggregated voltage constraints, one for each phase of each region.
 
             worst + Σ weight[i] slope[i] x <= -margin
 
-        The sum is over the phase's voltages, and `worst` is the greatest of their severities. The
+        The sum is over those voltages, and `worst` is the greatest of their severities. The
         weights are proportional to exp((severity[i] - worst) / spread), and add up to 1.
         """
-        members = (sensitivity.phases() == np.arange(3)[:, None]) & np.isfinite(severity)
+        group = 3 * self._region + sensitivity.phases()
+        members = (group == np.arange(self._groups)[:, None]) & np.isfinite(severity)
         present = members.any(axis=1)
         worst = np.where(members, severity, -np.inf).max(axis=1)
         if widen_margins:

@@ -42,6 +42,9 @@ _LEAST_MOVEMENT_COST, _MOST_MOVEMENT_COST, _MOVEMENT_COST_GROWTH = 0.005, 0.3, 8
 # lacked. A small surprise is about half of what one step of the search adds. After a large one the
 # next leap is halved, and the largest is beyond what reactive power can mend.
 _SMALL_SURPRISE, _LARGE_SURPRISE, _WRONG_SURPRISE = 0.5, 5.0, 25.0
+# A round that overshoots breaks thousands of limits, and each that is examined costs a solve of the
+# network's equations. The worst few dozen at each step are enough to bring the size back.
+_MOST_CANDIDATES = 60
 _LEAST_MULTIPLE = 1e-3  # a device of size 0 has no schedule to linearise at
 
 
@@ -78,9 +81,10 @@ class LargestSize:
         self._model = three_phase_model(fleet, horizon, grid, 0.0)
         # The dispatch gives up a margin where it must, so a margin never limits the size.
         self._model.margin_penalty_share = self._model.firm_margin = 0.0
+        self._model.expect_overshoot(_MOST_CANDIDATES)
         self._modes: list[Modes] = sizing_modes(fleet, horizon)
         self.multiple, self.excess, self._could_grow = 1.0, 0.0, False
-        self._movement_cost, self._has_moved_kw = _LEAST_MOVEMENT_COST, False
+        self._movement_cost = _LEAST_MOVEMENT_COST
         self.trial: Trial = trial_power_flow(start, grid, None)
 
     def search(self, sizes: SizeRange) -> float:
@@ -95,6 +99,8 @@ class LargestSize:
             promised, surprise = self.multiple, self._surprise
             if surprise < _SMALL_SURPRISE and promised > sizes.most - sizes.resolution / 10:
                 break
+            if abs(promised - promised_before) < sizes.resolution and surprise > _SMALL_SURPRISE:
+                break  # The limits that keep being found do not lower the size.
             if self._could_grow or surprise > _WRONG_SURPRISE:
                 continue
             # Relaxed modes promise a little too much, and the same active power in one direction
@@ -127,8 +133,7 @@ class LargestSize:
         """Linearise, solve for a multiple of at least `least`, and try the schedule."""
         self._model.observe(self.trial.points)
         if kw_is_free:  # Nothing else would keep the demand from piling up at the other steps.
-            self._model.revise_working_sets(forget_distant=not self._has_moved_kw)
-            self._has_moved_kw = True
+            self._model.watch_worst_loadings_throughout()
         only_kvar_at = None if kw_is_free else self._model.steps_with_limits()
         at_own_size = self._resized(self.trial.schedule, 1 / self.multiple)
         reduction = reduction_of(self._model, self._fleet, at_own_size, only_kvar_at)
