@@ -278,7 +278,7 @@ class HcaSettings(Section):
     search: Literal["fast", "stepwise"] = Field(
         default="fast",
         description="How the capacity is found. The stepwise search runs each penetration in turn "
-        "over the whole period. The fast search brackets the answer, and uses the critical days "
+        "over the whole period. The fast search predicts the answer, and uses the critical days "
         "of a period that is longer than a week.",
     )
 

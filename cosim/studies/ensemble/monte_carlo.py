@@ -16,7 +16,7 @@ from cosim.results.typed_results import TypedResults
 from cosim.studies.ensemble import sample_summary
 from cosim.studies.ensemble.scenario_task import SharedSetup, Task, search_scenario
 from cosim.studies.hosting.all_cases import capacity_results
-from cosim.studies.hosting.capacity import Guess
+from cosim.studies.hosting.first_failure import Guess
 from cosim.studies.journal import Batch, Journal, Record
 from cosim.summary.ensemble import (
     EnsembleCase,

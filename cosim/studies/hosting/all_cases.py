@@ -20,13 +20,13 @@ from cosim.results.typed_results import TypedResults
 from cosim.studies.forecast_cost import forecast_effect
 from cosim.studies.hosting.capacity import (
     Capacity,
-    Guess,
     SearchScope,
     by_criterion,
     find_capacity,
     passes_again_percent,
 )
 from cosim.studies.hosting.critical_days import CriticalDays
+from cosim.studies.hosting.first_failure import Guess
 from cosim.studies.hosting.fleet_screening import screen_fleet
 from cosim.studies.hosting.other_days import more_critical_days
 from cosim.studies.hosting.second_core import SecondCore

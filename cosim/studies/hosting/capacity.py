@@ -3,13 +3,11 @@
 A `penetration` here is a whole number of steps of `hca.step_percent`.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cosim.control.registry import is_users_own
 from cosim.errors import InputError
 from cosim.loop.run import Run
 from cosim.loop.tap_allowance import tap_figures
@@ -23,13 +21,13 @@ from cosim.studies.hosting.criteria import (
     with_existing_condition,
 )
 from cosim.studies.hosting.critical_days import CriticalDays
+from cosim.studies.hosting.first_failure import Guess, first_failure, least_leap
 from cosim.studies.hosting.penetrations import (
     CapacityBound,
     PenetrationOutcome,
     Penetrations,
     severity_of,
 )
-from cosim.studies.hosting.prediction import predicted_penetration
 from cosim.studies.hosting.real_tap_check import RealTaps
 from cosim.studies.hosting.second_core import SecondCore
 from cosim.summary.hosting import CriterionCapacity
@@ -39,14 +37,6 @@ from cosim.summary.real_taps import (
 )
 from cosim.summary.violations import Ceiling, Limit
 
-# With a tap's dead band, one penetration can fail and the next pass. A case without an optimiser
-# therefore tries every penetration if runs are cheap, and larger runs take a proportionally longer
-# stride. It is at most this many steps, since a longer one could skip too many failures.
-_LONGEST_STRIDE = 20
-# With regulators at their set points or held, violations grow smoothly with the penetration. No
-# failure lies between two penetrations that pass, so the search can leap by this much, or double
-# its level.
-_LEAST_LEAP_PERCENT = 25
 # This many penetrations above a voltage violation are run, to see whether a tap change removes it.
 # Each costs a run, and serves only a warning.
 _PENETRATIONS_BEYOND = 5
@@ -81,14 +71,6 @@ class SearchScope:
         return Penetrations(
             self.context, case, progress, self.days.stretches() if self.days else None
         )
-
-
-@dataclass(frozen=True)
-class Guess:
-    """What is known of a capacity before its search. It affects only which levels are run."""
-
-    percent: float | None = None  # the capacity of a case that has no more flexibility
-    is_answer: bool = False  # or else what an earlier search of this same case found
 
 
 @dataclass(frozen=True)
@@ -130,7 +112,7 @@ def find_capacity(scope: SearchScope, case: str, guess: Guess, progress: Progres
     while True:
         bound = upper_bound
         if (
-            failed := _first_failure(scope, penetrations, upper_bound.penetration, guess)
+            failed := first_failure(scope.second_core, penetrations, upper_bound.penetration, guess)
         ) is not None:
             bound = at_setpoints = penetrations.below(failed)
         taps = scope.as_built and RealTaps(penetrations, scope.as_built)
@@ -162,10 +144,10 @@ def find_capacity(scope: SearchScope, case: str, guess: Guess, progress: Progres
         )
         real_taps = taps.summary(bound.penetration, lowered_from)
     else:  # the search itself ran with real taps
-        first_failure = bound.limit.level_percent if isinstance(bound.limit, Limit) else None
+        failed_percent = bound.limit.level_percent if isinstance(bound.limit, Limit) else None
         real_taps = StudyTapFigures(
             **tap_figures(scope.context, run.readings).given_fields(),
-            first_failure_percent=first_failure,
+            first_failure_percent=failed_percent,
         )
     none_skipped = all(n in penetrations.outcomes for n in range(bound.penetration))
     return Capacity(
@@ -241,58 +223,6 @@ def _ensure_placeable(penetrations: Penetrations) -> None:
         )
 
 
-def _first_failure(
-    scope: SearchScope, penetrations: Penetrations, top: int, guess: Guess
-) -> int | None:
-    """Return the lowest penetration up to `top` that fails, by the search that suits the case."""
-    context, settings = penetrations.context, penetrations.context.study.hca
-
-    def trial(penetration: int) -> float | None:
-        severity = penetrations.trial(penetration)
-        advance()
-        return severity
-
-    with penetrations.progress.bar(f"{penetrations.case}: levels run") as advance:
-        if settings.search == "stepwise":
-            return search.climb(trial, top)
-        if penetrations.optimises:
-            return _first_coordinated_failure(scope, penetrations, trial, top, guess)
-        # A user's controller may switch at a threshold, so its violations need not rise smoothly.
-        has_dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
-        if penetrations.days or not (has_dead_bands or is_users_own(penetrations.case)):
-            crossing = penetrations.expected_crossing
-            return search.extrapolate(trial, top, crossing, _least_leap(penetrations))
-        return search.climb(trial, top, min(math.ceil(penetrations.run_cost), _LONGEST_STRIDE))
-
-
-def _first_coordinated_failure(
-    scope: SearchScope, penetrations: Penetrations, trial: search.IndexTest, top: int, guess: Guess
-) -> int | None:
-    """Predict the capacity of the dynamic case, and run the levels around that prediction."""
-
-    def with_next(penetration: int) -> int:
-        if scope.second_core and penetration < top:
-            scope.second_core.run_ahead(penetrations, penetration + 1)
-        return penetration
-
-    study = penetrations.context.study
-    guessed = min(round((guess.percent or 0) / study.hca.step_percent), top)
-    if guess.percent == 0:
-        # A feeder with no room for uncoordinated DER often has none at all, which two runs show.
-        failed = search.climb(trial, min(with_next(0) + 1, top))
-        if failed is not None:
-            return failed
-    # If another case has any capacity, then the fleet can pass with none of this DER.
-    elif (guess.percent is None or study.forecast.any) and trial(0) is not None:
-        return 0
-    predicted = guessed if guess.is_answer else predicted_penetration(penetrations, top, guessed)
-    return search.around(trial, top, with_next(predicted))
-
-
-def _least_leap(penetrations: Penetrations) -> int:
-    return math.ceil(_LEAST_LEAP_PERCENT / penetrations.context.study.hca.step_percent)
-
-
 def _over_whole_period(scope: SearchScope, penetrations: Penetrations, penetration: int) -> Run:
     """Return the run of a penetration over the whole period.
 
@@ -318,7 +248,7 @@ def _bound_under(penetrations: Penetrations, criterion: str, passed: int) -> Cap
         return severity_of(under(penetrations.outcome(penetration).worst, criterion))
 
     crossing = partial(penetrations.expected_crossing, criterion=criterion)
-    leap = _least_leap(penetrations)
+    leap = least_leap(penetrations)
     if (failed := search.extrapolate(trial, penetrations.top, crossing, leap, passed)) is None:
         bound = penetrations.at_ceiling()
     else:
