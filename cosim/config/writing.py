@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 import tomli_w
@@ -72,5 +73,6 @@ def _zone_is_undecided(time: BaseModel) -> bool:
     return "zone" not in time.model_fields_set and (start is None or start.tzinfo is None)
 
 
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ")
+@cache
+def _comment(text: str) -> tuple[str, ...]:
+    return tuple(textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# "))

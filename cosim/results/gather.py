@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib.metadata import version
 
 import numpy as np
@@ -95,8 +96,13 @@ def gather(
 
 def versions() -> dict[str, str]:
     """Return the versions of the software on which a result depends."""
-    packages = {name: version(name) for name in _PACKAGES}
-    return {**packages, "opendss": instance.version(), "python": platform.python_version()}
+    return {**_installed(), "opendss": instance.version(), "python": platform.python_version()}
+
+
+@cache
+def _installed() -> dict[str, str]:
+    """Return the packages' versions. They are read once, as the packages are imported once."""
+    return {name: version(name) for name in _PACKAGES}
 
 
 def _feeder_facts(context: StudyContext) -> FeederFacts:

@@ -5,6 +5,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from scenarios.arrays import BoolArray, FloatArray
 
@@ -24,7 +26,14 @@ _SPELLINGS = {
 
 def matches(text: pd.Series, pattern: str) -> BoolArray:
     """Return which cells match the pattern in full, ignoring letter case."""
-    return np.asarray(text.str.match(f"^(?:{pattern})$", case=False), dtype=bool)
+    whole = f"^(?:{pattern})$"
+    if text.dtype == "string[pyarrow]":
+        # On printable ASCII, Arrow's patterns mean the same as Python's. Pandas comes to that
+        # conclusion too, but on a short column it takes ten times as long as the matching.
+        cells = pa.array(text.array)
+        if pc.all(pc.ascii_is_printable(cells), skip_nulls=False).as_py():
+            return np.array(pc.match_substring_regex(cells, whole, ignore_case=True), dtype=bool)
+    return np.asarray(text.str.match(whole, case=False), dtype=bool)
 
 
 def all_plain(text: pd.Series) -> bool:
