@@ -14,8 +14,10 @@ LOWEST_TESTS := tests/scenarios tests/optimizers/test_solvers.py tests/cosim/tes
 run: $(VENV)/installed
 	$(BIN)/cosim hca
 
+# The tests start many processes. Where Python writes no bytecode, each would compile the source.
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m compileall -q cosim optimizers scenarios dss_models
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # A Gurobi licence covers only its own and earlier versions, so the lower bound stays at 12. The
 # licence that came with that version has expired, and the tests that solve with it cannot run.

@@ -55,6 +55,7 @@ def test_a_kind_of_limit_that_is_listed_twice_is_named(tmp_path):
     assert "lists the kind of limit 'unbalance' more than once" in done.stderr
 
 
+@pytest.mark.built
 def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path):
     copy_the_source(tmp_path)
     page = (ROOT / "docs" / "extending.md").read_text("utf-8")
@@ -65,11 +66,16 @@ def test_the_manuals_device_and_limit_work_with_the_edits_that_it_names(tmp_path
             apply_diff(tmp_path / path, code)
         else:
             (tmp_path / path).write_text(code, "utf-8")
+    # The new device and limit are in the figures, which are built but need not be rendered.
     script = """
 import cosim
-print(cosim.hca("tiny", out="pumps", settings={"hca.der": "example_pump"}))
-cosim.simulate("tiny", out="neutral", settings={"limits.example_amps": 30, "fleet.pv_percent": 0})
-print(cosim.hca("tiny", out="hca", settings={"limits.example_amps": 50, "hca.step_percent": 10}))
+from cosim.display.charts import style
+style.png_and_svg = lambda figure: (b"", b"")
+print(cosim.hca("tiny", out="pumps", workers=1, settings={"hca.der": "example_pump"}))
+settings = {"limits.example_amps": 30, "fleet.pv_percent": 0}
+cosim.simulate("tiny", out="neutral", workers=1, settings=settings)
+settings = {"limits.example_amps": 50, "hca.step_percent": 10}
+print(cosim.hca("tiny", out="hca", workers=1, settings=settings))
 with cosim.Simulation("tiny", settings={"fleet.example_pump_percent": 50}) as simulation:
     pumps = simulation.observation.devices.query("kind == 'example_pump'")
     assert (pumps.p_min_kw == -pumps.kw).all() and not pumps.p_max_kw.any()

@@ -20,6 +20,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.built
 def test_the_folder_keeps_the_contract(results):
     results.save("out")
     summary = json.loads(Path("out/summary.json").read_text())
@@ -108,6 +109,7 @@ def test_a_damaged_summary_is_refused_with_the_key_at_fault(results, damage):
         cosim.Results.load("out")
 
 
+@pytest.mark.built
 def test_unknown_keys_absent_keys_and_nulls_survive_loading_and_saving(results):
     summary = json.loads(json.dumps(results.summary)) | {"later": {"figure": None}}
     summary["cases"]["static"]["limit"]["later"] = [1, 2]

@@ -188,6 +188,7 @@ def test_a_source_voltage_from_outside_is_replayed_and_then_reset(regulators, tm
             simulation.step(source_pu=2400)
 
 
+@pytest.mark.built
 def test_a_run_that_stops_early_keeps_its_steps(tmp_path):
     with cosim.Simulation("tiny") as simulation:
         with pytest.raises(cosim.InputError, match="no results yet"):

@@ -11,6 +11,7 @@ from tests.plain_opendss import assert_replays
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.built
 def test_stored_results_open_redraw_replay_and_run_again(version, tmp_path):
     folder = shutil.copytree(
         Path(__file__).with_name("stored") / f"format{version}", tmp_path / "old"

@@ -108,6 +108,7 @@ def test_the_dispatch_keeps_it_where_the_devices_own_rules_break_it():
     assert 0.9 * limit < max(unbalance_in_plain_opendss(results, "dynamic").values()) <= limit
 
 
+@pytest.mark.built
 def test_it_decides_a_capacity_and_the_report_says_so():
     settings = {**LATERAL, "limits.unbalance_percent": 1, "hca.step_percent": 2}
     results = cosim.hca("tiny", settings=settings, out="run")
@@ -122,6 +123,7 @@ def test_it_decides_a_capacity_and_the_report_says_so():
         assert words in page
 
 
+@pytest.mark.built
 def test_a_map_finds_the_size_at_which_it_binds():
     settings = {
         "limits.unbalance_percent": 1,

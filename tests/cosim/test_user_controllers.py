@@ -15,6 +15,7 @@ import cosim
 from cosim import code_version
 from cosim.studies.ensemble import scenario_task
 from cosim.user_code.fingerprint import CodeSurvey
+from tests.other_process import cosim_without_figures
 from tests.plain_opendss import assert_replays
 
 # With this limit, tiny's static capacity is decided by voltage, which reactive power relieves.
@@ -64,6 +65,7 @@ def options(settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
 
 
+@pytest.mark.built
 def test_controllers_run_beside_the_bundled_cases(tmp_path):
     controllers = {"absorbing": Reactive, "idle": Idle(), "Injecting": partial(Reactive, 0.3)}
     results = cosim.hca("tiny", controllers=controllers, settings=BY_VOLTAGE, out="run")
@@ -119,6 +121,7 @@ def test_a_long_period_is_searched_on_critical_days_and_confirmed():
     assert found["idle"] == found["static"] > 0
 
 
+@pytest.mark.built
 def test_a_map_has_the_controllers_case():
     controllers = {"idle": Idle, "absorbing": Reactive, "injecting": partial(Reactive, 0.3)}
     settings = {
@@ -132,28 +135,30 @@ def test_a_map_has_the_controllers_case():
     assert kw["injecting"] < 0.95 * kw["static"] < 1.05 * kw["static"] < kw["absorbing"]
 
 
-def test_scenarios_are_reused_only_while_the_code_is_unchanged(tmp_path):
-    def run():
-        done = subprocess.run(
-            [
-                *(sys.executable, "-m", "cosim", "hca", "tiny", "--workers", "2", "--json"),
-                *("--controller", "mine=own/mine.py:Mine", *options(TWO_SCENARIOS)),
-            ],
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)["cases"]["mine"]["distribution"]["mean"], done.stderr
+def test_scenarios_are_reused_only_while_the_code_is_unchanged(cli, monkeypatch):
+    """The first run is in another process, whose addresses and hashes differ from this one's."""
+    command = ["hca", "tiny", "--workers", "1", "--json", "--controller", "mine=own/mine.py:Mine"]
+    command += options(TWO_SCENARIOS)
+
+    def mean_and_log(status, out, err):
+        assert status == 0, err
+        return json.loads(out)["cases"]["mine"]["distribution"]["mean"], err
+
+    def run_here():
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        sys.modules.pop("gains", None)  # so that it is read again, as by a new process
+        return mean_and_log(*cli(*command))
 
     Path("own").mkdir()
     Path("own/mine.py").write_text(FILE)
     Path("own/gains.py").write_text("GAIN = 0.3\n")
-    absorbing, _ = run()
-    again, log = run()
+    done = subprocess.run(cosim_without_figures(*command), capture_output=True, text=True)
+    absorbing, _ = mean_and_log(done.returncode, done.stdout, done.stderr)
+    again, log = run_here()
     assert again == absorbing
     assert "2 of the 2 scenarios" in log
     Path("own/gains.py").write_text("GAIN = -0.3\n")
-    injecting, log = run()
+    injecting, log = run_here()
     assert injecting < absorbing
     assert "0 of the 2 scenarios" in log
 

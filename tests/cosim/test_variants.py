@@ -112,6 +112,7 @@ def test_the_circuits_own_shapes(shape, expected_kw):
     assert list(drawn) == pytest.approx(expected_kw, abs=0.01)
 
 
+@pytest.mark.built
 def test_one_charger_on_a_thin_service_does_not_zero_the_feeder():
     thin = """
 new line.thin phases=1 bus1=far.1 bus2=cottage.1 length=0.01 normamps=1

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info
 from cosim.workers import ATTEMPTS, run_tasks
 
 
+@pytest.mark.new_workers
 def test_a_worker_that_dies_is_retried_and_then_listed_and_harms_no_other_task(tmp_path):
     def work(task):
         name, deaths = task

@@ -1,7 +1,8 @@
 """Every command and snippet of the manual runs, each page from an empty folder.
 
 A study's settings are read as written. It then runs on a small feeder, with few steps and
-scenarios. docs/extending.md has its own test, and so has a Dask cluster.
+scenarios. docs/extending.md has its own test, and so has a Dask cluster. A bundled example that
+several pages run with no options is run once, and its results folder is copied for the others.
 """
 
 import re
@@ -14,8 +15,9 @@ from pathlib import Path
 import pytest
 
 from cosim.commands import running
-from cosim.config.loading import load_study
+from cosim.config.loading import bundled_examples, load_study
 from cosim.config.schema import Study
+from cosim.studies.mapping import envelopes
 from dss_models.parsing.reader import BUNDLED
 from scripts import api_page, settings_page
 from tests.files import epw, write
@@ -24,6 +26,8 @@ from tests.utility import export_steps, write_master
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_OURS = ("make ", "pip ", "dask ", "python -m venv", ".venv")
+# The README runs nearly every kind of study. The other two pages have figures that it lacks.
+FIGURES = {"README": pytest.mark.built, "maps": pytest.mark.built, "market": pytest.mark.rendered}
 
 
 def blocks(page):
@@ -61,15 +65,46 @@ def small_studies(monkeypatch, a_users_files):
         }
         if written.uncertainty.reduce_to:
             less["uncertainty.reduce_to"] = 2
+        if "month-hour" in (written.time.period, written.map.period):  # which has 576 steps
+            less |= {"hca": {"step_percent": 50, "max_percent": 50}, "feeder.regulators": "locked"}
+            monkeypatch.setattr(envelopes, "_RANDOM_RUNS", 3)
         return load_study(study, small, {**(settings or {}), **less})
 
     monkeypatch.setattr(running, "load_study", load_small)
 
 
+@pytest.fixture(scope="module")
+def example_folders():
+    """The results folder of each bundled example that has run, by its command's arguments."""
+    return {}
+
+
+@pytest.fixture
+def run_command(cli, example_folders, tmp_path_factory, request):
+    def run(command, *arguments):
+        key, out = (command, *arguments), Path("results", command)
+        if key in example_folders and not request.node.get_closest_marker("built"):
+            shutil.rmtree(out, ignore_errors=True)
+            shutil.copytree(example_folders[key], out)
+            return 0, ""
+        one_worker = ["--workers", "1"] if command in ("hca", "plan", "sweep", "map") else []
+        status, _, err = cli(*key, *one_worker)
+        if status == 0 and len(arguments) == 1 and arguments[0] in bundled_examples():
+            example_folders[key] = shutil.copytree(out, tmp_path_factory.mktemp(command) / "run")
+        return status, err
+
+    return run
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p.stem != "extending"], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=FIGURES.get(page.stem, ()))
+        for page in PAGES
+        if blocks(page) and page.stem != "extending"
+    ],
 )
-def test_commands_and_snippets_run(page, cli, small_studies, monkeypatch):
+def test_commands_and_snippets_run(page, run_command, small_studies, monkeypatch):
     folder = Path.cwd()
     for language, text in blocks(page):
         if language == "toml":
@@ -83,9 +118,7 @@ def test_commands_and_snippets_run(page, cli, small_studies, monkeypatch):
                 continue
             program, *arguments = shlex.split(line, comments=True)
             assert program == "cosim"
-            if arguments[0] in ("hca", "plan", "sweep", "map"):
-                arguments += ["--workers", "1"]
-            status, _, err = cli(*arguments)
+            status, err = run_command(*arguments)
             assert status == (3 if "exits with 3" in line else 0), f"{line}\n{err}"
 
 

@@ -63,7 +63,13 @@ def test_voltages_are_judged_between_the_nodes_that_the_wiring_calls_for(kind, w
     assert 0.95 < voltage_pu.min() < voltage_pu.max() < 1.05
 
 
-@pytest.mark.parametrize("kind", WIRED)
+# The figures differ with the dead nodes and with the number of voltages that a bus has.
+DRAWN = {(bool(wired.dead), len(wired.meters)): kind for kind, wired in WIRED.items()}.values()
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.built if k in DRAWN else ()) for k in WIRED]
+)
 def test_a_study_of_each_wiring_replays_in_plain_opendss_and_compares_equal(kind):
     wired = WIRED[kind]
     results = cosim.simulate(feeder=wired.write(), settings=SHORT, out="run")
@@ -224,6 +230,7 @@ def test_a_feeder_with_no_bases_and_floating_conductors_converges():
         assert feeder.opened.method == METHODS[0]
 
 
+@pytest.mark.built
 def test_a_floating_phase_is_no_difference_from_an_export_of_plain_opendss():
     master = WIRED["floating phases"].write()
     settings = {"time": {"start": "2021-05-15T11:00", "hours": 1}, "dispatch.cases": "static"}

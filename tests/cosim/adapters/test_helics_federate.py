@@ -219,7 +219,9 @@ def test_a_partner_that_leaves_early_stops_the_federate():
     assert voltages(results) == voltages(stepped_directly(source_pu=SOURCE_PU[:2])[1])
 
 
-@pytest.mark.parametrize("killed", ["partner", "broker", "neither"])
+@pytest.mark.parametrize(
+    "killed", ["partner", "broker", pytest.param("neither", marks=pytest.mark.built)]
+)
 def test_a_partner_that_goes_silent_leaves_partial_results(killed, cli):
     port = free_port()
     address = f"127.0.0.1:{port}"

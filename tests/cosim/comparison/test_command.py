@@ -13,6 +13,7 @@ def tiny(tmp_path_factory):
     return cosim.simulate("tiny", out=tmp_path_factory.mktemp("tiny") / "run").folder
 
 
+@pytest.mark.built
 def test_two_cases_of_one_folder_differ_as_their_tables_do(cli, tiny):
     arguments = ("--case-a", "static", "--case-b", "dynamic", "--json")
     status, out, _ = cli("compare", tiny, tiny, *arguments)
@@ -45,6 +46,7 @@ def test_results_compare_case_by_case_and_an_export_knows_its_case(tiny):
     assert not cosim.compare(master, tiny, case="static").summary["passed"]
 
 
+@pytest.mark.built
 def test_the_closing_output_names_what_did_not_match_and_names_stay_text(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "300")
     longer = MIXED.replace("set volt", "new line.<b> bus1=far bus2=<i>$_$ c1=0 c0=0\nset volt")

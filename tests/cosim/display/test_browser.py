@@ -136,6 +136,7 @@ def test_a_long_period_keeps_its_worst_readings(browser, monkeypatch):
     assert f"{late['loading_percent'].max():.1f} %" in page.find(line)
 
 
+@pytest.mark.built
 def test_names_of_buses_and_files_stay_text(browser):
     bus = "</script><img>"
     extra = f"new line.<b> bus1=far bus2={bus} normamps=0.01\nnew load.x bus1={bus} kv=12.47"

@@ -73,6 +73,7 @@ def test_the_other_process_draws_the_same_files(results, started):
         assert theirs[name] == style.png_and_svg(results.figure(name))
 
 
+@pytest.mark.built
 def test_the_main_process_draws_a_figure_over_which_the_other_dies(results, started, monkeypatch):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     program = [sys.executable, "-c", DIES]

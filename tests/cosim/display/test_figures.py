@@ -52,6 +52,7 @@ def test_the_map_of_changes_shows_the_tables_differences_at_the_chosen_step(resu
     assert real.collections[-1].get_array().sum() == pytest.approx(change_kw)
 
 
+@pytest.mark.built
 def test_the_command_chooses_the_step_and_a_bad_time_leaves_the_report(results, cli):
     results.save("out")
     assert cli("report", "out", "--time", "12:15")[0] == 0

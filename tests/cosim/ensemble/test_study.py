@@ -61,6 +61,7 @@ def test_the_headline_is_the_worst_scenario_and_plain_opendss_replays_it(referen
     assert [path.name for path in reference.folder.parent.iterdir()] == ["run"]
 
 
+@pytest.mark.built
 def test_each_case_replays_its_own_worst_scenario(ran, tmp_path):
     settings = {**SIX, "uncertainty.solar_sd_percent": 0, "uncertainty.vary_placement": True}
     found = (cosim.hca("tiny", settings=settings | {"seed": seed}) for seed in range(8))
@@ -77,6 +78,7 @@ def test_any_one_scenario_runs_again_in_full(reference, workers):
         assert (case["capacity_percent"], case["v_max_pu"]) == (row.capacity_percent, row.v_max_pu)
 
 
+@pytest.mark.new_workers
 def test_two_workers_give_the_same(reference):
     assert_identical(cosim.hca("tiny", settings=SIX, workers=2), reference)
 
@@ -128,6 +130,7 @@ def test_more_scenarios_reuse_the_first_and_changed_inputs_reuse_none(ran):
     assert ran == [1, 2]
 
 
+@pytest.mark.built
 def test_a_saved_set_gives_the_same_and_a_failed_scenario_makes_it_partial(reference, cli):
     cosim.export(reference.folder, format="scenarios", to="set")
     loads = pd.read_parquet("set/loads.parquet")

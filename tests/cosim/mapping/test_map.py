@@ -127,6 +127,7 @@ def test_the_dynamic_map_is_the_search_for_an_array_at_that_bus():
     assert dynamic["pv_kw"] > static["pv_kw"] + 10
 
 
+@pytest.mark.built
 def test_the_576_hours_are_each_months_low_and_high_days(cli):
     options = (
         "map.period=month-hour",
@@ -184,6 +185,7 @@ def test_envelopes_hold_in_plain_opendss_at_corners_and_inside(regulators, shari
             assert max(dss.PDElements.AllPctNorm(False)) <= 100.001
 
 
+@pytest.mark.built
 def test_one_projects_firm_size_is_the_maps_and_the_rest_is_curtailed():
     settings = LOCKED | {"map": {"projects": {"end": 200}, "buses": "end"}}
     results = cosim.map(feeder="tiny", settings=settings, workers=1, out="run")
@@ -195,6 +197,7 @@ def test_one_projects_firm_size_is_the_maps_and_the_rest_is_curtailed():
     assert "within its envelope" in Path("run/report.html").read_text("utf-8")
 
 
+@pytest.mark.built
 def test_a_feeder_with_longitudes_gets_geojson():
     def on_earth(found):
         return f"x={-122.3 + float(found[1]) / 1e5} y={37.8 + float(found[2]) / 1e5}"
