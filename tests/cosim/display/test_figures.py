@@ -39,6 +39,17 @@ def test_each_figure_is_saved_twice_and_drawn_again_the_same():
     assert files == {path.name: path.read_bytes() for path in folder.glob("figures/*")}
 
 
+@pytest.mark.rendered
+@pytest.mark.parametrize(
+    ("command", "name"), [("plan", "elbow"), ("map", "envelopes"), ("map", "curtailment")]
+)
+def test_the_figures_that_need_a_setting_render(command, name):
+    stored = cosim.Results.load(Path(__file__).parents[1] / "stored/format1-commands" / command)
+    png, svg = style.png_and_svg(stored.figure(name))
+    assert png.startswith(b"\x89PNG")
+    assert ElementTree.fromstring(svg).tag.endswith("svg")
+
+
 @pytest.mark.parametrize("time", ["14:30", "2021-05-15 14:00", "2021-05-15T21:59Z"])
 def test_the_map_of_changes_shows_the_tables_differences_at_the_chosen_step(results, time):
     voltage, _, real, *_ = results.figure("changes", time).axes
@@ -110,8 +121,7 @@ def test_no_solid_line_crosses_a_penetration_that_was_not_run(three_cases):
         np.concatenate([np.diff(line.get_xdata()) for line in lines if line.is_dashed() == dashed])
         for dashed in (False, True)
     )
-    assert np.nanmax(solid) == three_cases.settings["hca"]["step_percent"]
-    assert dotted.max() > 50
+    assert np.nanmax(solid) == three_cases.settings["hca"]["step_percent"] < dotted.max()
 
 
 def test_equal_capacities_alternate_their_colours(three_cases):

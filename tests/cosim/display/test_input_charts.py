@@ -35,9 +35,10 @@ def test_a_longer_period_is_also_drawn_by_the_hour_of_the_day(days):
     assert (hours[kw.argmax()], kw.max()) == pytest.approx((18, 80))
 
 
+@pytest.mark.rendered
 def test_a_file_of_sessions_is_drawn_from_the_stored_results():
     log = write("arrival,departure,kwh", *["2021-01-15 18:30,2021-01-16 07:10,12"] * 3)
     cosim.check("tiny", settings={"inputs.ev_sessions": str(log)}, out="run")
-    assert Path("run/figures/ev_sessions.png").exists()
+    assert Path("run/figures/ev_sessions.png").stat().st_size > 10_000
     bars = cosim.Results.load("run").figure("ev_sessions").axes[0].patches
     assert [(int(b.get_x()), b.get_height()) for b in bars if b.get_height()] == [(18, 3), (7, 3)]

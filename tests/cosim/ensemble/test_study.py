@@ -64,7 +64,9 @@ def test_the_headline_is_the_worst_scenario_and_plain_opendss_replays_it(referen
 @pytest.mark.built
 def test_each_case_replays_its_own_worst_scenario(ran, tmp_path):
     settings = {**SIX, "uncertainty.solar_sd_percent": 0, "uncertainty.vary_placement": True}
-    found = (cosim.hca("tiny", settings=settings | {"seed": seed}) for seed in range(8))
+    settings["uncertainty.scenarios"] = 2
+    # The two cases must have different worst scenarios, as they have with the first of these seeds.
+    found = (cosim.hca("tiny", settings=settings | {"seed": seed}) for seed in range(3, 20))
     results = next(each for each in found if "dynamic_loads" in each.tables).save("run")
     for case in ("static", "dynamic"):
         assert_replays(cosim.Results.load(results.folder), case, tmp_path / case)
@@ -78,7 +80,6 @@ def test_any_one_scenario_runs_again_in_full(reference, workers):
         assert (case["capacity_percent"], case["v_max_pu"]) == (row.capacity_percent, row.v_max_pu)
 
 
-@pytest.mark.new_workers
 def test_two_workers_give_the_same(reference):
     assert_identical(cosim.hca("tiny", settings=SIX, workers=2), reference)
 
