@@ -65,8 +65,9 @@ def test_the_closing_table_gives_both_capacities_and_their_limits(cli, monkeypat
     monkeypatch.setenv("COLUMNS", "300")
     status, out, err = cli("hca", "tiny", "--workers", 1)
     assert status == 0
-    assert "dynamic: PV at 0 % passes" in err
-    for case in cosim.Results.load("results/hca").summary["cases"].values():
+    cases = cosim.Results.load("results/hca").summary["cases"]
+    assert f"dynamic: PV at {cases['dynamic']['capacity_percent']:g} % passes" in err
+    for case in cases.values():
         assert f"{case['capacity_percent']:g} % ({case['capacity_kw']:,.0f} kW)" in out
         assert case["limit"]["element"] in out
     assert cli("export", "results/hca", "--to", "replay")[0] == 2

@@ -1,8 +1,10 @@
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import Normalize
 
@@ -45,6 +47,9 @@ def test_each_figure_is_saved_twice_and_drawn_again_the_same():
 )
 def test_the_figures_that_need_a_setting_render(command, name):
     stored = cosim.Results.load(Path(__file__).parents[1] / "stored/format1-commands" / command)
+    if name == "elbow":  # The stored plan has too few scenarios for a curve.
+        curve = pd.DataFrame({"clusters": [1, 2, 3], "within": [1.0, 0.3, 0.2]})
+        stored = replace(stored, tables={**stored.tables, "elbow": curve})
     png, svg = style.png_and_svg(stored.figure(name))
     assert png.startswith(b"\x89PNG")
     assert ElementTree.fromstring(svg).tag.endswith("svg")
