@@ -26,8 +26,9 @@ from tests.utility import export_steps, write_master
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_OURS = ("make ", "pip ", "dask ", "python -m venv", ".venv")
-# The README runs nearly every kind of study. The other two pages have figures that it lacks.
-FIGURES = {"README": pytest.mark.built, "maps": pytest.mark.built, "market": pytest.mark.rendered}
+# The README runs nearly every kind of study. The other pages here have figures that it lacks.
+FIGURES = dict.fromkeys(("README", "maps", "compare"), pytest.mark.built)
+FIGURES["market"] = pytest.mark.rendered
 
 
 def blocks(page):
