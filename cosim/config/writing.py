@@ -49,7 +49,7 @@ def toml_value(value: Any) -> str:
 
 def _setting_lines(section: BaseModel) -> list[str]:
     """Return the lines for a section's settings. A setting that is unset is commented out."""
-    lines = []
+    lines: list[str] = []
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
         if isinstance(value, BaseModel):
