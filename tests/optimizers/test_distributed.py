@@ -52,6 +52,7 @@ def test_each_agent_holds_one_sites_devices_and_the_network_none(monkeypatch):
     assert len(set.union(*sites)) == 3
 
 
+@pytest.mark.built
 def test_agents_that_do_not_agree_say_so_and_still_serve_their_owners():
     settings = {**AGENTS, "dispatch.iterations": 1, "dispatch.mismatch_kw": 1e-6}
     results = cosim.simulate("tiny", settings=settings, out="run")

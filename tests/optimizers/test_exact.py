@@ -124,6 +124,7 @@ def test_without_a_gurobi_licence_scip_writes_the_file(monkeypatch):
     assert solved_by_scip(Path("models", ours["file"]))[0] == pytest.approx(ours["objective"], 2e-3)
 
 
+@pytest.mark.built
 def test_a_dispatch_that_cannot_hold_is_explained_by_its_limit_and_its_devices():
     results = cosim.simulate("tiny", settings={**DYNAMIC, "limits.export_kw": 10}, out="run")
     case = results.summary["cases"]["dynamic"]

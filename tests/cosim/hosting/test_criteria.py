@@ -30,6 +30,7 @@ def test_each_criterion_has_the_capacity_found_by_hand(amps):
     assert found["limit"]["existing"] is False
 
 
+@pytest.mark.built
 def test_a_feeder_at_its_limit_says_so_first_and_gives_the_thermal_figure(cli):
     feeder = write_two_bus(kw=1000, amps=90)
     results = cosim.hca(feeder=feeder, settings=NOON | {"feeder.source_pu": 1.0499}, out="out")
@@ -59,6 +60,7 @@ def test_the_closing_table_opens_with_the_capacities_the_gain_and_the_cause(cli)
     assert places == sorted(places)
 
 
+@pytest.mark.built
 def test_a_voltage_level_can_have_limits_of_its_own():
     stepped = (
         "new transformer.t buses=[far low] kvs=[12.47 0.48] kvas=[5000 5000] xhl=0.001 %rs=[0 0]"

@@ -47,6 +47,7 @@ def test_the_lightest_day_binds_and_is_named(screened, monkeypatch):
     assert "7 Jun 2021" in repr(results)
 
 
+@pytest.mark.built
 def test_simulate_passes_at_the_capacity_and_fails_one_level_above(tmp_path):
     settings = PERIOD | write_load() | {"hca.step_percent": 5, "fleet.battery_percent": 20}
     results = cosim.hca("tiny", settings=settings, out="out")
@@ -76,6 +77,7 @@ def test_a_more_critical_day_in_the_files_is_named(gap_day):
     assert not warnings("2021-06-07")
 
 
+@pytest.mark.built
 def test_the_year_example_has_every_month_at_low_and_high_load():
     settings = STATIC | {"hca.step_percent": 10}
     results = cosim.hca("year", feeder=write_two_bus(kw=1000), settings=settings, out="out")
@@ -87,6 +89,7 @@ def test_the_year_example_has_every_month_at_low_and_high_load():
     assert cosim.check("out").tables["inputs"].equals(inputs)
 
 
+@pytest.mark.built
 def test_results_that_go_through_files_and_pieces_are_the_same(monkeypatch):
     settings = {"time.hours": 24, "dispatch.horizon_hours": 8, "limits.v_max_pu": 1.01}
     whole = cosim.simulate("tiny", settings=settings, out="whole")

@@ -189,6 +189,7 @@ def test_scenarios_outside_the_program_are_added_before_the_whole_proof_is_run()
     assert list(results.tables["rounds"]["step"]).count("proved") == 1
 
 
+@pytest.mark.built
 def test_fixed_totals_that_the_feeder_cannot_carry_give_no_capacity():
     night = {
         "time.start": "2021-01-15T19:00",

@@ -31,6 +31,7 @@ def test_a_cell_is_the_plan_at_its_levels(reference, tmp_path):
     assert {"contours", "space", "pareto"} <= {p.stem for p in reference.folder.glob("figures/*")}
 
 
+@pytest.mark.built
 def test_a_failed_cell_is_listed_and_is_all_that_runs_again(reference, monkeypatch, cli):
     ran, broken = [], {(40, 0)}
 
