@@ -23,7 +23,7 @@ MAPPED_BUSES = 200  # A large feeder's whole map takes too long for a benchmark.
 
 def rows(masters: list[Path], scratch: Path) -> Iterator[tuple]:
     """Yield each row's title, its command, and a function that returns its settings."""
-    yield "`hca`", "hca", dict
+    yield "`hca`, the default study", "hca", dict
     yield "`hca`, 12 scenarios", "hca", lambda: {"uncertainty.scenarios": 12}
     yield "`map`, both cases", "map", dict
     yield "`plan`, 6 scenarios", "plan", lambda: {"uncertainty.scenarios": 6}
