@@ -8,7 +8,6 @@ A feeder is any .dss file that defines a circuit. One that fails gets its error 
 import argparse
 import re
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +16,7 @@ import opendssdirect
 import cosim
 from cosim.config.loading import parse_setting
 
-COLUMNS = (
-    "Feeder|Nodes|Source kW|Broken with no DER|Static|Limit|Dynamic|Limit|Replay error|Seconds"
-)
+COLUMNS = "Feeder|Nodes|Source kW|Broken with no DER|Static|Limit|Dynamic|Limit|Replay error"
 
 
 def masters(folder: Path) -> list[Path]:
@@ -49,9 +46,7 @@ def replay_error_pu(results: cosim.Results, case: str, dss) -> float:
 def row(master: Path, settings: dict, dss) -> list[str]:
     checked = cosim.check(feeder=master, settings=settings)
     broken = checked.tables["violations"].groupby("kind")["element"].nunique()
-    started = time.perf_counter()
     results = cosim.hca(feeder=master, settings=settings)
-    seconds = time.perf_counter() - started
     cells = [
         f"{checked.summary['feeder']['nodes']:,}",
         f"{checked.summary['feeder']['source_kw']:,.1f}",
@@ -61,7 +56,7 @@ def row(master: Path, settings: dict, dss) -> list[str]:
         mark = "≥ " if case["at_least"] else "none: " if case["violations"] else ""
         cells += [f"{mark}{case['capacity_percent']:g} %", case["limit"]["kind"]]
     error = max(replay_error_pu(results, case, dss) for case in results.summary["cases"])
-    return [*(cell.replace("_", " ") for cell in cells), f"{error:.0e} pu", f"{seconds:.0f}"]
+    return [*(cell.replace("_", " ") for cell in cells), f"{error:.0e} pu"]
 
 
 def main() -> None:

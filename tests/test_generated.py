@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import cosim
 from tests.plain_opendss import compile_master
 
 GENERATED = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "generated.py"))
@@ -25,3 +26,14 @@ def test_the_network_is_meshed_and_its_seed_decides_it(tmp_path):
     dss.Text.Command("solve")
     assert dss.Solution.Converged()
     assert dss.Lines.Count() + dss.Transformers.Count() > dss.Circuit.NumBuses() + 100
+
+
+def test_the_fast_search_stops_at_a_failure_that_higher_levels_hide_on_an_overloaded_network():
+    master, settings = GENERATED["meshed"](Path("meshed")), {"dispatch.cases": "static"}
+    results = cosim.hca(feeder=master, settings=settings)
+    case = results.summary["cases"]["static"]
+    assert case["every_level_run"]
+    assert case["limit"]["existing"]
+    above = {"pv_percent": case["capacity_percent"] + 7, "exclude": results.summary["left_out"]}
+    hidden = cosim.simulate(feeder=master, settings=settings | {"fleet": above})
+    assert hidden.summary["cases"]["static"]["violations"] == 0

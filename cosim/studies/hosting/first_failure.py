@@ -47,7 +47,10 @@ def first_failure(
             return _first_coordinated_failure(second_core, penetrations, trial, top, guess)
         # A user's controller may switch at a threshold, so its violations need not rise smoothly.
         has_dead_bands = context.feeder.has_memory and not context.feeder.at_setpoints
-        if penetrations.days or not (has_dead_bands or is_users_own(penetrations.case)):
+        # A limit that the base case breaks is eased to just above its reading. The small effect of
+        # a battery can then break it over a few levels, and keep it at higher ones.
+        is_eased = context.limits is not context.stated_limits
+        if penetrations.days or not (has_dead_bands or is_eased or is_users_own(penetrations.case)):
             crossing = penetrations.expected_crossing
             return search.extrapolate(trial, top, crossing, least_leap(penetrations))
         return search.climb(trial, top, min(math.ceil(penetrations.run_cost), _LONGEST_STRIDE))
