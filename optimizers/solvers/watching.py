@@ -1,4 +1,4 @@
-"""Keep a long solve from being silent, or deaf to Ctrl-C.
+"""Report the progress of a long solve, and let Ctrl-C stop it.
 
 Python handles a signal only between its own instructions, so a solver that holds the main thread
 cannot be interrupted. The solve therefore runs in another thread, while this one waits.
